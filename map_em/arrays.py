@@ -1,0 +1,73 @@
+"""Array types and the small linear algebra that the whole package shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: A direction counts as dependent when it keeps less than this share of its length.
+DEPENDENT = 1e-7
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return each column's Euclidean length."""
+    return np.sqrt(np.einsum("ti,ti->i", matrix, matrix))
+
+
+def unit_columns(matrix: Array) -> Array:
+    """Scale columns to length one; a zero column stays zero."""
+    norms = column_norms(matrix)
+    return matrix / np.where(norms > 0, norms, 1)
+
+
+def orthonormal_basis(matrix: Array) -> Array:
+    """Return an orthonormal basis of the columns' span, whatever their units."""
+    if matrix.size == 0:
+        return matrix[:, :0]
+    left, values, _ = np.linalg.svd(unit_columns(matrix), full_matrices=False)
+    return left[:, values > DEPENDENT]
+
+
+def project_out(basis: Array, matrix: Array) -> Array:
+    """Remove the span of an orthonormal ``basis`` from ``matrix``, or from a stack of them."""
+    if basis.shape[1] == 1:  # BLAS is slow at outer products
+        return matrix - basis * (basis.T @ matrix)
+    return matrix - basis @ (basis.T @ matrix)
+
+
+def least_squares(regressors: Array, response: Array) -> Array:
+    """Return least-squares coefficients, unharmed by the regressors' units."""
+    norms = column_norms(regressors)
+    norms = np.where(norms > 0, norms, 1)
+    return np.linalg.lstsq(regressors / norms, response, rcond=1e-11)[0] / norms[:, None]
+
+
+def independent_columns(matrix: Array) -> Array:
+    """Pick a largest set of independent columns, each time the one with most length left."""
+    rest = np.array(matrix, dtype=float)
+    floor = DEPENDENT * column_norms(rest)
+    chosen = []
+    for _ in range(min(rest.shape)):
+        norms = column_norms(rest)
+        norms[norms <= floor] = 0
+        best = int(norms.argmax())
+        if norms[best] == 0:
+            break
+        chosen.append(best)
+        direction = rest[:, best] / norms[best]
+        rest -= np.outer(direction, direction @ rest)
+    return np.array(chosen, dtype=int)
+
+
+def matrix_rank(matrix: Array) -> int:
+    """Count the independent columns of a sparse matrix."""
+    return orthonormal_basis(matrix[np.ix_(matrix.any(axis=1), matrix.any(axis=0))]).shape[1]
+
+
+def echelon(vectors: Array, pivots: Array) -> Array:
+    """Rotate columns so that rows ``pivots`` form an identity matrix."""
+    rotated = np.linalg.solve(vectors[pivots].T, vectors.T).T
+    rotated[pivots] = np.eye(len(pivots))
+    return rotated

@@ -1,0 +1,248 @@
+"""Accept relations one at a time, for as long as the best candidate beats the noise floor."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from map_em.arrays import Array, orthonormal_basis, project_out, unit_columns
+from map_em.calibrated.null import Null
+from map_em.calibrated.relations import Relation, connected, fit_relation, stack, tidy, widen
+from map_em.calibrated.search import DENSE, KINDS, Candidate, Search, normalised
+from map_em.errors import InputError, ModelWarning
+from map_em.lags import choose_lags, full_lag_criteria
+from map_em.options import Options
+from map_em.parallel import Progress, silent
+from map_em.system import Lags, System
+
+#: Candidates of each kind that a step looks at, and near misses that are reported.
+SHORTLIST = 5
+#: A null drawn at a lower rank is conservative. It is kept while this share of its trends remains.
+FRESH = 0.95
+#: A p-value this far under the level needs no fresher null.
+DECISIVE = 1e-3
+MAX_REPAIRS = 10
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the search saw. Step k asks whether there are more than k relations.
+
+    Attributes
+    ----------
+    p_values
+        For each relation, the chance that a search of noise finds a candidate as strong.
+    step_score, step_critical, step_p_value, step_kind, step_accepted
+        For each step: its candidate's standardised score, the score needed at ``level``, its
+        p-value and kind, and whether it became a relation.
+    step_null
+        The best standardised score of each bootstrap panel, by step and draw; padded with NaN.
+    near_weights, near_p_values
+        The best candidates that were not accepted, as columns of weights, and their p-values.
+    """
+
+    p_values: Array
+    step_score: Array
+    step_critical: Array
+    step_p_value: Array
+    step_kind: Array
+    step_accepted: Array
+    step_null: Array
+    near_weights: Array
+    near_p_values: Array
+
+
+@dataclass(frozen=True)
+class _Step:
+    kind: int
+    score: float
+    critical: float
+    p_value: float
+    maxima: Array
+    accepted: bool
+
+
+class _Selector:
+    """The state of the search: the relations so far, their lags and the null in use."""
+
+    def __init__(
+        self,
+        system: System,
+        auto_lags: bool,
+        search: Search,
+        level: float,
+        options: Options,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> None:
+        self.system, self.auto_lags, self.search, self.level = system, auto_lags, search, level
+        self.options, self.rng, self.progress = options, rng, progress
+        self.relations: list[Relation] = []
+        self.steps: list[_Step] = []
+        self.update_lags()
+        self.null = self._new_null()
+
+    @property
+    def beta(self) -> Array:
+        return stack(self.relations, self.system.n_series)
+
+    def update_lags(self) -> None:
+        if self.auto_lags:
+            lags = choose_lags(self.system.panel, self.system.terms, self.beta)
+            if lags != self.system.lags:
+                self.system = replace(self.system, lags=lags)
+
+    def _new_null(self) -> Null:
+        draws, threads = self.options.max_null_draws, self.options.threads
+        return Null(self.system, self.beta, self.search, self.rng, draws, threads, self.progress)
+
+    def p_value(self, candidate: Candidate) -> float:
+        return self.null.p_value(self.standard(candidate))
+
+    def standard(self, candidate: Candidate) -> float:
+        return self.null.standardise(candidate.kind, candidate.score)
+
+    def shortlist(self) -> list[Candidate]:
+        """Search, bring the null up to the decision, and return candidates, strongest first."""
+        found = self.search.candidates(*normalised(self.system, self.beta), SHORTLIST)
+        best = np.full(len(KINDS), -np.inf)
+        for candidate in found:
+            best[candidate.kind] = max(best[candidate.kind], candidate.score)
+        trends, then = (self.system.n_series - b.shape[1] for b in (self.beta, self.null.beta))
+        stale = trends < FRESH * then or self.null.system.lags.order != self.system.lags.order
+        if stale and min(map(self.p_value, found), default=0) > DECISIVE * self.level:
+            self.null = self._new_null()
+        self.null.refine(best, self.level)
+        found = [candidate for candidate in found if self.standard(candidate) > -np.inf]
+        found.sort(key=self.standard, reverse=True)
+        head = [self._confirm(candidate) for candidate in found[: len(KINDS) * SHORTLIST]]
+        return sorted(head, key=self.standard, reverse=True)
+
+    def _confirm(self, candidate: Candidate) -> Candidate:
+        """Lower a significant score to what is left when its series may lead one another.
+
+        Own lags miss a lead of one series over another, which can pass for error correction.
+        """
+        system, series = self.system, list(candidate.series)
+        order = max(system.lags.order, int(self.auto_lags))
+        too_short = system.n_obs < 10 * order * len(series)
+        if system.lags.full or not order or too_short or self.p_value(candidate) > self.level:
+            return candidate
+        wide = replace(system, lags=Lags.uniform(order, system.n_series))
+        controls = wide.controls_with(self.beta)
+        changes, levels = wide.changes[:, series], wide.levels[:, series]
+        lagged = [lag[:, series] for lag in wide.lagged]
+        given = _widened(controls, levels)
+        best = int(full_lag_criteria(changes, lagged, given, np.log(wide.n_obs)).argmin())
+        if best == 0:
+            return candidate
+        controls = _widened(controls, np.hstack(lagged[:best]))
+        blocks = (unit_columns(project_out(controls, block)) for block in (changes, levels))
+        score = self.search.rescore(candidate.kind, *blocks)
+        return replace(candidate, score=min(candidate.score, score))
+
+    def next_candidate(self) -> tuple[Candidate | None, list[Candidate]]:
+        """Return the next step's candidate and its rivals, repairing relations on the way."""
+        for _ in range(MAX_REPAIRS):
+            found = self.shortlist()
+            significant = [one for one in found if self.p_value(one) <= self.level]
+            if not significant:
+                return (found[0] if found else None), found
+            candidate = min(significant, key=lambda one: one.kind)
+            series = np.array(candidate.series)
+            if not connected(self.relations, series)[0]:
+                break
+            widened = widen(self.system, self.relations, series)
+            changes, levels = normalised(self.system, stack(widened, self.system.n_series))
+            score = self.search.rescore(candidate.kind, changes[:, series], levels[:, series])
+            candidate = replace(candidate, score=min(score, candidate.score))
+            if self.p_value(candidate) <= self.level:
+                break
+            self.relations = widened
+        return candidate, found
+
+    def record(self, candidate: Candidate, accepted: bool) -> None:
+        critical = self.null.critical_value(self.level)
+        score, p_value = self.standard(candidate), self.p_value(candidate)
+        self.steps.append(_Step(candidate.kind, score, critical, p_value, self.null.maxima, accepted))
+
+    def accept(self, candidate: Candidate) -> None:
+        series = np.array(candidate.series)
+        weights = fit_relation(self.system, self.beta, series)
+        self.relations.append(Relation(weights, self.p_value(candidate)))
+        group = connected(self.relations, series)[0]
+        newest_first = group[::-1][: 2 * self.search.max_basket]
+        self.relations = tidy(self.system, self.search, self.relations, newest_first)
+        self.update_lags()
+        self.progress("relations")
+
+    def evidence(self, rivals: list[Candidate]) -> Evidence:
+        nearest: dict[tuple[int, ...], Candidate] = {}
+        for rival in rivals:
+            if rival.kind != DENSE and len(nearest) < SHORTLIST:
+                nearest.setdefault(rival.series, rival)
+        near = [
+            Relation(fit_relation(self.system, self.beta, np.array(series)), self.p_value(rival))
+            for series, rival in nearest.items()
+        ]
+        steps = self.steps
+        null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
+        for row, step in zip(null, steps, strict=True):
+            row[: len(step.maxima)] = step.maxima
+        return Evidence(
+            p_values=np.array([one.p_value for one in self.relations]),
+            step_score=np.array([step.score for step in steps]),
+            step_critical=np.array([step.critical for step in steps]),
+            step_p_value=np.array([step.p_value for step in steps]),
+            step_kind=np.array([KINDS[step.kind] for step in steps], dtype=str),
+            step_accepted=np.array([step.accepted for step in steps], dtype=bool),
+            step_null=null,
+            near_weights=stack(near, self.system.n_series),
+            near_p_values=np.array([one.p_value for one in near]),
+        )
+
+
+def _widened(controls: Array, columns: Array) -> Array:
+    return np.hstack([controls, orthonormal_basis(project_out(controls, columns))])
+
+
+def find_relations(
+    system: System,
+    options: Options,
+    *,
+    auto_lags: bool,
+    groups: tuple[Array, ...],
+    level: float,
+    rank: int | None,
+    random_seed: int | None,
+    progress: Progress = silent,
+) -> tuple[System, Array, Evidence]:
+    """Return the system with its final lags, the relations as columns of beta, and the evidence.
+
+    With ``rank``, the best candidates are accepted until there are that many, significant or not.
+    """
+    search = Search(groups, options.max_basket)
+    rng = np.random.default_rng(random_seed)
+    selector = _Selector(system, auto_lags, search, level, options, rng, progress)
+    limit = min(system.n_series, system.n_obs // 3)
+    rivals: list[Candidate] = []
+    while len(selector.relations) < system.n_series:
+        candidate, rivals = selector.next_candidate()
+        if candidate is None:
+            break
+        count = len(selector.relations)
+        wanted = selector.p_value(candidate) <= level if rank is None else count < rank
+        if wanted and rank is None and count >= limit:
+            wanted = False
+            message = f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        selector.record(candidate, wanted)
+        if not wanted:
+            break
+        selector.accept(candidate)
+        rivals = []
+    if len(selector.relations) < (rank or 0):
+        raise InputError(f"rank={rank} is more than the {len(selector.relations)} candidates here.")
+    everything = list(range(len(selector.relations)))
+    selector.relations = tidy(selector.system, search, selector.relations, everything)
+    return selector.system, selector.beta, selector.evidence(rivals)

@@ -1,0 +1,85 @@
+"""The regression that the spike-and-slab lasso sees: scaled changes on a basis of the levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from map_em.arrays import Array, column_norms, independent_columns
+
+
+@dataclass(frozen=True)
+class Design:
+    """The paper's A-tilde (``response``) and B-tilde (``regressors``), one row a period.
+
+    ``response`` is the changes divided by ``scale``. ``regressors`` is the levels times ``basis``,
+    whose columns are scaled so that each regressor has mean square T.
+    """
+
+    response: Array
+    regressors: Array
+    basis: Array
+    scale: Array
+
+    @classmethod
+    def on_basis(cls, changes: Array, levels: Array, basis: Array, scale: Array) -> "Design":
+        """Build the design from directions in the data's units, of any length."""
+        regressors = levels @ basis
+        stretch = len(levels) / column_norms(regressors)
+        return cls(changes / scale, regressors * stretch, basis * stretch, scale)
+
+    @property
+    def n_obs(self) -> int:
+        """T."""
+        return len(self.response)
+
+    @property
+    def n_series(self) -> int:
+        """p."""
+        return self.response.shape[1]
+
+    @cached_property
+    def gram(self) -> Array:
+        """The regressors' cross products."""
+        return self.regressors.T @ self.regressors
+
+    @cached_property
+    def cross(self) -> Array:
+        """The cross products of responses and regressors, one row an equation."""
+        return self.response.T @ self.regressors
+
+    @cached_property
+    def totals(self) -> Array:
+        """Each response's sum of squares."""
+        return column_norms(self.response) ** 2
+
+    def pi(self, coefficients: Array, equations: Array | slice = slice(None)) -> Array:
+        """Turn columns of R (or draws of them) into those rows of Pi, in the data's units."""
+        return (np.swapaxes(coefficients, -1, -2) @ self.basis.T) * self.scale[equations, None]
+
+
+def paper_design(changes: Array, levels: Array, *, pivot: bool = True) -> Design:
+    """Build the paper's design, whose basis S is from the QR decomposition of a pre-estimate of Pi.
+
+    Both inputs are (T, p), and already centred or net of other terms. Series are first divided by
+    their innovations' standard deviation. When T <= p the pre-estimate is the minimum-norm one,
+    and the directions in which the levels do not vary are left out of the basis.
+    """
+    from scipy.linalg import qr  # slow to import, and the default method does not need it
+
+    n_obs, n_series = changes.shape
+    scale = column_norms(changes) / np.sqrt(n_obs)
+    estimate, _, rank, _ = np.linalg.lstsq(levels / scale, changes / scale, rcond=1e-10)
+    if n_obs >= 2 * n_series:
+        residuals = changes / scale - (levels / scale) @ estimate
+        ratio = np.maximum(column_norms(residuals) / np.sqrt(n_obs - rank), 1e-6)
+        scale, estimate = scale * ratio, estimate * ratio[:, None] / ratio
+    rotation = qr(estimate, pivoting=pivot)[0][:, :rank]
+    return Design.on_basis(changes, levels, rotation / scale[:, None], scale)
+
+
+def relation_design(changes: Array, levels: Array, beta: Array, scale: Array) -> Design:
+    """Build the design whose basis is the relations ``beta``, completed by single series."""
+    covered = independent_columns((beta * column_norms(levels)[:, None]).T)
+    singles = np.delete(np.eye(len(beta)), covered, axis=1)
+    return Design.on_basis(changes, levels, np.hstack([beta, singles]), scale)

@@ -1,0 +1,37 @@
+"""Errors, warnings and the checks of plain settings."""
+
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """The data or a setting cannot be used. The message names the cause."""
+
+
+class ConvergenceWarning(UserWarning):
+    """An optimiser, a rank path or a sampler stopped before it had settled."""
+
+
+class ModelWarning(UserWarning):
+    """The answer rests on a limit or an assumption that the caller should know of."""
+
+
+def check_count(name: str, value: object, minimum: int, maximum: int | None = None) -> None:
+    """Refuse anything but a whole number within the bounds."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= minimum and (maximum is None or number <= maximum):
+            return
+    bounds = f"of at least {minimum}" if maximum is None else f"from {minimum} to {maximum}"
+    raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse anything but one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_share(name: str, value: object) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")

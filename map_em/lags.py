@@ -1,0 +1,92 @@
+"""Choose the short-run dynamics: how many lagged differences, and whose."""
+
+import numpy as np
+
+from map_em.arrays import Array, orthonormal_basis, project_out, unit_columns
+from map_em.system import Lags, System
+from map_em.terms import Terms
+
+#: Full lag matrices need this many observations for each lag coefficient of an equation.
+AMPLE = 5
+LONGEST = 12
+
+
+def fixed_lags(order: int, shape: tuple[int, ...]) -> Lags:
+    """Use ``order`` lags: full matrices when the panel is long enough, else own lags."""
+    n_rows, n_series = shape
+    return Lags.uniform(order, n_series, full=n_rows - order - 1 >= AMPLE * n_series * order)
+
+
+def longest_lag(n_rows: int) -> int:
+    """Return the longest lag worth trying."""
+    return min(int(n_rows ** (1 / 3)), n_rows // 12, LONGEST)
+
+
+def choose_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
+    """Choose lags by information criteria, given the spreads of ``beta``.
+
+    Error correction itself makes changes autocorrelated, so the spreads must be held fixed.
+    Full matrices win when the Hannan-Quinn criterion prefers them to the best own lags.
+    """
+    n_rows, n_series = panel.shape
+    system = System(panel, terms, Lags.uniform(longest_lag(n_rows), n_series))
+    controls = system.controls_with(beta)
+    own = Lags(tuple(_own_orders(system, controls).tolist()))
+    longest = min(system.lags.order, (system.n_obs - controls.shape[1]) // (AMPLE * n_series))
+    if longest < 1 or n_series == 1:
+        return own
+    charge = 2 * np.log(np.log(system.n_obs))
+    criteria = full_lag_criteria(system.changes, system.lagged[:longest], controls, charge)
+    residuals = System(panel, terms, own).partial(beta)[0][-system.n_obs :]
+    rival = _misfit(project_out(controls, residuals)) + charge * sum(own.orders)
+    order = 1 + int(criteria[1:].argmin())
+    return Lags.uniform(order, n_series, full=True) if criteria[order] < rival else own
+
+
+def choose_full_lags(panel: Array, terms: Terms) -> Lags:
+    """Choose full lag matrices for the unrestricted VECM by the Hannan-Quinn criterion."""
+    n_rows, n_series = panel.shape
+    longest = min(longest_lag(n_rows), n_rows // (AMPLE * n_series))
+    system = System(panel, terms, Lags.uniform(longest, n_series))
+    controls = system.controls_with(np.eye(n_series))
+    charge = 2 * np.log(np.log(system.n_obs))
+    criteria = full_lag_criteria(system.changes, system.lagged, controls, charge)
+    return Lags.uniform(int(criteria.argmin()), n_series, full=True)
+
+
+def full_lag_criteria(changes: Array, lagged: list[Array], controls: Array, charge: float) -> Array:
+    """Score 0, 1, 2, ... full lags: T log det of the residuals, plus ``charge`` a coefficient."""
+    residuals = project_out(controls, changes)
+    criteria = [_misfit(residuals)]
+    for order, lag in enumerate(lagged, start=1):
+        added = orthonormal_basis(project_out(controls, lag))
+        controls = np.hstack([controls, added])
+        residuals = project_out(added, residuals)
+        criteria.append(_misfit(residuals) + charge * order * changes.shape[1] ** 2)
+    return np.array(criteria)
+
+
+def _misfit(residuals: Array) -> float:
+    return len(residuals) * float(np.linalg.slogdet(residuals.T @ residuals)[1])
+
+
+def _own_orders(system: System, controls: Array) -> Array:
+    """Give all series the order that Akaike's criterion picks for them together, or more.
+
+    Weak dynamics that many series share distort the search, and so do strong dynamics in a few.
+    The pooled criterion sees the first kind and a strict criterion for each series the second.
+    """
+    n_obs, longest = system.n_obs, system.lags.order
+    blocks = [*system.lagged, system.changes]
+    gram = np.empty((system.n_series, longest + 1, longest + 1))
+    blocks = [unit_columns(project_out(controls, block)) for block in blocks]
+    for row, left in enumerate(blocks):
+        for column, right in enumerate(blocks[: row + 1]):
+            gram[:, row, column] = gram[:, column, row] = np.einsum("ti,ti->i", left, right)
+    last_row = np.linalg.cholesky(gram + 1e-10 * np.eye(longest + 1))[:, -1]
+    squares = np.cumsum(last_row[:, ::-1] ** 2, axis=1)[:, ::-1]  # left after 0, 1, ... lags
+    misfit = (n_obs - controls.shape[1]) * np.log(squares)
+    orders = np.arange(longest + 1)
+    pooled = int((misfit.sum(axis=0) + orders * (2 * system.n_series + np.log(n_obs))).argmin())
+    each = misfit + orders * np.log(n_obs * system.n_series)
+    return pooled + each[:, pooled:].argmin(axis=1)

@@ -1,0 +1,69 @@
+"""Constants, trends, seasons and exogenous regressors, coded as statsmodels codes them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.errors import InputError, check_count
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The regressors that the model does not explain.
+
+    ``deterministic`` is "n", or joins one of "co", "ci" (a constant outside or inside the
+    relations) and one of "lo", "li" (a linear trend). ``exog`` has a row for each row of the panel.
+    """
+
+    deterministic: str = "co"
+    seasons: int = 0
+    exog: Array | None = None
+
+    def __post_init__(self) -> None:
+        code = self.deterministic
+        if not isinstance(code, str) or not re.fullmatch("n|c[io](l[io])?|l[io](c[io])?", code):
+            raise InputError(
+                "deterministic must be 'n', 'co', 'ci', 'lo', 'li', or a constant and a trend "
+                f"joined such as 'coli', not {code!r}."
+            )
+        check_count("seasons", self.seasons, 0)
+        if self.seasons == 1:
+            raise InputError("seasons must be 0 (none) or at least 2, not 1.")
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether there is a constant, inside the relations or outside."""
+        return "c" in self.deterministic
+
+    def outside_columns(self, rows: Array) -> dict[str, Array]:
+        """Name and compute the deterministic terms that enter the equations freely."""
+        columns = {}
+        if "co" in self.deterministic:
+            columns["constant"] = np.ones(len(rows))
+        for season in range(self.seasons - 1):
+            columns[f"season {season + 1}"] = (rows % self.seasons == season) - 1 / self.seasons
+        if "lo" in self.deterministic:
+            columns["trend"] = rows + 1.0
+        return columns
+
+    def inside_columns(self, rows: Array) -> dict[str, Array]:
+        """Name and compute the terms that enter through the relations."""
+        columns = {}
+        if "ci" in self.deterministic:
+            columns["constant"] = np.ones(len(rows))
+        if "li" in self.deterministic:
+            columns["trend"] = rows.astype(float)
+        return columns
+
+    def outside(self, rows: Array) -> Array:
+        """Return the free terms, then ``exog``, at the given rows of the panel."""
+        exog = [] if self.exog is None else [self.exog[rows]]
+        return np.column_stack(
+            [np.empty((len(rows), 0)), *self.outside_columns(rows).values(), *exog]
+        )
+
+    def inside(self, rows: Array) -> Array:
+        """Return the terms inside the relations at the given rows of the panel."""
+        return np.column_stack([np.empty((len(rows), 0)), *self.inside_columns(rows).values()])

@@ -1,0 +1,1 @@
+"""Simulated panels with a known answer, and the studies that run on them."""

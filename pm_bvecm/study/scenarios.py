@@ -1,0 +1,124 @@
+"""Simulate ``dY = alpha beta' Y + Gamma dY + e`` in named scenarios."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import InputError, check_choice, check_count
+
+#: The weights of each scenario's relations, and its loadings at speed 1.
+_PATTERNS = {
+    "pairs": ((1, -1), (-1, 0)),
+    "mutual": ((1, -1), (-1, 1)),
+    "twins": ((1, -1), (-1, 0)),
+    "baskets": ((1, -0.5, -0.8, 0.6), (-1, 0, 0, 0)),
+    "lagged": ((1, -1), (-1, 0)),
+    "market": ((1, -1), (-1, 0)),
+}
+_SPEEDS = {"paper": 1.0, "mutual": 0.25, "baskets": 0.5, "dense": 0.8}
+SCENARIOS = ("paper", "dense", *_PATTERNS)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated panel, with the true loadings and relations in its units."""
+
+    data: pd.DataFrame
+    alpha: pd.DataFrame
+    beta: pd.DataFrame
+
+
+def simulate(
+    scenario: str = "pairs",
+    *,
+    n_series: int = 10,
+    rank: int = 2,
+    n_obs: int = 300,
+    speed: float | None = None,
+    random_seed: int | None = 0,
+) -> Simulation:
+    """Simulate a panel of ``n_obs + 1`` business days with ``rank`` known relations.
+
+    In all scenarios but "paper" the series are shuffled, and each gets a scale between 0.1 and 100
+    and an offset that keeps it positive.
+
+    Parameters
+    ----------
+    scenario
+        "pairs": y1 - y2, and y1 adjusts. "mutual": both adjust. "twins": pairs with nearly the same
+        shocks. "baskets": four series a relation. "dense": all series in every relation. "lagged":
+        pairs with autocorrelated changes. "market": pairs with heavy tails, a common factor and
+        changing volatility. "paper": section 3 of Yang and Shestopaloff.
+    speed
+        The size of the loadings. The default is the scenario's own: 0.3 for the pairs.
+
+    Examples
+    --------
+    >>> simulate("pairs", n_series=4, rank=1, n_obs=50).data.shape
+    (51, 4)
+    """
+    check_choice("scenario", scenario, SCENARIOS)
+    check_count("n_series", n_series, 1)
+    check_count("n_obs", n_obs, 1)
+    width = len(_PATTERNS[scenario][0]) if scenario in _PATTERNS else 0
+    check_count("rank", rank, 0, n_series // width if width else n_series - 1)
+    speed = _SPEEDS.get(scenario, 0.3) if speed is None else speed
+    if not 0 <= speed <= 1:
+        raise InputError(f"speed must lie between 0 and 1, not {speed!r}.")
+    rng = np.random.default_rng(random_seed)
+    alpha, beta = _relations(scenario, n_series, rank, rng)
+    alpha = speed * alpha
+    shocks = market_shocks(rng, n_obs, n_series) if scenario == "market" else (
+        rng.standard_normal((n_obs, n_series))
+    )
+    if scenario == "twins":
+        shocks[:, : 2 * rank : 2] = shocks[:, 1 : 2 * rank : 2] + 0.1 * shocks[:, : 2 * rank : 2]
+    gamma = rng.uniform(0.1, 0.5, n_series) if scenario == "lagged" else np.zeros(n_series)
+    levels = run_vecm(shocks, alpha, beta, gamma)
+    if scenario != "paper":
+        order, scale = rng.permutation(n_series), 10 ** rng.uniform(-1, 2, n_series)
+        offset = np.abs(levels).max() * rng.uniform(2, 4, n_series)
+        levels = (levels[:, order] + offset) * scale
+        alpha, beta = alpha[order] * scale[:, None], beta[order] / scale[:, None]
+    names = [f"y{number}" for number in range(1, n_series + 1)]
+    dates = np.busday_offset("2020-01-01", np.arange(n_obs + 1))
+    return Simulation(
+        pd.DataFrame(levels, pd.DatetimeIndex(dates, name="date"), names),
+        pd.DataFrame(alpha, names),
+        pd.DataFrame(beta, names),
+    )
+
+
+def run_vecm(shocks: Array, alpha: Array, beta: Array, gamma: Array) -> Array:
+    """Accumulate ``shocks`` from zero through a VECM whose Gamma is ``diag(gamma)``."""
+    levels = np.zeros((len(shocks) + 1, shocks.shape[1]))
+    change = np.zeros(shocks.shape[1])
+    for row, shock in enumerate(shocks):
+        change = alpha @ (levels[row] @ beta) + gamma * change + shock
+        levels[row + 1] = levels[row] + change
+    return levels
+
+
+def market_shocks(rng: np.random.Generator, n_obs: int, n_series: int) -> Array:
+    """Draw t(5) shocks with a common factor, all under one slowly changing volatility."""
+    heavy = rng.standard_t(5, (n_obs, n_series + 1)) * np.sqrt(3 / 5)
+    shocks = heavy[:, 1:] + heavy[:, :1] * rng.uniform(0.5, 1.2, n_series)
+    log_volatility = 0.08 * rng.standard_normal(n_obs)
+    for row in range(1, n_obs):
+        log_volatility[row] += 0.97 * log_volatility[row - 1]
+    return shocks * np.exp(log_volatility)[:, None]
+
+
+def _relations(
+    scenario: str, n_series: int, rank: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    if scenario == "paper":
+        return -np.eye(n_series, rank), np.eye(n_series, rank) - np.eye(n_series, rank, -1)
+    if scenario == "dense":
+        beta = np.linalg.qr(rng.standard_normal((n_series, rank)))[0]
+        return -beta, beta
+    beta, alpha = (np.kron(np.eye(rank), np.array(part)[:, None]) for part in _PATTERNS[scenario])
+    padding = ((0, n_series - len(beta)), (0, 0))
+    return np.pad(alpha, padding), np.pad(beta, padding)
