@@ -8,6 +8,8 @@ from map_em.terms import Terms
 
 #: Full lag matrices need this many observations for each lag coefficient of an equation.
 AMPLE = 5
+#: With this many rows a series, all levels can stand in for the unknown spreads.
+LEVELS_AFFORDABLE = 20
 LONGEST = 12
 
 
@@ -29,6 +31,8 @@ def choose_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
     Full matrices win when the Hannan-Quinn criterion prefers them to the best own lags.
     """
     n_rows, n_series = panel.shape
+    if n_rows >= LEVELS_AFFORDABLE * n_series:
+        beta = np.eye(n_series)
     system = System(panel, terms, Lags.uniform(longest_lag(n_rows), n_series))
     controls = system.controls_with(beta)
     own = Lags(tuple(_own_orders(system, controls).tolist()))

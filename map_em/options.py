@@ -74,7 +74,7 @@ class Options:
     pivot: bool = True
     simple: bool = False
     posterior_mode: bool = False
-    max_basket: int = 6
+    max_basket: int = 8
     max_null_draws: int = 256
     threads: int | None = None
 

@@ -123,15 +123,18 @@ class System:
             return response
         return response - sum(lag * row for lag, row in zip(self.lagged, coefficients, strict=True))
 
-    def partial(self, beta: Array, *, keep_spreads: bool = False) -> tuple[Array, Array]:
+    def net_changes(self, own_lags: Array) -> Array:
+        """Return the changes net of `controls` and of own lags with the given coefficients."""
+        return project_out(self.controls, self.without_own_lags(self.changes, own_lags))
+
+    def partial(self, beta: Array, given: Array | None = None) -> tuple[Array, Array]:
         """Return changes and levels net of all terms, lags and the spreads of ``beta``.
 
-        With ``keep_spreads`` the spreads stay in, and serve only to estimate the own lags well.
+        Own lags are estimated beside the spreads of ``given``, which defaults to ``beta``.
         """
         controls = self.controls_with(beta)
-        own = self.own_lag_coefficients(controls, self.changes)
-        if keep_spreads:
-            controls = self.controls
+        beside = controls if given is None else self.controls_with(given)
+        own = self.own_lag_coefficients(beside, self.changes)
         changes = project_out(controls, self.without_own_lags(self.changes, own))
         if controls.shape == self.controls.shape:
             return changes, self.net_levels.copy()

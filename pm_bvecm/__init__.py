@@ -1,0 +1,99 @@
+"""Find which time series move together in the long run, and how sure one can be.
+
+>>> import pm_bvecm as bv
+>>> bv.fit(bv.simulate("pairs", n_series=10, rank=2).data).rank
+2
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+#: Names load on first use, which keeps ``pm-bvecm --help`` instant and PyMC out of a plain fit.
+_HOMES = {
+    "ConvergenceWarning": "map_em.errors",
+    "DataWarning": "pm_bvecm.data.cleaning",
+    "Fit": "pm_bvecm.result",
+    "InputError": "map_em.errors",
+    "ModelWarning": "map_em.errors",
+    "SpikeSlabGibbs": "pm_bvecm.posterior.step",
+    "SpikeSlabLasso": "pm_bvecm.posterior.distribution",
+    "backtest": "pm_bvecm.portfolio.split",
+    "build_model": "pm_bvecm.posterior.model",
+    "build_relations_model": "pm_bvecm.dynamics.model",
+    "check_posterior": "pm_bvecm.posterior.checks",
+    "clean": "pm_bvecm.data.cleaning",
+    "compare": "pm_bvecm.posterior.comparison",
+    "example": "pm_bvecm.data.examples",
+    "find_map": "pm_bvecm.posterior.mode",
+    "fit": "pm_bvecm.estimation",
+    "load": "pm_bvecm.storage",
+    "read_panel": "pm_bvecm.data.read",
+    "screen": "pm_bvecm.data.adf",
+    "simulate": "pm_bvecm.study.scenarios",
+    "summarize_relations": "pm_bvecm.dynamics.relations",
+    "walk_forward": "pm_bvecm.portfolio.rolling",
+}
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "ModelWarning",
+    "SpikeSlabGibbs",
+    "SpikeSlabLasso",
+    "backtest",
+    "build_model",
+    "build_relations_model",
+    "check_posterior",
+    "clean",
+    "compare",
+    "example",
+    "find_map",
+    "fit",
+    "load",
+    "read_panel",
+    "screen",
+    "simulate",
+    "summarize_relations",
+    "walk_forward",
+    "plots",
+]
+
+if TYPE_CHECKING:
+    from pm_bvecm import plots
+    from map_em.errors import ConvergenceWarning
+    from pm_bvecm.data.cleaning import DataWarning
+    from pm_bvecm.result import Fit
+    from map_em.errors import InputError
+    from map_em.errors import ModelWarning
+    from pm_bvecm.posterior.step import SpikeSlabGibbs
+    from pm_bvecm.posterior.distribution import SpikeSlabLasso
+    from pm_bvecm.portfolio.split import backtest
+    from pm_bvecm.posterior.model import build_model
+    from pm_bvecm.dynamics.model import build_relations_model
+    from pm_bvecm.posterior.checks import check_posterior
+    from pm_bvecm.data.cleaning import clean
+    from pm_bvecm.posterior.comparison import compare
+    from pm_bvecm.data.examples import example
+    from pm_bvecm.posterior.mode import find_map
+    from pm_bvecm.estimation import fit
+    from pm_bvecm.storage import load
+    from pm_bvecm.data.read import read_panel
+    from pm_bvecm.data.adf import screen
+    from pm_bvecm.study.scenarios import simulate
+    from pm_bvecm.dynamics.relations import summarize_relations
+    from pm_bvecm.portfolio.rolling import walk_forward
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("pm_bvecm.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pm_bvecm' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -96,7 +96,7 @@ class Null:
                 self.alpha, self.gamma = 0.8 * self.alpha, 0.8 * self.gamma
 
     def _draw(self, signs: Array) -> Array:
-        dtype = np.float32 if self.large else float
+        dtype = np.float32 if self.large and self.system.terms.has_constant else float
         system = replace(self.system, panel=self._panel(signs).astype(dtype, copy=False))
         return self.search.best_scores(*normalised(system, self.beta))
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, echelon, independent_columns
+from map_em.arrays import Array, column_norms, echelon, independent_columns, orthonormal_basis
 from map_em.calibrated.search import FLOORS, Search, likelihood_ratio, normalised, whitener
 from map_em.johansen import canonical
 from map_em.system import System
@@ -18,9 +18,10 @@ ROUNDS = 20
 
 @dataclass(frozen=True)
 class Relation:
-    """A vector of weights over all series, and the p-value at which it was accepted."""
+    """Weights over all series, the equations that identify them, and the p-value at acceptance."""
 
     weights: Array
+    equations: Array
     p_value: float
 
     @property
@@ -37,18 +38,24 @@ def stack(relations: list[Relation], n_series: int) -> Array:
 def connected(relations: list[Relation], series: Array) -> tuple[list[int], Array]:
     """Return the relations tied to ``series`` by shared members, and all the series involved."""
     members, group = set(series.tolist()), set()
-    supports = [set(one.series.tolist()) for one in relations]
+    supports = [set(one.equations.tolist()) for one in relations]
     while touched := [i for i, s in enumerate(supports) if i not in group and s & members]:
         group.update(touched)
         members.update(*(supports[index] for index in touched))
     return sorted(group), np.array(sorted(members))
 
 
-def fit_relation(system: System, others: Array, series: Array) -> Array:
+def fit_relation(system: System, others: Array, series: Array, p_value: float) -> Relation:
     """Estimate weights on ``series`` by reduced-rank regression, given the ``others``' spreads."""
-    changes, levels = system.partial(others)
-    weights = np.zeros(system.n_series)
-    weights[series] = canonical(changes[:, series], levels[:, series])[1][:, 0]
+    weights = _weights(*system.partial(others), series, series)
+    if system.lags.own.any():
+        weights = _weights(*system.partial(others, np.c_[others, weights]), series, series)
+    return Relation(weights, series, p_value)
+
+
+def _weights(changes: Array, levels: Array, series: Array, equations: Array) -> Array:
+    weights = np.zeros(levels.shape[1])
+    weights[series] = canonical(changes[:, equations], levels[:, series])[1][:, 0]
     return weights
 
 
@@ -59,13 +66,13 @@ def widen(system: System, relations: list[Relation], series: Array) -> list[Rela
     """
     group, members = connected(relations, series)
     rest = [one for index, one in enumerate(relations) if index not in group]
-    changes, levels = system.partial(stack(rest, system.n_series))
+    changes, levels = system.partial(*(stack(r, system.n_series) for r in (rest, relations)))
     vectors = canonical(changes[:, members], levels[:, members])[1][:, : len(group)]
     pivots = independent_columns((vectors * column_norms(levels[:, members])[:, None]).T)
     weights = np.zeros((len(group), system.n_series))
     weights[:, members] = echelon(vectors, pivots).T
     p_value = max(relations[index].p_value for index in group)
-    return rest + [Relation(row, p_value) for row in weights]
+    return rest + [Relation(row, members, p_value) for row in weights]
 
 
 def tidy(
@@ -76,39 +83,45 @@ def tidy(
     for index in which:
         beta = stack(relations, system.n_series)
         others = np.delete(beta, index, axis=1)
-        changes, levels = normalised(system, others)
         series = relations[index].series
-        homes = [group for group in search.groups if np.isin(series, group).any()]
-        equations = connected(relations, series)[1]
+        homes = np.concatenate([g for g in search.groups if np.isin(series, g).any()])
         series, equations = _settle(
-            changes, levels, series, equations, np.unique(np.concatenate(homes)), search.charge
+            *normalised(system, others, beta),
+            series,
+            connected(relations, series)[1],
+            np.unique(homes),
+            search.charge,
         )
-        changes, levels = system.partial(others)
-        weights = np.zeros(system.n_series)
-        weights[series] = canonical(changes[:, equations], levels[:, series])[1][:, 0]
-        relations[index] = replace(relations[index], weights=weights)
+        weights = _weights(*system.partial(others, beta), series, equations)
+        relations[index] = replace(relations[index], weights=weights, equations=equations)
     return relations
 
 
 def _settle(
     changes: Array, levels: Array, series: Array, equations: Array, allowed: Array, charge: float
 ) -> tuple[Array, Array]:
-    """Choose a relation's series stepwise, as regressors of the change that it predicts best."""
-    spare = np.setdiff1d(equations, series)
-    series = series[independent_columns(levels[:, series])]
+    """Choose a relation's series stepwise, as regressors of the change that it predicts best.
+
+    A series that leaves may still adjust, so its equation goes only if that too adds little.
+    """
+    own_first = levels[:, series] * (1 + np.abs(np.diag(changes[:, series].T @ levels[:, series])))
+    series = series[independent_columns(own_first)]
     for _ in range(ROUNDS):
-        equations = np.union1d(series, spare)
-        direction = canonical(changes[:, equations], levels[:, series])[2][:, 0]
-        target = changes[:, equations] @ direction
+        _, on_levels, on_changes = canonical(changes[:, equations], levels[:, series])
+        target = changes[:, equations] @ on_changes[:, 0]
+        spread = levels[:, series] @ on_levels[:, 0]
         kept = _prune(target, levels[:, series], charge)
         if len(kept) < len(series):
             series = series[kept]
             continue
-        gains = _gains(target, levels[:, series], levels[:, allowed])
+        gains = _added_ratios(target, levels[:, series], levels[:, allowed])
         if gains.max() < charge + JOINING or len(series) >= len(levels) // 3:
             break
         series = np.append(series, allowed[gains.argmax()])
-    return np.sort(series), np.union1d(series, spare)
+        equations = np.union1d(equations, series)
+    if len(equations) > len(series):
+        equations = equations[_prune(spread, changes[:, equations], charge / 2)]
+    return np.sort(series), np.union1d(equations, series)
 
 
 def _prune(target: Array, levels: Array, charge: float) -> Array:
@@ -129,9 +142,9 @@ def _prune(target: Array, levels: Array, charge: float) -> Array:
     return kept
 
 
-def _gains(target: Array, inside: Array, outside: Array) -> Array:
-    """Return the likelihood ratio that each column of ``outside`` would add."""
-    basis = np.linalg.qr(inside)[0]
+def _added_ratios(target: Array, inside: Array, outside: Array) -> Array:
+    """Return the likelihood ratio that each unit column of ``outside`` would add to ``inside``."""
+    basis = orthonormal_basis(inside)
     target = target - basis @ (basis.T @ target)
     variance = column_norms(outside) ** 2 - column_norms(basis.T @ outside) ** 2
     variance[variance <= 100 * FLOORS[8]] = np.inf

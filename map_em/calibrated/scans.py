@@ -10,6 +10,10 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop
 
+#: How many of the best baskets are improved by exchanges, and for how many rounds at most.
+IMPROVED = 12
+EXCHANGE_ROUNDS = 3
+
 
 @loop
 def _pair_eigenvalue(
@@ -28,19 +32,20 @@ def _pair_eigenvalue(
     volume = level_rest * change_rest
     determinant = (own * other - forth * back) ** 2
     root = np.sqrt(max(squares * squares - 4.0 * determinant * volume, 0.0))
-    return (squares + root) / (2.0 * volume) if min(level_rest, change_rest) > floor else 0.0
+    usable = min(level_rest, change_rest) > floor
+    return (squares + root) / (2.0 * max(volume, floor * floor)) if usable else 0.0
 
 
-@kernel(("float64", 1), ("int64", 1))
+@kernel(("float64", 1), ("int64", 1), ("float64", 1))
 def scan_pairs(
-    levels: Array, changes: Array, cross: Array, reverse: Array, floor: float
-) -> tuple[Array, Array]:
-    """Return each series' best share with an earlier series, and that partner.
+    levels: Array, changes: Array, cross: Array, reverse: Array, twin: Array, floor: float
+) -> tuple[Array, Array, Array]:
+    """Return each series' best share with an earlier series, that partner, and its ``twin``'s share.
 
-    ``reverse`` is the transpose of ``cross``.
+    ``reverse`` is the transpose of ``cross``. ``twin`` holds an earlier series, or -1.
     """
     size = len(levels)
-    best, partner = np.zeros(size), np.zeros(size, np.int64)
+    best, partner, with_twin = np.zeros(size), np.zeros(size, np.int64), np.zeros(size)
     own, shares = np.empty(size), np.empty(size)
     for series in range(size):
         own[series] = cross[series, series]
@@ -58,7 +63,9 @@ def scan_pairs(
         for other in range(series):
             if shares[other] > best[series]:
                 best[series], partner[series] = shares[other], other
-    return best, partner
+        if twin[series] >= 0:
+            with_twin[series] = shares[twin[series]]
+    return best, partner, with_twin
 
 
 @loop
@@ -94,27 +101,66 @@ def _next_pick(pull: Array, variance: Array, floor: float, gains: Array) -> int:
     return pick
 
 
+@loop
+def _select(
+    levels: Array, cross: Array, members: Array, fixed: int, floor: float, shares: Array, work: Array
+) -> None:
+    """Enter the first ``fixed`` members, then fill the rest of ``members`` forwards."""
+    width = len(members)
+    pull, variance, gains = work[width], work[width + 1], work[width + 2]
+    for series in range(len(levels)):
+        pull[series], variance[series] = cross[series], levels[series, series]
+    explained = 0.0
+    for step in range(width):
+        pick = members[step] if step < fixed else _next_pick(pull, variance, floor, gains)
+        if pick < 0 or variance[pick] <= floor:
+            break
+        explained += pull[pick] * pull[pick] / variance[pick]
+        shares[step], members[step] = explained, pick
+        if step + 1 < width:
+            _enter(levels, work, step, pick, pull, variance)
+
+
+@loop
+def _exchange(
+    levels: Array, cross: Array, members: Array, floor: float, shares: Array, work: Array
+) -> None:
+    """Swap each member but the first for the best outsider, until a whole round changes nothing.
+
+    Forward selection starts on series that merely trend alike, and has no other way to shed them.
+    """
+    width, unchanged = len(members), 0
+    for _ in range(EXCHANGE_ROUNDS * width):
+        leaving = members[1]
+        for step in range(1, width - 1):
+            members[step] = members[step + 1]
+        members[-1] = leaving
+        _select(levels, cross, members, width - 1, floor, shares, work)
+        unchanged = unchanged + 1 if members[-1] == leaving else 0
+        if unchanged == width - 1:
+            break
+
+
 @kernel(("float64", 2), ("int64", 2))
 def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple[Array, Array]:
-    """Select levels forwards for each equation, its own first.
+    """Select levels forwards for each equation, its own first, and then improve the best baskets.
 
-    Returns, by equation and step, the share explained so far (0 if there was no such step) and the
-    series that entered.
+    Returns, by basket and step, the share explained so far (0 if there was no such step) and the
+    series that entered. The first rows are the equations in order, the rest the improved baskets.
     """
     size = len(levels)
-    shares, members = np.zeros((size, width)), np.zeros((size, width), np.int64)
-    factor = np.empty((width, size), levels.dtype)
-    pull, variance, gains = np.empty_like(factor[0]), np.empty_like(factor[0]), factor[0].copy()
+    count = size + (min(size, IMPROVED) if width < size else 0)
+    shares, members = np.zeros((count, width)), np.zeros((count, width), np.int64)
+    work, waiting = np.empty((width + 3, size), levels.dtype), np.empty(size)
     for equation in range(size):
-        for series in range(size):
-            pull[series], variance[series] = cross[equation, series], levels[series, series]
-        pick, explained = equation, 0.0
-        for step in range(width):
-            if pick < 0 or variance[pick] <= floor:
-                break
-            explained += pull[pick] * pull[pick] / variance[pick]
-            shares[equation, step], members[equation, step] = explained, pick
-            if step + 1 < width:
-                _enter(levels, factor, step, pick, pull, variance)
-                pick = _next_pick(pull, variance, floor, gains)
+        members[equation, 0] = equation
+        _select(levels, cross[equation], members[equation], 1, floor, shares[equation], work)
+        waiting[equation] = shares[equation, -1]
+    for row in range(size, count):
+        equation = waiting.argmax()
+        if waiting[equation] > 0:
+            waiting[equation] = 0
+            for step in range(width):
+                members[row, step] = members[equation, step]
+            _exchange(levels, cross[equation], members[row], floor, shares[row], work)
     return shares, members

@@ -10,10 +10,12 @@ from map_em.calibrated.scans import scan_baskets, scan_pairs
 from map_em.system import System
 
 #: The kinds of candidate, sparsest first.
-KINDS = ("single", "pair", "basket", "dense")
-SINGLE, PAIR, BASKET, DENSE = range(len(KINDS))
-#: Johansen's test needs this many observations for each series.
-DENSE_RATIO = 2.5
+KINDS = ("single", "twin", "pair", "basket", "dense", "trace")
+SINGLE, TWIN, PAIR, BASKET, DENSE, TRACE = range(len(KINDS))
+#: Johansen's maximum-eigenvalue and trace tests need this many observations for each series.
+DENSE_RATIO, TRACE_RATIO = 2.5, 12
+#: Twins are the closest to each other in their changes, and share this much of their variance.
+TWIN_SHARE = 0.5
 #: Shares of variance below these are rounding error, in double and in single precision.
 FLOORS = {8: 1e-11, 4: 1e-4}
 
@@ -32,9 +34,9 @@ def likelihood_ratio(share: Array, n_obs: int) -> Array:
     return -n_obs * np.log1p(-np.minimum(share, 1 - 1e-12))
 
 
-def normalised(system: System, beta: Array) -> tuple[Array, Array]:
+def normalised(system: System, beta: Array, given: Array | None = None) -> tuple[Array, Array]:
     """Return `System.partial` with unit columns. Levels that ``beta`` spans become zero."""
-    changes, levels = system.partial(beta)
+    changes, levels = system.partial(beta, given)
     norms = column_norms(levels)
     alive = norms**2 > FLOORS[norms.itemsize] * system.level_norms**2
     levels *= alive / np.where(alive, norms, 1)
@@ -49,12 +51,33 @@ def whitener(gram: Array) -> Array:
     return vectors[:, keep] / np.sqrt(values[keep])
 
 
+def _find_twins(changes: Array) -> Array:
+    """Return each series' twin if that is an earlier one, else -1."""
+    likeness = (changes.T @ changes) ** 2
+    np.fill_diagonal(likeness, 0)
+    nearest, series = likeness.argmax(axis=1), np.arange(len(likeness))
+    mutual = (nearest[nearest] == series) & (likeness[series, nearest] > TWIN_SHARE)
+    return np.where(mutual & (nearest < series), nearest, -1)
+
+
 @dataclass(frozen=True)
 class Search:
-    """Where to look: within ``groups`` of series, at baskets of up to ``max_basket``."""
+    """Where to look: within ``groups`` of series, at baskets of up to ``max_basket``.
+
+    ``twins`` lists, for each group, the pairs that move almost as one from day to day. They are few
+    and likely, so they get a noise floor of their own. The bootstrap's signs leave the correlation
+    of changes as it is, so choosing them by it does not bias the test.
+    """
 
     groups: tuple[Array, ...]
+    twins: tuple[Array, ...]
     max_basket: int
+
+    @classmethod
+    def over(cls, system: System, groups: tuple[Array, ...], max_basket: int) -> "Search":
+        """Set up the search of ``system``."""
+        changes = normalised(system, np.empty((system.n_series, 0)))[0]
+        return cls(groups, tuple(_find_twins(changes[:, group]) for group in groups), max_basket)
 
     @property
     def charge(self) -> float:
@@ -64,9 +87,10 @@ class Search:
     def candidates(self, changes: Array, levels: Array, keep: int) -> list[Candidate]:
         """Return the best ``keep`` of each kind and group, from `normalised` data."""
         found = []
-        for group in self.groups:
+        for group, twin in zip(self.groups, self.twins, strict=True):
             columns = slice(None) if len(group) == changes.shape[1] else group
-            for kind, score, members in self._scan(changes[:, columns], levels[:, columns], keep):
+            scan = self._scan(changes[:, columns], levels[:, columns], twin, keep)
+            for kind, score, members in scan:
                 found.append(Candidate(kind, score, tuple(sorted(group[members].tolist()))))
         return found
 
@@ -79,10 +103,10 @@ class Search:
 
     def rescore(self, kind: int, changes: Array, levels: Array) -> float:
         """Score one candidate again on `normalised` columns for its series alone."""
-        scores = [score for found, score, _ in self._scan(changes, levels, 1) if found == kind]
-        return max(scores, default=-np.inf)
+        scan = self._scan(changes, levels, np.arange(changes.shape[1]) - 1, 1)
+        return max((score for found, score, _ in scan if found == kind), default=-np.inf)
 
-    def _scan(self, changes: Array, levels: Array, keep: int) -> Iterator[tuple[int, float, Array]]:
+    def _scan(self, changes: Array, levels: Array, twin: Array, keep: int) -> Iterator[tuple[int, float, Array]]:
         n_obs, size = changes.shape
         level_gram, change_gram, cross = levels.T @ levels, changes.T @ changes, changes.T @ levels
         floor = FLOORS[levels.itemsize]
@@ -95,10 +119,11 @@ class Search:
         for series in top(shares):
             yield SINGLE, float(likelihood_ratio(shares[series], n_obs)), np.array([series])
 
-        shares, partner = scan_pairs(level_gram, change_gram, cross, cross.T, floor)
-        for series in top(shares):
-            score = float(likelihood_ratio(shares[series], n_obs))
-            yield PAIR, score, np.array([series, partner[series]])
+        best, partner, with_twin = scan_pairs(level_gram, change_gram, cross, cross.T, twin, floor)
+        for kind, shares, other in ((TWIN, with_twin, twin), (PAIR, best, partner)):
+            for series in top(shares):
+                score = float(likelihood_ratio(shares[series], n_obs))
+                yield kind, score, np.array([series, other[series]])
 
         width = min(self.max_basket, size, n_obs // 5)
         if width > 2:
@@ -112,8 +137,11 @@ class Search:
         if size > 2 and n_obs > DENSE_RATIO * size:
             block = whitener(change_gram).T @ cross @ whitener(level_gram)
             if block.size:
-                share = np.linalg.eigvalsh(block.T @ block)[-1]
-                yield DENSE, _dense_score(share, n_obs, size), np.arange(size)
+                shares = np.linalg.eigvalsh(block.T @ block)
+                yield DENSE, _dense_score(shares[-1], n_obs, size), np.arange(size)
+                if n_obs > TRACE_RATIO * size:  # sees many weak relations that none shows alone
+                    trace = float(likelihood_ratio(shares, n_obs).sum())
+                    yield TRACE, (trace - size * (2 * size + 1)) / size, np.arange(size)
 
 
 def _dense_score(share: Array, n_obs: int, size: int) -> float:

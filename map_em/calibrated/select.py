@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from map_em.arrays import Array, orthonormal_basis, project_out, unit_columns
+from map_em.calibrated.leads import without_leads
 from map_em.calibrated.null import Null
 from map_em.calibrated.relations import Relation, connected, fit_relation, stack, tidy, widen
 from map_em.calibrated.search import DENSE, KINDS, Candidate, Search, normalised
@@ -17,10 +18,14 @@ from map_em.system import Lags, System
 
 #: Candidates of each kind that a step looks at, and near misses that are reported.
 SHORTLIST = 5
-#: A null drawn at a lower rank is conservative. It is kept while this share of its trends remains.
+#: A null from an earlier step may end the search while this share of its trends remains.
 FRESH = 0.95
 #: A p-value this far under the level needs no fresher null.
 DECISIVE = 1e-3
+#: A sparser candidate is preferred when it has this share of the best standardised score.
+CLOSE = 0.7
+#: Below this p-value a candidate that failed is tried again with the lags that it implies.
+PROMISING = 0.5
 MAX_REPAIRS = 10
 
 
@@ -92,6 +97,18 @@ class _Selector:
             if lags != self.system.lags:
                 self.system = replace(self.system, lags=lags)
 
+    def shed_lags(self, found: list[Candidate]) -> bool:
+        """Drop lags that only mimic the best candidates' error correction; say if there were any."""
+        lags = self.system.lags
+        if not self.auto_lags or not lags.order or not found or self.p_value(found[0]) > PROMISING:
+            return False
+        best = fit_relation(self.system, self.beta, np.array(found[0].series), 1.0)
+        fewer = choose_lags(self.system.panel, self.system.terms, np.c_[self.beta, best.weights])
+        if sum(fewer.orders) >= sum(lags.orders):
+            return False
+        self.system = replace(self.system, lags=fewer)
+        return True
+
     def _new_null(self) -> Null:
         draws, threads = self.options.max_null_draws, self.options.threads
         return Null(self.system, self.beta, self.search, self.rng, draws, threads, self.progress)
@@ -104,42 +121,35 @@ class _Selector:
 
     def shortlist(self) -> list[Candidate]:
         """Search, bring the null up to the decision, and return candidates, strongest first."""
-        found = self.search.candidates(*normalised(self.system, self.beta), SHORTLIST)
+        changes, levels = normalised(self.system, self.beta)
+        found = self.search.candidates(changes, levels, SHORTLIST)
         best = np.full(len(KINDS), -np.inf)
         for candidate in found:
             best[candidate.kind] = max(best[candidate.kind], candidate.score)
-        trends, then = (self.system.n_series - b.shape[1] for b in (self.beta, self.null.beta))
-        stale = trends < FRESH * then or self.null.system.lags.order != self.system.lags.order
-        if stale and min(map(self.p_value, found), default=0) > DECISIVE * self.level:
+        if not self._needs_new_null(found):
+            self.null.refine(best, self.level)
+        if self._needs_new_null(found):
             self.null = self._new_null()
-        self.null.refine(best, self.level)
+            self.null.refine(best, self.level)
         found = [candidate for candidate in found if self.standard(candidate) > -np.inf]
         found.sort(key=self.standard, reverse=True)
-        head = [self._confirm(candidate) for candidate in found[: len(KINDS) * SHORTLIST]]
+        head = [self._confirm(one, changes, levels) for one in found[: len(KINDS) * SHORTLIST]]
         return sorted(head, key=self.standard, reverse=True)
 
-    def _confirm(self, candidate: Candidate) -> Candidate:
-        """Lower a significant score to what is left when its series may lead one another.
+    def _needs_new_null(self, found: list[Candidate]) -> bool:
+        """A null from an earlier step may settle clear cases, but never a narrow acceptance."""
+        p_value = min(map(self.p_value, found), default=0)
+        trends, then = (self.system.n_series - b.shape[1] for b in (self.beta, self.null.beta))
+        old_lags, lags = self.null.system.lags, self.system.lags
+        if p_value <= DECISIVE * self.level or (trends == then and old_lags == lags):
+            return False
+        return p_value <= self.level or trends < FRESH * then or old_lags.order != lags.order
 
-        Own lags miss a lead of one series over another, which can pass for error correction.
-        """
-        system, series = self.system, list(candidate.series)
-        order = max(system.lags.order, int(self.auto_lags))
-        too_short = system.n_obs < 10 * order * len(series)
-        if system.lags.full or not order or too_short or self.p_value(candidate) > self.level:
+    def _confirm(self, candidate: Candidate, changes: Array, levels: Array) -> Candidate:
+        lags = self.system.lags
+        if lags.full or not (lags.order or self.auto_lags) or self.p_value(candidate) > self.level:
             return candidate
-        wide = replace(system, lags=Lags.uniform(order, system.n_series))
-        controls = wide.controls_with(self.beta)
-        changes, levels = wide.changes[:, series], wide.levels[:, series]
-        lagged = [lag[:, series] for lag in wide.lagged]
-        given = _widened(controls, levels)
-        best = int(full_lag_criteria(changes, lagged, given, np.log(wide.n_obs)).argmin())
-        if best == 0:
-            return candidate
-        controls = _widened(controls, np.hstack(lagged[:best]))
-        blocks = (unit_columns(project_out(controls, block)) for block in (changes, levels))
-        score = self.search.rescore(candidate.kind, *blocks)
-        return replace(candidate, score=min(candidate.score, score))
+        return without_leads(candidate, self.search, self.system, changes, levels)
 
     def next_candidate(self) -> tuple[Candidate | None, list[Candidate]]:
         """Return the next step's candidate and its rivals, repairing relations on the way."""
@@ -147,8 +157,13 @@ class _Selector:
             found = self.shortlist()
             significant = [one for one in found if self.p_value(one) <= self.level]
             if not significant:
-                return (found[0] if found else None), found
-            candidate = min(significant, key=lambda one: one.kind)
+                if not self.shed_lags(found):
+                    return (found[0] if found else None), found
+                candidate = found[0]
+                continue
+            bar = CLOSE * self.standard(significant[0])
+            close = [one for one in significant if self.standard(one) >= bar] or significant
+            candidate = min(close, key=lambda one: one.kind)
             series = np.array(candidate.series)
             if not connected(self.relations, series)[0]:
                 break
@@ -168,21 +183,20 @@ class _Selector:
 
     def accept(self, candidate: Candidate) -> None:
         series = np.array(candidate.series)
-        weights = fit_relation(self.system, self.beta, series)
-        self.relations.append(Relation(weights, self.p_value(candidate)))
-        group = connected(self.relations, series)[0]
-        newest_first = group[::-1][: 2 * self.search.max_basket]
-        self.relations = tidy(self.system, self.search, self.relations, newest_first)
+        self.relations.append(fit_relation(self.system, self.beta, series, self.p_value(candidate)))
         self.update_lags()
+        group = connected(self.relations, series)[0]
+        newest_first = group[::-1][: self.search.max_basket]
+        self.relations = tidy(self.system, self.search, self.relations, newest_first)
         self.progress("relations")
 
     def evidence(self, rivals: list[Candidate]) -> Evidence:
         nearest: dict[tuple[int, ...], Candidate] = {}
         for rival in rivals:
-            if rival.kind != DENSE and len(nearest) < SHORTLIST:
+            if rival.kind < DENSE and len(nearest) < SHORTLIST:
                 nearest.setdefault(rival.series, rival)
         near = [
-            Relation(fit_relation(self.system, self.beta, np.array(series)), self.p_value(rival))
+            fit_relation(self.system, self.beta, np.array(series), self.p_value(rival))
             for series, rival in nearest.items()
         ]
         steps = self.steps
@@ -202,10 +216,6 @@ class _Selector:
         )
 
 
-def _widened(controls: Array, columns: Array) -> Array:
-    return np.hstack([controls, orthonormal_basis(project_out(controls, columns))])
-
-
 def find_relations(
     system: System,
     options: Options,
@@ -221,7 +231,7 @@ def find_relations(
 
     With ``rank``, the best candidates are accepted until there are that many, significant or not.
     """
-    search = Search(groups, options.max_basket)
+    search = Search.over(system, groups, options.max_basket)
     rng = np.random.default_rng(random_seed)
     selector = _Selector(system, auto_lags, search, level, options, rng, progress)
     limit = min(system.n_series, system.n_obs // 3)

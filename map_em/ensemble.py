@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from map_em.algorithm1 import RankPath, Walk
+from map_em.path import RankPath, Walk
 from map_em.arrays import Array, matrix_rank
 from map_em.compiled import kernel
 from map_em.design import Design

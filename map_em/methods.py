@@ -1,0 +1,253 @@
+"""From a panel to a fitted VECM, by any of the three methods."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from map_em.path import RankPath, algorithm1
+from map_em.ensemble import Ensemble, algorithm2
+from map_em.arrays import Array, column_norms, independent_columns, orthonormal_basis, project_out, unit_columns
+from map_em.calibrated.select import Evidence, find_relations
+from map_em.checks import check_panel, check_unexplained
+from map_em.design import Design, paper_design, relation_design
+from map_em.em import Mode, run_em
+from map_em.errors import InputError, ModelWarning, check_choice, check_count, check_share
+from map_em.johansen import maximum_likelihood
+from map_em.lags import choose_full_lags, choose_lags, fixed_lags
+from map_em.loadings import (
+    Vecm,
+    adjusting_pivots,
+    complete,
+    echelon_form,
+    free_loadings,
+    sparse_loadings,
+)
+from map_em.options import Options
+from map_em.parallel import Progress, silent, single_threaded_blas
+from map_em.system import Lags, System
+from map_em.terms import Terms
+
+METHODS = ("calibrated", "algorithm1", "algorithm2")
+_PATH_OPTIONS = {"spike_step", "patience", "max_steps", "pivot"}
+_RUN_OPTIONS = {"run_step", "threshold", "n_runs"}
+_SEARCH_OPTIONS = {"max_basket", "max_null_draws"}
+_FOREIGN_OPTIONS = {
+    "calibrated": _PATH_OPTIONS | _RUN_OPTIONS,
+    "algorithm1": _RUN_OPTIONS | _SEARCH_OPTIONS,
+    "algorithm2": _SEARCH_OPTIONS,
+}
+
+
+@dataclass(frozen=True)
+class Basis:
+    """What it takes to rebuild the `Design` from the data: its basis, scale and own lags."""
+
+    vectors: Array
+    scale: Array
+    own_lags: Array
+
+    def design(self, system: System) -> Design:
+        """Rebuild the design."""
+        changes = system.net_changes(self.own_lags)
+        return Design(changes / self.scale, system.net_levels @ self.vectors, self.vectors, self.scale)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fitted VECM, the spike-and-slab regression behind it, and its method's own record."""
+
+    lags: Lags
+    vecm: Vecm
+    basis: Basis
+    mode: Mode
+    path: RankPath | None = None
+    ensemble: Ensemble | None = None
+    evidence: Evidence | None = None
+
+
+def estimate(
+    panel: Array,
+    *,
+    method: str = "calibrated",
+    rank: int | None = None,
+    k_ar_diff: int | str = "auto",
+    terms: Terms | None = None,
+    level: float = 0.01,
+    groups: Sequence[Array] | None = None,
+    sparse: bool = True,
+    random_seed: int | None = 0,
+    options: Options | None = None,
+    names: Sequence[object] | None = None,
+    progress: Progress = silent,
+) -> Estimate:
+    """Fit a VECM to an array with one row a period, oldest first, and one column a series.
+
+    The arguments are those of `pm_bvecm.fit`, without labels: ``groups`` holds arrays of column
+    numbers, and ``names`` serves only for messages.
+    """
+    panel, terms, options = np.asarray(panel, dtype=float), terms or Terms(), options or Options()
+    if panel.ndim != 2:
+        raise InputError(f"The data must have 2 dimensions (period, series), not {panel.ndim}.")
+    names = range(panel.shape[1]) if names is None else names
+    check_panel(panel, names)
+    _check_settings(method, options, level, groups, sparse)
+    if rank is not None:
+        check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
+    if random_seed is not None:
+        check_count("random_seed", random_seed, 0)
+    with single_threaded_blas():
+        system = _system(panel, terms, k_ar_diff, sparse, names)
+        shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}
+        auto = k_ar_diff == "auto"
+        if method != "calibrated":
+            result = _by_algorithm(system, method, options, auto and sparse, **shared)
+        elif sparse or rank is None:
+            groups = (np.arange(system.n_series),) if groups is None else tuple(groups)
+            found = find_relations(
+                _standardised(system), options, auto_lags=auto, groups=groups, level=level, **shared
+            )
+            chosen = replace(system, lags=found[0].lags)
+            beta = found[1] / _typical_change(panel)[:, None]
+            result = replace(_on_relations(chosen, beta, options), evidence=found[2])
+        else:
+            return _by_likelihood(system, rank, options)
+        if sparse:
+            return result
+        dense = _by_likelihood(system, result.vecm.beta.shape[1], options)
+        return replace(dense, path=result.path, ensemble=result.ensemble, evidence=result.evidence)
+
+
+def _check_settings(
+    method: str, options: Options, level: float, groups: object, sparse: bool
+) -> None:
+    check_choice("method", method, METHODS)
+    check_share("level", level)
+    for field in fields(options):
+        changed = not np.array_equal(getattr(options, field.name), field.default)  # type: ignore[arg-type]
+        if changed and field.name in _FOREIGN_OPTIONS[method]:
+            raise InputError(f"{field.name} has no effect with method={method!r}.")
+    if method != "calibrated" and (groups is not None or level != 0.01):
+        raise InputError(f"groups and level belong to the calibrated method, not to {method!r}.")
+    if groups is not None and not sparse:
+        raise InputError("sparse=False puts every series in every relation, so groups cannot apply.")
+
+
+def _system(
+    panel: Array, terms: Terms, k_ar_diff: Any, sparse: bool, names: Sequence[object]
+) -> System:
+    """Lay out the regression, with the lags that are known before any search."""
+    n_rows, n_series = panel.shape
+    auto = isinstance(k_ar_diff, str) and k_ar_diff == "auto"
+    if not auto:
+        check_count("k_ar_diff, unless 'auto',", k_ar_diff, 0, n_rows // 3)
+    check_count("seasons", terms.seasons, 0, n_rows // 3)
+    lags = fixed_lags(0 if auto else k_ar_diff, panel.shape)
+    if not sparse:
+        lags = choose_full_lags(panel, terms) if auto else Lags.uniform(k_ar_diff, n_series, True)
+    system = System(panel, terms, lags)
+    others = np.hstack([terms.outside(system.rows), terms.inside(system.rows)])
+    if 2 * others.shape[1] > system.n_obs or system.shared.shape[1] >= system.n_obs - 2:
+        raise InputError(
+            f"{system.n_obs} observations are too few for these seasons, exog and k_ar_diff."
+        )
+    if len(independent_columns(unit_columns(others))) < others.shape[1]:
+        raise InputError("exog is constant, or collinear with itself or the deterministic terms.")
+    check_unexplained(system.changes, system.partial(np.empty((n_series, 0)))[0], names)
+    return system
+
+
+def _typical_change(panel: Array) -> Array:
+    return np.diff(panel, axis=0).std(axis=0)
+
+
+def _standardised(system: System) -> System:
+    centre = system.panel.mean(axis=0) * system.terms.has_constant
+    return replace(system, panel=(system.panel - centre) / _typical_change(system.panel))
+
+
+def _own_lags(system: System, beta: Array) -> Array:
+    return system.own_lag_coefficients(system.controls_with(beta), system.changes)
+
+
+def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Design, Basis, Mode]:
+    """Run the EM on the basis made of the relations and single series."""
+    own = _own_lags(system, beta)
+    scale = column_norms(system.partial(beta)[0]) / np.sqrt(system.n_obs)
+    scale = np.maximum(scale, 1e-6 * _typical_change(system.panel))
+    design = relation_design(system.net_changes(own), system.net_levels, beta, scale)
+    # A coefficient's standard error is 1/T, so the factor is a threshold for its t-statistic.
+    default = system.n_obs * (0.5 + np.sqrt(2 * np.log(system.n_series * system.n_obs)))
+    mode = run_em(design, options.filled("spike_rate", system.n_series, default), options)
+    return design, Basis(design.basis, scale, own), mode
+
+
+def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
+    """Normalise the search's relations, and find their sparse loadings."""
+    rank = beta.shape[1]
+    changes = system.net_changes(_own_lags(system, beta))
+    pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta)[0], beta)
+    beta = beta / beta[pivots, np.arange(rank)]
+    design, basis, mode = _relation_mode(system, beta, options)
+    selected = mode.coefficients[:rank].T != 0
+    scaled, adjusts = sparse_loadings(design.response, design.regressors[:, :rank], beta != 0, selected)
+    alpha = scaled * design.scale[:, None] * design.basis[pivots, np.arange(rank)]
+    return Estimate(system.lags, complete(system, alpha, beta, pivots, adjusts), basis, mode)
+
+
+def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
+    """Return Johansen's estimates, with the EM's mode on their basis."""
+    vectors, pivots = echelon_form(system, maximum_likelihood(system, rank), first_rows=True)
+    beta, inside = vectors[: system.n_series], vectors[system.n_series :]
+    spreads = system.levels @ beta + system.terms.inside(system.rows) @ inside
+    net = (project_out(orthonormal_basis(system.shared), x) for x in (system.changes, spreads))
+    alpha, adjusts = free_loadings(*net)
+    _, basis, mode = _relation_mode(system, beta, options)
+    return Estimate(system.lags, complete(system, alpha, beta, pivots, adjusts, inside), basis, mode)
+
+
+def _by_algorithm(
+    system: System, method: str, options: Options, auto_lags: bool, **shared: Any
+) -> Estimate:
+    """Run one of the paper's algorithms; again if the relations it finds leave lags to be modelled."""
+    if system.n_obs - system.controls.shape[1] <= system.n_series:
+        warnings.warn(
+            f"With {system.n_series} series and {system.n_obs} observations the pre-estimate fits "
+            f"exactly, so the relations of {method} may be pure in-sample fit. Check them on later "
+            "data, or use the calibrated method.",
+            ModelWarning,
+            stacklevel=4,
+        )
+    given = np.empty((system.n_series, 0))
+    if auto_lags or system.lags.own.any():
+        plain = replace(system, lags=Lags.uniform(0, system.n_series))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            first = _run_algorithm(plain, given, method, options, **shared)
+        given = first.vecm.beta
+        if auto_lags:
+            system = replace(system, lags=choose_lags(system.panel, system.terms, given))
+        if not system.lags.order:
+            for warning in caught:
+                warnings.warn(warning.message, stacklevel=4)
+            return first
+    return _run_algorithm(system, given, method, options, **shared)
+
+
+def _run_algorithm(
+    system: System, given: Array, method: str, options: Options, random_seed: int | None, **shared: Any
+) -> Estimate:
+    own, ensemble = _own_lags(system, given), None
+    design = paper_design(system.net_changes(own), system.net_levels, pivot=options.pivot)
+    if method == "algorithm1":
+        mode, path = algorithm1(design, options, **shared)
+    else:
+        mode, path, ensemble = algorithm2(design, options, random_seed=random_seed, **shared)
+    equations = mode.active[independent_columns(mode.coefficients[:, mode.active])]
+    rows = design.pi(mode.coefficients[:, equations], equations)
+    beta, pivots = echelon_form(system, rows.T, first_rows=False)
+    alpha = design.pi(mode.coefficients)[:, pivots]
+    vecm = complete(system, alpha, beta, pivots, alpha != 0)
+    return Estimate(system.lags, vecm, Basis(design.basis, design.scale, own), mode, path, ensemble)

@@ -1,0 +1,31 @@
+"""The one difference between the two ArviZ stacks: what holds a set of groups."""
+
+import warnings
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import xarray as xr
+
+
+def arviz() -> ModuleType:
+    """Import ArviZ without its notice about the coming major release."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def container(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Any:
+    """Return an ``InferenceData`` on ArviZ 0.x, and an ``xarray.DataTree`` on ArviZ 1.x."""
+    if arviz().__version__.startswith("0."):
+        return arviz().InferenceData(attrs=dict(attrs or {}), **groups)
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """Return the groups of either kind of container."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}

@@ -1,0 +1,1 @@
+"""From files and users' tables to a panel that can be modelled."""

@@ -1,0 +1,67 @@
+"""The augmented Dickey-Fuller test for many series at once."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+from statsmodels.tsa.adfvalues import mackinnonp
+
+from map_em.arrays import Array
+from map_em.checks import MIN_ROWS, listed, without_variation
+from map_em.errors import InputError, check_share
+from pm_bvecm.data.panel import as_panel
+
+#: The most values in one batch of regressions.
+_BATCH_VALUES = 2_000_000
+
+
+def _triangle(values: Array, lags: int, *, level_last: bool) -> tuple[Array, int]:
+    """Return each series' QR factor of the centred regressors and response, and the rows used."""
+    windows = sliding_window_view(np.diff(values, axis=0).T, lags + 1, axis=1)
+    level, lagged = values[lags:-1].T[:, :, None], windows[:, :, :-1][:, :, ::-1]
+    regressors = [lagged, level] if level_last else [level, lagged]
+    columns = np.concatenate([*regressors, windows[:, :, -1:]], axis=2)
+    return np.linalg.qr(columns - columns.mean(axis=1, keepdims=True), mode="r"), columns.shape[1]
+
+
+def adf_statistics(values: Array) -> Array:
+    """Return each column's ADF t-statistic, with a constant and lags chosen by AIC."""
+    longest = min(int(np.ceil(12 * (len(values) / 100) ** 0.25)), len(values) // 2 - 2)
+    width = max(1, _BATCH_VALUES // (len(values) * (longest + 2)))
+    if values.shape[1] > width:
+        batches = np.array_split(values, -(-values.shape[1] // width), axis=1)
+        return np.concatenate([adf_statistics(batch) for batch in batches])
+    triangle, n_obs = _triangle(values, longest, level_last=False)
+    squares = np.cumsum(triangle[:, :0:-1, -1] ** 2, axis=1)[:, ::-1]
+    chosen = (n_obs * np.log(squares + 1e-300) + 2 * np.arange(longest + 1)).argmin(axis=1)
+    statistics = np.empty(values.shape[1])
+    for lags in np.unique(chosen):
+        triangle, n_obs = _triangle(values[:, chosen == lags], lags, level_last=True)
+        deviation = (np.abs(triangle[:, -1, -1]) + 1e-150) / np.sqrt(n_obs - lags - 2)
+        statistics[chosen == lags] = np.sign(triangle[:, -2, -2]) * triangle[:, -2, -1] / deviation
+    return statistics
+
+
+def adf_p_values(values: Array) -> Array:
+    """Return MacKinnon's p-value for a unit root in each column."""
+    return np.array([mackinnonp(statistic) for statistic in adf_statistics(values)])
+
+
+def screen(data: Any, *, level: float = 0.05) -> pd.DataFrame:
+    """Test each series for being I(1): a unit root stands in its levels and falls in its changes.
+
+    Returns the p-values ``levels`` and ``changes``, which equal those of statsmodels' ``adfuller``
+    with its defaults, and the verdict ``is_i1``. About ``level`` of true I(1) series fail by chance.
+    """
+    check_share("level", level)
+    panel = as_panel(data)
+    values = panel.to_numpy()
+    if len(values) < MIN_ROWS:
+        raise InputError(f"At least {MIN_ROWS} rows are needed; the data has {len(values)}.")
+    bad = ~np.isfinite(values).all(axis=0)
+    if bad.any() or (bad := without_variation(values)).any():
+        raise InputError(f"Cannot test {listed(list(panel.columns[bad]))}: gaps or no variation.")
+    levels, changes = adf_p_values(values), adf_p_values(np.diff(values, axis=0))
+    verdict = (levels > level) & (changes <= level)
+    return pd.DataFrame({"levels": levels, "changes": changes, "is_i1": verdict}, panel.columns)

@@ -1,0 +1,152 @@
+"""Turn what users pass in into a panel: a float DataFrame, oldest row first."""
+
+import datetime
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.checks import check_size, listed
+from map_em.errors import InputError
+from pm_bvecm.text import when
+
+
+def is_dated(index: pd.Index) -> bool:
+    """Say whether row labels are timestamps or periods."""
+    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def _frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
+    if hasattr(data, "dims") and hasattr(data, "to_pandas"):  # an xarray object
+        if len(data.dims) > 2:
+            raise InputError(f"{what} must have 2 dimensions (period, series), not {len(data.dims)}.")
+        last = list(data.dims)[-1]
+        if last in ("time", "date") or data[last].dtype.kind == "M":
+            data = data.transpose(last, ...)
+        data = data.to_pandas()
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.to_frame() if isinstance(data, pd.Series) else data
+    if isinstance(data, str):
+        raise InputError(f"{what} must be a table, not text. Read a file with read_panel first.")
+    values = data.astype(float).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    if values.ndim not in (1, 2):
+        raise InputError(f"{what} must have 2 dimensions (period, series), not {values.ndim}.")
+    frame = pd.DataFrame(values)
+    return frame.set_axis([f"{prefix}{n + 1}" for n in range(frame.shape[1])], axis=1)
+
+
+def _row_labels(index: pd.Index, what: str) -> pd.Index:
+    if isinstance(index, pd.MultiIndex):
+        raise InputError(f"{what} has several index levels. Unstack it to one row a period.")
+    if len(index) and index.dtype.kind == "O" and not is_dated(index):
+        first = index[0]
+        is_iso = isinstance(first, str) and index.astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
+        if is_iso or isinstance(first, datetime.date):
+            index = pd.DatetimeIndex(pd.to_datetime(index, errors="coerce"), name=index.name)
+    if is_dated(index):
+        if index.hasnans:
+            raise InputError(f"{what} has a row without a valid date.")
+        if index.has_duplicates:
+            raise InputError(f"{what} has several rows for {when(index[index.duplicated()][0])}.")
+        if not index.is_monotonic_increasing:
+            raise InputError(f"The rows of {what} must run oldest first. Use sort_index().")
+    return index
+
+
+def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
+    """Return a float copy of ``data`` whose series have distinct names, all text or all integers."""
+    frame = _frame(data, what, prefix)
+    check_size(*frame.shape)
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
+    columns = pd.Index(names if all(isinstance(n, Integral) for n in names) else map(str, names))
+    if columns.has_duplicates:
+        raise InputError(f"{what} has several series named {listed(columns[columns.duplicated()].unique())}.")
+    frame = frame.infer_objects()
+    if others := [n for n, kind in zip(columns, frame.dtypes, strict=True) if kind.kind not in "fiub"]:
+        raise InputError(f"Not numeric in {what}: {listed(others)}. Dates belong in the index.")
+    values = np.array(frame.to_numpy(float, na_value=np.nan), order="C")
+    panel = pd.DataFrame(values, _row_labels(frame.index, what), columns, copy=False)
+    panel.attrs = dict(frame.attrs)
+    return panel
+
+
+def check_positive(panel: pd.DataFrame, purpose: str) -> None:
+    """Refuse values at or below zero, naming the series and the first such row."""
+    low = panel <= 0
+    if low.any(axis=None):
+        names = list(panel.columns[low.any()])
+        raise InputError(
+            f"{purpose} needs values above zero, but {listed(names)} reach zero or less "
+            f"(first at {when(low.any(axis=1).idxmax())})."
+        )
+
+
+def logarithm(panel: pd.DataFrame) -> pd.DataFrame:
+    """Return natural logarithms."""
+    check_positive(panel, "Taking logs")
+    return np.log(panel)
+
+
+def aligned_exog(exog: Any, data: Any, panel: pd.DataFrame) -> pd.DataFrame | None:
+    """Return the rows of ``exog`` that go with ``panel``, which is ``data`` after any cleaning."""
+    if exog is None:
+        return None
+    frame, original = as_panel(exog, "exog", "x"), _frame(data, "data", "y").index
+    labelled = hasattr(exog, "index") and hasattr(data, "index") and not isinstance(exog, list)
+    if not (labelled or is_dated(frame.index)) or is_dated(frame.index) != is_dated(panel.index):
+        if len(frame) != len(original):
+            raise InputError(f"exog has {len(frame)} rows, but the data has {len(original)}.")
+        frame.index = _row_labels(original, "data")
+    if not frame.index.equals(panel.index):
+        if frame.index.has_duplicates:
+            raise InputError("exog cannot be matched to the data: its row labels repeat.")
+        frame = frame.reindex(panel.index)
+    bad = ~np.isfinite(frame)
+    if bad.any(axis=None):
+        raise InputError(
+            f"exog has no finite value for {listed(list(frame.columns[bad.any()]))} "
+            f"at {when(bad.any(axis=1).idxmax())}."
+        )
+    frame.attrs = {}
+    return frame
+
+
+def positions(chosen: Any, series: pd.Index, what: str) -> np.ndarray:
+    """Return where the named series stand; None names them all."""
+    if chosen is None:
+        return np.arange(len(series))
+    names = list(map(str, chosen if pd.api.types.is_list_like(chosen) else [chosen]))
+    found = series.astype(str).get_indexer(list(dict.fromkeys(names)))
+    if not names or (found < 0).any():
+        unknown = [name for name in names if name not in series.astype(str)]
+        raise InputError(f"{what} must name series of the data; it has {listed(unknown) or 'none'}.")
+    return found
+
+
+def rows_between(panel: pd.DataFrame, start: Any, end: Any) -> pd.DataFrame:
+    """Keep the rows from ``start`` to ``end``, both included. "2020" means all of that year."""
+    if start is None and end is None:
+        return panel
+    rows = panel.iloc[row_at(panel.index, start, "left") : row_at(panel.index, end, "right")]
+    if rows.empty:
+        span = f"{when(panel.index[0])} to {when(panel.index[-1])}"
+        raise InputError(f"No rows lie between the start and the end; the data runs from {span}.")
+    return rows
+
+
+def row_at(index: pd.Index, label: Any, side: str) -> int | None:
+    """Return the position at which ``label`` starts (side "left") or ends (side "right")."""
+    if label is None:
+        return None
+    text = isinstance(label, str)
+    wanted = "a date written year first, like 2023-07-01" if is_dated(index) else "a row label"
+    try:
+        if is_dated(index) and text and not label[:4].isdigit():
+            raise ValueError(label)
+        key = int(label) if text and index.dtype.kind in "iu" else label
+        if isinstance(index, pd.DatetimeIndex) and not text:
+            key = pd.Timestamp(str(label))
+        return int(index.get_slice_bound(key, side))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{label!r} must be {wanted}.") from None

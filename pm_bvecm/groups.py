@@ -1,0 +1,181 @@
+"""A `Fit` as labelled xarray groups, and back. This is both ``fit.idata`` and the stored format."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from map_em.calibrated.select import Evidence
+from map_em.em import Mode
+from map_em.ensemble import Ensemble
+from map_em.loadings import Vecm
+from map_em.methods import Basis, Estimate
+from map_em.options import Options
+from map_em.path import RankPath
+from map_em.system import Lags
+from pm_bvecm import __version__, labels
+from pm_bvecm.dims import BASIS, EQUATION, EXOG, INSIDE_TERM, LAG, RELATION, RUN, SERIES, TERM, TIME
+from pm_bvecm.result import Fit, Settings
+
+FORMAT = "pm-bvecm fit"
+FORMAT_VERSION = 1
+
+Layout = dict[str, tuple[str, tuple[str, ...]]]
+
+#: For each part of an `Estimate`: its class, its group, and each field's stored name and dimensions.
+_PARTS: dict[str, tuple[type, str, Layout]] = {
+    "vecm": (
+        Vecm,
+        "point_estimate",
+        {
+            "alpha": ("alpha", (SERIES, RELATION)),
+            "beta": ("beta", (SERIES, RELATION)),
+            "pivots": ("pivot", (RELATION,)),
+            "adjusts": ("adjusts", (SERIES, RELATION)),
+            "inside": ("inside", (INSIDE_TERM, RELATION)),
+            "outside": ("outside", (TERM, SERIES)),
+            "gamma": ("gamma", (LAG, EQUATION, "lagged")),
+            "half_life": ("half_life", (RELATION,)),
+        },
+    ),
+    "mode": (
+        Mode,
+        "map_estimate",
+        {
+            "coefficients": ("R", (BASIS, EQUATION)),
+            "theta": ("theta", (SERIES,)),
+            "variance": ("sigma2", (SERIES,)),
+            "spike_rate": ("spike_rate", (SERIES,)),
+            "converged": ("converged", (SERIES,)),
+        },
+    ),
+    "basis": (
+        Basis,
+        "constant_data",
+        {
+            "vectors": ("S", (SERIES, BASIS)),
+            "scale": ("scale", (SERIES,)),
+            "own_lags": ("own_lags", (LAG, SERIES)),
+        },
+    ),
+    "path": (
+        RankPath,
+        "rank_path",
+        {"spike_rates": ("spike_rate", ("path_step",)), "counts": ("count", ("path_step",))},
+    ),
+    "ensemble": (
+        Ensemble,
+        "runs",
+        {
+            "ranks": ("rank", (RUN,)),
+            "counts": ("count", (RUN, "run_step")),
+            "row_run": ("row_run", ("row",)),
+            "row_equation": ("row_equation", ("row",)),
+            "row_values": ("row_values", ("row", SERIES)),
+        },
+    ),
+    "evidence": (
+        Evidence,
+        "search",
+        {
+            "p_values": ("p_value", (RELATION,)),
+            "step_score": ("step_score", ("search_step",)),
+            "step_critical": ("step_critical", ("search_step",)),
+            "step_p_value": ("step_p_value", ("search_step",)),
+            "step_kind": ("step_kind", ("search_step",)),
+            "step_accepted": ("step_accepted", ("search_step",)),
+            "step_null": ("step_null", ("search_step", "null_panel")),
+            "near_weights": ("candidate_weights", (SERIES, "candidate")),
+            "near_p_values": ("candidate_p_value", ("candidate",)),
+        },
+    ),
+}
+
+
+def coordinates(fit: Fit) -> dict[str, Any]:
+    """Return the labels of every dimension that has some. Time covers the explained changes."""
+    system, series = fit._system, labels.storable(fit._series)
+    terms = list(system.terms.outside_columns(system.rows))
+    terms += [] if fit._exog is None else [f"exog {name}" for name in fit._exog.columns]
+    vectors = fit._estimate.basis.vectors
+    basis = [f"s{number + 1}" for number in range(vectors.shape[1])]
+    if fit.settings.method == "calibrated" or not fit.settings.sparse:
+        singles = series[np.abs(vectors[:, fit.rank :]).argmax(axis=0)]
+        basis = [*fit._relations, *(f"level {name}" for name in singles)]
+    return {
+        TIME: labels.storable(fit._data.index[system.rows]),
+        SERIES: series,
+        EQUATION: series,
+        BASIS: np.array(basis, str),
+        RELATION: np.array(fit._relations, str),
+        LAG: np.arange(1, fit.k_ar_diff + 1),
+        TERM: np.array(terms, str),
+        INSIDE_TERM: np.array(list(system.terms.inside_columns(system.rows)), str),
+    }
+
+
+def dataset(variables: dict[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]) -> xr.Dataset:
+    """Build a Dataset with those of ``coords`` that its variables use."""
+    used = {dim for names, _ in variables.values() for dim in names}
+    return xr.Dataset(variables, {dim: values for dim, values in coords.items() if dim in used})
+
+
+def to_groups(fit: Fit) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return the groups, which share no memory with the fit, and the top-level attributes."""
+    coords = coordinates(fit) | {TIME: labels.storable(fit._data.index)}
+    variables: dict[str, dict[str, Any]] = {
+        group: {name: (dims, getattr(part, field)) for field, (name, dims) in layout.items()}
+        for attribute, (_, group, layout) in _PARTS.items()
+        if (part := getattr(fit._estimate, attribute)) is not None
+    }
+    variables["point_estimate"]["rank"] = ((), fit.rank)
+    variables["observed_data"] = {"levels": ((TIME, SERIES), fit._data.to_numpy())}
+    variables["constant_data"]["lag_order"] = ((SERIES,), np.array(fit._estimate.lags.orders))
+    if fit._exog is not None:
+        variables["constant_data"]["exog"] = ((TIME, EXOG), fit._exog.to_numpy())
+        coords[EXOG] = labels.storable(fit._exog.columns)
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "pm_bvecm_version": __version__,
+        "settings": json.dumps(asdict(fit.settings), default=lambda value: value.tolist()),
+        "cleaning": json.dumps(fit.cleaning),
+        "time_index": json.dumps(labels.describe(fit._data.index)),
+        "full_lags": int(fit._estimate.lags.full),
+        "seconds": fit.seconds,
+    }
+    groups = {name: dataset(content, coords).copy(deep=True) for name, content in variables.items()}
+    return groups, attrs
+
+
+def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Fit:
+    """Undo `to_groups`."""
+    parts = {
+        attribute: kind(
+            **{
+                field: groups[group][name].transpose(*dims).to_numpy()
+                for field, (name, dims) in layout.items()
+            }
+        )
+        for attribute, (kind, group, layout) in _PARTS.items()
+        if group in groups
+    }
+    constant, observed = groups["constant_data"], groups["observed_data"]
+    lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
+    index = labels.restore(observed[TIME].to_numpy(), json.loads(attrs["time_index"]))
+
+    def frame(values: xr.DataArray) -> pd.DataFrame:
+        return pd.DataFrame(values.to_numpy(), index, values[values.dims[1]].to_numpy().tolist())
+
+    settings = json.loads(attrs["settings"])
+    return Fit(
+        frame(observed["levels"]),
+        frame(constant["exog"]) if "exog" in constant else None,
+        Settings(**settings | {"options": Options(**settings["options"])}),
+        json.loads(attrs["cleaning"]),
+        float(attrs["seconds"]),
+        Estimate(lags=lags, **parts),
+    )

@@ -1,0 +1,51 @@
+"""Row labels as netCDF can hold them, and back again."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+
+
+def storable(index: pd.Index) -> Array:
+    """Return labels as numbers, text or time-zone-free timestamps (UTC; a period's start)."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
+
+
+def describe(index: pd.Index) -> dict[str, Any]:
+    """Return what `storable` loses."""
+    facts: dict[str, Any] = {"name": None if index.name is None else str(index.name)}
+    if isinstance(index, pd.PeriodIndex):
+        facts["period"] = index.freqstr
+    elif isinstance(index, pd.DatetimeIndex):
+        facts |= {"unit": index.unit, "freq": index.freqstr}
+        facts["zone"] = None if index.tz is None else _zone_name(index)
+    return facts
+
+
+def _zone_name(index: pd.DatetimeIndex) -> str:
+    """Name the time zone; one without a name that pandas reads back becomes a fixed offset."""
+    try:
+        index[:1].tz_convert(str(index.tz))
+    except (KeyError, ValueError):
+        return f"UTC{index[-1]:%z}"[:-2] + ":" + f"{index[-1]:%z}"[-2:]
+    return str(index.tz)
+
+
+def restore(values: Array, facts: dict[str, Any]) -> pd.Index:
+    """Undo `storable`."""
+    index = pd.Index(values, name=facts["name"])
+    if "period" in facts:
+        return pd.PeriodIndex(index, freq=facts["period"])
+    if "unit" in facts:
+        index = index.as_unit(facts["unit"])
+        if facts["zone"]:
+            index = index.tz_localize("UTC").tz_convert(facts["zone"])
+        if facts["freq"] and facts["freq"] == index.inferred_freq:
+            index.freq = facts["freq"]
+    return index

@@ -1,0 +1,81 @@
+"""Save and load fits as single netCDF files."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from map_em.errors import InputError
+from pm_bvecm import memory
+from pm_bvecm.files import atomic
+from pm_bvecm.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups
+from pm_bvecm.result import Fit
+
+_ENGINE = "h5netcdf"
+_CHECKED_ATTRS = ("settings", "cleaning", "time_index", "full_lags")
+
+
+def write_groups(
+    groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any], path: str | os.PathLike[str]
+) -> None:
+    """Write groups to one netCDF file, atomically."""
+    with atomic(path) as temporary:
+        xr.Dataset(attrs=attrs).to_netcdf(temporary, engine=_ENGINE)
+        for name, group in groups.items():
+            group.to_netcdf(temporary, mode="a", group=name, engine=_ENGINE)
+
+
+def _checksum(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> str:
+    """Hash all values in a form that does not depend on how a library types them."""
+    digest = hashlib.sha256("\0".join(str(attrs[name]) for name in _CHECKED_ATTRS).encode())
+    for group in sorted(groups):
+        for name in sorted(map(str, groups[group].variables)):
+            values = groups[group][name].to_numpy()
+            digest.update(f"{group}/{name}".encode())
+            if values.dtype.kind in "OUT":
+                digest.update("\0".join(map(str, values.ravel())).encode())
+            elif values.dtype.kind == "M":
+                digest.update(values.astype("M8[us]").astype("<i8").tobytes())
+            else:
+                digest.update(np.nan_to_num(values.astype("<f8")).tobytes())
+    return digest.hexdigest()
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write ``fit`` to ``path``."""
+    groups, attrs = to_groups(fit)
+    write_groups(groups, attrs | {"checksum": _checksum(groups, attrs)}, path)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit written by `Fit.save`, in this release or an earlier one."""
+    name, path = repr(os.fspath(path)), Path(path).expanduser()
+    if not path.is_file():
+        raise InputError(f"There is no file {name}.")
+    try:
+        with xr.open_datatree(path, engine=_ENGINE) as tree:
+            attrs = dict(tree.attrs)
+            _check_format(attrs, name)
+            memory.require(2 * tree.nbytes, f"Loading {name}", "Use a larger machine.")
+            groups = {group: node.to_dataset().load() for group, node in tree.children.items()}
+        if _checksum(groups, attrs) != attrs["checksum"]:
+            raise InputError(f"{name} is damaged or was edited: its checksum does not match.")
+        return from_groups(groups, attrs)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged HDF5 file can surface as almost any error
+        raise InputError(f"{name} is damaged, or is not a saved fit ({error}).") from error
+
+
+def _check_format(attrs: Mapping[str, Any], name: str) -> None:
+    if attrs.get("format") != FORMAT:
+        raise InputError(f"{name} is a netCDF file, but not a fit saved by pm-bvecm.")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{name} has format version {attrs['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade pm-bvecm."
+        )
