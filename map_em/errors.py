@@ -11,6 +11,10 @@ class ConvergenceWarning(UserWarning):
     """An optimiser, a rank path or a sampler stopped before it had settled."""
 
 
+class DataWarning(UserWarning):
+    """Data was dropped, or looks unlike what the model expects."""
+
+
 class ModelWarning(UserWarning):
     """The answer rests on a limit or an assumption that the caller should know of."""
 

@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 #: Names load on first use, which keeps ``pm-bvecm --help`` instant and PyMC out of a plain fit.
 _HOMES = {
     "ConvergenceWarning": "map_em.errors",
-    "DataWarning": "pm_bvecm.data.cleaning",
+    "DataWarning": "map_em.errors",
     "Fit": "pm_bvecm.result",
     "InputError": "map_em.errors",
     "ModelWarning": "map_em.errors",
@@ -64,7 +64,7 @@ __all__ = [
 if TYPE_CHECKING:
     from pm_bvecm import plots
     from map_em.errors import ConvergenceWarning
-    from pm_bvecm.data.cleaning import DataWarning
+    from map_em.errors import DataWarning
     from pm_bvecm.result import Fit
     from map_em.errors import InputError
     from map_em.errors import ModelWarning

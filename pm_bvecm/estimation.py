@@ -11,10 +11,10 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import InputError
+from map_em.errors import DataWarning, InputError
 from map_em.methods import estimate
 from map_em.options import Options
-from pm_bvecm.data.cleaning import DataWarning, cleaning_record, prepare, warn_of_returns
+from pm_bvecm.data.cleaning import cleaning_record, prepare, warn_of_returns
 from pm_bvecm.data.panel import aligned_exog, logarithm
 from pm_bvecm.progress import reporting
 from pm_bvecm.result import Fit, Settings

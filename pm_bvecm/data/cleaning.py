@@ -8,8 +8,8 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, dependent_series, listed, without_variation
-from map_em.errors import InputError, check_choice
-from pm_bvecm.data.panel import as_panel, is_dated
+from map_em.errors import DataWarning, InputError, check_choice
+from pm_bvecm.data.panel import as_panel, is_dated, logarithm
 from pm_bvecm.text import when
 
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
@@ -21,10 +21,6 @@ MAX_HOLE = 10
 STALE_RUN = 0.2
 #: A series is pegged if its whole range is below this share of its level, and of others' ranges.
 PEG_RANGE, PEG_RATIO = 0.01, 0.05
-
-
-class DataWarning(UserWarning):
-    """Data was dropped, or looks unlike what the model expects."""
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
@@ -44,7 +40,7 @@ def clean(
     resample: str | None = None,
     max_missing: float = 0.1,
     max_stale: float = 0.5,
-    screen: bool = False,
+    screen: str | None = None,
 ) -> pd.DataFrame:
     """Return the largest usable panel without gaps, and warn once about all that was dropped.
 
@@ -61,7 +57,7 @@ def clean(
         Drop a series that repeats its last value in more than this share of rows. 1 keeps all
         stale and pegged series.
     screen
-        Also drop the series that are not I(1) by the ADF test; see `screen`.
+        "levels" or "logs": also drop the series that are then not I(1); see `screen`.
 
     Examples
     --------
@@ -85,6 +81,7 @@ def clean(
     panel = _drop(panel.iloc[first:last], outside, dropped)
     if resample is None:  # a series may stand still from day to day and yet move each month
         panel = _drop(panel, _frozen(panel.to_numpy(), max_stale), dropped)
+    panel = _drop(panel, _costly(panel.isna().to_numpy()), dropped)
     window, panel = len(panel), panel.dropna()
     gaps = window - len(panel)
     if resample is not None:
@@ -95,7 +92,8 @@ def clean(
     if screen:
         from pm_bvecm.data import adf
 
-        failed = np.flatnonzero(~adf.screen(panel)["is_i1"])
+        check_choice("screen", screen, ("levels", "logs"))
+        failed = np.flatnonzero(~adf.screen(logarithm(panel) if screen == "logs" else panel)["is_i1"])
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
     rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
@@ -179,6 +177,15 @@ def _best_window(present: Array, max_missing: float) -> tuple[int, int, dict[int
         late, early = rows[0] > window[0], rows[-1] < window[1] - 1
         reasons[series] = "starts late" if late else "ends early" if early else "too many gaps"
     return *window, reasons
+
+
+def _costly(missing: Array) -> dict[int, str]:
+    """Find the series whose gaps would take more values with their rows than they bring."""
+    order = np.argsort(missing.sum(axis=0), kind="stable")
+    complete = (~np.logical_or.accumulate(missing[:, order], axis=1)).sum(axis=0)
+    values = complete * np.arange(1, len(order) + 1)
+    keep = len(order) - int(values[:0:-1].argmax()) if len(order) > 2 else len(order)
+    return dict.fromkeys(order[keep:].tolist(), "too many gaps")
 
 
 def _frozen(values: Array, max_stale: float) -> dict[int, str]:
