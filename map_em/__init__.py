@@ -4,12 +4,12 @@
 steps, for those who want them one at a time.
 """
 
-from map_em.path import algorithm1
-from map_em.ensemble import algorithm2
 from map_em.design import paper_design
 from map_em.em import run_em
+from map_em.ensemble import algorithm2
 from map_em.methods import estimate
 from map_em.options import Options
+from map_em.path import algorithm1
 from map_em.prior import generalised_rank, inclusion, intersection, penalty_rate
 from map_em.terms import Terms
 

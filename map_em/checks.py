@@ -73,7 +73,9 @@ def check_panel(panel: Array, names: Sequence[object]) -> None:
     _refuse(np.isinf(panel).any(axis=0), names, "Infinite values in {}.")
     _refuse(np.isnan(panel).any(axis=0), names, "Missing values (NaN) in {}. " + advice)
     size = np.abs(panel).max(axis=0)
-    _refuse((size > 1e70) | ((size < 1e-70) & (size > 0)), names, "Rescale the extreme values of {}.")
+    _refuse(
+        (size > 1e70) | ((size < 1e-70) & (size > 0)), names, "Rescale the extreme values of {}."
+    )
     _refuse(without_variation(panel), names, "Constant, or a straight line: {}. " + advice)
     for series, sources in dependent_series(panel).items():
         what = "a duplicate of" if len(sources) == 1 else "an exact linear combination of"

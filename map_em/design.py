@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from map_em.arrays import Array, column_norms, independent_columns
+from map_em.parallel import single_threaded_blas
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ def paper_design(changes: Array, levels: Array, *, pivot: bool = True) -> Design
         residuals = changes / scale - (levels / scale) @ estimate
         ratio = np.maximum(column_norms(residuals) / np.sqrt(n_obs - rank), 1e-6)
         scale, estimate = scale * ratio, estimate * ratio[:, None] / ratio
-    rotation = qr(estimate, pivoting=pivot)[0][:, :rank]
+    with single_threaded_blas():
+        rotation = qr(estimate, pivoting=pivot)[0][:, :rank]
     return Design.on_basis(changes, levels, rotation / scale[:, None], scale)
 
 

@@ -247,7 +247,9 @@ def _run_batches(
     return Mode(values.T, theta, variance, table[:, SPIKE_RATE].copy(), converged)
 
 
-def _run_simple(design: Design, start: Array, table: Array, shared: Array, options: Options) -> Mode:
+def _run_simple(
+    design: Design, start: Array, table: Array, shared: Array, options: Options
+) -> Mode:
     """Fit the simple model: single EM steps with theta held, pooling the variance in between."""
     extra, divisor = shared[EXTRA_SQUARES], shared[DIVISOR] + design.n_obs * (design.n_series - 1)
     shared[[ITERATIONS, DIVISOR, EXTRA_SQUARES]] = 1, 1, 0  # "variance" is now a sum of squares

@@ -5,14 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from map_em.path import RankPath, Walk
 from map_em.arrays import Array, matrix_rank
 from map_em.compiled import kernel
 from map_em.design import Design
-from map_em.em import SPIKE_RATE, Mode, ends_active, fit_equations, kernel_inputs, run_em, warn_unconverged
+from map_em.em import (
+    SPIKE_RATE,
+    Mode,
+    ends_active,
+    fit_equations,
+    kernel_inputs,
+    run_em,
+    warn_unconverged,
+)
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning
 from map_em.options import Options
 from map_em.parallel import Progress, silent, thread_map
+from map_em.path import RankPath, Walk
 
 PATIENCE = 55
 
@@ -67,7 +75,12 @@ def _walk_run(
             held = 1
         counts[taken], picks[taken], rates[taken] = len(alive), pick, table[pick, SPIKE_RATE]
         taken += 1
-    return counts[:taken].copy(), picks[:taken].copy(), rates[:taken].copy(), converged[:taken].copy()
+    return (
+        counts[:taken].copy(),
+        picks[:taken].copy(),
+        rates[:taken].copy(),
+        converged[:taken].copy(),
+    )
 
 
 @dataclass(frozen=True)

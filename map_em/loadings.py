@@ -82,7 +82,9 @@ def _chi_square_quantile(freedom: int) -> float:
 def adjusting_pivots(system: System, alpha: Array, beta: Array) -> Array:
     """Pick in each relation, among the series that carry weight, the one that closes it most."""
     share = np.abs(beta) * system.level_norms[:, None]
-    return np.where(share >= CARRIES_WEIGHT * share.max(axis=0), -alpha * beta, -np.inf).argmax(axis=0)
+    return np.where(share >= CARRIES_WEIGHT * share.max(axis=0), -alpha * beta, -np.inf).argmax(
+        axis=0
+    )
 
 
 def echelon_form(system: System, beta: Array, *, first_rows: bool) -> tuple[Array, Array]:

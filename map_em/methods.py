@@ -7,13 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from map_em.path import RankPath, algorithm1
-from map_em.ensemble import Ensemble, algorithm2
-from map_em.arrays import Array, column_norms, independent_columns, orthonormal_basis, project_out, unit_columns
+from map_em.arrays import (
+    Array,
+    column_norms,
+    independent_columns,
+    orthonormal_basis,
+    project_out,
+    unit_columns,
+)
 from map_em.calibrated.select import Evidence, find_relations
 from map_em.checks import check_panel, check_unexplained
 from map_em.design import Design, paper_design, relation_design
 from map_em.em import Mode, run_em
+from map_em.ensemble import Ensemble, algorithm2
 from map_em.errors import InputError, ModelWarning, check_choice, check_count, check_share
 from map_em.johansen import maximum_likelihood
 from map_em.lags import choose_full_lags, choose_lags, fixed_lags
@@ -27,6 +33,7 @@ from map_em.loadings import (
 )
 from map_em.options import Options
 from map_em.parallel import Progress, silent, single_threaded_blas
+from map_em.path import RankPath, algorithm1
 from map_em.system import Lags, System
 from map_em.terms import Terms
 
@@ -52,7 +59,9 @@ class Basis:
     def design(self, system: System) -> Design:
         """Rebuild the design."""
         changes = system.net_changes(self.own_lags)
-        return Design(changes / self.scale, system.net_levels @ self.vectors, self.vectors, self.scale)
+        return Design(
+            changes / self.scale, system.net_levels @ self.vectors, self.vectors, self.scale
+        )
 
 
 @dataclass(frozen=True)
@@ -132,7 +141,9 @@ def _check_settings(
     if method != "calibrated" and (groups is not None or level != 0.01):
         raise InputError(f"groups and level belong to the calibrated method, not to {method!r}.")
     if groups is not None and not sparse:
-        raise InputError("sparse=False puts every series in every relation, so groups cannot apply.")
+        raise InputError(
+            "sparse=False puts every series in every relation, so groups cannot apply."
+        )
 
 
 def _system(
@@ -192,7 +203,9 @@ def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
     beta = beta / beta[pivots, np.arange(rank)]
     design, basis, mode = _relation_mode(system, beta, options)
     selected = mode.coefficients[:rank].T != 0
-    scaled, adjusts = sparse_loadings(design.response, design.regressors[:, :rank], beta != 0, selected)
+    scaled, adjusts = sparse_loadings(
+        design.response, design.regressors[:, :rank], beta != 0, selected
+    )
     alpha = scaled * design.scale[:, None] * design.basis[pivots, np.arange(rank)]
     return Estimate(system.lags, complete(system, alpha, beta, pivots, adjusts), basis, mode)
 
@@ -205,7 +218,9 @@ def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
     net = (project_out(orthonormal_basis(system.shared), x) for x in (system.changes, spreads))
     alpha, adjusts = free_loadings(*net)
     _, basis, mode = _relation_mode(system, beta, options)
-    return Estimate(system.lags, complete(system, alpha, beta, pivots, adjusts, inside), basis, mode)
+    return Estimate(
+        system.lags, complete(system, alpha, beta, pivots, adjusts, inside), basis, mode
+    )
 
 
 def _by_algorithm(
@@ -237,7 +252,12 @@ def _by_algorithm(
 
 
 def _run_algorithm(
-    system: System, given: Array, method: str, options: Options, random_seed: int | None, **shared: Any
+    system: System,
+    given: Array,
+    method: str,
+    options: Options,
+    random_seed: int | None,
+    **shared: Any,
 ) -> Estimate:
     own, ensemble = _own_lags(system, given), None
     design = paper_design(system.net_changes(own), system.net_levels, pivot=options.pivot)

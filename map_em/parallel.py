@@ -1,6 +1,7 @@
 """Run short pieces of compiled work on all cores, and report progress."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -28,13 +29,14 @@ def available_threads() -> int:
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _controller(with_scipy: bool) -> ThreadpoolController:
+    """Find the BLAS libraries; again once SciPy has loaded its own."""
     return ThreadpoolController()
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread: our threads then share the cores, and sums keep their order."""
-    return _controller().limit(limits=1, user_api="blas")
+    return _controller("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 def thread_map(

@@ -5,7 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from map_em.arrays import DEPENDENT, Array, column_norms, least_squares, orthonormal_basis, project_out
+from map_em.arrays import (
+    DEPENDENT,
+    Array,
+    column_norms,
+    least_squares,
+    orthonormal_basis,
+    project_out,
+)
 from map_em.terms import Terms
 
 

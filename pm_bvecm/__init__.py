@@ -62,29 +62,26 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from map_em.errors import ConvergenceWarning, DataWarning, InputError, ModelWarning
     from pm_bvecm import plots
-    from map_em.errors import ConvergenceWarning
-    from map_em.errors import DataWarning
-    from pm_bvecm.result import Fit
-    from map_em.errors import InputError
-    from map_em.errors import ModelWarning
-    from pm_bvecm.posterior.step import SpikeSlabGibbs
-    from pm_bvecm.posterior.distribution import SpikeSlabLasso
-    from pm_bvecm.portfolio.split import backtest
-    from pm_bvecm.posterior.model import build_model
-    from pm_bvecm.dynamics.model import build_relations_model
-    from pm_bvecm.posterior.checks import check_posterior
-    from pm_bvecm.data.cleaning import clean
-    from pm_bvecm.posterior.comparison import compare
-    from pm_bvecm.data.examples import example
-    from pm_bvecm.posterior.mode import find_map
-    from pm_bvecm.estimation import fit
-    from pm_bvecm.storage import load
-    from pm_bvecm.data.read import read_panel
     from pm_bvecm.data.adf import screen
-    from pm_bvecm.study.scenarios import simulate
+    from pm_bvecm.data.cleaning import clean
+    from pm_bvecm.data.examples import example
+    from pm_bvecm.data.read import read_panel
+    from pm_bvecm.dynamics.model import build_relations_model
     from pm_bvecm.dynamics.relations import summarize_relations
+    from pm_bvecm.estimation import fit
     from pm_bvecm.portfolio.rolling import walk_forward
+    from pm_bvecm.portfolio.split import backtest
+    from pm_bvecm.posterior.checks import check_posterior
+    from pm_bvecm.posterior.comparison import compare
+    from pm_bvecm.posterior.distribution import SpikeSlabLasso
+    from pm_bvecm.posterior.mode import find_map
+    from pm_bvecm.posterior.model import build_model
+    from pm_bvecm.posterior.step import SpikeSlabGibbs
+    from pm_bvecm.result import Fit
+    from pm_bvecm.storage import load
+    from pm_bvecm.study.scenarios import simulate
 
 
 def __getattr__(name: str) -> Any:

@@ -13,6 +13,7 @@ INSIDE_TERM = "inside_term"
 EXOG = "exog_series"
 #: The series with a full error covariance, and a second copy of them.
 CORE, CORE_BIS = "core", "core_bis"
+OUTER = "outer"
 FACTOR = "factor"
 CHAIN, DRAW = "chain", "draw"
 STEP = "step"

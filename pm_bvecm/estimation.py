@@ -89,7 +89,9 @@ def fit(
         groups=members,
         sparse=bool(sparse),
         log=bool(log),
-        random_seed=int(np.random.default_rng().integers(2**31)) if random_seed is None else random_seed,
+        random_seed=int(np.random.default_rng().integers(2**31))
+        if random_seed is None
+        else random_seed,
         options=Options(**{name: _per_series(name, v, panel) for name, v in options.items()}),
     )
     levels = logarithm(panel) if log else panel
@@ -140,11 +142,17 @@ def _group_members(groups: Any, panel: pd.DataFrame) -> dict[str, list[Any]] | N
         for series in value if by_group else [key]:
             if str(series) not in columns:
                 unknown.append(series)
-            elif columns[str(series)] not in (own := members.setdefault(str(key if by_group else value), [])):
+            elif columns[str(series)] not in (
+                own := members.setdefault(str(key if by_group else value), [])
+            ):
                 own.append(columns[str(series)])
     if not members:
-        raise InputError(f"groups names none of the data's series, such as {listed(list(columns), 3)}.")
-    unknown = [name for name in unknown if str(name) not in cleaning_record(panel).get("dropped", {})]
+        raise InputError(
+            f"groups names none of the data's series, such as {listed(list(columns), 3)}."
+        )
+    unknown = [
+        name for name in unknown if str(name) not in cleaning_record(panel).get("dropped", {})
+    ]
     if unknown:
         warnings.warn(f"groups names series not in the data: {listed(unknown)}.", DataWarning, 3)
     return members

@@ -1,5 +1,6 @@
 """A `Fit` as labelled xarray groups, and back. This is both ``fit.idata`` and the stored format."""
 
+import hashlib
 import json
 from dataclasses import asdict
 from typing import Any
@@ -11,12 +12,14 @@ import xarray as xr
 from map_em.calibrated.select import Evidence
 from map_em.em import Mode
 from map_em.ensemble import Ensemble
+from map_em.errors import InputError
 from map_em.loadings import Vecm
 from map_em.methods import Basis, Estimate
 from map_em.options import Options
 from map_em.path import RankPath
 from map_em.system import Lags
 from pm_bvecm import __version__, labels
+from pm_bvecm.compat import groups_of
 from pm_bvecm.dims import BASIS, EQUATION, EXOG, INSIDE_TERM, LAG, RELATION, RUN, SERIES, TERM, TIME
 from pm_bvecm.result import Fit, Settings
 
@@ -117,7 +120,9 @@ def coordinates(fit: Fit) -> dict[str, Any]:
     }
 
 
-def dataset(variables: dict[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]) -> xr.Dataset:
+def dataset(
+    variables: dict[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]
+) -> xr.Dataset:
     """Build a Dataset with those of ``coords`` that its variables use."""
     used = {dim for names, _ in variables.values() for dim in names}
     return xr.Dataset(variables, {dim: values for dim, values in coords.items() if dim in used})
@@ -179,3 +184,20 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Fit:
         float(attrs["seconds"]),
         Estimate(lags=lags, **parts),
     )
+
+
+def fingerprint(fit: Fit) -> str:
+    """Return a short hash that tells one fit from another, and survives saving."""
+    parts = (fit._system.panel, fit._estimate.vecm.beta, fit._estimate.mode.spike_rate)
+    model = f"{fit.settings.deterministic} {fit.settings.seasons} {fit._estimate.lags}".encode()
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts) + model).hexdigest()[:16]
+
+
+def posterior_groups(fit: Fit, idata: Any, needed: str, origin: str) -> dict[str, xr.Dataset]:
+    """Return the groups of ``idata``, provided that ``origin`` drew them for this very fit."""
+    groups = groups_of(idata) if hasattr(idata, "posterior") else {}
+    if not groups or (needed not in groups and needed not in groups["posterior"]):
+        raise InputError(f"The posterior must be the result of {origin}.")
+    if groups["posterior"].attrs.get("fit") != fingerprint(fit):
+        raise InputError(f"The posterior belongs to another fit. Call {origin} on this one.")
+    return groups

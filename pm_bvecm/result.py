@@ -164,7 +164,9 @@ class Fit:
         """
         from pm_bvecm.posterior.sampling import sample
 
-        return sample(self, draws, tune, chains, sampler, keep, variance_prior, random_seed, progressbar)
+        return sample(
+            self, draws, tune, chains, sampler, keep, variance_prior, random_seed, progressbar
+        )
 
     def sample_relations(
         self,

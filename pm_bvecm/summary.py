@@ -79,7 +79,9 @@ def relations(fit: Fit) -> pd.DataFrame:
         }
         for j, weights in enumerate(vecm.beta.T)
     ]
-    return pd.DataFrame(rows, fit._relations, ["equation", "kind", "adjusts", "half_life", "p_value"])
+    return pd.DataFrame(
+        rows, fit._relations, ["equation", "kind", "adjusts", "half_life", "p_value"]
+    )
 
 
 def candidates(fit: Fit) -> pd.DataFrame:
@@ -114,7 +116,9 @@ def readable_relations(fit: Fit) -> pd.DataFrame:
             "p-value": found["p_value"].map(_p_value),
             "half-life": found["half_life"].map(half_life),
             "adjusts": found["adjusts"].map(adjusts),
-            "stationary combination": [a + b for a, b in zip(found["equation"], alone, strict=True)],
+            "stationary combination": [
+                a + b for a, b in zip(found["equation"], alone, strict=True)
+            ],
         }
     )
 
@@ -159,14 +163,18 @@ def notes(fit: Fit) -> list[str]:
     """Say what a reader must know beside the numbers."""
     said, method, ranks = [], fit.settings.method, fit.rank_draws
     if fit.rank == 0 and fit.settings.rank is None:
-        said.append("No long-run relation was found. Slow adjustment can hide one in a short sample.")
+        said.append(
+            "No long-run relation was found. Slow adjustment can hide one in a short sample."
+        )
     if fit.rank and fit._estimate.evidence is not None and fit.settings.sparse:
         said.append("Half-lives are in rows of the data. The p-values allow for the whole search.")
     if ranks is not None:
         counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
         said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
     if method != "calibrated" and fit.rank and fit._design.basis.shape[1] < fit.n_series:
-        said.append("With more series than observations, these relations may be pure in-sample fit.")
+        said.append(
+            "With more series than observations, these relations may be pure in-sample fit."
+        )
     if dropped := list(fit.cleaning.get("dropped", {})):
         said.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
     return said

@@ -103,7 +103,13 @@ def _next_pick(pull: Array, variance: Array, floor: float, gains: Array) -> int:
 
 @loop
 def _select(
-    levels: Array, cross: Array, members: Array, fixed: int, floor: float, shares: Array, work: Array
+    levels: Array,
+    cross: Array,
+    members: Array,
+    fixed: int,
+    floor: float,
+    shares: Array,
+    work: Array,
 ) -> None:
     """Enter the first ``fixed`` members, then fill the rest of ``members`` forwards."""
     width = len(members)

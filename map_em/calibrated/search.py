@@ -106,7 +106,9 @@ class Search:
         scan = self._scan(changes, levels, np.arange(changes.shape[1]) - 1, 1)
         return max((score for found, score, _ in scan if found == kind), default=-np.inf)
 
-    def _scan(self, changes: Array, levels: Array, twin: Array, keep: int) -> Iterator[tuple[int, float, Array]]:
+    def _scan(
+        self, changes: Array, levels: Array, twin: Array, keep: int
+    ) -> Iterator[tuple[int, float, Array]]:
         n_obs, size = changes.shape
         level_gram, change_gram, cross = levels.T @ levels, changes.T @ changes, changes.T @ levels
         floor = FLOORS[levels.itemsize]

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from map_em.arrays import Array, orthonormal_basis, project_out, unit_columns
+from map_em.arrays import Array
 from map_em.calibrated.leads import without_leads
 from map_em.calibrated.null import Null
 from map_em.calibrated.relations import Relation, connected, fit_relation, stack, tidy, widen
 from map_em.calibrated.search import DENSE, KINDS, Candidate, Search, normalised
 from map_em.errors import InputError, ModelWarning
-from map_em.lags import choose_lags, full_lag_criteria
+from map_em.lags import choose_lags
 from map_em.options import Options
 from map_em.parallel import Progress, silent
-from map_em.system import Lags, System
+from map_em.system import System
 
 #: Candidates of each kind that a step looks at, and near misses that are reported.
 SHORTLIST = 5
@@ -179,7 +179,9 @@ class _Selector:
     def record(self, candidate: Candidate, accepted: bool) -> None:
         critical = self.null.critical_value(self.level)
         score, p_value = self.standard(candidate), self.p_value(candidate)
-        self.steps.append(_Step(candidate.kind, score, critical, p_value, self.null.maxima, accepted))
+        self.steps.append(
+            _Step(candidate.kind, score, critical, p_value, self.null.maxima, accepted)
+        )
 
     def accept(self, candidate: Candidate) -> None:
         series = np.array(candidate.series)
@@ -244,7 +246,9 @@ def find_relations(
         wanted = selector.p_value(candidate) <= level if rank is None else count < rank
         if wanted and rank is None and count >= limit:
             wanted = False
-            message = f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
+            message = (
+                f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
+            )
             warnings.warn(message, ModelWarning, stacklevel=2)
         selector.record(candidate, wanted)
         if not wanted:

@@ -93,7 +93,9 @@ def clean(
         from pm_bvecm.data import adf
 
         check_choice("screen", screen, ("levels", "logs"))
-        failed = np.flatnonzero(~adf.screen(logarithm(panel) if screen == "logs" else panel)["is_i1"])
+        failed = np.flatnonzero(
+            ~adf.screen(logarithm(panel) if screen == "logs" else panel)["is_i1"]
+        )
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
     rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
@@ -102,7 +104,9 @@ def clean(
     panel.attrs = {
         RECORD: {
             "dropped": before.get("dropped", {}) | dropped,
-            "rows_dropped": {k: n + before.get("rows_dropped", {}).get(k, 0) for k, n in rows.items()},
+            "rows_dropped": {
+                k: n + before.get("rows_dropped", {}).get(k, 0) for k, n in rows.items()
+            },
             "rows_read": before.get("rows_read", len(original)),
             "resample": resample or before.get("resample"),
         }
@@ -125,9 +129,13 @@ def _by_reason(dropped: dict[str, str]) -> str:
 def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
     after = f" after dropping ({_by_reason(dropped)})" if dropped else ""
     if panel.shape[1] < 2:
-        raise InputError(f"Cointegration needs at least 2 series; there are {panel.shape[1]}{after}.")
+        raise InputError(
+            f"Cointegration needs at least 2 series; there are {panel.shape[1]}{after}."
+        )
     if len(panel) < MIN_ROWS:
-        raise InputError(f"At least {MIN_ROWS} complete rows are needed; there are {len(panel)}{after}.")
+        raise InputError(
+            f"At least {MIN_ROWS} complete rows are needed; there are {len(panel)}{after}."
+        )
 
 
 def _warn(dropped: dict[str, str], rows: dict[str, int], panel: pd.DataFrame) -> None:
@@ -161,7 +169,9 @@ def _best_window(present: Array, max_missing: float) -> tuple[int, int, dict[int
     for first in np.unique(starts):
         open_ends = np.sort(ends[(starts <= first) & (ends > first)])[::-1]
         bounds = (open_ends - first) * np.arange(1, len(open_ends) + 1)
-        for last, bound in sorted(dict(zip(open_ends, bounds, strict=True)).items(), key=lambda x: -x[1]):
+        for last, bound in sorted(
+            dict(zip(open_ends, bounds, strict=True)).items(), key=lambda x: -x[1]
+        ):
             if bound <= best:
                 break
             spanning = owners[(starts <= first) & (ends >= last)]

@@ -89,13 +89,17 @@ def numeric_dates(cells: Array, *, named: bool) -> pd.DatetimeIndex | None:
         regular = len(steps) > 1 and (steps == 1).mean() > 0.5
         for layout, unit in (("%Y%m%d", 10**4), ("%Y%m", 100), ("%Y", 1)):
             if 1600 * unit <= low and high < 2200 * unit and (named or regular or unit == 10**4):
-                dates = pd.to_datetime(numbers.astype(int).astype(str), format=layout, errors="coerce")
+                dates = pd.to_datetime(
+                    numbers.astype(int).astype(str), format=layout, errors="coerce"
+                )
                 if not dates.hasnans:
                     return dates
     if not named:
         return None
     if low >= 1600 and high < 2200 and np.allclose(numbers * 12, np.round(numbers * 12), 0, 0.02):
-        return pd.DatetimeIndex((np.round((numbers - 1970) * 12).astype(int)).astype("M8[M]").astype("M8[s]"))
+        return pd.DatetimeIndex(
+            (np.round((numbers - 1970) * 12).astype(int)).astype("M8[M]").astype("M8[s]")
+        )
     if low > 10_000 and high < 80_000:
         return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
     for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
@@ -116,7 +120,9 @@ def parse_dates(
 
     if date_format:
         try:
-            dates = pd.to_datetime(texts, format=date_format, errors="coerce", utc="%z" in date_format)
+            dates = pd.to_datetime(
+                texts, format=date_format, errors="coerce", utc="%z" in date_format
+            )
         except (ValueError, re.error) as error:
             raise InputError(f"date_format= is not valid ({error}).") from None
         if dates.hasnans:
@@ -154,7 +160,9 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Any) -> pd.Dateti
         )
     whole.sort(key=_unevenness)
     for rival in whole[1:]:
-        if not rival.equals(whole[0]) and not _unevenness(whole[0]) <= min(7, _unevenness(rival) / 4):
+        if not rival.equals(whole[0]) and not _unevenness(whole[0]) <= min(
+            7, _unevenness(rival) / 4
+        ):
             raise InputError(
                 f"dates like {place(int((rival != whole[0])[codes].argmax()))} can be read day first "
                 "or month first. Set dayfirst=True or dayfirst=False."
@@ -169,7 +177,9 @@ def _fits(text: str, layout: str) -> bool:
 def _read(plain: list[str], layout: str) -> pd.DatetimeIndex:
     dates = pd.to_datetime(plain, format=layout, errors="coerce")
     if "%y" in layout:  # two-digit years belong to the past
-        dates = dates.where(dates.year <= pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100))
+        dates = dates.where(
+            dates.year <= pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100)
+        )
     return dates
 
 
@@ -187,7 +197,9 @@ def _with_times(dates: pd.DatetimeIndex, times: list[Any], place: Any) -> pd.Dat
     zoned = any(offsets)
     if zoned and not all(offsets):
         raise InputError(f"{place(offsets.index(''))} has no UTC offset, though other rows do.")
-    texts = [f"{d} {c}{z}" for d, c, z in zip(dates.strftime("%Y-%m-%d"), clocks, offsets, strict=True)]
+    texts = [
+        f"{d} {c}{z}" for d, c, z in zip(dates.strftime("%Y-%m-%d"), clocks, offsets, strict=True)
+    ]
     stamps = pd.to_datetime(texts, format="mixed", errors="coerce", utc=zoned)
     if stamps.hasnans:
         raise InputError(f"{place(int(stamps.isna().argmax()))} has no valid time of day.")

@@ -27,5 +27,7 @@ def example(name: str = "pairs") -> pd.DataFrame:
         frame = datasets.danish_data.load().data[["lrm", "lry", "ibo", "ide"]]
         return frame.set_axis(pd.period_range("1974Q1", periods=len(frame), freq="Q"))
     frame = datasets.macrodata.load().data
-    frame = np.log(frame[["realgdp", "realcons", "realinv", "realdpi"]]).join(frame[["tbilrate", "unemp"]])
+    frame = np.log(frame[["realgdp", "realcons", "realinv", "realdpi"]]).join(
+        frame[["tbilrate", "unemp"]]
+    )
     return frame.set_axis(pd.period_range("1959Q1", periods=len(frame), freq="Q"))

@@ -28,7 +28,9 @@ _JOINED = (
     re.compile(rf"(?P<series>.+?)[ ._:-]+(?P<field>{_FIELD_WORD})", re.I),
     re.compile(rf"(?P<field>{_FIELD_WORD})[ ._:-]+(?P<series>.+)", re.I),
 )
-_IDENTIFIER = re.compile(r"(ticker|symbol|series|variable|code|permno|gvkey|asset|id|name)([ _]?id)?", re.I)
+_IDENTIFIER = re.compile(
+    r"(ticker|symbol|series|variable|code|permno|gvkey|asset|id|name)([ _]?id)?", re.I
+)
 _NOT_NAMES = re.compile(r".*:|units?|currency|multiplier|transform|source|frequency", re.I)
 
 #: Converts a block of cells, given the names of its columns and the rows of the table it holds.
@@ -67,7 +69,9 @@ def _names(table: Table, rows: list[int]) -> list[str]:
         names = list(header[chosen[0]])
     else:
         stacked = [_carried(header[r]) for r in rows if r in usable or len(set(header[r])) > 2]
-        names = [" ".join(filter(None, parts)) for parts in zip(*stacked, strict=True)] or [""] * width
+        names = [" ".join(filter(None, parts)) for parts in zip(*stacked, strict=True)] or [
+            ""
+        ] * width
     return [" ".join(name.split()) or f"y{n + 1}" for n, name in enumerate(names)]
 
 
@@ -128,7 +132,9 @@ def to_frame(table: Table, parse: Parser, field: str | None, stem: str) -> pd.Da
             warnings.warn(f"Skipped columns that hold text: {skipped}.", DataWarning, stacklevel=2)
     labels = pd.Index([names[column] for column in columns])
     if labels.has_duplicates:
-        raise InputError(f"several columns are named {listed(labels[labels.duplicated()].unique())}.")
+        raise InputError(
+            f"several columns are named {listed(labels[labels.duplicated()].unique())}."
+        )
     check_size(len(body), len(columns))
     return pd.DataFrame(parse(body[:, columns], table.lines, list(labels)), table.dates, labels)
 
@@ -142,7 +148,9 @@ def _identifier(table: Table, names: list[str], texts: list[int]) -> int | None:
         return None
 
     def repeats(column: int) -> int:
-        return int(pd.MultiIndex.from_arrays([table.dates, table.body[:, column]]).duplicated().sum())
+        return int(
+            pd.MultiIndex.from_arrays([table.dates, table.body[:, column]]).duplicated().sum()
+        )
 
     candidates = [
         column
@@ -158,7 +166,12 @@ def _holds_fields(cells: Array) -> bool:
 
 
 def _from_long(
-    table: Table, parse: Parser, field: str | None, names: list[str], identifier: int, texts: list[int]
+    table: Table,
+    parse: Parser,
+    field: str | None,
+    names: list[str],
+    identifier: int,
+    texts: list[int],
 ) -> pd.DataFrame:
     assert table.dates is not None
     body, rows = table.body, np.arange(len(table.body))
@@ -180,5 +193,7 @@ def _from_long(
     # A repeated date becomes a repeated row, which the caller checks as in any other layout.
     long["repeat"] = long.groupby(["date", "series"]).cumcount()
     check_size(len(long[["date", "repeat"]].drop_duplicates()), len(series))
-    wide = long.pivot(index=["date", "repeat"], columns="series", values="value").droplevel("repeat")
+    wide = long.pivot(index=["date", "repeat"], columns="series", values="value").droplevel(
+        "repeat"
+    )
     return wide.set_axis([str(name).removesuffix(".0") for name in series[wide.columns]], axis=1)

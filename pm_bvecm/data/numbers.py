@@ -18,9 +18,7 @@ _MISSING = frozenset(
         *("#div/0!", "#ref!", "#num!", "#name?"),
     ]
 )
-_CURRENCY = (
-    r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?)"
-)
+_CURRENCY = r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?)"
 _DECORATION = re.compile(rf"^(['=]|[-+(]?)\s*{_CURRENCY}?\s*|\s*(?:{_CURRENCY}|%)(?=\)?$)|\"")
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 

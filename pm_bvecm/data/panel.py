@@ -20,7 +20,9 @@ def is_dated(index: pd.Index) -> bool:
 def _frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
     if hasattr(data, "dims") and hasattr(data, "to_pandas"):  # an xarray object
         if len(data.dims) > 2:
-            raise InputError(f"{what} must have 2 dimensions (period, series), not {len(data.dims)}.")
+            raise InputError(
+                f"{what} must have 2 dimensions (period, series), not {len(data.dims)}."
+            )
         last = list(data.dims)[-1]
         if last in ("time", "date") or data[last].dtype.kind == "M":
             data = data.transpose(last, ...)
@@ -58,12 +60,18 @@ def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
     """Return a float copy of ``data`` whose series have distinct names, all text or all integers."""
     frame = _frame(data, what, prefix)
     check_size(*frame.shape)
-    names = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
+    names = [
+        " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
+    ]
     columns = pd.Index(names if all(isinstance(n, Integral) for n in names) else map(str, names))
     if columns.has_duplicates:
-        raise InputError(f"{what} has several series named {listed(columns[columns.duplicated()].unique())}.")
+        raise InputError(
+            f"{what} has several series named {listed(columns[columns.duplicated()].unique())}."
+        )
     frame = frame.infer_objects()
-    if others := [n for n, kind in zip(columns, frame.dtypes, strict=True) if kind.kind not in "fiub"]:
+    if others := [
+        n for n, kind in zip(columns, frame.dtypes, strict=True) if kind.kind not in "fiub"
+    ]:
         raise InputError(f"Not numeric in {what}: {listed(others)}. Dates belong in the index.")
     values = np.array(frame.to_numpy(float, na_value=np.nan), order="C")
     panel = pd.DataFrame(values, _row_labels(frame.index, what), columns, copy=False)
@@ -120,7 +128,9 @@ def positions(chosen: Any, series: pd.Index, what: str) -> np.ndarray:
     found = series.astype(str).get_indexer(list(dict.fromkeys(names)))
     if not names or (found < 0).any():
         unknown = [name for name in names if name not in series.astype(str)]
-        raise InputError(f"{what} must name series of the data; it has {listed(unknown) or 'none'}.")
+        raise InputError(
+            f"{what} must name series of the data; it has {listed(unknown) or 'none'}."
+        )
     return found
 
 

@@ -141,5 +141,7 @@ def _joined(frames: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
     if columns.has_duplicates:
         twice = listed(columns[columns.duplicated()].unique())
         raise InputError(f"More than one of the files has a series named {twice}.")
-    check_size(frames[0].index.append([frame.index for frame in frames[1:]]).nunique(), len(columns))
+    check_size(
+        frames[0].index.append([frame.index for frame in frames[1:]]).nunique(), len(columns)
+    )
     return pd.concat(frames, axis=1, sort=True)

@@ -130,7 +130,9 @@ def _excel_grid(raw: bytes, sheet: str | int | None) -> Grid:
         book = pd.ExcelFile(io.BytesIO(raw))
     with book:
         if sheet is not None and sheet not in [*book.sheet_names, *range(len(book.sheet_names))]:
-            raise InputError(f"it has no sheet {sheet!r}; its sheets are {listed(book.sheet_names)}.")
+            raise InputError(
+                f"it has no sheet {sheet!r}; its sheets are {listed(book.sheet_names)}."
+            )
         wanted = book.sheet_names if sheet is None else [sheet]
         frames = book.parse(wanted, header=None, dtype=object, na_filter=False)
     name = max(frames, key=lambda key: frames[key].size)

@@ -21,7 +21,9 @@ from pm_bvecm.data.numbers import is_missing, looks_like_number
 from pm_bvecm.data.source import Grid
 
 NO_DATES = "none"
-_INDEX_HEADING = re.compile(r"|unnamed: ?\d+(\.\d+)?|index|level_\d|rownames|row|obs|no\.?|#|t|x", re.I)
+_INDEX_HEADING = re.compile(
+    r"|unnamed: ?\d+(\.\d+)?|index|level_\d|rownames|row|obs|no\.?|#|t|x", re.I
+)
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
 
 
@@ -96,7 +98,9 @@ def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) ->
             used.append(candidate)
             if dates is None and (np.diff(counts) < 0).all():
                 body, lines = body[::-1], lines[::-1]
-    keep = [c for c in range(body.shape[1]) if c not in used and (names[c] or (body[:, c] != "").any())]
+    keep = [
+        c for c in range(body.shape[1]) if c not in used and (names[c] or (body[:, c] != "").any())
+    ]
     labels = list(header[:, used[0]]) if used else [""] * len(header)
     return Table(header[:, keep], labels, body[:, keep], lines, dates)
 
@@ -106,13 +110,17 @@ def _turned(grid: Grid) -> Grid | None:
     for row, cells in enumerate(grid.cells[:10]):
         later = cells[len(cells) // 2 :]
         later = later[later != ""]
-        years = len(later) > 4 and not looks_like_number(cells[0]) and (
-            numeric_dates(later, named=False) is not None
+        years = (
+            len(later) > 4
+            and not looks_like_number(cells[0])
+            and (numeric_dates(later, named=False) is not None)
         )
         if len(later) > 2 and (years or mostly(looks_like_date, later)):
             turned = grid.cells[row:].T.copy()
             if years:
-                turned[:, 0] = [f"{c}-1" if re.fullmatch(r"\d{4}", str(c)) else c for c in turned[:, 0]]
+                turned[:, 0] = [
+                    f"{c}-1" if re.fullmatch(r"\d{4}", str(c)) else c for c in turned[:, 0]
+                ]
             return replace(Grid.of_cells(turned), separator=grid.separator)
     return None
 
@@ -144,7 +152,9 @@ def _dated_rows(grid: Grid, column: int) -> Array:
 
 def _numeric_rows(cells: Array) -> Array:
     """Return the rows of a table that has no dates in text."""
-    numeric = [c for c in range(cells.shape[1]) if mostly(looks_like_number, cells[len(cells) // 3 :, c])]
+    numeric = [
+        c for c in range(cells.shape[1]) if mostly(looks_like_number, cells[len(cells) // 3 :, c])
+    ]
     if not numeric:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")
     block = cells[:, numeric[:20]]
@@ -210,7 +220,9 @@ def _unmarked_dates(
         if parts[1] == "quarter":
             cells[1] = ["Q" + cell.lstrip("Qq") for cell in cells[1]]
         joined = np.array(["-".join(row) for row in zip(*cells, strict=True)], object)
-        return [heads[p] for p in parts], parse_dates(joined, lines, dayfirst=None, date_format=None)
+        return [heads[p] for p in parts], parse_dates(
+            joined, lines, dayfirst=None, date_format=None
+        )
     named = [c for c, cells in enumerate(names[:30]) if any(map(DATE_HEADING.fullmatch, cells))]
     for column in dict.fromkeys([*named, 0]):
         cells = body[:, column]
@@ -219,9 +231,15 @@ def _unmarked_dates(
         if (dates := numeric_dates(cells, named=column in named)) is not None:
             return [column], dates
         numbers = mostly(looks_like_number, cells)
-        coded = numbers and all(re.fullmatch(r"(19|20)\d\d[-.]?\d{0,4}", _text(c)) for c in cells[:9])
-        digits = not numbers and mostly(lambda cell: bool(re.search(r"\d", cell)), cells.astype(str))
-        if (column in named and (coded or not numbers)) or (digits and len(set(cells)) == len(cells)):
+        coded = numbers and all(
+            re.fullmatch(r"(19|20)\d\d[-.]?\d{0,4}", _text(c)) for c in cells[:9]
+        )
+        digits = not numbers and mostly(
+            lambda cell: bool(re.search(r"\d", cell)), cells.astype(str)
+        )
+        if (column in named and (coded or not numbers)) or (
+            digits and len(set(cells)) == len(cells)
+        ):
             raise InputError(
                 f"its dates, like {cells[0]!r} (line {lines[0]}), are not all understood. Set "
                 f"date_format= to their pattern, or to {NO_DATES!r} if the rows run oldest first."
@@ -242,4 +260,8 @@ def _row_numbers(cells: Array, names: list[str]) -> Array | None:
     unnamed = any(name.lower().startswith(("unnamed", "index")) for name in names)
     anonymous = not names and numbers.min() <= 1
     by_shape = (counting or shuffled) and numbers.min() <= 1
-    return numbers if unnamed or by_shape or (by_name and ordered and (names or anonymous or counting)) else None
+    return (
+        numbers
+        if unnamed or by_shape or (by_name and ordered and (names or anonymous or counting))
+        else None
+    )

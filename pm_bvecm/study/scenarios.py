@@ -70,8 +70,10 @@ def simulate(
     rng = np.random.default_rng(random_seed)
     alpha, beta = _relations(scenario, n_series, rank, rng)
     alpha = speed * alpha
-    shocks = market_shocks(rng, n_obs, n_series) if scenario == "market" else (
-        rng.standard_normal((n_obs, n_series))
+    shocks = (
+        market_shocks(rng, n_obs, n_series)
+        if scenario == "market"
+        else (rng.standard_normal((n_obs, n_series)))
     )
     if scenario == "twins":
         shocks[:, : 2 * rank : 2] = shocks[:, 1 : 2 * rank : 2] + 0.1 * shocks[:, : 2 * rank : 2]

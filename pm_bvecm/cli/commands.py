@@ -1,0 +1,215 @@
+"""The commands that work on data."""
+
+from typing import Any
+
+import click
+
+from pm_bvecm.cli import options
+from pm_bvecm.cli.options import OUTPUT, SOURCES_HELP
+
+_REPORT = click.option("--report", type=OUTPUT, help="Write one self-contained HTML page.")
+
+
+@click.command(epilog=SOURCES_HELP)
+@options.fitting
+@options.cleaning
+@options.reading
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option(
+    "--save", type=OUTPUT, help="Save the fit as netCDF, for load and the other commands."
+)
+@_REPORT
+@options.quiet
+def rank(as_json: bool, save: str | None, report: str | None, **arguments: Any) -> None:
+    """Find the long-run relations among the series in FILES."""
+    from pm_bvecm.cli import output
+    from pm_bvecm.cli.inputs import Inputs
+
+    inputs = Inputs(arguments)
+    inputs.check_outputs(save, report)
+    fit = inputs.fit()
+    click.echo(output.fit_json(fit) if as_json else fit.summary())
+    if save:
+        fit.save(save)
+    if report:
+        from pm_bvecm.cli.report import write_report
+
+        write_report(fit, report)
+
+
+@click.command(epilog=SOURCES_HELP)
+@options.fitting
+@options.cleaning
+@options.reading
+@options.chains
+@click.option("--tune", default=1000, help="Draws to discard first.")
+@click.option(
+    "--sampler", type=click.Choice(["gibbs", "nuts"]), default="gibbs", help="The sampler."
+)
+@click.option(
+    "--keep", multiple=True, metavar="auto|all|NAMES", help="The equations whose draws are stored."
+)
+@click.option(
+    "--output", "-o", "path", type=OUTPUT, help="The netCDF file.  [default: a new posterior.nc]"
+)
+@options.quiet
+def sample(
+    draws: int,
+    chains: int,
+    tune: int,
+    sampler: str,
+    keep: tuple[str, ...],
+    path: str | None,
+    **arguments: Any,
+) -> None:
+    """Sample the posterior, print diagnostics and write the draws."""
+    from pm_bvecm.cli import output
+    from pm_bvecm.cli.inputs import Inputs, split_names
+    from pm_bvecm.compat import groups_of
+    from pm_bvecm.storage import write_groups
+
+    inputs, path = Inputs(arguments), path or output.unused_name("posterior", ".nc")
+    inputs.check_outputs(path)
+    fit = inputs.fit("seed")
+    kept = (
+        "all"
+        if keep == ("all",)
+        else "auto"
+        if keep in ((), ("auto",))
+        else split_names(keep, fit._series)
+    )
+    idata = fit.sample(
+        draws,
+        tune,
+        chains,
+        sampler=sampler,
+        keep=kept,
+        random_seed=inputs.seed,
+        progressbar=inputs.progressbar,
+    )
+    write_groups(groups_of(idata), {}, path)
+    click.echo(output.posterior_text(fit, idata))
+    click.echo(f"Wrote {path}", err=True)
+
+
+@click.command(epilog=SOURCES_HELP)
+@options.fitting
+@options.cleaning
+@options.reading
+@click.option("--steps", type=click.IntRange(1), required=True, help="Periods to forecast.")
+@click.option(
+    "--prob",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.9,
+    help="The intervals' probability.",
+)
+@click.option("--show", multiple=True, metavar="NAMES", help="Report only these series.")
+@click.option("--future-exog", metavar="FILE", help="The exogenous regressors' next rows.")
+@options.chains
+@click.option(
+    "--csv",
+    type=click.Path(dir_okay=False, allow_dash=True),
+    help="Write CSV instead; - for standard output.",
+)
+@click.option(
+    "--plot", type=OUTPUT, help="Write fan charts of the first 6 series, as PNG, SVG or PDF."
+)
+@options.quiet
+def forecast(
+    steps: int,
+    prob: float,
+    show: tuple[str, ...],
+    draws: int,
+    chains: int,
+    csv: str | None,
+    plot: str | None,
+    **arguments: Any,
+) -> None:
+    """Forecast the series, with intervals that allow for parameter uncertainty."""
+    from pm_bvecm.cli import output
+    from pm_bvecm.cli.inputs import Inputs, split_names
+    from pm_bvecm.data.panel import positions
+
+    inputs = Inputs(arguments)
+    inputs.check_outputs(None if csv == "-" else csv, plot)
+    output.check_picture(plot)
+    fit, exog = inputs.fit("seed", "future_exog"), inputs.side_table("future_exog")
+    shown = positions(split_names(show, fit._series), fit._series, "--show")
+    posterior = fit.sample_relations(
+        draws, chains, random_seed=inputs.seed, progressbar=inputs.progressbar
+    )
+    paths = fit.forecast(steps, exog=exog, posterior=posterior, random_seed=inputs.seed)
+    output.write_forecast(fit, paths.isel(series=shown) if show else paths, prob, csv, plot)
+
+
+@click.command(epilog=SOURCES_HELP)
+@options.fitting
+@options.reading
+@click.option("--test-start", metavar="DATE", help="The first date of the test period.")
+@click.option(
+    "--benchmark", metavar="FILE", help="An index's prices; of several columns, the first."
+)
+@click.option(
+    "--screen/--no-screen", default=True, help="Drop series that are not I(1) in training."
+)
+@click.option("--window", type=int, help="Walk forward instead, fitting this many rows at a time.")
+@click.option("--step", default=63, help="With --window: rows between refits.")
+@click.option(
+    "--cost-bps", default=5.0, help="With --window: the cost of trading, in basis points."
+)
+@click.option("--weights", type=OUTPUT, help="Write the weights as CSV.")
+@_REPORT
+@options.parallel
+@options.quiet
+def portfolio(
+    test_start: str | None,
+    window: int | None,
+    weights: str | None,
+    report: str | None,
+    **arguments: Any,
+) -> None:
+    """Backtest stable portfolios of the prices in FILES against baselines."""
+    if (test_start is None) == (window is None):
+        raise click.UsageError(
+            "Give --test-start DATE for one split, or --window N to walk forward."
+        )
+    source = click.get_current_context().get_parameter_source
+    if window is None and any(
+        source(name) != click.core.ParameterSource.DEFAULT
+        for name in ("step", "cost_bps", "scheduler")
+    ):
+        raise click.UsageError("--step, --cost-bps and --scheduler go with --window.")
+    from pm_bvecm.cli import output
+    from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.jobs import cluster
+    from pm_bvecm.portfolio.rolling import walk_forward
+    from pm_bvecm.portfolio.split import backtest
+
+    inputs = Inputs(arguments)
+    inputs.check_outputs(weights, report)
+    prices, settings = inputs.prices_and_settings()
+    settings |= {
+        "benchmark": inputs.side_table("benchmark"),
+        "screen": arguments["screen"],
+        "progressbar": inputs.progressbar,
+    }
+    result: Any
+    if window is None:
+        result = backtest(prices, test_start, **settings)
+    else:
+        with cluster(arguments["scheduler"]):
+            result = walk_forward(
+                prices,
+                window=window,
+                step=arguments["step"],
+                cost_bps=arguments["cost_bps"],
+                n_jobs=arguments["jobs"],
+                **settings,
+            )
+    click.echo(result.summary())
+    if weights:
+        output.write_csv(result.weights, weights)
+    if report:
+        from pm_bvecm.cli.report import write_report
+
+        write_report(result, report)

@@ -1,0 +1,148 @@
+"""From a command's arguments to a panel or a fit."""
+
+import ast
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.errors import InputError
+from pm_bvecm.data.cleaning import clean
+from pm_bvecm.data.examples import example
+from pm_bvecm.data.panel import positions, rows_between
+from pm_bvecm.data.read import read_bytes, read_panel
+from pm_bvecm.data.source import read_grid
+from pm_bvecm.estimation import fit
+from pm_bvecm.files import check_target
+from pm_bvecm.result import Fit
+
+_FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
+_CLEANING = ("resample", "max_missing", "max_stale")
+_MODEL = ("method", "rank", "level", "deterministic", "seasons", "sparse", "log")
+_GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
+
+
+class Inputs:
+    """The shared options that the user gave."""
+
+    def __init__(self, arguments: dict[str, Any]) -> None:
+        self.given = {name: value for name, value in arguments.items() if value not in (None, ())}
+        self.files = self.given.pop("files")
+        self.progressbar = not self.given.pop("quiet", False)
+        self.seed = self.given.get("seed", 0)
+
+    def _among(self, *names: str) -> dict[str, Any]:
+        return {name: self.given[name] for name in names if name in self.given}
+
+    def check_outputs(self, *paths: str | None) -> None:
+        """Refuse, before any work, outputs that cannot be written or would replace an input."""
+        taken = [*self.files, *self._among("exog", "groups", "benchmark", "future_exog").values()]
+        taken = [Path(name).expanduser().resolve() for name in taken]
+        for path in filter(None, paths):
+            if (target := check_target(path)) in taken:
+                raise InputError(
+                    f"{path!r} is also an input or another output; choose another name."
+                )
+            taken.append(target)
+
+    def saved_fit(self) -> Fit | None:
+        """Return the fit in the file, if the file is one."""
+        path = Path(self.files[0])
+        if len(self.files) > 1 or not path.is_file():
+            return None
+        with path.open("rb") as file:
+            if file.read(4) != b"\x89HDF" and path.suffix != ".nc":
+                return None
+        from pm_bvecm.storage import load
+
+        return load(path)
+
+    def side_table(self, name: str) -> pd.DataFrame | None:
+        """Read the file of an option such as ``exog``, with the same format options."""
+        return read_panel(self.given[name], **self._among(*_FORMAT)) if name in self.given else None
+
+    def panel(self, whole: pd.DataFrame | None = None) -> pd.DataFrame:
+        """Return the chosen rows and series of ``whole``, by default the files, uncleaned."""
+        if whole is None and len(self.files) == 1 and self.files[0].startswith("example:"):
+            whole = example(self.files[0].removeprefix("example:"))
+        elif whole is None:
+            whole = read_panel(self.files, **self._among(*_FORMAT, "field", "sheet"))
+        chosen = split_names(self.given.get("series", ()), whole.columns)
+        whole = whole.iloc[:, positions(chosen, whole.columns, "--series")]
+        return rows_between(whole, self.given.get("start"), self.given.get("end"))
+
+    def settings(self) -> dict[str, Any]:
+        """Return the keywords for `fit`."""
+        settings = dict(map(_setting, self.given.get("set_", ()))) | self._among(*_MODEL)
+        if "seed" in self.given:
+            settings["random_seed"] = self.seed
+        if (lags := self.given.get("k_ar_diff")) is not None:
+            settings["k_ar_diff"] = int(lags) if lags.isdecimal() else lags
+        if "groups" in self.given:
+            settings["groups"] = _read_groups(self.given["groups"])
+        if "exog" in self.given:
+            settings["exog"] = self.side_table("exog")
+        return settings
+
+    def fit(self, *also_used: str) -> Fit:
+        """Load the saved fit, or read, clean and fit the data."""
+        if (saved := self.saved_fit()) is not None:
+            if extra := [name for name in self.given if name not in also_used]:
+                flag = "--" + extra[0].strip("_").replace("_", "-")
+                raise InputError(f"{flag} cannot change a saved fit. Give the data instead.")
+            return saved
+        screen = (
+            ("logs" if self.given.get("log") else "levels") if self.given.get("screen") else None
+        )
+        settings = self.settings()
+        panel = clean(self.panel(), screen=screen, **self._among(*_CLEANING))
+        return fit(panel, progressbar=self.progressbar, **settings)
+
+    def prices_and_settings(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return what a backtest refits: the files, or a saved fit's data with its settings."""
+        if (saved := self.saved_fit()) is None:
+            return self.panel(), self.settings()
+        stored = asdict(saved.settings)
+        stored |= stored.pop("options") | {"exog": saved._exog}
+        prices = np.exp(saved.data) if saved.settings.log else saved.data
+        return self.panel(prices), stored | self.settings()
+
+
+def split_names(texts: tuple[str, ...], known: pd.Index) -> list[str] | None:
+    """Split lists of names at commas, except where the whole text is a name."""
+    names = [[text] if text in known.astype(str) else text.split(",") for text in texts]
+    return [name.strip() for part in names for name in part] or None
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set takes NAME=VALUE, not {text!r}.")
+    try:
+        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+    except (SyntaxError, ValueError):
+        return name, value
+
+
+def _read_groups(path: str) -> dict[str, list[str]]:
+    try:
+        cells = read_grid(read_bytes(path), None, None, None).cells
+    except InputError as error:
+        raise InputError(f"Cannot read {path!r}: {error}") from None
+    headed = [
+        c
+        for c, cell in enumerate(cells[0] if len(cells) else ())
+        if str(cell).lower() in _GROUP_HEADINGS
+    ]
+    if cells.shape[1] < 2 or (cells.shape[1] > 2 and not headed):
+        raise InputError(
+            f"{path!r} must have two columns, series and group, or a column headed 'group'."
+        )
+    column = headed[0] if headed else 1
+    groups: dict[str, list[str]] = {}
+    for row in cells[bool(headed) :]:
+        if row[column] != "":
+            groups.setdefault(str(row[column]), []).append(str(row[int(column == 0)]))
+    return groups

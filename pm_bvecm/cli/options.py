@@ -1,0 +1,121 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+OUTPUT = click.Path(dir_okay=False)
+SOURCES_HELP = (
+    "FILES are CSV, TSV, Excel or Parquet files (several are joined on their dates), - for standard "
+    "input, a saved fit, or example:pairs, example:market, example:macro or example:denmark."
+)
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+#: These have no defaults here, so that the library's apply and a saved fit can tell they were given.
+fitting = _together(
+    click.argument("files", nargs=-1, required=True),
+    click.option(
+        "--method",
+        type=click.Choice(["calibrated", "algorithm1", "algorithm2"]),
+        help="How to find the rank.  [default: calibrated]",
+    ),
+    click.option(
+        "--log", is_flag=True, default=None, help="Model logarithms, as is usual for prices."
+    ),
+    click.option("--rank", type=int, help="Fix the number of relations."),
+    click.option("--level", type=float, help="The chance of a relation too many.  [default: 0.01]"),
+    click.option(
+        "--groups", metavar="FILE", help="Search only within groups: a table of series and group."
+    ),
+    click.option("--k-ar-diff", metavar="N|auto", help="Lagged differences.  [default: auto]"),
+    click.option(
+        "--deterministic",
+        metavar="CODE",
+        help="n, co, ci, lo, li, or two such as coli.  [default: co]",
+    ),
+    click.option("--seasons", type=int, help="Periods in a seasonal cycle, such as 4 or 12."),
+    click.option("--exog", metavar="FILE", help="Exogenous regressors, matched by date."),
+    click.option(
+        "--sparse/--no-sparse", default=None, help="--no-sparse gives Johansen's estimates."
+    ),
+    click.option("--seed", type=click.IntRange(0), help="The random seed.  [default: 0]"),
+    click.option(
+        "--set",
+        "set_",
+        multiple=True,
+        metavar="NAME=VALUE",
+        help="A hyperparameter, such as n_runs=200.",
+    ),
+)
+
+reading = _together(
+    click.option("--start", metavar="DATE", help="The first date to use, year first."),
+    click.option("--end", metavar="DATE", help="The last date to use."),
+    click.option(
+        "--series",
+        multiple=True,
+        metavar="NAMES",
+        help="Use only these series, separated by commas.",
+    ),
+    click.option("--field", help="The field to take.  [default: adjusted close, then close]"),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+    click.option("--date-format", metavar="PATTERN", help="The dates' strptime pattern, or none."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--sep", help="The separator."),
+    click.option("--encoding", help="The text encoding."),
+    click.option("--sheet", help="The Excel sheet's name."),
+    click.option(
+        "--missing", multiple=True, metavar="TEXT", help="Another spelling of a gap, such as -999."
+    ),
+    click.option(
+        "--duplicates", type=click.Choice(["error", "first", "last"]), help="For repeated dates."
+    ),
+)
+
+cleaning = _together(
+    click.option(
+        "--screen",
+        is_flag=True,
+        default=None,
+        help="Drop series that are not I(1) by the ADF test.",
+    ),
+    click.option(
+        "--resample",
+        type=click.Choice(["weekly", "monthly", "quarterly"]),
+        help="Keep each period's last row.",
+    ),
+    click.option(
+        "--max-missing",
+        type=float,
+        help="Drop series with more gaps than this share.  [default: 0.1]",
+    ),
+    click.option(
+        "--max-stale",
+        type=float,
+        help="Drop series unchanged more often than this; 1 keeps all.  [default: 0.5]",
+    ),
+)
+
+quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
+
+parallel = _together(
+    click.option("--jobs", default=-1, help="Processes to use; -1 for all cores."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
+
+chains = _together(
+    click.option("--draws", default=1000, help="Draws to keep in each chain."),
+    click.option("--chains", default=4, help="Chains."),
+)

@@ -1,0 +1,149 @@
+"""What the commands print and write."""
+
+import itertools
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from map_em.errors import InputError
+from pm_bvecm import dims
+from pm_bvecm.files import atomic, check_target
+from pm_bvecm.result import Fit
+from pm_bvecm.summary import headline
+from pm_bvecm.text import relabelled, spreadsheet_text, table, when
+
+MOST_CHARTS = 6
+
+
+def _number(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def fit_json(fit: Fit) -> str:
+    """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
+    alpha, beta, vecm = fit.alpha, fit.beta, fit._estimate.vecm
+    inside = list(fit._system.terms.inside_columns(np.arange(1)))
+    relations = [
+        {
+            "name": name,
+            "equation": row["equation"],
+            "kind": row["kind"],
+            "weights": beta[name][beta[name] != 0].to_dict(),
+            "inside": dict(zip(inside, terms.tolist(), strict=True)),
+            "loadings": alpha[name][alpha[name] != 0].to_dict(),
+            "adjusts": list(map(str, row["adjusts"])),
+            "half_life": _number(row["half_life"]),
+            "p_value": _number(row["p_value"]),
+        }
+        for (name, row), terms in zip(fit.relations.iterrows(), vecm.inside.T, strict=True)
+    ]
+    content = {
+        "rank": fit.rank,
+        "n_series": fit.n_series,
+        "n_obs": fit.n_obs,
+        "start": when(fit._data.index[0]),
+        "end": when(fit._data.index[-1]),
+        "method": fit.settings.method,
+        "k_ar_diff": fit.k_ar_diff,
+        "deterministic": fit.settings.deterministic,
+        "log": fit.settings.log,
+        "relations": relations,
+        "candidates": fit.candidates.to_dict("records"),
+        "rank_draws": None if fit.rank_draws is None else fit.rank_draws.tolist(),
+        "cleaning": fit.cleaning,
+    }
+    return json.dumps(content, allow_nan=False)
+
+
+def posterior_text(fit: Fit, idata: Any) -> str:
+    """Return the diagnostics, the comparison with MAP-EM and the posterior checks."""
+    from pm_bvecm.posterior.checks import check_posterior
+    from pm_bvecm.posterior.comparison import compare
+
+    attrs, sizes = idata.posterior.attrs, idata.posterior.sizes
+    diagnostics = (
+        f"{sizes[dims.CHAIN]} chains of {sizes[dims.DRAW]} draws by {attrs['sampler']}: largest R-hat "
+        f"{attrs['max_r_hat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}\n"
+        f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
+    )
+    blocks = [
+        "\n".join(headline(fit)),
+        diagnostics,
+        str(compare(fit, idata)),
+        table(check_posterior(fit, idata)),
+    ]
+    return "\n\n".join(blocks)
+
+
+def unused_name(stem: str, suffix: str) -> str:
+    """Return a file name that replaces nothing."""
+    names = (f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in itertools.count(1))
+    return next(name for name in names if not Path(name).exists())
+
+
+def write_csv(frame: pd.DataFrame, path: str) -> None:
+    """Write CSV whose names stay text in a spreadsheet; "-" is standard output."""
+    frame = relabelled(frame, spreadsheet_text)
+    if path == "-":
+        click.echo(frame.to_csv(lineterminator="\n"), nl=False)
+        return
+    text = frame.to_csv(lineterminator="\r\n")
+    with atomic(path) as temporary:  # Excel reads UTF-8 only after a byte-order mark
+        temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+
+
+def picture(draw: Callable[[Any], Any], rows: int = 1, columns: int = 1) -> Any:
+    """Return a figure, made without a display, after ``draw`` has filled its axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((9, 3.4 if rows == 1 else 0.5 + 1.8 * rows), layout="constrained")
+    draw(figure.subplots(rows, columns))
+    return figure
+
+
+def check_picture(path: str | None) -> None:
+    """Refuse, before any work, a picture that cannot be written."""
+    if path and check_target(path).suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"{path!r} must end in .png, .svg or .pdf.")
+
+
+def write_picture(figure: Any, path: str) -> None:
+    """Write a figure in the format that its name says."""
+    with atomic(path) as temporary:
+        figure.savefig(temporary, dpi=110)
+
+
+def write_forecast(fit: Fit, paths: Any, prob: float, csv: str | None, plot: str | None) -> None:
+    """Print or write medians and intervals, and perhaps fan charts."""
+    names, levels = paths.indexes[dims.SERIES], [0.5, (1 - prob) / 2, (1 + prob) / 2]
+    blocks = {}
+    for number, name in enumerate(names):
+        quantiles = np.quantile(paths.to_numpy()[..., number], levels, axis=(0, 1)).T
+        blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], ["median", "low", "high"])
+        if dims.TIME in paths.coords:
+            blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_numpy())
+    frame = pd.concat(blocks, names=[dims.SERIES])
+    if csv:
+        write_csv(frame, csv)
+    else:
+        text = frame.assign(
+            **{name: frame[name].map("{:.6g}".format) for name in frame.columns[-3:]}
+        )
+        click.echo(
+            "\n".join(
+                [*headline(fit), f"Medians and central {100 * prob:g}% intervals\n", table(text)]
+            )
+        )
+    if plot:
+        from pm_bvecm.plots import fan_chart
+
+        def draw(grid: Any) -> None:
+            for ax, name in zip(np.ravel(grid), names, strict=False):
+                fan_chart(fit, paths, name, ax=ax)
+
+        write_picture(picture(draw, min(len(names), MOST_CHARTS)), plot)

@@ -1,0 +1,106 @@
+"""One self-contained HTML page for a fit or a backtest."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jinja2
+import pandas as pd
+
+from pm_bvecm import __version__, plots, summary
+from pm_bvecm.cli.output import MOST_CHARTS, picture
+from pm_bvecm.files import atomic
+from pm_bvecm.portfolio import rolling, split
+from pm_bvecm.result import Fit
+from pm_bvecm.text import printable, when
+
+Section = dict[str, Any]
+
+
+def _figure(
+    title: str, plot: Callable[..., Any], result: Any, rows: int = 1, columns: int = 1
+) -> Section:
+    buffer = io.BytesIO()
+    picture(lambda ax: plot(result, ax=ax), rows, columns).savefig(buffer, format="png", dpi=120)
+    return {"title": title, "image": base64.b64encode(buffer.getvalue()).decode()}
+
+
+def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
+    def cell(value: Any) -> str:
+        return (
+            ("-" if pd.isna(value) else f"{value:.2f}") if isinstance(value, float) else when(value)
+        )
+
+    return {
+        "title": title,
+        "columns": list(map(printable, frame.columns)),
+        "numeric": all(kind.kind in "fi" for kind in frame.dtypes),
+        "rows": [list(map(cell, row)) for row in frame.itertuples()],
+        "notes": notes,
+    }
+
+
+def _fit_sections(fit: Fit) -> list[Section]:
+    sections = []
+    if fit.rank:
+        sections.append(_table("Relations", summary.readable_relations(fit)))
+        sections.append(_figure("Spreads", plots.spreads, fit, rows=min(fit.rank, MOST_CHARTS)))
+    if len(fit.candidates):
+        sections.append(
+            _table("Nearest candidates that were not accepted", summary.readable_candidates(fit))
+        )
+    if fit._estimate.evidence is not None:
+        sections.append(_figure("Evidence", plots.scores, fit))
+    if fit._estimate.path is not None:
+        sections.append(_figure("Rank path", plots.rank_path, fit))
+    if fit.rank_draws is not None:
+        sections.append(_figure("Ranks of the runs", plots.rank_histogram, fit))
+    if dropped := fit.cleaning.get("dropped"):
+        sections.append(_table("Dropped series", pd.DataFrame({"reason": dropped})))
+    return sections
+
+
+def _backtest_sections(result: split.Backtest) -> list[Section]:
+    weights = [
+        _figure(
+            f"Weights of portfolio {printable(name)}",
+            partial(plots.top_weights, portfolio=name),
+            result.weights,
+        )
+        for name in result.weights.columns[:MOST_CHARTS]
+    ]
+    return [
+        _table("Portfolios and baselines", result.table, split.LEGEND),
+        _figure("Volatility", plots.volatilities, result, columns=2),
+        _figure("Cumulative returns", plots.cumulative_returns, result, columns=2),
+        *weights,
+        *_fit_sections(result.fit),
+    ]
+
+
+def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) -> None:
+    """Write the page. It has no scripts and loads nothing."""
+    if isinstance(result, Fit):
+        title, lines = "Long-run relations", summary.headline(result) + summary.notes(result)
+        sections = _fit_sections(result)
+    elif isinstance(result, split.Backtest):
+        title, lines = "Stable portfolios", result.headline() + result.verdict()
+        sections = _backtest_sections(result)
+    else:
+        title, lines = "Stable portfolios, walking forward", result.headline()
+        sections = [
+            _table("Strategies", result.table, rolling.LEGEND),
+            _figure("Cumulative returns", plots.cumulative_returns, result),
+            _figure("Rank over time", plots.rank_over_time, result),
+            _table("Refits", result.windows),
+        ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("pm_bvecm.cli", ""), autoescape=True
+    )
+    page = environment.get_template("report.html").render(
+        title=title, lines=lines, sections=sections, version=__version__
+    )
+    with atomic(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")

@@ -1,0 +1,86 @@
+"""``pm-bvecm study``: simulations with a known answer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from pm_bvecm.cli import options
+
+
+@click.group()
+def study() -> None:
+    """Measure accuracy on simulated panels."""
+
+
+def _study_command(function: Callable[..., None]) -> click.Command:
+    for decorator in (
+        options.quiet,
+        options.parallel,
+        click.option("--csv", type=options.OUTPUT, help="Also write the table as CSV."),
+        click.option(
+            "--seed", type=click.IntRange(0), default=10_000, help="The first random seed."
+        ),
+        click.option("--max-series", default=405, help="Skip panels with more series."),
+        click.option("--samples", default=100, help="Samples for each row."),
+    ):
+        function = decorator(function)
+    return study.command()(function)
+
+
+def _run(
+    function: Callable[..., Any],
+    csv: str | None,
+    jobs: int,
+    scheduler: str | None,
+    quiet: bool,
+    **sizes: int,
+) -> Any:
+    from pm_bvecm.cli.output import write_csv
+    from pm_bvecm.files import check_target
+    from pm_bvecm.jobs import cluster
+    from pm_bvecm.text import table
+
+    if csv:
+        check_target(csv)
+    with cluster(scheduler):
+        result = function(n_jobs=jobs, progressbar=not quiet, **sizes)
+    click.echo(table(result, 1))
+    if csv:
+        write_csv(result, csv)
+    return result
+
+
+@_study_command
+def paper(**arguments: Any) -> None:
+    """Repeat the paper's study: the percentage of ranks within p/100, theirs and ours."""
+    from pm_bvecm.study.paper import paper_study
+
+    _run(paper_study, **arguments)
+
+
+@_study_command
+def scenarios(**arguments: Any) -> None:
+    """Print each method's percentage of exact ranks on realistic panels.
+
+    "too many" and "angle" (in degrees, to the true relations) are the calibrated method's.
+    """
+    from pm_bvecm.study.accuracy import scenario_study
+
+    _run(scenario_study, **arguments)
+
+
+@_study_command
+@click.option("--plot", type=options.OUTPUT, help="Write the curves as PNG, SVG or PDF.")
+def power(plot: str | None, **arguments: Any) -> None:
+    """Print each method's percentage of exact ranks as adjustment slows."""
+    from pm_bvecm.cli import output
+    from pm_bvecm.study.accuracy import power_study
+
+    output.check_picture(plot)
+    result = _run(power_study, **arguments)
+    if plot:
+        from pm_bvecm.plots import power_curve
+
+        count = len(result.groupby("p"))
+        output.write_picture(output.picture(lambda ax: power_curve(result, ax=ax), 1, count), plot)

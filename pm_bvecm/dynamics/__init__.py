@@ -1,0 +1,1 @@
+"""The VECM given its relations: parameter draws, forecasts and impulse responses."""

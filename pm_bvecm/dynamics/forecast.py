@@ -1,0 +1,93 @@
+"""`Fit.forecast`: one simulated future for each posterior draw."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from map_em.arrays import Array
+from map_em.checks import listed
+from map_em.errors import InputError, check_count
+from map_em.terms import Terms
+from pm_bvecm import dims, labels, memory
+from pm_bvecm.data.panel import as_panel, is_dated
+from pm_bvecm.dynamics.calendar import continued
+from pm_bvecm.dynamics.parameters import Parameters, draw_count
+from pm_bvecm.result import Fit
+from pm_bvecm.text import when
+
+
+def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -> Array:
+    """Run the VECM on from ``panel``. Shocks are (draw, series, step); levels (draw, step, series)."""
+    steps, order = shocks.shape[2], parameters.gamma.shape[1]
+    rows = len(panel) + np.arange(steps)
+    pushes = shocks + (terms.outside(rows) @ parameters.outside).swapaxes(1, 2)
+    pushes += parameters.alpha @ (terms.inside(rows) @ parameters.inside).swapaxes(1, 2)
+    levels = panel[None, -1, :, None]
+    recent = [(panel[-lag] - panel[-lag - 1])[None, :, None] for lag in range(1, order + 1)]
+    paths = np.empty((len(parameters), steps, panel.shape[1]))
+    for step in range(steps):
+        change = parameters.expected_change(levels, recent) + pushes[:, :, step, None]
+        levels, recent = levels + change, [change, *recent][:order]
+        paths[:, step] = levels[..., 0]
+    return paths
+
+
+def forecast(
+    fit: Fit, steps: int, exog: Any, posterior: Any, random_seed: int | None
+) -> xr.DataArray:
+    """See `Fit.forecast`."""
+    check_count("steps", steps, 1)
+    terms = _future_terms(fit, exog, steps)
+    memory.require(
+        8.0 * draw_count(posterior) * steps * fit.n_series,
+        f"A forecast of {fit.n_series} series over {steps} steps",
+        "Ask for fewer steps, or pass a posterior with fewer draws.",
+    )
+    parameters, coords = Parameters.of(fit, posterior, random_seed)
+    rng = np.random.default_rng(random_seed)
+    paths = np.empty((len(parameters), steps, fit.n_series))
+    for rows, batch in parameters.batches(steps):
+        paths[rows] = project(batch, fit._system.panel, terms, batch.shocks(rng, steps))
+    if fit.settings.log:
+        np.exp(paths, out=paths)
+    coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(fit._series)}
+    result = xr.DataArray(
+        paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"
+    )
+    future = continued(fit._data.index, steps)
+    return (
+        result
+        if future is None
+        else result.assign_coords({dims.TIME: (dims.STEP, labels.storable(future))})
+    )
+
+
+def _future_terms(fit: Fit, exog: Any, steps: int) -> Terms:
+    terms, past = fit._system.terms, fit._exog
+    if past is None:
+        if exog is not None:
+            raise InputError("exog was given, but the model was fitted without it.")
+        return terms
+    wanted = f"the next {steps} rows of {listed(list(past.columns))}"
+    if exog is None:
+        raise InputError(f"The model has exog, so the forecast needs exog= with {wanted}.")
+    future = as_panel(exog, "exog", "x")
+    if isinstance(exog, pd.DataFrame) and set(future.columns) == set(past.columns):
+        future = future[past.columns]
+    elif isinstance(exog, pd.DataFrame):
+        raise InputError(
+            f"exog must hold {wanted}; its columns are {listed(list(future.columns))}."
+        )
+    if future.shape != (steps, past.shape[1]):
+        raise InputError(f"exog must hold {wanted}; its shape is {future.shape}.")
+    if not np.isfinite(future).all(axis=None):
+        raise InputError("exog has missing or infinite values.")
+    both_dated = is_dated(future.index) and is_dated(past.index)
+    if both_dated and labels.storable(future.index)[0] <= labels.storable(past.index)[-1]:
+        raise InputError(
+            f"exog must start after {when(past.index[-1])}, not at {when(future.index[0])}."
+        )
+    return replace(terms, exog=np.vstack([past, future]))

@@ -1,0 +1,22 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from pm_bvecm.plots.dynamics import fan_chart, impulse_response, variance_shares
+from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
+from pm_bvecm.plots.posterior import comparison
+from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores, spreads
+
+__all__ = [
+    "comparison",
+    "cumulative_returns",
+    "fan_chart",
+    "impulse_response",
+    "power_curve",
+    "rank_histogram",
+    "rank_over_time",
+    "rank_path",
+    "scores",
+    "spreads",
+    "top_weights",
+    "variance_shares",
+    "volatilities",
+]

@@ -1,0 +1,90 @@
+"""Plots of forecasts, impulse responses and variance shares, with their bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+
+from map_em.arrays import Array
+from pm_bvecm import dims
+from pm_bvecm.data.panel import positions
+from pm_bvecm.plots.common import along, axes, whole_numbers
+from pm_bvecm.result import Fit
+from pm_bvecm.text import plot_label
+
+
+def _pick(draws: xr.DataArray, dim: str, name: Any) -> xr.DataArray:
+    """Select a series by name; None selects the first."""
+    return draws.isel({dim: positions(name, draws.indexes[dim], dim)[0]})
+
+
+def _bands(
+    ax: Axes, places: Array, draws: xr.DataArray, colour: str, label: str, *probs: float
+) -> None:
+    values = draws.transpose(dims.CHAIN, dims.DRAW, dims.STEP).to_numpy()
+    ax.plot(places, np.median(values, axis=(0, 1)), color=colour, label=label)
+    for prob in probs:
+        low, high = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
+        ax.fill_between(places, low, high, color=colour, alpha=0.2, lw=0)
+
+
+def fan_chart(
+    fit: Fit,
+    forecast: xr.DataArray,
+    series: Any = None,
+    *,
+    history: int = 100,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands."""
+    ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
+    name = draws[dims.SERIES].item()
+    past = fit._data[name].iloc[-history:]
+    before = along(ax, past.index)
+    dated = dims.TIME in draws.coords
+    after = draws[dims.TIME].to_numpy() if dated else before[-1] + draws[dims.STEP].to_numpy()
+    ax.plot(
+        before, np.exp(past) if fit.settings.log else past, color="black", lw=1, label="observed"
+    )
+    _bands(ax, along(ax, pd.Index(after)), draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
+    ax.set_title(plot_label(f"Forecast of {name}"))
+    ax.legend()
+    return ax
+
+
+def impulse_response(
+    irf: xr.DataArray, response: Any = None, shock: Any = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot one response to one shock from `Fit.irf`, with 50% and 90% bands."""
+    ax, draws = axes(ax), _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock)
+    ax.axhline(0, color="0.7", lw=0.8)
+    _bands(ax, draws[dims.STEP].to_numpy(), draws, "C0", "median", 0.5, 0.9)
+    title = f"Response of {draws[dims.RESPONSE].item()} to a shock in {draws[dims.SHOCK].item()}"
+    ax.set(title=plot_label(title), xlabel="periods after the shock")
+    whole_numbers(ax.xaxis)
+    return ax
+
+
+def variance_shares(
+    fevd: xr.DataArray, response: Any = None, *, most: int = 5, ax: Axes | None = None
+) -> Axes:
+    """Plot the ``most`` largest shocks' shares in one series from `Fit.fevd`, with 90% bands."""
+    ax, draws = axes(ax), _pick(fevd, dims.RESPONSE, response)
+    sizes = draws.mean([dims.CHAIN, dims.DRAW, dims.STEP]).to_numpy()
+    for number, shock in enumerate(np.argsort(-sizes)[:most]):
+        one = draws.isel({dims.SHOCK: shock})
+        _bands(
+            ax,
+            one[dims.STEP].to_numpy(),
+            one,
+            f"C{number}",
+            plot_label(one[dims.SHOCK].item()),
+            0.9,
+        )
+    title = plot_label(f"Forecast error variance of {draws[dims.RESPONSE].item()}")
+    ax.set(title=title, xlabel="periods ahead", ylabel="share", ylim=(0, 1.02))
+    ax.legend(title="shock")
+    whole_numbers(ax.xaxis)
+    return ax

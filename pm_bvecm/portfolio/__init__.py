@@ -1,0 +1,1 @@
+"""Stable portfolios, and how they fare against baselines out of sample."""

@@ -1,0 +1,114 @@
+"""What the single split and the walk-forward test share: training, holding and measuring."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.checks import listed
+from map_em.errors import DataWarning, InputError
+from pm_bvecm import estimation
+from pm_bvecm.data.cleaning import clean
+from pm_bvecm.data.panel import as_panel, check_positive, is_dated
+from pm_bvecm.result import Fit
+from pm_bvecm.text import when
+
+#: Rows in a year, for steps of at most this many days.
+_ROWS_A_YEAR = {4: 252, 10: 52, 45: 12, 135: 4}
+_BENCHMARK_GAPS = 0.05
+
+
+def as_prices(prices: Any) -> pd.DataFrame:
+    """Return a panel of positive, finite prices."""
+    panel = as_panel(prices, "prices").dropna(how="all")
+    check_positive(panel, "A backtest")
+    if (infinite := np.isinf(panel).any()).any():
+        raise InputError(f"Infinite prices in {listed(list(panel.columns[infinite]))}.")
+    return panel
+
+
+def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
+    """Clean, screen, rebase and fit, seeing nothing but ``prices``. Returns the rows used too."""
+    training = clean(
+        prices, screen=("logs" if settings.get("log") else "levels") if screen else None
+    )
+    rebased = training / training.iloc[0]
+    rebased.attrs = training.attrs
+    return training, estimation.fit(rebased, **settings | {"clean": False})
+
+
+def carried(prices: pd.DataFrame, columns: pd.Index, first: int, last: int | None) -> pd.DataFrame:
+    """Return rows of held series, each at its last known price wherever it has none."""
+    held = prices[columns].iloc[:last]
+    if (gaps := held.iloc[first:].isna().any()).any():
+        warnings.warn(
+            f"Held at their last price on test days without one: {listed(list(columns[gaps]))}. "
+            "That understates volatility, and any loss at a delisting.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return held.ffill().iloc[first:]
+
+
+def gains(prices: Array, weights: Array, rebalanced: bool) -> Array:
+    """Return each period's change in value, for one unit of money put in at the first row.
+
+    The shares bought then are held, unless ``rebalanced`` restores the weights every period.
+    """
+    return (np.diff(prices, axis=0) / (prices[:-1] if rebalanced else prices[0])) @ weights
+
+
+def volatility(changes: Array, rows_a_year: float) -> Array:
+    """Return the annualised standard deviation, in percent."""
+    return 100 * changes.std(axis=0, ddof=1) * np.sqrt(rows_a_year)
+
+
+def values(changes: Array) -> Array:
+    """Accumulate changes from a value of 1."""
+    return 1 + np.vstack([np.zeros((1, changes.shape[1])), changes.cumsum(axis=0)])
+
+
+def drawdown(changes: Array) -> Array:
+    """Return the deepest fall from a peak, in percent of that peak."""
+    path = values(changes)
+    return 100 * (1 - path / np.maximum.accumulate(path)).max(axis=0)
+
+
+def rows_a_year(index: pd.Index, given: float | None) -> float:
+    """Return ``given``, or tell it from the dates: 252 for daily rows, and when there are none."""
+    if given is not None:
+        if not 0 < given < np.inf:
+            raise InputError(f"periods_per_year must be positive, not {given!r}.")
+        return given
+    if not is_dated(index):
+        return 252
+    stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    days = (stamps[1:] - stamps[:-1]).median() / pd.Timedelta(days=1)
+    if days < 0.9:
+        return 252 * len(stamps) / stamps.normalize().nunique()
+    return next((count for limit, count in _ROWS_A_YEAR.items() if days <= limit), 365.25 / days)
+
+
+def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
+    """Return the benchmark's first column on ``index``. A few missing days take the last price."""
+    frame = as_prices(benchmark).iloc[:, :1].dropna()
+    if frame.empty or frame.index.has_duplicates:
+        raise InputError("The benchmark must have one price for each date.")
+    absent = index[~index.isin(frame.index)]
+    if len(absent) > _BENCHMARK_GAPS * len(index) or index[0] in absent or index[-1] in absent:
+        raise InputError(
+            f"The benchmark lacks {len(absent)} of the {len(index)} dates needed, first "
+            f"{when(absent[0])}. It runs from {when(frame.index[0])} to {when(frame.index[-1])}, and "
+            f"the prices from {when(index[0])} to {when(index[-1])}."
+        )
+    if len(absent):
+        message = f"The benchmark lacks {len(absent)} dates, first {when(absent[0])}; its last price stands in."
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return frame.reindex(index).ffill()
+
+
+def by_strategy(table: pd.DataFrame) -> pd.DataFrame:
+    """Replace the rows that share a name, the random portfolios, by their medians."""
+    return table.groupby(level=0, sort=False).median()

@@ -1,0 +1,208 @@
+"""Fit on a training period, and judge the portfolios on the period after it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.checks import MIN_ROWS, without_variation
+from map_em.errors import InputError, check_count
+from pm_bvecm.data.adf import adf_p_values
+from pm_bvecm.data.panel import row_at
+from pm_bvecm.portfolio import market
+from pm_bvecm.portfolio.weights import INDEX, LOW_VARIANCE, RANDOM, baselines
+from pm_bvecm.result import Fit
+from pm_bvecm.summary import Summary, headline
+from pm_bvecm.text import printable, table, when
+
+MIN_TEST_ROWS = 3
+LEGEND = (
+    "Volatilities are annualised percent, with the weights bought anew at each period's start; "
+    "held_vol keeps the training period's shares instead. Drawdown (percent) and beta are of the "
+    "test period. reversion_p is the ADF p-value of the held spread in the test period, and drift its "
+    "largest distance there from its training mean, in training standard deviations."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    fit
+        The fit to the rebased training prices.
+    weights
+        Money in each series, by portfolio, for one unit of gross exposure at a period's start.
+    table
+        A row for each portfolio and baseline. The random portfolios' row holds their medians.
+    volatilities
+        Training and test volatility of every random portfolio, and of every cointegration portfolio
+        (for Algorithm 2, those of all runs).
+    train_values, test_values
+        The value over each period of one unit of money in each portfolio and baseline.
+    """
+
+    fit: Fit
+    weights: pd.DataFrame
+    table: pd.DataFrame
+    volatilities: pd.DataFrame
+    train_values: pd.DataFrame
+    test_values: pd.DataFrame
+
+    def verdict(self) -> list[str]:
+        """Say how much of the stability is left once the baselines are allowed for."""
+        random = self.volatilities.loc[[RANDOM], "test_vol"]
+        low, high = random.quantile([0.05, 0.95])
+        said = [
+            f"Random long-short portfolios of the same gross exposure have a test volatility of "
+            f"{random.median():.2f} (90% of them {low:.2f} to {high:.2f}), from diversification alone."
+        ]
+        if not self.fit.rank:
+            return [
+                "No relation was found in the training period, so there is no portfolio.",
+                *said,
+            ]
+        ours = self.table.iloc[: self.fit.rank]
+        typical = ours["test_vol"].median()
+        said.append(
+            f"The median cointegration portfolio has {typical / random.median():.2f} times that, and "
+            f"{typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance portfolio's."
+        )
+        if ours["reversion_p"].notna().all():
+            count = (ours["reversion_p"] <= 0.05).sum()
+            said.append(f"{count} of {len(ours)} spreads revert in the test period, by ADF at 5%.")
+        return said
+
+    def headline(self) -> list[str]:
+        """State the training fit and the test period."""
+        dates = self.test_values.index
+        return [
+            *headline(self.fit),
+            f"Tested on {len(dates)} rows ({when(dates[0])} to {when(dates[-1])})",
+        ]
+
+    def summary(self) -> Summary:
+        """Describe the backtest in words and a table."""
+        blocks = [
+            "\n".join(self.headline()),
+            table(self.table, 2),
+            "\n".join(self.verdict()),
+            LEGEND,
+        ]
+        return Summary("\n\n".join(blocks))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def backtest(
+    prices: Any,
+    test_start: Any,
+    *,
+    benchmark: Any = None,
+    screen: bool = True,
+    periods_per_year: float | None = None,
+    n_random: int = 500,
+    **settings: Any,
+) -> Backtest:
+    """Find stable portfolios before ``test_start``, and measure them from then on.
+
+    Cleaning, the I(1) ``screen``, rebasing and the fit see the training period alone. ``benchmark``
+    holds an index's prices (of several columns, the first). ``settings`` go to `fit`; with
+    ``log=True`` all portfolios are rebalanced every period, as weights on log prices imply.
+    """
+    check_count("n_random", n_random, 1)
+    prices = market.as_prices(prices)
+    split = _split_row(prices, test_start)
+    index = None if benchmark is None else market.benchmark_on(benchmark, prices.index)
+    training, fit = market.train(prices.iloc[:split], screen, settings)
+    test = market.carried(prices, training.columns, split, None)
+    year, log = market.rows_a_year(training.index, periods_per_year), fit.settings.log
+    found = fit.portfolios()
+    ours = found.set_axis([f"portfolio {printable(name)}" for name in found.columns], axis=1)
+    weights = pd.concat([ours, baselines(training, n_random, fit.settings.random_seed)], axis=1)
+
+    def changes(period: pd.DataFrame, columns: pd.DataFrame = weights) -> pd.DataFrame:
+        frame = pd.DataFrame(
+            market.gains(period.to_numpy(), columns.to_numpy(), log), None, columns.columns
+        )
+        if index is not None and columns is weights:
+            frame[INDEX] = market.gains(index.loc[period.index].to_numpy(), np.ones(1), False)
+        return frame
+
+    def volatilities(frames: list[pd.DataFrame]) -> pd.DataFrame:
+        rows = [market.volatility(frame.to_numpy(), year) for frame in frames]
+        return pd.DataFrame(rows, ["train_vol", "test_vol"], frames[0].columns).T
+
+    before, after = changes(training), changes(test)
+    rows = volatilities([before, after])
+    held = _held(training, test, ours, log, year)
+    rows["held_vol"] = held["held_vol"].reindex(rows.index).to_numpy()
+    rows = rows.assign(
+        drawdown=market.drawdown(after.to_numpy()),
+        net_exposure=np.r_[weights.sum(), [1.0] * (index is not None)],
+    )
+    if index is not None:
+        centred = (after - after.mean()).to_numpy()
+        rows["beta"] = centred.T @ centred[:, -1] / (centred[:, -1] ** 2).sum()
+    every = ours if fit.rank_draws is None else fit.portfolios(all_runs=True)
+    spread = volatilities([changes(training, every), changes(test, every)])
+    return Backtest(
+        fit,
+        found,
+        market.by_strategy(rows).join(held[["reversion_p", "drift"]]),
+        pd.concat(
+            [spread.set_axis(["cointegration"] * len(spread)), rows.loc[[RANDOM], spread.columns]]
+        ),
+        _values(before, training.index),
+        _values(after, test.index),
+    )
+
+
+def _split_row(prices: pd.DataFrame, test_start: Any) -> int:
+    split = row_at(prices.index, test_start, "left") or 0
+    span = (
+        f"The prices run from {when(prices.index[0])} to {when(prices.index[-1])}."
+        if len(prices)
+        else ""
+    )
+    for period, count, least in (
+        ("training", split, MIN_ROWS),
+        ("test", len(prices) - split, MIN_TEST_ROWS),
+    ):
+        if count < least:
+            size = f"has only {count} rows, and needs {least}" if count else "is empty"
+            raise InputError(
+                f"With the test starting at {when(test_start)}, the {period} period {size}. {span}"
+            )
+    return split
+
+
+def _values(changes: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
+    changes = changes.drop(columns=RANDOM)
+    return pd.DataFrame(market.values(changes.to_numpy()), index, changes.columns)
+
+
+def _held(
+    training: pd.DataFrame, test: pd.DataFrame, weights: pd.DataFrame, log: bool, year: float
+) -> pd.DataFrame:
+    """Follow the very spreads that were fitted into the test period."""
+
+    def spreads(period: pd.DataFrame) -> Array:
+        rebased = (period / training.iloc[0]).to_numpy()
+        return (np.log(rebased) if log else rebased) @ weights.to_numpy()
+
+    before, after = spreads(training), spreads(test)
+    gross = 1 if log else (test.iloc[0] / training.iloc[0]).to_numpy() @ weights.abs().to_numpy()
+    p_values = np.full(weights.shape[1], np.nan)
+    if len(test) >= MIN_ROWS and (moving := ~without_variation(after)).any():
+        p_values[moving] = adf_p_values(after[:, moving])
+    columns = {
+        "held_vol": market.volatility(np.diff(after, axis=0) / gross, year),
+        "reversion_p": p_values,
+        "drift": np.abs(after - before.mean(axis=0)).max(axis=0) / before.std(axis=0),
+    }
+    return pd.DataFrame(columns, weights.columns)
