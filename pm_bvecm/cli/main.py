@@ -1,6 +1,7 @@
 """The entry point: the commands, and what happens on errors, warnings and Ctrl-C."""
 
 import contextlib
+import gc
 import logging
 import os
 import re
@@ -121,4 +122,8 @@ def main() -> None:
     notices.setLevel(logging.INFO)
     notices.propagate = False
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(run())
+    # Imports make very many objects that live to the end; collecting among them is wasted time.
+    gc.set_threshold(200_000)
+    status = run()
+    gc.freeze()
+    sys.exit(status)

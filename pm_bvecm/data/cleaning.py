@@ -204,7 +204,10 @@ def _frozen(values: Array, max_stale: float) -> dict[int, str]:
     with np.errstate(divide="ignore", invalid="ignore"):
         ranges = (np.nanmax(values, 0) - np.nanmin(values, 0)) / np.nanmax(np.abs(values), 0)
     pegged = ranges < min(PEG_RANGE, PEG_RATIO * np.median(np.nan_to_num(ranges)))
-    for series, column in enumerate(values.T):
+    repeats = (np.diff(values, axis=0) == 0).sum(axis=0)
+    doubtful = np.isnan(ranges + values.sum(axis=0)) | pegged | without_variation(values)
+    for series in np.flatnonzero(doubtful | (repeats > min(MAX_HOLE, max_stale * len(values)))):
+        column = values[:, series]
         column = column[~np.isnan(column)]
         moves = np.flatnonzero(np.diff(column))
         longest = np.diff(np.r_[-1, moves, len(column) - 1]).max() - 1

@@ -18,6 +18,7 @@ from pm_bvecm.summary import Summary, headline
 from pm_bvecm.text import printable, table, when
 
 MIN_TEST_ROWS = 3
+MAX_DRIFT = 6
 LEGEND = (
     "Volatilities are annualised percent, with the weights bought anew at each period's start; "
     "held_vol keeps the training period's shares instead. Drawdown (percent) and beta are of the "
@@ -72,8 +73,11 @@ class Backtest:
             f"{typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance portfolio's."
         )
         if ours["reversion_p"].notna().all():
-            count = (ours["reversion_p"] <= 0.05).sum()
-            said.append(f"{count} of {len(ours)} spreads revert in the test period, by ADF at 5%.")
+            count = ((ours["reversion_p"] <= 0.05) & (ours["drift"] <= MAX_DRIFT)).sum()
+            said.append(
+                f"{count} of {len(ours)} spreads still revert in the test period: stationary by ADF "
+                f"at 5%, and never {MAX_DRIFT} standard deviations from their training mean."
+            )
         return said
 
     def headline(self) -> list[str]:

@@ -55,6 +55,8 @@ def low_variance(prices: Array) -> Array:
 def baselines(training: pd.DataFrame, n_random: int, random_seed: int) -> pd.DataFrame:
     """Return equal weights, the low-variance portfolio and ``n_random`` random long-short ones."""
     size = training.shape[1]
-    random = unit_gross(np.random.default_rng(random_seed).standard_normal((size, n_random)))
+    # Equal positions, half of them short, diversify best: the hardest random rival.
+    signs = np.tile((-1.0) ** np.arange(size)[:, None], n_random)
+    random = np.random.default_rng(random_seed).permuted(signs, axis=0) / size
     weights = np.column_stack([np.full(size, 1 / size), low_variance(training.to_numpy()), random])
     return pd.DataFrame(weights, training.columns, [EQUAL, LOW_VARIANCE, *[RANDOM] * n_random])
