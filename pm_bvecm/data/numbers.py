@@ -20,6 +20,8 @@ _MISSING = frozenset(
 )
 _CURRENCY = r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?)"
 _DECORATION = re.compile(rf"^(['=]|[-+(]?)\s*{_CURRENCY}?\s*|\s*(?:{_CURRENCY}|%)(?=\)?$)|\"")
+#: Typographic minus signs, and the full-width forms of ASCII characters.
+_PLAIN = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
 _SPACED_GROUP = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 
 
@@ -39,7 +41,7 @@ def is_missing(cell: Any) -> bool:
 
 def _bare(cell: str) -> str:
     """Strip currency and percent signs and spaces between groups, and spell the sign plainly."""
-    cell = cell.replace("\u2212", "-").replace("\u2013", "-")
+    cell = cell.translate(_PLAIN)
     cell = _DECORATION.sub(lambda match: (match[1] or "").strip("'="), cell)
     cell = _SPACED_GROUP.sub("", cell)
     if cell.startswith("(") and cell.endswith(")"):

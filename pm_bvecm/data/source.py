@@ -162,6 +162,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
     try:
         text = raw.decode(encoding or marked or "utf-8")
     except (LookupError, UnicodeDecodeError) as error:
+        if isinstance(error, UnicodeDecodeError) and not (encoding or marked):
+            _refuse_broken_utf8(raw, error.start)
         if encoding or marked:
             raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
         text = _decode_legacy(raw)
@@ -169,6 +171,17 @@ def decode(raw: bytes, encoding: str | None) -> str:
     if "\0" in text:
         raise InputError("it is not text, Excel or Parquet.")
     return text
+
+
+def _refuse_broken_utf8(raw: bytes, position: int) -> None:
+    """Refuse a stray byte in UTF-8: another code page would give one name two spellings."""
+    text = raw.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 4 * broken and b"\0" not in raw:
+        line = raw.count(b"\n", 0, position) + 1
+        raise InputError(
+            f"it is UTF-8 but for a stray byte on line {line}. Mend it or set encoding=."
+        )
 
 
 def _decode_legacy(raw: bytes) -> str:

@@ -75,6 +75,8 @@ def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) ->
     """Locate the table, leaving out titles, footers, repeated headers and row numbers."""
     if grid.cells.size == 0:
         raise InputError("it is empty.")
+    if len(grid.cells) == 1:
+        raise InputError("it has only one line, so no data under a header.")
     column = None if date_format == NO_DATES else _date_column(grid.cells)
     if column is None and date_format != NO_DATES and (turned := _turned(grid)) is not None:
         grid, column = turned, 0

@@ -1,0 +1,1 @@
+"""Speed ratios, memory and long accuracy studies. Run ``python -m benchmarks [NAME ...]``."""

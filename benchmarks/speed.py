@@ -1,0 +1,96 @@
+"""How fast the fits are, as ratios within one run."""
+
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from statsmodels.tsa.stattools import coint
+
+import map_em
+import pm_bvecm as bv
+from benchmarks.common import SEED, log_stocks, median_seconds, timed
+from tests import reference
+from tests.helpers import members, paper_design
+
+
+def pairwise() -> None:
+    """the default fit of 496 stocks, against statsmodels' coint over all pairs"""
+    stocks = log_stocks()
+    values, rng = stocks.to_numpy(), np.random.default_rng(SEED)
+    sample = [rng.choice(496, 2, replace=False) for _ in range(2000)]
+    seconds = timed(lambda: [coint(*values[:, p].T, maxlag=1, autolag=None) for p in sample])[0]
+    theirs = seconds / len(sample) * 496 * 495 / 2
+    ours = median_seconds(partial(bv.fit, stocks))
+    print(f"coint: {theirs:.0f} s, scaled up from {len(sample)} of 122,760 pairs")
+    print(f"default fit: {ours:.2f} s, {theirs / ours:.0f} times faster")
+    ratios = [theirs / timed(bv.fit, stocks, random_seed=SEED + n)[0] for n in range(20)]
+    print("over 20 seeds, least, median and most:", np.percentile(ratios, [0, 50, 100]).round())
+    panels = bv.fit(stocks).idata.search.sizes["null_panel"] + 1
+    changes, levels = np.diff(values, axis=0).astype("f"), values[:-1].astype("f")
+    each = median_seconds(lambda: (levels.T @ levels, changes.T @ changes, changes.T @ levels), 99)
+    print(f"{ours / (panels * each):.1f} times its matrix products ({panels} panels, 3 each)")
+
+
+def ensemble() -> None:
+    """Algorithm 2's 100 runs at p = 100, T = 500, against the plain NumPy pseudocode"""
+    design = paper_design(100, 5, 500, SEED)
+    ours = median_seconds(partial(map_em.algorithm2, design))
+    data, loose = (design.response, design.regressors), {"tolerance": 1e-7}
+    first, start = timed(reference.first_phase, *data, **loose)
+    rngs = map(np.random.default_rng, np.random.SeedSequence(0).spawn(100))
+    second, runs = timed(lambda: [reference.second_phase(*data, *start, g, **loose) for g in rngs])
+    plain = [np.linalg.matrix_rank(coefficients) for coefficients, _ in runs]
+    same = (map_em.algorithm2(design)[2].ranks == plain).sum()
+    print(f"plain: {first:.0f} s for the shared phase and {second:.0f} s for the runs")
+    print(f"compiled: {ours:.2f} s, {(first + second) / ours:.0f} times faster; {same} ranks agree")
+
+
+def thousands() -> None:
+    """2,000 series of 1,000 rows with 10 pairs"""
+    bv.fit(bv.simulate(n_series=120).data)
+    truth = bv.simulate(n_series=2000, rank=10, n_obs=1000, random_seed=SEED)
+    seconds, fit = timed(bv.fit, truth.data)
+    right = len(members(fit.beta) & members(truth.beta))
+    print(f"rank {fit.rank}, {right} of the 10 pairs exactly, {seconds:.1f} s")
+
+
+def scaling() -> None:
+    """time and memory of the default fit at ten times p, and at ten times T"""
+    bv.fit(bv.simulate(n_series=120).data)
+    results = []
+    for n_series, n_obs in ((200, 500), (2000, 500), (200, 5000)):
+        seconds = []
+        for number in range(5):
+            size = {"n_series": n_series, "n_obs": n_obs, "random_seed": SEED + number}
+            data = bv.simulate(rank=5, **size).data
+            seconds.append(timed(bv.fit, data)[0])
+        tracemalloc.start()
+        bv.fit(data)
+        results.append(np.array([np.median(seconds), tracemalloc.get_traced_memory()[1] / 1e6]))
+        tracemalloc.stop()
+        (time, size), (slower, larger) = results[-1], results[-1] / results[0]
+        print(
+            f"p={n_series} T={n_obs}: {time:.2f} s (x{slower:.1f}), {size:.0f} MB (x{larger:.1f})"
+        )
+
+
+def startup() -> None:
+    """the command on a small file, against importing its libraries"""
+    program = Path(sys.executable).with_name("pm-bvecm")
+
+    def seconds(*line: object) -> float:
+        return median_seconds(partial(subprocess.run, line, check=True, capture_output=True), 9)
+
+    with tempfile.TemporaryDirectory() as folder:
+        bv.simulate().data.to_csv(path := Path(folder) / "small.csv")
+        ours = seconds(program, "rank", path)
+    imports = seconds(sys.executable, "-c", "import pandas, pytensor.tensor, numba")
+    print(f"rank: {ours:.2f} s, {ours / imports:.2f} times the imports ({imports:.2f} s)")
+    print(f"--help: {seconds(program, '--help'):.2f} s")
+
+
+BENCHMARKS = [pairwise, ensemble, thousands, scaling, startup]

@@ -1,0 +1,39 @@
+import numpy as np
+from scipy.linalg import subspace_angles
+
+import map_em
+import pm_bvecm as bv
+
+
+def paper_design(n_series, rank, n_obs, seed):
+    levels = bv.simulate("paper", n_series=n_series, rank=rank, n_obs=n_obs, random_seed=seed)
+    return centred_design(levels.data.to_numpy())
+
+
+def centred_design(levels, **options):
+    changes, levels = np.diff(levels, axis=0), levels[:-1]
+    return map_em.paper_design(changes - changes.mean(0), levels - levels.mean(0), **options)
+
+
+def angle(left, right):
+    return np.degrees(subspace_angles(np.asarray(left), np.asarray(right)).max())
+
+
+def members(beta):
+    return {frozenset(beta.index[beta[name] != 0]) for name in beta}
+
+
+def autoregression(rng, size, coefficient, shock=1.0):
+    values = shock * rng.standard_normal(size)
+    for row in range(1, size):
+        values[row] += coefficient * values[row - 1]
+    return values
+
+
+def planted(log_prices, seed):
+    """Replace four stocks by another stock plus a spread. Returns the panel and the four pairs."""
+    rng, panel = np.random.default_rng(seed), log_prices.copy()
+    chosen = rng.choice(panel.columns, (4, 2), replace=False)
+    for replaced, source in chosen:
+        panel[replaced] = panel[source] + autoregression(rng, len(panel), 0.65, 0.01)
+    return panel, set(map(frozenset, chosen))

@@ -1,0 +1,202 @@
+import csv
+import io
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pm_bvecm as bv
+from pm_bvecm.cli.main import run
+from pm_bvecm.compat import arviz
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+NAMES = [
+    "<script>alert(1)</script>",
+    "=1+1",
+    "<img src=x onerror=alert(1)>",
+    "\x1b[2Jred",
+    "{{7*7}}",
+    "007",
+]
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys, pairs):
+    monkeypatch.chdir(tmp_path)
+    pairs.data.to_csv("prices.csv")
+    pairs.data.set_axis(NAMES, axis=1).to_csv("odd.csv")
+
+    def call(line, status=0):
+        found = run(line.split() if isinstance(line, str) else line)
+        captured = capsys.readouterr()
+        assert found == status, captured.err
+        return captured
+
+    return call
+
+
+def test_rank_as_text_and_json(command, fit):
+    assert command("rank prices.csv").out.strip() == str(fit.summary())
+    result = json.loads(command("rank prices.csv --json").out)
+    assert (result["rank"], result["n_series"], result["n_obs"]) == (2, 6, 250)
+    assert result["relations"][0]["weights"] == pytest.approx(
+        fit.beta["r1"][lambda x: x != 0].to_dict()
+    )
+
+
+def test_options_reach_the_fit(command, pairs):
+    pd.Series("all", pairs.data.columns, name="sector").rename_axis("ticker").to_csv("groups.csv")
+    exog = pd.DataFrame({"x": np.sin(np.arange(251) ** 2)}, pairs.data.index)
+    exog.to_csv("exog.csv")
+    command(
+        "rank prices.csv --log --start 2020-02 --end 2020-11 --rank 1 --k-ar-diff 1 --deterministic ci "
+        "--seasons 5 --exog exog.csv --groups groups.csv --seed 3 --set max_basket=3 --save fit.nc"
+    )
+    expected = bv.fit(
+        pairs.data["2020-02":"2020-11"],
+        log=True,
+        rank=1,
+        k_ar_diff=1,
+        deterministic="ci",
+        seasons=5,
+        exog=exog,
+        random_seed=3,
+        max_basket=3,
+    )
+    saved = bv.load("fit.nc")
+    np.testing.assert_allclose(saved.pi, expected.pi)
+    assert (
+        saved.settings.groups == {"all": list(pairs.data)}
+        and saved.settings.options.max_basket == 3
+    )
+
+
+def test_standard_input_and_screen(command, pairs, monkeypatch):
+    noisy = pairs.data.assign(noise=np.random.default_rng(0).standard_normal(251))
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(noisy.to_csv().encode())))
+    out, err = command("rank - --screen --json --method algorithm1")
+    assert json.loads(out)["cleaning"]["dropped"]["noise"] == "not I(1)"
+    assert err.startswith("Warning: Dropped") and err.count("\n") == 1
+
+
+def test_every_command_takes_a_saved_fit(command):
+    text = command("rank prices.csv --save fit.nc").out
+    assert command("rank fit.nc").out == text
+    assert "R-hat" in command("sample fit.nc -q").out
+    command("sample fit.nc --draws 300 -q")
+    for name, draws in (("posterior.nc", 1000), ("posterior-2.nc", 300)):
+        opened = arviz().from_netcdf(name)
+        assert opened.posterior["R"].shape == (4, draws, 6, 6)
+        opened.close()
+    line = "portfolio {} --test-start 2020-11-02"
+    assert command(line.format("fit.nc")).out == command(line.format("prices.csv")).out
+    assert "--log cannot change a saved fit" in command("rank fit.nc --log", 1).err
+
+
+def test_forecast_as_table_csv_and_plot(command, fit, tmp_path):
+    out = command("forecast prices.csv --steps 3 --show y2,y5 --csv - --plot fan.png -q").out
+    table = pd.read_csv(io.StringIO(out), index_col=[0, 1])
+    np.testing.assert_allclose(
+        table.loc["y5", "high"], fit.forecast(3).sel(series="y5").quantile(0.95, ["chain", "draw"])
+    )
+    assert (
+        table["time"].iloc[0] == "2020-12-17" and (tmp_path / "fan.png").read_bytes()[1:4] == b"PNG"
+    )
+    assert "90% intervals" in command("forecast prices.csv --steps 1 --draws 300 -q").out
+
+
+def test_studies(command, tmp_path):
+    assert "paper p/100" in command("study paper --samples 1 --max-series 10 --jobs 1").out
+    assert "johansen" in command("study scenarios --samples 1 --max-series 8 --jobs 1").out
+    command("study power --samples 1 --max-series 10 --jobs 1 --csv power.csv --plot power.svg")
+    assert (
+        pd.read_csv("power.csv")["calibrated"].iloc[-1] == 100 and (tmp_path / "power.svg").exists()
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("rank absent.csv", 1, "'absent.csv': no such file"),
+        ("rank .", 1, "is a directory"),
+        ("rank example:nothing", 1, "'pairs'"),
+        ("rank prices.csv --method best", 2, "--method"),
+        ("rank prices.csv --start 2030", 1, "No rows lie between"),
+        ("rank prices.csv --start soon", 1, "year first"),
+        ("rank prices.csv --series y1,zz", 1, "'zz'"),
+        ("rank prices.csv --set nonsense=1", 1, "Unknown setting 'nonsense'"),
+        ("rank prices.csv --save prices.csv", 1, "also an input"),
+        ("rank prices.csv --report nowhere/page.html", 1, "folder does not exist"),
+        ("rank prices.csv --field open", 1, "cannot apply"),
+        ("rank example:macro --log --rank 9", 1, "rank must be"),
+        ("forecast prices.csv --steps 2 --plot fan.doc", 1, ".png"),
+        ("portfolio prices.csv", 2, "--test-start"),
+        ("portfolio prices.csv --test-start 2020-11 --cost-bps 9", 2, "go with --window"),
+        ("portfolio prices.csv --test-start 2031", 1, "test period is empty"),
+    ],
+)
+def test_a_failure_is_one_clear_line(command, line, status, message):
+    out, err = command(line, status)
+    assert out == "" and err.count("\n") == 1 and message in err
+
+
+def test_messages_name_flags(command, tmp_path):
+    (tmp_path / "early.csv").write_text("d,a,b\n01/02/2024,1,2\n02/02/2024,2,3\n03/02/2024,1,1")
+    assert "--dayfirst or --monthfirst" in command("rank early.csv", 1).err
+
+
+def test_names_stay_text_in_the_terminal_and_in_csv(command):
+    out = command("portfolio odd.csv --test-start 2020-11-02 --no-screen --weights w.csv").out
+    out += command("rank odd.csv").out + command("forecast odd.csv --steps 1 --csv f.csv -q").out
+    out += command("forecast odd.csv --steps 1 -q").out
+    assert "\x1b" not in out and r"\x1b[2Jred" in out
+    for file in ("w.csv", "f.csv"):
+        with open(file, newline="") as stream:
+            names = {row[0] for row in csv.reader(stream)}
+        assert {"'=1+1", "'007", NAMES[0]} < names
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
+def test_reports_in_a_browser(command, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    command("rank odd.csv --rank 4 --report rank.html")
+    command("portfolio odd.csv --test-start 2020-11-02 --no-screen --rank 4 --report split.html")
+    command("portfolio odd.csv --window 200 --step 30 --jobs 1 --report walk.html")
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        page, events = browser.new_page(viewport={"width": 420, "height": 800}), []
+        page.on("dialog", lambda dialog: (events.append("dialog"), dialog.dismiss()))
+        page.on(
+            "request", lambda request: request.url.startswith("data:") or events.append(request.url)
+        )
+        for name in ("rank", "split", "walk"):
+            events.clear()
+            page.goto(url := (tmp_path / f"{name}.html").as_uri())
+            assert events == [url] and page.locator("script").count() == 0
+            widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+            assert len(widths) >= 2 and min(widths) > 500
+            assert page.evaluate("document.documentElement.scrollWidth") <= 420
+            text = page.inner_text("body")
+            assert "low variance" in text or name == "rank"
+            assert all(NAMES[n] in text for n in (0, 2, 4)) or name == "walk"
+        browser.close()
+
+
+@pytest.mark.parametrize(
+    ("file", "n_series"),
+    [
+        ("yfinance_multi", 5),
+        ("long_format", 7),
+        ("fred_md_current", 116),
+        ("treasury_FRB_H15_raw", 9),
+        ("eurofxref-hist", 23),
+        ("fredgraph_dot_missing", 4),
+        ("treasury_gov_2022", 12),
+    ],
+)
+def test_real_downloads_run_without_options(command, real_data, file, n_series):
+    out = command(["rank", str(real_data / "as_saved" / f"{file}.csv")]).out
+    assert f"among {n_series} series" in out
