@@ -12,7 +12,7 @@ from tests.helpers import members, planted
 
 
 def _null_p_value(leads: bool, seed: int) -> float:
-    """Fit random walks with heavy tails, a factor, changing volatility, drift and autocorrelation."""
+    """Fit random walks with heavy tails, a factor, shifting volatility, drift and dynamics."""
     rng = np.random.default_rng(seed)
     n_series, n_obs = rng.choice([3, 10, 30, 100, 200]), rng.choice([100, 250, 500])
     shocks = market_shocks(rng, n_obs, n_series)
@@ -64,7 +64,8 @@ def treasury() -> None:
     changes = yields.diff().dropna()
     ranks = np.array(trials(_johansen_on_walks, 500, (changes - changes.mean()).to_numpy()))
     print(
-        f"Johansen at 5% on the same changes with random signs: rank > 0 in {np.mean(ranks > 0):.0%}, mean {ranks.mean():.1f}"
+        "Johansen at 5% on the same changes with random signs: rank > 0 in "
+        f"{np.mean(ranks > 0):.0%}, mean {ranks.mean():.1f}"
     )
 
 

@@ -71,3 +71,8 @@ def echelon(vectors: Array, pivots: Array) -> Array:
     rotated = np.linalg.solve(vectors[pivots].T, vectors.T).T
     rotated[pivots] = np.eye(len(pivots))
     return rotated
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """Return R of the QR decomposition, of one matrix or of a stack."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -1,10 +1,11 @@
 """Find series that no model can use: missing, infinite, constant, copied or collinear."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, least_squares, unit_columns
+from map_em.arrays import Array, column_norms, least_squares, triangular_factor, unit_columns
 from map_em.errors import InputError
 
 MIN_ROWS = 20
@@ -54,7 +55,7 @@ def dependent_series(panel: Array) -> dict[int, list[int]]:
     ridge = 1e-12 * np.eye(len(rest))
     if np.diag(np.linalg.cholesky(gram[np.ix_(rest, rest)] + ridge)).min() > 1e-3:
         return found
-    left = np.abs(np.diag(np.linalg.qr(changes[:, rest], mode="r")))
+    left = np.abs(np.diag(triangular_factor(changes[:, rest])))
     for series in rest[left < 1e-7]:
         earlier = rest[(rest < series) & (left >= 1e-7)]
         weights = least_squares(changes[:, earlier], changes[:, [series]])[:, 0]
@@ -89,6 +90,6 @@ def check_unexplained(before: Array, after: Array, names: Sequence[object]) -> N
     _refuse(gone, names, "The deterministic terms, exog and lags explain {} exactly.")
 
 
-def _refuse(flags: Array, names: Sequence[object], message: str) -> None:
+def _refuse(flags: Any, names: Sequence[object], message: str) -> None:
     if flags.any():
-        raise InputError(message.format(listed([names[i] for i in np.flatnonzero(flags)])))
+        raise InputError(message.format(listed([names[int(i)] for i in np.flatnonzero(flags)])))

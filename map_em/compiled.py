@@ -128,7 +128,10 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         # One memory layout, or Numba would compile a version for each.
-        values = [np.require(a, None, "CAW") if isinstance(a, np.ndarray) else a for a in arguments]
+        values = [
+            np.require(a, None, ("C", "A", "W")) if isinstance(a, np.ndarray) else a
+            for a in arguments
+        ]
         key = tuple(getattr(value, "dtype", None) for value in values)
         if key in self._compiled:
             outputs = self._compiled[key](*values)

@@ -85,7 +85,7 @@ def _jump(gram: Array, penalty: Array, values: Array, gradient: Array) -> None:
     length, blocking = 1.0, -1
     for slot, index in enumerate(active):
         if step[slot] * values[index] < 0.0 and -values[index] / step[slot] < length:
-            length, blocking = -values[index] / step[slot], index
+            length, blocking = -values[index] / step[slot], int(index)
     for slot, index in enumerate(active):
         target = 0.0 if index == blocking else values[index] + length * step[slot]
         move(gram, values, gradient, index, target)

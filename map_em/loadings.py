@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, echelon, independent_columns, least_squares
+from map_em.arrays import (
+    Array,
+    column_norms,
+    echelon,
+    independent_columns,
+    least_squares,
+    triangular_factor,
+)
 from map_em.half_life import half_lives, typical_deviation
 from map_em.system import System
 
@@ -44,7 +51,7 @@ def free_loadings(changes: Array, spreads: Array) -> tuple[Array, Array]:
 def sparse_loadings(
     changes: Array, spreads: Array, members: Array, selected: Array
 ) -> tuple[Array, Array]:
-    """Estimate the loadings that the EM ``selected`` without shrinkage, by generalised least squares.
+    """Estimate the loadings that the EM ``selected`` by generalised least squares, unshrunk.
 
     The EM takes errors as independent, so it misses adjustment that shows only in the difference of
     two series with nearly the same shocks. A relation's other ``members`` therefore join in when a
@@ -130,8 +137,8 @@ def _inside_weights(
     coefficients, _, residuals = system.short_run(response, terms)
     involved = (alpha != 0).any(axis=1) | (beta != 0).any(axis=1)
     block, norms = residuals[:, involved], column_norms(residuals[:, involved])
-    whiten = np.diag(1 / norms)
+    whiten: Array = np.diag(1 / norms)
     if 2 * involved.sum() < system.n_obs:
-        whiten = np.linalg.solve(np.linalg.qr(block / norms, mode="r").T, whiten)
+        whiten = np.linalg.solve(triangular_factor(block / norms).T, whiten)
     free = coefficients[: terms.shape[1], involved].T
     return least_squares(whiten @ alpha[involved], whiten @ free).T

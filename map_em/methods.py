@@ -226,7 +226,7 @@ def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
 def _by_algorithm(
     system: System, method: str, options: Options, auto_lags: bool, **shared: Any
 ) -> Estimate:
-    """Run one of the paper's algorithms; again if the relations it finds leave lags to be modelled."""
+    """Run one of the paper's algorithms; again if its relations leave lags to be modelled."""
     if system.n_obs - system.controls.shape[1] <= system.n_series:
         warnings.warn(
             f"With {system.n_series} series and {system.n_obs} observations the pre-estimate fits "

@@ -18,7 +18,7 @@ from map_em.terms import Terms
 
 @dataclass(frozen=True)
 class Lags:
-    """Each series' number of lagged differences. If ``full`` they enter every equation, else its own."""
+    """Each series' lagged differences. If ``full`` they enter every equation, else its own."""
 
     orders: tuple[int, ...]
     full: bool = False

@@ -53,12 +53,12 @@ __all__ = [
     "find_map",
     "fit",
     "load",
+    "plots",
     "read_panel",
     "screen",
     "simulate",
     "summarize_relations",
     "walk_forward",
-    "plots",
 ]
 
 if TYPE_CHECKING:

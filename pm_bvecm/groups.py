@@ -28,7 +28,7 @@ FORMAT_VERSION = 1
 
 Layout = dict[str, tuple[str, tuple[str, ...]]]
 
-#: For each part of an `Estimate`: its class, its group, and each field's stored name and dimensions.
+#: For each part of an `Estimate`: its class, its group, and each field's name and dimensions.
 _PARTS: dict[str, tuple[type, str, Layout]] = {
     "vecm": (
         Vecm,

@@ -28,7 +28,7 @@ def run_jobs(
     n_jobs: int | None,
     progressbar: bool,
 ) -> list[Any]:
-    """Return ``function(*each)`` in order. The jobs' warnings are raised here, the first of each sort.
+    """Return ``function(*each)`` in order. The first warning of each sort is raised here.
 
     ``n_jobs=None`` follows ``joblib.parallel_config``, and is serial outside one.
     """

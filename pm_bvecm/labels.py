@@ -1,5 +1,6 @@
 """Row labels as netCDF can hold them, and back again."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,6 @@ def restore(values: Array, facts: dict[str, Any]) -> pd.Index:
         index = index.as_unit(facts["unit"])
         if facts["zone"]:
             index = index.tz_localize("UTC").tz_convert(facts["zone"])
-        if facts["freq"] and facts["freq"] == index.inferred_freq:
+        with contextlib.suppress(ValueError):  # a custom calendar is more than its name says
             index.freq = facts["freq"]
     return index

@@ -23,5 +23,6 @@ def require(needed: float, what: str, way_out: str) -> None:
     free = available_bytes()
     if needed > free:
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. {way_out}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB is free. "
+            f"{way_out}"
         )

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from pm_bvecm.files import atomic
 from pm_bvecm.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups
 from pm_bvecm.result import Fit
 
-_ENGINE = "h5netcdf"
+_ENGINE: Final = "h5netcdf"
 _CHECKED_ATTRS = ("settings", "cleaning", "time_index", "full_lags")
 
 
@@ -58,17 +58,17 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise InputError(f"There is no file {name}.")
     try:
         with xr.open_datatree(path, engine=_ENGINE) as tree:
-            attrs = dict(tree.attrs)
+            attrs = {str(key): value for key, value in tree.attrs.items()}
             _check_format(attrs, name)
             memory.require(2 * tree.nbytes, f"Loading {name}", "Use a larger machine.")
             groups = {group: node.to_dataset().load() for group, node in tree.children.items()}
         if _checksum(groups, attrs) != attrs["checksum"]:
             raise InputError(f"{name} is damaged or was edited: its checksum does not match.")
-        return from_groups(groups, attrs)
     except InputError:
         raise
     except Exception as error:  # a damaged HDF5 file can surface as almost any error
         raise InputError(f"{name} is damaged, or is not a saved fit ({error}).") from error
+    return from_groups(groups, attrs)
 
 
 def _check_format(attrs: Mapping[str, Any], name: str) -> None:

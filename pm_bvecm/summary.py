@@ -72,7 +72,7 @@ def relations(fit: Fit) -> pd.DataFrame:
             "equation": _equation(
                 fit, weights, vecm.pivots[j], dict(zip(names, vecm.inside[:, j], strict=True))
             ),
-            "kind": _kind(np.count_nonzero(weights)),
+            "kind": _kind(int(np.count_nonzero(weights))),
             "adjusts": [fit._series[i] for i in np.argsort(-pull[:, j]) if vecm.adjusts[i, j]],
             "half_life": vecm.half_life[j],
             "p_value": evidence.p_values[j] if evidence and tested else np.nan,

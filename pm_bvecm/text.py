@@ -14,7 +14,7 @@ _NOT_TEXT = re.compile(
 
 
 def printable(value: object) -> str:
-    """Spell out control characters, so that a name cannot move the cursor or recolour the screen."""
+    """Spell out control characters, so that a name cannot steer the terminal."""
     return "".join(
         ascii(char)[1:-1] if unicodedata.category(char) in {"Cc", "Cf", "Zl", "Zp"} else char
         for char in str(value)

@@ -1,4 +1,4 @@
-"""Guard against one series leading others, which own lags miss and which mimics error correction."""
+"""Guard against one series leading others: own lags miss it, and it mimics error correction."""
 
 from dataclasses import replace
 

@@ -122,7 +122,7 @@ class Null:
         return float(self.maxima.mean()) - np.euler_gamma * GUMBEL_SCALE
 
     def critical_value(self, level: float) -> float:
-        """Return the standardised score that the best of all kinds exceeds with chance ``level``."""
+        """Return the standardised score that noise exceeds with chance ``level``."""
         return self._location - GUMBEL_SCALE * float(np.log(-np.log1p(-level)))
 
     def p_value(self, standard: float) -> float:

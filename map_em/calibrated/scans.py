@@ -40,7 +40,7 @@ def _pair_eigenvalue(
 def scan_pairs(
     levels: Array, changes: Array, cross: Array, reverse: Array, twin: Array, floor: float
 ) -> tuple[Array, Array, Array]:
-    """Return each series' best share with an earlier series, that partner, and its ``twin``'s share.
+    """Return each series' best share with an earlier one, that partner, and its twin's share.
 
     ``reverse`` is the transpose of ``cross``. ``twin`` holds an earlier series, or -1.
     """
@@ -163,7 +163,7 @@ def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple
         _select(levels, cross[equation], members[equation], 1, floor, shares[equation], work)
         waiting[equation] = shares[equation, -1]
     for row in range(size, count):
-        equation = waiting.argmax()
+        equation = int(waiting.argmax())
         if waiting[equation] > 0:
             waiting[equation] = 0
             for step in range(width):

@@ -98,7 +98,7 @@ class _Selector:
                 self.system = replace(self.system, lags=lags)
 
     def shed_lags(self, found: list[Candidate]) -> bool:
-        """Drop lags that only mimic the best candidates' error correction; say if there were any."""
+        """Drop lags that only mimic the best candidate's error correction; say if any did."""
         lags = self.system.lags
         if not self.auto_lags or not lags.order or not found or self.p_value(found[0]) > PROMISING:
             return False

@@ -71,13 +71,8 @@ def sample(
     inputs, path = Inputs(arguments), path or output.unused_name("posterior", ".nc")
     inputs.check_outputs(path)
     fit = inputs.fit("seed")
-    kept = (
-        "all"
-        if keep == ("all",)
-        else "auto"
-        if keep in ((), ("auto",))
-        else split_names(keep, fit._series)
-    )
+    names = split_names(keep, fit._series) or ["auto"]
+    kept = names[0] if names in (["auto"], ["all"]) else names
     idata = fit.sample(
         draws,
         tune,

@@ -9,7 +9,8 @@ Decorator = Callable[[Any], Any]
 
 OUTPUT = click.Path(dir_okay=False)
 SOURCES_HELP = (
-    "FILES are CSV, TSV, Excel or Parquet files (several are joined on their dates), - for standard "
+    "FILES are CSV, TSV, Excel or Parquet files (several are joined on their dates), - for "
+    "standard "
     "input, a saved fit, or example:pairs, example:market, example:macro or example:denmark."
 )
 
@@ -23,7 +24,7 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-#: These have no defaults here, so that the library's apply and a saved fit can tell they were given.
+#: No defaults here: the library's apply, and a saved fit can tell which were given.
 fitting = _together(
     click.argument("files", nargs=-1, required=True),
     click.option(

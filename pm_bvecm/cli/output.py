@@ -67,8 +67,8 @@ def posterior_text(fit: Fit, idata: Any) -> str:
 
     attrs, sizes = idata.posterior.attrs, idata.posterior.sizes
     diagnostics = (
-        f"{sizes[dims.CHAIN]} chains of {sizes[dims.DRAW]} draws by {attrs['sampler']}: largest R-hat "
-        f"{attrs['max_r_hat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}\n"
+        f"{sizes[dims.CHAIN]} chains of {sizes[dims.DRAW]} draws by {attrs['sampler']}: "
+        f"largest R-hat {attrs['max_r_hat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}\n"
         f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
     )
     blocks = [

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from statsmodels.tsa.adfvalues import mackinnonp
 
-from map_em.arrays import Array
+from map_em.arrays import Array, triangular_factor
 from map_em.checks import MIN_ROWS, listed, without_variation
 from map_em.errors import InputError, check_share
 from pm_bvecm.data.panel import as_panel
@@ -22,7 +22,7 @@ def _triangle(values: Array, lags: int, *, level_last: bool) -> tuple[Array, int
     level, lagged = values[lags:-1].T[:, :, None], windows[:, :, :-1][:, :, ::-1]
     regressors = [lagged, level] if level_last else [level, lagged]
     columns = np.concatenate([*regressors, windows[:, :, -1:]], axis=2)
-    return np.linalg.qr(columns - columns.mean(axis=1, keepdims=True), mode="r"), columns.shape[1]
+    return triangular_factor(columns - columns.mean(axis=1, keepdims=True)), columns.shape[1]
 
 
 def adf_statistics(values: Array) -> Array:
@@ -52,7 +52,7 @@ def screen(data: Any, *, level: float = 0.05) -> pd.DataFrame:
     """Test each series for being I(1): a unit root stands in its levels and falls in its changes.
 
     Returns the p-values ``levels`` and ``changes``, which equal those of statsmodels' ``adfuller``
-    with its defaults, and the verdict ``is_i1``. About ``level`` of true I(1) series fail by chance.
+    with its defaults, and the verdict ``is_i1``. A share ``level`` of I(1) series fails by chance.
     """
     check_share("level", level)
     panel = as_panel(data)

@@ -77,11 +77,7 @@ def clean(
     _check_enough(panel, dropped)
     panel = _drop(panel, _frozen(panel.to_numpy(), 1), dropped)
     _check_enough(panel, dropped)
-    first, last, outside = _best_window(panel.notna().to_numpy(), max_missing)
-    panel = _drop(panel.iloc[first:last], outside, dropped)
-    if resample is None:  # a series may stand still from day to day and yet move each month
-        panel = _drop(panel, _frozen(panel.to_numpy(), max_stale), dropped)
-    panel = _drop(panel, _costly(panel.isna().to_numpy()), dropped)
+    panel = _common_window(panel, max_missing, 1 if resample else max_stale, dropped)
     window, panel = len(panel), panel.dropna()
     gaps = window - len(panel)
     if resample is not None:
@@ -112,6 +108,21 @@ def clean(
         }
     }
     return panel
+
+
+def _common_window(
+    panel: pd.DataFrame, max_missing: float, max_stale: float, dropped: dict[str, str]
+) -> pd.DataFrame:
+    """Cut to the best window, and choose it again whenever a series that shaped it has to go."""
+    while True:
+        first, last, outside = _best_window(panel.notna().to_numpy(), max_missing)
+        window = _drop(panel.iloc[first:last], outside, dropped)
+        spanning = window.shape[1]
+        window = _drop(window, _frozen(window.to_numpy(), max_stale), dropped)
+        window = _drop(window, _costly(window.isna().to_numpy()), dropped)
+        if window.shape[1] in (spanning, 0, 1):
+            return window
+        panel = panel[window.columns].dropna(how="all")
 
 
 def _drop(panel: pd.DataFrame, reasons: dict[Any, str], dropped: dict[str, str]) -> pd.DataFrame:
@@ -185,7 +196,8 @@ def _best_window(present: Array, max_missing: float) -> tuple[int, int, dict[int
     for series in np.setdiff1d(np.arange(present.shape[1]), members):
         rows = np.flatnonzero(present[:, series])
         late, early = rows[0] > window[0], rows[-1] < window[1] - 1
-        reasons[series] = "starts late" if late else "ends early" if early else "too many gaps"
+        holey = len(rows) < (1 - max_missing) * (rows[-1] + 1 - rows[0]) or not (late or early)
+        reasons[series] = "too many gaps" if holey else "starts late" if late else "ends early"
     return *window, reasons
 
 
@@ -198,7 +210,7 @@ def _costly(missing: Array) -> dict[int, str]:
     return dict.fromkeys(order[keep:].tolist(), "too many gaps")
 
 
-def _frozen(values: Array, max_stale: float) -> dict[int, str]:
+def _frozen(values: Array, max_stale: float) -> dict[Any, str]:
     """Find the series that do not move enough to be modelled."""
     reasons = {}
     with np.errstate(divide="ignore", invalid="ignore"):

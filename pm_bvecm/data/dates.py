@@ -51,7 +51,7 @@ DATE_HEADING = re.compile(
 
 
 def _plain(text: str) -> str:
-    """Write the date part with hyphens and English month names, and a quarter as its first month."""
+    """Write a date with hyphens and English month names, and a quarter as its first month."""
     text = _MONTH.sub(lambda month: f"-{month.lastgroup}-", _FILLER.sub(" ", text))
     text = re.sub(r"[-\s/.,:'年月日]+|(?<=\d{4})M(?=\d)", "-", text).strip("-")
     for pattern in _QUARTERS if "q" in text.lower() else ():
@@ -102,9 +102,9 @@ def numeric_dates(cells: Array, *, named: bool) -> pd.DatetimeIndex | None:
         )
     if low > 10_000 and high < 80_000:
         return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
-    for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+    for name, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
         if low > 1e8 * size and high < 5e9 * size:
-            return pd.to_datetime(numbers.astype(np.int64), unit=unit, utc=True)
+            return pd.to_datetime(numbers.astype(np.int64), unit=name, utc=True)
     return None
 
 
@@ -156,7 +156,8 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Any) -> pd.Dateti
         closest = min(readings.values(), key=lambda dates: dates.isna().sum(), default=None)
         bad = 0 if closest is None else int(closest[codes].isna().argmax())
         raise InputError(
-            f"{place(bad)} is not a valid date written like the others. Correct it or set date_format=."
+            f"{place(bad)} is not a valid date written like the others. Correct it or set "
+            "date_format=."
         )
     whole.sort(key=_unevenness)
     for rival in whole[1:]:
@@ -164,8 +165,8 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Any) -> pd.Dateti
             7, _unevenness(rival) / 4
         ):
             raise InputError(
-                f"dates like {place(int((rival != whole[0])[codes].argmax()))} can be read day first "
-                "or month first. Set dayfirst=True or dayfirst=False."
+                f"dates like {place(int((rival != whole[0])[codes].argmax()))} can be read "
+                "day first or month first. Set dayfirst=True or dayfirst=False."
             )
     return whole[0][codes]
 
@@ -184,7 +185,7 @@ def _read(plain: list[str], layout: str) -> pd.DatetimeIndex:
 
 
 def _unevenness(dates: pd.DatetimeIndex) -> float:
-    """Compare the longest step with the usual one. A wrong reading of regular dates is very uneven."""
+    """Compare the longest step with the usual one. A misreading of regular dates is uneven."""
     steps = np.diff(np.unique(dates.to_numpy())).astype(float)
     return float(steps.max() / np.median(steps)) if len(steps) else 1.0
 

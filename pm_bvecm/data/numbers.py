@@ -18,7 +18,8 @@ _MISSING = frozenset(
         *("#div/0!", "#ref!", "#num!", "#name?"),
     ]
 )
-_CURRENCY = r"(?:[A-Z]{0,2}[$\u00a2-\u00a5\u20a0-\u20bf]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK|kr\.?)"
+_CODES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}[$\u00a2-\u00a5\u20a0-\u20bf]|{_CODES}|kr\.?)"
 _DECORATION = re.compile(rf"^(['=]|[-+(]?)\s*{_CURRENCY}?\s*|\s*(?:{_CURRENCY}|%)(?=\)?$)|\"")
 #: Typographic minus signs, and the full-width forms of ASCII characters.
 _PLAIN = {0x2212: "-", 0x2013: "-"} | {0xFEE0 + code: chr(code) for code in range(0x21, 0x7F)}
@@ -77,7 +78,7 @@ def parse_numbers(
     texts: dict[int, str] = {}
     plain = re.compile(r"-?\d+(?:\.\d+)?").fullmatch
     for code, cell in enumerate(distinct):
-        if missing and str(cell).removesuffix(".0") in missing or cell in missing:
+        if missing and (cell in missing or str(cell).removesuffix(".0") in missing):
             continue
         if not isinstance(cell, str):
             values[code] = cell
@@ -110,7 +111,7 @@ def _decimal_mark(texts: dict[int, str], separator: str, place: Any) -> str:
     # Among numbers like 1.234, a bare 987 hints that the point groups thousands.
     hinted = any(re.fullmatch(r"-?\d{3}", text) for text in texts.values())
     if "," in unsure or (unsure and (separator == ";" or hinted)):
-        code = unsure.get(",", unsure.get("."))
+        code = unsure["," if "," in unsure else "."]
         raise InputError(
             f"{place(code)} may have a decimal mark or a thousands separator. "
             "Set decimal= to '.' or ','."

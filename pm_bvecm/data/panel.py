@@ -31,7 +31,9 @@ def _frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
         return data.to_frame() if isinstance(data, pd.Series) else data
     if isinstance(data, str):
         raise InputError(f"{what} must be a table, not text. Read a file with read_panel first.")
-    values = data.astype(float).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    values = (
+        np.ma.filled(data.astype(float), np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+    )
     if values.ndim not in (1, 2):
         raise InputError(f"{what} must have 2 dimensions (period, series), not {values.ndim}.")
     frame = pd.DataFrame(values)
@@ -57,7 +59,7 @@ def _row_labels(index: pd.Index, what: str) -> pd.Index:
 
 
 def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
-    """Return a float copy of ``data`` whose series have distinct names, all text or all integers."""
+    """Return a float copy of ``data`` with distinct names, all text or all integers."""
     frame = _frame(data, what, prefix)
     check_size(*frame.shape)
     names = [

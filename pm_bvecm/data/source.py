@@ -134,7 +134,7 @@ def _excel_grid(raw: bytes, sheet: str | int | None) -> Grid:
                 f"it has no sheet {sheet!r}; its sheets are {listed(book.sheet_names)}."
             )
         wanted = book.sheet_names if sheet is None else [sheet]
-        frames = book.parse(wanted, header=None, dtype=object, na_filter=False)
+        frames = pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
     name = max(frames, key=lambda key: frames[key].size)
     if sum(frame.size > 0 for frame in frames.values()) > 1:
         warnings.warn(f"Read the largest sheet, {name!r}; sheet= picks another.", DataWarning, 2)

@@ -21,9 +21,8 @@ from pm_bvecm.data.numbers import is_missing, looks_like_number
 from pm_bvecm.data.source import Grid
 
 NO_DATES = "none"
-_INDEX_HEADING = re.compile(
-    r"|unnamed: ?\d+(\.\d+)?|index|level_\d|rownames|row|obs|no\.?|#|t|x", re.I
-)
+_LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
+_COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
 
 
@@ -85,6 +84,7 @@ def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) ->
     _check_lengths(grid, header, rows)
     body, lines = grid.cells[rows], grid.lines[rows]
     names = [[cell for cell in cells if cell] for cells in header.T]
+    used: list[int]
     if date_format == NO_DATES:
         used, dates = [], None
     elif column is None:
@@ -95,10 +95,13 @@ def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) ->
             used, stamps = [column, column + 1], stamps + " " + body[:, column + 1]
         dates = parse_dates(stamps, lines, dayfirst=dayfirst, date_format=date_format)
     for candidate in range(min(3, body.shape[1] - 1)):
-        counts = None if candidate in used else _row_numbers(body[:, candidate], names[candidate])
+        if candidate in used:
+            continue
+        headed, leading = any(names), dates is None and candidate == 0
+        counts = _row_numbers(body[:, candidate], names[candidate], headed=headed, leading=leading)
         if counts is not None:
             used.append(candidate)
-            if dates is None and (np.diff(counts) < 0).all():
+            if leading and (np.diff(counts) < 0).all():
                 body, lines = body[::-1], lines[::-1]
     keep = [
         c for c in range(body.shape[1]) if c not in used and (names[c] or (body[:, c] != "").any())
@@ -218,10 +221,10 @@ def _unmarked_dates(
     heads = {name.lower(): column for column, cells in enumerate(names[:6]) for name in cells}
     parts = [part for part in ("year", "quarter", "month", "day") if part in heads]
     if parts[:1] == ["year"] and len(parts) > 1 and not date_format:
-        cells = [[_text(cell) for cell in body[:, heads[part]]] for part in parts]
+        pieces = [[_text(cell) for cell in body[:, heads[part]]] for part in parts]
         if parts[1] == "quarter":
-            cells[1] = ["Q" + cell.lstrip("Qq") for cell in cells[1]]
-        joined = np.array(["-".join(row) for row in zip(*cells, strict=True)], object)
+            pieces[1] = ["Q" + cell.lstrip("Qq") for cell in pieces[1]]
+        joined = np.array(["-".join(row) for row in zip(*pieces, strict=True)], object)
         return [heads[p] for p in parts], parse_dates(
             joined, lines, dayfirst=None, date_format=None
         )
@@ -249,21 +252,15 @@ def _unmarked_dates(
     return [], None
 
 
-def _row_numbers(cells: Array, names: list[str]) -> Array | None:
-    """Return a column's values if it only numbers the rows."""
+def _row_numbers(cells: Array, names: list[str], *, headed: bool, leading: bool) -> Array | None:
+    """Return a column's values if it only numbers the rows.
+
+    ``headed`` says that the table has a header, and ``leading`` that it starts an undated one.
+    """
     if not all(re.fullmatch(r"\d+", _text(cell)) for cell in sample(cells)):
         return None
     numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
-    steps = np.diff(numbers)
-    by_name = any(_INDEX_HEADING.fullmatch(n) or DATE_HEADING.fullmatch(n) for n in names or [""])
-    counting = len(steps) > 1 and (np.abs(steps) == 1).all() and len(set(steps)) == 1
-    ordered = (steps > 0).all() or (steps < 0).all()
-    shuffled = np.array_equal(np.sort(numbers) - numbers.min(), np.arange(len(numbers)))
-    unnamed = any(name.lower().startswith(("unnamed", "index")) for name in names)
-    anonymous = not names and numbers.min() <= 1
-    by_shape = (counting or shuffled) and numbers.min() <= 1
-    return (
-        numbers
-        if unnamed or by_shape or (by_name and ordered and (names or anonymous or counting))
-        else None
-    )
+    left_by_software = any(map(_LEFTOVER.fullmatch, names)) or (headed and not names)
+    could_count = leading or not names or any(map(_COUNTER.fullmatch, names))
+    consecutive = len(numbers) > 2 and (np.diff(np.sort(numbers)) == 1).all()
+    return numbers if left_by_software or (could_count and consecutive) else None

@@ -18,11 +18,11 @@ def continued(index: pd.Index, steps: int) -> pd.Index | None:
             return pd.PeriodIndex([index[-1] + stride * n for n in range(1, steps + 1)])
         return continued(index.to_timestamp(), steps).to_period("D")  # type: ignore[union-attr]
     if isinstance(index, pd.DatetimeIndex):
-        frequency = pd.tseries.frequencies.to_offset(index.inferred_freq or _usual_step(index))
-        dates = pd.date_range(index[-1], periods=steps + 2, freq=frequency)
-        # The last row may stand a little before the end of the period that it closes.
-        earliest = index[-1] + (dates[2] - dates[1]) * (0.5 if _is_monthly(frequency) else 0)
-        return dates[dates > earliest][:steps]
+        frequency = pd.tseries.frequencies.to_offset(index.freq or _usual_step(index))
+        last = index[-1]
+        if isinstance(frequency, pd.offsets.MonthEnd | pd.offsets.BusinessMonthEnd):
+            last = frequency.rollforward(last.replace(day=1))  # it closes its month, wherever in it
+        return pd.date_range(last + frequency, periods=steps, freq=frequency)
     if index.dtype.kind in "iuf":
         return pd.Index(
             index[-1] + np.median(np.diff(index)).astype(index.dtype) * np.arange(1, steps + 1)
@@ -30,15 +30,13 @@ def continued(index: pd.Index, steps: int) -> pd.Index | None:
     return None
 
 
-def _is_monthly(frequency: pd.DateOffset) -> bool:
-    return isinstance(frequency, pd.offsets.MonthEnd | pd.offsets.BusinessMonthEnd)
-
-
 def _usual_step(index: pd.DatetimeIndex) -> pd.DateOffset | pd.Timedelta:
-    step, weekdays = (index[1:] - index[:-1]).median(), (index.dayofweek < 5).all()
+    step, weekdays = (index[1:] - index[:-1]).median(), (index.day_of_week < 5).all()
     for (low, high), months in _MONTHS.items():
         if low <= step.days <= high:
             if np.median(index.day) < 26:
                 return pd.DateOffset(months=months)
             return (pd.offsets.BusinessMonthEnd if weekdays else pd.offsets.MonthEnd)(months)
-    return pd.offsets.BusinessDay() if step.days == 1 and weekdays else step
+    if step.days == 1 and weekdays:
+        return pd.offsets.BusinessDay()
+    return step if step.seconds or not step.days else pd.DateOffset(days=step.days)

@@ -8,8 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from map_em.arrays import Array, least_squares, orthonormal_basis, project_out
-from pm_bvecm.dynamics.specification import COVARIANCE_SCALE, LOADING_SD, UNIT_SD, Specification
+from map_em.arrays import Array, least_squares, orthonormal_basis, project_out, triangular_factor
+from pm_bvecm.dynamics.specification import (
+    COVARIANCE_SCALE,
+    FACTOR_PRIOR,
+    LAG_SD,
+    LOADING_SD,
+    Specification,
+)
 
 Rng = np.random.Generator
 
@@ -48,9 +54,10 @@ class Chain:
         blocks = [project_out(self.controls, block) for block in blocks]
         if not spec.n_factors:  # only cross products matter then, and fewer rows can carry them
             cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
-            blocks = np.hsplit(np.linalg.qr(np.hstack(blocks), mode="r"), cuts)
-        self.changes, self.levels, *lags = blocks
-        self.lagged = np.array(lags).reshape(-1, *self.changes.shape)
+            blocks = np.hsplit(triangular_factor(np.hstack(blocks)), cuts)
+        self.changes: Array = blocks[0]
+        self.levels: Array = blocks[1]
+        self.lagged = np.array(blocks[2:]).reshape(-1, *self.changes.shape)
         self.free = np.nonzero(spec.free[self.used])
         self.free_gram = self.levels[:, self.free[0]].T @ self.levels[:, self.free[0]]
         self._start()
@@ -109,7 +116,7 @@ class Chain:
         regressors = self.lagged[lag, :, self.core[member]]
         precision = regressors @ regressors.T * self.precision[np.ix_(member, member)]
         shift = (regressors * (target[:, self.core] @ self.precision).T[member]).sum(axis=1)
-        prior = UNIT_SD**-2
+        prior = LAG_SD**-2
         self.own[lag, self.core[member]] = _normal(
             self.rng, precision + prior * np.eye(len(lag)), shift
         )
@@ -129,11 +136,15 @@ class Chain:
         covariance = np.linalg.inv(np.eye(self.spec.n_factors) + self.loadings.T @ weighted)
         noise = project_out(self.controls, self.rng.standard_normal(self.factors.shape))
         self.factors = target @ weighted @ covariance + noise @ np.linalg.cholesky(covariance).T
-        self.loadings[self.core] = self._core_regression(
-            self.factors, target[:, self.core], UNIT_SD
+        shape, scale = FACTOR_PRIOR
+        squares = (self.loadings**2).sum(axis=0)
+        sizes = np.sqrt(
+            (scale + squares / 2) / self.rng.gamma(shape + len(weighted) / 2, size=len(squares))
         )
-        self.loadings[self.outer] = _regression(
-            self.rng, self.factors, target[:, self.outer], self.variance, UNIT_SD
+        scaled = self.factors * sizes
+        self.loadings[self.core] = sizes * self._core_regression(scaled, target[:, self.core], 1)
+        self.loadings[self.outer] = sizes * _regression(
+            self.rng, scaled, target[:, self.outer], self.variance, 1
         )
 
     def _net_of_lags(self) -> Array:

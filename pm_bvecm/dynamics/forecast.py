@@ -20,7 +20,7 @@ from pm_bvecm.text import when
 
 
 def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -> Array:
-    """Run the VECM on from ``panel``. Shocks are (draw, series, step); levels (draw, step, series)."""
+    """Run on from ``panel``: shocks (draw, series, step) give levels (draw, step, series)."""
     steps, order = shocks.shape[2], parameters.gamma.shape[1]
     rows = len(panel) + np.arange(steps)
     pushes = shocks + (terms.outside(rows) @ parameters.outside).swapaxes(1, 2)

@@ -8,8 +8,9 @@ import pytensor.tensor as pt
 
 from pm_bvecm.dynamics.specification import (
     COVARIANCE_SCALE,
+    FACTOR_PRIOR,
+    LAG_SD,
     LOADING_SD,
-    UNIT_SD,
     Specification,
     specify,
 )
@@ -21,7 +22,7 @@ def build_relations_model(fit: Fit) -> pm.Model:
 
     Its variables, where the fit has them, are ``weights`` (beta's free entries), ``core_alpha``,
     ``shared`` (deterministic terms, exog and full lags), ``own_lags``, ``core_cov``,
-    ``outer_variance`` and ``factor_loadings``.
+    ``outer_variance``, ``factor_size`` and ``factor_loadings``.
     """
     return declare(specify(fit))
 
@@ -42,7 +43,7 @@ def declare(spec: Specification) -> pm.Model:
         if spec.shared.size:
             mean += pt.dot(spec.shared, pm.Flat("shared", shape=(spec.shared.shape[1], n_series)))
         if spec.own.any():
-            values = pm.Normal("own_lags", 0, UNIT_SD, shape=int(spec.own.sum()))
+            values = pm.Normal("own_lags", 0, LAG_SD, shape=int(spec.own.sum()))
             own = pt.zeros(spec.own.shape)[np.nonzero(spec.own)].set(values)
             mean += (own[:, None, :] * spec.lagged).sum(axis=0)
         pm.MvNormal("changes", mean, _covariance(spec), observed=spec.changes)
@@ -59,13 +60,14 @@ def _covariance(spec: Specification) -> Any:
         variance = pm.InverseGamma("outer_variance", ones, COVARIANCE_SCALE / 2, initval=ones)
         covariance = covariance[spec.outer, spec.outer].set(variance)
     if spec.n_factors:
-        loadings = pm.Normal("factor_loadings", 0, UNIT_SD, shape=(n_series, spec.n_factors))
+        sizes = pt.sqrt(pm.InverseGamma("factor_size", *FACTOR_PRIOR, shape=spec.n_factors))
+        loadings = pm.Normal("factor_loadings", 0, sizes, shape=(n_series, spec.n_factors))
         covariance += loadings @ loadings.T
     return covariance
 
 
 def _inverse_wishart(size: int) -> Any:
-    """Declare the prior, with ``size + 1`` degrees of freedom, on the covariance's Cholesky factor."""
+    """Declare the prior, with ``size + 1`` degrees of freedom, on the Cholesky factor."""
     packed = pm.Flat("core_cholesky", shape=size * (size + 1) // 2)
     lower = pt.zeros((size, size))[np.tril_indices(size)].set(packed)
     log_diagonal = pt.diag(lower)

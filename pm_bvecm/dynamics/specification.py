@@ -14,8 +14,11 @@ from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, u
 from map_em.errors import InputError, ModelWarning
 from pm_bvecm.result import Fit
 
-#: Prior standard deviations: of a weight beside its pivot's, a loading, and a lag or factor term.
-WEIGHT_SD, LOADING_SD, UNIT_SD = 10.0, 10.0, 1.0
+#: Prior standard deviations: of a weight beside its pivot's, a loading, and an own lag.
+WEIGHT_SD, LOADING_SD, LAG_SD = 10.0, 10.0, 1.0
+#: The inverse gamma prior on the variance of each factor's loadings. A fixed variance would set the
+#: factor's size whenever the series outnumber the observations.
+FACTOR_PRIOR = (1.0, 0.01)
 #: The inverse Wishart's scale; with one degree of freedom more than its size it is nearly flat.
 COVARIANCE_SCALE = 1e-6
 #: All series form the core when there are this many observations for each.
@@ -27,7 +30,7 @@ MAX_FACTORS = 10
 class Specification:
     """The data and the pattern of free parameters.
 
-    ``levels`` holds the lagged levels and then the inside terms, less ``centre`` and over ``spread``.
+    ``levels`` holds the lagged levels, then the inside terms, less ``centre`` and over ``spread``.
     ``beta`` is the point estimate in those units, of which the entries ``free`` are sampled.
     """
 

@@ -75,7 +75,7 @@ def top_weights(
     index_weights: pd.Series | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot one portfolio's largest weights (by default the first's) against equal or index weights."""
+    """Plot one portfolio's largest weights (default: the first) against equal or index weights."""
     if weights.columns.empty:
         raise InputError("There are no portfolios at rank 0.")
     column = weights.iloc[:, positions(portfolio, weights.columns, "portfolio")[0]]

@@ -40,7 +40,7 @@ def rank_histogram(ranks: Fit | Any, *, ax: Axes | None = None) -> Axes:
     if values is None:
         raise InputError("Only a fit by method='algorithm2' has a rank for each run.")
     ax = axes(ax)
-    ax.hist(values, np.arange(np.floor(values.min()) - 1.5, values.max() + 2), rwidth=0.8)
+    ax.hist(values, np.arange(np.floor(values.min()) - 1.5, values.max() + 2).tolist(), rwidth=0.8)
     ax.axvline(values.mean(), color="C3", label=f"mean {values.mean():.2f}")
     ax.set(xlabel="estimated rank", ylabel="count", title="Estimated ranks")
     ax.set_xlim(left=max(ax.get_xlim()[0], -0.6))
@@ -50,7 +50,7 @@ def rank_histogram(ranks: Fit | Any, *, ax: Axes | None = None) -> Axes:
 
 
 def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
-    """Plot the first ``most`` spreads, one to an axes, with their mean and two standard deviations."""
+    """Plot the first ``most`` spreads, each with its mean and two standard deviations."""
     if not fit.rank:
         raise InputError("There are no spreads at rank 0; see plots.scores.")
     count = min(fit.rank, most)
@@ -68,7 +68,7 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
 
 
 def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Plot each step's candidate against the best candidates in panels without a further relation."""
+    """Plot each step's candidate against the best in panels without a further relation."""
     evidence = fit._estimate.evidence
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")

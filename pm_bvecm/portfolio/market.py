@@ -100,11 +100,14 @@ def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
     if len(absent) > _BENCHMARK_GAPS * len(index) or index[0] in absent or index[-1] in absent:
         raise InputError(
             f"The benchmark lacks {len(absent)} of the {len(index)} dates needed, first "
-            f"{when(absent[0])}. It runs from {when(frame.index[0])} to {when(frame.index[-1])}, and "
-            f"the prices from {when(index[0])} to {when(index[-1])}."
+            f"{when(absent[0])}. It runs from {when(frame.index[0])} to "
+            f"{when(frame.index[-1])}, and the prices from {when(index[0])} to {when(index[-1])}."
         )
     if len(absent):
-        message = f"The benchmark lacks {len(absent)} dates, first {when(absent[0])}; its last price stands in."
+        message = (
+            f"The benchmark lacks {len(absent)} dates, first {when(absent[0])}; "
+            "its last price stands in."
+        )
         warnings.warn(message, DataWarning, stacklevel=3)
     return frame.reindex(index).ffill()
 

@@ -17,7 +17,8 @@ from pm_bvecm.text import table, when
 OURS = "cointegration"
 N_RANDOM = 100
 LEGEND = (
-    "All in percent a year but drawdown (percent) and turnover (gross exposure traded a refit). The "
+    "All in percent a year but drawdown (percent) and turnover (gross exposure traded a "
+    "refit). The "
     "cointegration row holds the average of each window's portfolios, and cash at rank 0; its "
     "volatility counts only the days on which it is invested. It holds the spreads, and does not "
     "trade them."

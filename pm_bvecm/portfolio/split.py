@@ -12,7 +12,7 @@ from map_em.errors import InputError, check_count
 from pm_bvecm.data.adf import adf_p_values
 from pm_bvecm.data.panel import row_at
 from pm_bvecm.portfolio import market
-from pm_bvecm.portfolio.weights import INDEX, LOW_VARIANCE, RANDOM, baselines
+from pm_bvecm.portfolio.weights import INDEX, LOW_VARIANCE, RANDOM, baselines, unit_gross
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import Summary, headline
 from pm_bvecm.text import printable, table, when
@@ -22,8 +22,8 @@ MAX_DRIFT = 6
 LEGEND = (
     "Volatilities are annualised percent, with the weights bought anew at each period's start; "
     "held_vol keeps the training period's shares instead. Drawdown (percent) and beta are of the "
-    "test period. reversion_p is the ADF p-value of the held spread in the test period, and drift its "
-    "largest distance there from its training mean, in training standard deviations."
+    "test period. reversion_p is the ADF p-value of the held spread in the test period, and "
+    "drift its largest distance there from its training mean, in training standard deviations."
 )
 
 
@@ -59,7 +59,8 @@ class Backtest:
         low, high = random.quantile([0.05, 0.95])
         said = [
             f"Random long-short portfolios of the same gross exposure have a test volatility of "
-            f"{random.median():.2f} (90% of them {low:.2f} to {high:.2f}), from diversification alone."
+            f"{random.median():.2f} (90% of them {low:.2f} to {high:.2f}), from "
+            "diversification alone."
         ]
         if not self.fit.rank:
             return [
@@ -69,13 +70,16 @@ class Backtest:
         ours = self.table.iloc[: self.fit.rank]
         typical = ours["test_vol"].median()
         said.append(
-            f"The median cointegration portfolio has {typical / random.median():.2f} times that, and "
-            f"{typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance portfolio's."
+            f"The median cointegration portfolio has {typical / random.median():.2f} times "
+            "that, and "
+            f"{typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance "
+            "portfolio's."
         )
         if ours["reversion_p"].notna().all():
             count = ((ours["reversion_p"] <= 0.05) & (ours["drift"] <= MAX_DRIFT)).sum()
             said.append(
-                f"{count} of {len(ours)} spreads still revert in the test period: stationary by ADF "
+                f"{count} of {len(ours)} spreads still revert in the test period: stationary "
+                "by ADF "
                 f"at 5%, and never {MAX_DRIFT} standard deviations from their training mean."
             )
         return said
@@ -200,12 +204,14 @@ def _held(
         return (np.log(rebased) if log else rebased) @ weights.to_numpy()
 
     before, after = spreads(training), spreads(test)
-    gross = 1 if log else (test.iloc[0] / training.iloc[0]).to_numpy() @ weights.abs().to_numpy()
+    bought = weights.to_numpy()
+    if not log:  # the same shares, which by the test period are worth other amounts
+        bought = unit_gross(bought * (test.iloc[0] / training.iloc[0]).to_numpy()[:, None])
     p_values = np.full(weights.shape[1], np.nan)
     if len(test) >= MIN_ROWS and (moving := ~without_variation(after)).any():
         p_values[moving] = adf_p_values(after[:, moving])
     columns = {
-        "held_vol": market.volatility(np.diff(after, axis=0) / gross, year),
+        "held_vol": market.volatility(market.gains(test.to_numpy(), bought, log), year),
         "reversion_p": p_values,
         "drift": np.abs(after - before.mean(axis=0)).max(axis=0) / before.std(axis=0),
     }

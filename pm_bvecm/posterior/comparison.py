@@ -45,9 +45,9 @@ class Comparison:
         by_em, by_draws = rows["map_inclusion"] > 0.5, rows["inclusion"] > 0.5
         inside = rows["map"].between(rows["low"], rows["high"])
         blocks = [
-            f"In the slab: {by_em.sum()} coefficients by MAP-EM, {by_draws.sum()} by the posterior, "
-            f"{(by_em & by_draws).sum()} by both. {inside.sum()} of {rows['low'].notna().sum()} MAP "
-            "values lie in their 90% interval.",
+            f"In the slab: {by_em.sum()} coefficients by MAP-EM, {by_draws.sum()} by the "
+            f"posterior, {(by_em & by_draws).sum()} by both. {inside.sum()} of "
+            f"{rows['low'].notna().sum()} MAP values lie in their 90% interval.",
             table(rows.head(SHOWN), 4) if len(rows) else "",
             f"Share at each rank:\n{table(self.ranks)}\n{CONDITIONAL}",
             "Seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in self.seconds.items()),

@@ -127,7 +127,7 @@ def _slide(
     large: Array,
     line: float,
 ) -> None:
-    """Propose that two large coefficients move along their ridge, as the likelihood would have it."""
+    """Propose, from the likelihood, that two large coefficients move along their ridge."""
     one, other = large[int(rng.random() * len(large))], large[int(rng.random() * len(large))]
     ratio = gram[one, other] / gram[other, other]
     curvature = gram[one, one] - ratio * gram[one, other]

@@ -38,7 +38,7 @@ def advance(problem: Problem, state: State, sweeps: int, rng: np.random.Generato
         runs.extend(advance(problem, runs[-1].last(), 1, rng) for _ in range(sweeps - 1))
         return State(*map(np.concatenate, zip(*runs, strict=True)))
     shape, scale = problem.variance_prior
-    columns = [design.totals, problem.spike_rate, problem.options.slab_rate, *problem.theta_prior]
+    columns = design.totals, problem.spike_rate, problem.options.slab_rate, *problem.theta_prior
     table = np.column_stack(np.broadcast_arrays(*columns, shape + design.n_obs / 2, scale))
     start = state.coefficients.T
     draws, theta, variance, squares = run_sweeps(

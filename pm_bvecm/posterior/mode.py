@@ -27,7 +27,7 @@ def find_map(source: Any, *, start: str = "em") -> xr.Dataset:
     ``source`` is a `Fit` or a model from `build_model`. The search starts from the EM's mode
     (``start="em"``) or from R = 0 (``"zero"``), and may end at different local maxima from each.
 
-    The density has a kink at every zero, where ``pm.find_MAP`` stalls. It is smooth for fixed signs,
+    The density has kinks at zero, where ``pm.find_MAP`` stalls. For set signs it is smooth,
     so this maximises with the signs held, flips the zeros that want to cross, and repeats.
     """
     check_choice("start", start, ("em", "zero"))

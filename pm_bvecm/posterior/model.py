@@ -40,7 +40,7 @@ def build_model(
     simple, theta
         The simple model, in which ``theta`` is fixed and one variance is shared.
     variance_prior
-        "jeffreys", "proper" (inverse gamma with shape 2 and scale 1, which prior predictive sampling
+        "jeffreys", "proper" (inverse gamma, shape 2 and scale 1, which prior predictive sampling
         needs) or a ``(shape, scale)``. "auto" is Jeffreys' prior wherever the posterior is proper.
     """
     check_choice("indicators", indicators, ("summed", "entry", "column"))

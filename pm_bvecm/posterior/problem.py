@@ -93,7 +93,7 @@ def _variance_prior(choice: Any, design: Design) -> tuple[float, float]:
     elif choice in ("auto", "jeffreys"):
         if not _fits_exactly(design):
             return JEFFREYS
-        reason = "The regression can fit exactly, which makes the posterior improper under Jeffreys' prior"
+        reason = "The regression can fit exactly, so Jeffreys' prior gives an improper posterior"
         if choice == "jeffreys":
             raise InputError(f"{reason}. Use variance_prior='proper'.")
         warnings.warn(

@@ -74,7 +74,7 @@ class Recorder:
         beyond = np.abs(values) > intersection(run.theta, *rates)[:, None]
         # With one coefficient in each row and column used, the two ranks are the same.
         plain = (beyond.sum(axis=(1, 2)) == ranks) & (beyond.any(axis=2).sum(axis=1) == ranks)
-        for draw in np.flatnonzero(~plain):
+        for draw in np.flatnonzero(~plain).tolist():
             ranks[draw] = matrix_rank(values[draw] * beyond[draw])
         self.n_relations[place] = ranks
         self.sums[chain] += values.sum(axis=0)

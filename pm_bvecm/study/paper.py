@@ -70,7 +70,7 @@ def paper_study(
     n_jobs: int | None = None,
     progressbar: bool = False,
 ) -> pd.DataFrame:
-    """Return, for each regime, the percentage of samples whose estimate is within p/100 and p/50."""
+    """Return, for each regime, the percentage of estimates within p/100 and p/50."""
     check_count("samples", samples, 1)
     check_count("max_series", max_series, min(ROWS))
     regimes = [regime for regime in REGIMES if regime[1] <= max_series]

@@ -85,7 +85,7 @@ def simulate(
         levels = (levels[:, order] + offset) * scale
         alpha, beta = alpha[order] * scale[:, None], beta[order] / scale[:, None]
     names = [f"y{number}" for number in range(1, n_series + 1)]
-    dates = np.busday_offset("2020-01-01", np.arange(n_obs + 1))
+    dates = np.busday_offset(np.datetime64("2020-01-01"), np.arange(n_obs + 1))
     return Simulation(
         pd.DataFrame(levels, pd.DatetimeIndex(dates, name="date"), names),
         pd.DataFrame(alpha, names),

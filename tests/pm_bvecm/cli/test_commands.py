@@ -51,7 +51,8 @@ def test_options_reach_the_fit(command, pairs):
     exog = pd.DataFrame({"x": np.sin(np.arange(251) ** 2)}, pairs.data.index)
     exog.to_csv("exog.csv")
     command(
-        "rank prices.csv --log --start 2020-02 --end 2020-11 --rank 1 --k-ar-diff 1 --deterministic ci "
+        "rank prices.csv --log --start 2020-02 --end 2020-11 --rank 1 --k-ar-diff 1 "
+        "--deterministic ci "
         "--seasons 5 --exog exog.csv --groups groups.csv --seed 3 --set max_basket=3 --save fit.nc"
     )
     expected = bv.fit(

@@ -19,7 +19,7 @@ PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_stops_compiled_work_and_leaves_no_file(tmp_path):
-    line = "sample example:market --tune 1000000 -o out.nc".split()
+    line = ["sample", "example:market", "--tune", "1000000", "-o", "out.nc"]
     with subprocess.Popen([*PROGRAM, *line], cwd=tmp_path, **PIPES) as process:
         try:
             assert any("Sampling" in text for text in process.stderr)

@@ -75,7 +75,7 @@ FORMS = {
     "parquet": binary(TABLE.to_parquet),
     "parquet long": binary(LONG.to_parquet),
     "parquet fields": binary(FIELDS.to_parquet),
-    "title and footer": f"Prices, daily\nExported,2024-02-01\n\n{TEXT}\nSource: a bank\nTotal,1,2\n",
+    "title and footer": f"Daily, all\nMade,2024-02-01\n\n{TEXT}\nSource: a bank\nTotal,1,2\n",
     "unit row": "\n".join([HEADER, ",CHF,USD", *ROWS]),
     "repeated header": "\n".join([HEADER, *ROWS[:5], ",,", HEADER, *ROWS[5:]]),
     "trailing commas": TEXT.replace("\n", ",\n"),
@@ -125,7 +125,7 @@ def test_a_code_page_is_guessed_aloud():
     assert (
         read(TEXT.replace("Nestlé", "Сбер").encode("koi8-r"), encoding="koi8-r").columns[0]
         == "Сбер"
-    )  # noqa: RUF001
+    )
 
 
 @pytest.mark.parametrize(

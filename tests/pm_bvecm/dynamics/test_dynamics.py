@@ -124,12 +124,23 @@ def test_factor_form_recovers_covariance_and_own_lags():
     assert posterior.sizes["factor"] == 1 and list(posterior["core"]) == ["y1", "y2"]
     scores = (posterior["gamma"].mean(DRAWS)[0] - gamma) / posterior["gamma"].std(DRAWS)[0]
     assert 0.7 < scores.std() < 1.3 and abs(scores.mean()) < 0.5
-    first = fit.forecast(1, posterior=idata).to_numpy().reshape(-1, 60)
-    assert np.abs(np.cov(first.T) - np.cov(shocks.T)).mean() < 0.1
+    parameters = Parameters.of(fit, idata, 0)[0]
+    implied = parameters.covariance_times(np.tile(np.eye(60), (600, 1, 1))).mean(axis=0)
+    assert np.abs(implied - np.cov(shocks.T)).mean() < 0.06
+    drawn = parameters.shocks(rng, 100).swapaxes(1, 2).reshape(-1, 60)
+    assert np.abs(np.cov(drawn.T) - implied).max() < 0.05
     shares = fit.fevd(3, kind="orthogonalised", responses=["y1", "y9"], posterior=idata)
     np.testing.assert_allclose(shares.sum("shock"), 1)
     model = bv.build_relations_model(fit)
     assert {"weights", "own_lags", "factor_loadings", "outer_variance"} < set(model.named_vars)
+
+
+@short_chains
+def test_factors_keep_their_size_with_more_series_than_rows():
+    data = bv.simulate("market", n_series=300, rank=0, n_obs=150).data
+    fit, weights = bv.fit(data, k_ar_diff=0), 1 / data.diff().std().to_numpy()
+    paths = fit.forecast(1, posterior=fit.sample_relations(500, 2))
+    assert (paths.to_numpy() @ weights).std() == pytest.approx((data.diff() @ weights).std(), 0.08)
 
 
 @short_chains

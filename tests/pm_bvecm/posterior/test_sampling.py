@@ -161,8 +161,15 @@ def test_a_spread_that_stops_reverting_is_flagged():
 
 def test_comparison():
     fit = bv.fit(bv.simulate("paper", n_series=10, rank=2, n_obs=200).data, method="algorithm2")
-    result = bv.compare(fit, fit.sample())
-    sure = result.coefficients.query("inclusion > 0.99 and map_inclusion > 0.99")
-    assert len(sure) >= 2 and sure["map"].between(sure["low"], sure["high"]).all()
-    assert result.ranks.idxmax().tolist() == [2, 2] and np.allclose(result.ranks.sum(), 1)
+    idata = fit.sample()
+    result = bv.compare(fit, idata)
+    assert len(result.coefficients.query("inclusion > 0.99 and map_inclusion > 0.99")) >= 2
+    for (equation, basis), row in result.coefficients.iterrows():
+        place = {"equation": equation, "basis": basis}
+        draws = idata.posterior["R"].sel(place)
+        assert row["map"] == fit.idata.map_estimate["R"].sel(place)
+        np.testing.assert_allclose(row[["low", "high"]], draws.quantile([0.05, 0.95]))
+    for rank, row in result.ranks.iterrows():
+        shares = [(fit.rank_draws == rank).mean(), (idata.posterior["n_relations"] == rank).mean()]
+        np.testing.assert_allclose(row, shares)
     assert "conditional on a basis" in result.summary() and (result.seconds > 0).all()
