@@ -19,7 +19,7 @@ benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/run.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

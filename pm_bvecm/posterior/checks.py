@@ -23,9 +23,7 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
         "cross-correlation (root mean square)": np.sqrt(np.mean(correlations**2)),
         "cross-correlation (largest)": np.abs(correlations).max(),
         "tails (mean kurtosis)": len(unit) * (unit**4).sum(axis=0).mean(),
-        "volatility clustering (mean autocorrelation of squares)": (squares[1:] * squares[:-1])
-        .sum(axis=0)
-        .mean(),
+        "volatility clustering": (squares[1:] * squares[:-1]).sum(axis=0).mean(),
     }
 
 

@@ -1,6 +1,7 @@
 """`Fit.sample`: run the chains, and label what they drew."""
 
 import time
+import warnings
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array
-from map_em.errors import check_choice
+from map_em.errors import ModelWarning, check_choice
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm import memory
 from pm_bvecm.compat import container, groups_of
@@ -83,7 +84,19 @@ def sample(
     groups["posterior"]["n_relations"].attrs["note"] = (
         f"The independent ones among those. {CONDITIONAL}"
     )
+    _warn_of_overfit(fit, int(np.median(recorder.n_relations)))
     return container(groups)
+
+
+def _warn_of_overfit(fit: Fit, rank: int) -> None:
+    if rank > fit.rank and fit.settings.method != "calibrated" and fit.settings.sparse:
+        warnings.warn(
+            f"The posterior's median rank is {rank}, against the fit's {fit.rank}. The paper's basis "
+            "is fitted to the same noise, which the posterior takes for signal, so it overstates the "
+            "rank. Sample a calibrated fit to learn about the rank.",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def _chunks(problem: Problem, total: int) -> list[slice]:

@@ -36,6 +36,7 @@ NAMES = ["a/b", "Nestlé", "=1+1", "NA", "007", "日本", " x ", "time"]
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The posterior.s median rank")
 def test_a_loaded_fit_does_what_a_fresh_one_does(tmp_path, settings, index):
     data = bv.simulate("paper", n_series=8, rank=2, n_obs=200).data + 200
     fresh = bv.fit(data.set_axis(index).set_axis(NAMES, axis=1), **settings)

@@ -161,7 +161,8 @@ def test_a_spread_that_stops_reverting_is_flagged():
 
 def test_comparison():
     fit = bv.fit(bv.simulate("paper", n_series=10, rank=2, n_obs=200).data, method="algorithm2")
-    idata = fit.sample()
+    with pytest.warns(bv.ModelWarning, match="overstates"):
+        idata = fit.sample()
     result = bv.compare(fit, idata)
     assert len(result.coefficients.query("inclusion > 0.99 and map_inclusion > 0.99")) >= 2
     for (equation, basis), row in result.coefficients.iterrows():

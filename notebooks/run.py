@@ -1,0 +1,18 @@
+"""Run the notebooks and store their outputs, without machine paths or timing notes."""
+
+import re
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+WARNING = re.compile(r"^\S+:\d+: (\w+Warning: .*)\n.*\n", re.MULTILINE)
+
+for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=600, record_timing=False).execute()
+    for cell in notebook.cells:
+        for output in cell.get("outputs", []):
+            if output.get("name") == "stderr":
+                output["text"] = WARNING.sub(r"\1\n", output["text"])
+    nbformat.write(notebook, path)
