@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmarks notebooks
+.PHONY: demo test lint benchmarks notebooks installs
 
 demo: $(VENV)/.core
 	$(BIN)/pm-bvecm rank example:pairs
@@ -20,6 +20,9 @@ benchmarks: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py
+
+installs:
+	.ci/installs $(PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -31,6 +31,12 @@ def false_findings() -> None:
     for name, leads, count in (("as assumed", False, 2000), ("one series leads half", True, 500)):
         p_values = np.array(trials(_null_p_value, count, leads))
         print(f"{name}: {(p_values <= 0.01).sum()} of {count} at level 0.01")
+    print(f"market, 405 series: {np.count_nonzero(trials(_wide_market_rank, 300))} of 300")
+
+
+def _wide_market_rank(seed: int) -> int:
+    data = bv.simulate("market", n_series=405, rank=0, n_obs=374, random_seed=seed).data
+    return bv.fit(data, random_seed=seed).rank
 
 
 def _planted_trial(stocks: pd.DataFrame, seed: int) -> tuple[bool, int]:

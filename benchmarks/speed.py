@@ -1,8 +1,11 @@
 """How fast the fits are, as ratios within one run."""
 
+import os
+import signal
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from functools import partial
 from pathlib import Path
@@ -72,9 +75,9 @@ def scaling() -> None:
         bv.fit(data)
         results.append(np.array([np.median(seconds), tracemalloc.get_traced_memory()[1] / 1e6]))
         tracemalloc.stop()
-        (time, size), (slower, larger) = results[-1], results[-1] / results[0]
+        (taken, size), (slower, larger) = results[-1], results[-1] / results[0]
         print(
-            f"p={n_series} T={n_obs}: {time:.2f} s (x{slower:.1f}), {size:.0f} MB (x{larger:.1f})"
+            f"p={n_series} T={n_obs}: {taken:.2f} s (x{slower:.1f}), {size:.0f} MB (x{larger:.1f})"
         )
 
 
@@ -93,4 +96,31 @@ def startup() -> None:
     print(f"--help: {seconds(program, '--help'):.2f} s")
 
 
-BENCHMARKS = [pairwise, ensemble, thousands, scaling, startup]
+def interrupt() -> None:
+    """seconds from Ctrl-C to the end of long work, in the command and in the library"""
+    start = "import pm_bvecm as bv; big = bv.simulate(n_series=2000, rank=10, n_obs=1000).data; "
+    lines = {
+        "command": [
+            Path(sys.executable).with_name("pm-bvecm"),
+            "sample",
+            "example:market",
+            "--tune",
+            "999999",
+        ],
+        "fit of 2,000 series": [sys.executable, "-c", start + "[bv.fit(big) for _ in range(99)]"],
+        "sample of 500 series": [
+            sys.executable,
+            "-c",
+            start + "bv.fit(big.iloc[:, :500]).sample()",
+        ],
+    }
+    for name, line in lines.items():
+        with tempfile.TemporaryDirectory() as folder:
+            process = subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL)
+            time.sleep(15)
+            process.send_signal(signal.SIGINT)
+            seconds, status = timed(process.wait)
+            print(f"{name}: {seconds:.2f} s, status {status}, {len(os.listdir(folder))} files left")
+
+
+BENCHMARKS = [pairwise, ensemble, thousands, scaling, startup, interrupt]

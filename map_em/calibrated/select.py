@@ -257,6 +257,7 @@ def find_relations(
         rivals = []
     if len(selector.relations) < (rank or 0):
         raise InputError(f"rank={rank} is more than the {len(selector.relations)} candidates here.")
+    evidence = selector.evidence(rivals)  # the rivals were scored beside these very spreads
     everything = list(range(len(selector.relations)))
     selector.relations = tidy(selector.system, search, selector.relations, everything)
-    return selector.system, selector.beta, selector.evidence(rivals)
+    return selector.system, selector.beta, evidence

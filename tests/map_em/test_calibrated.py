@@ -152,3 +152,12 @@ def test_real_share_classes(stocks):
 def test_pairs_planted_among_real_stocks(stocks):
     trials = [planted(np.log(stocks.iloc[:375]), seed) for seed in range(100, 104)]
     assert sum(members(bv.fit(panel).beta) == pairs for panel, pairs in trials) >= 3
+
+
+@pytest.mark.parametrize("seed", range(190, 200))
+def test_one_wild_value_gives_a_consistent_fit(seed):
+    data = bv.simulate("lagged", n_series=3, rank=seed % 2, n_obs=200, random_seed=seed).data
+    data.iloc[100, 0] += 1e3 * data.iloc[:, 0].std()
+    fit = bv.fit(data, k_ar_diff=0, deterministic="coli", seasons=4)
+    assert np.linalg.matrix_rank(fit.beta) == fit.rank and np.isfinite(fit.pi).all(axis=None)
+    assert fit.candidates["p_value"].between(0, 1).all()
