@@ -65,7 +65,7 @@ def scaling() -> None:
     """time and memory of the default fit at ten times p, and at ten times T"""
     bv.fit(bv.simulate(n_series=120).data)
     results = []
-    for n_series, n_obs in ((200, 500), (2000, 500), (200, 5000)):
+    for n_series, n_obs in ((100, 500), (1000, 500), (100, 5000)):
         seconds = []
         for number in range(5):
             size = {"n_series": n_series, "n_obs": n_obs, "random_seed": SEED + number}

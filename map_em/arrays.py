@@ -22,12 +22,26 @@ def unit_columns(matrix: Array) -> Array:
     return matrix / np.where(norms > 0, norms, 1)
 
 
+def orthonormalise(matrix: Array) -> tuple[Array, Array]:
+    """Return an orthonormal basis of the columns' span, and the weights on them that produce it."""
+    if matrix.size == 0:
+        return matrix[:, :0], np.zeros((matrix.shape[1], 0))
+    norms = column_norms(matrix)
+    norms = np.where(norms > 0, norms, np.inf)
+    unit = matrix / norms
+    if len(unit) > 2 * unit.shape[1] > 16:  # the Gram matrix is much faster, where it is accurate
+        values, vectors = np.linalg.eigh(unit.T @ unit)
+        if values[0] > values[-1] * np.sqrt(np.finfo(unit.dtype).eps) * 10:
+            weights = vectors / np.sqrt(values)
+            return unit @ weights, weights / norms[:, None]
+    left, values, right = np.linalg.svd(unit, full_matrices=False)
+    keep = values > DEPENDENT
+    return left[:, keep], right[keep].T / values[keep] / norms[:, None]
+
+
 def orthonormal_basis(matrix: Array) -> Array:
     """Return an orthonormal basis of the columns' span, whatever their units."""
-    if matrix.size == 0:
-        return matrix[:, :0]
-    left, values, _ = np.linalg.svd(unit_columns(matrix), full_matrices=False)
-    return left[:, values > DEPENDENT]
+    return orthonormalise(matrix)[0]
 
 
 def project_out(basis: Array, matrix: Array) -> Array:

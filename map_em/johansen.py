@@ -2,24 +2,15 @@
 
 import numpy as np
 
-from map_em.arrays import DEPENDENT, Array, column_norms, orthonormal_basis, project_out
+from map_em.arrays import Array, orthonormal_basis, orthonormalise, project_out
 from map_em.errors import InputError
 from map_em.system import System
 
 
-def _orthonormalise(matrix: Array) -> tuple[Array, Array]:
-    """Return an orthonormal basis, and the weights on the columns that produce it."""
-    norms = column_norms(matrix)
-    norms = np.where(norms > 0, norms, np.inf)
-    left, values, right = np.linalg.svd(matrix / norms, full_matrices=False)
-    keep = values > DEPENDENT
-    return left[:, keep], right[keep].T / values[keep] / norms[:, None]
-
-
 def canonical(changes: Array, levels: Array) -> tuple[Array, Array, Array]:
     """Return squared canonical correlations, largest first, and weights on levels and changes."""
-    change_basis, change_weights = _orthonormalise(changes)
-    level_basis, level_weights = _orthonormalise(levels)
+    change_basis, change_weights = orthonormalise(changes)
+    level_basis, level_weights = orthonormalise(levels)
     left, values, right = np.linalg.svd(change_basis.T @ level_basis, full_matrices=False)
     return values**2, level_weights @ right.T, change_weights @ left
 

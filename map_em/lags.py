@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from map_em.arrays import Array, orthonormal_basis, project_out, unit_columns
+from map_em.arrays import Array, project_out, unit_columns
 from map_em.system import Lags, System
 from map_em.terms import Terms
 
@@ -24,6 +24,11 @@ def longest_lag(n_rows: int) -> int:
     return min(int(n_rows ** (1 / 3)), n_rows // 12, LONGEST)
 
 
+def depend_on_spreads(panel: Array) -> bool:
+    """Say whether `choose_lags` needs the spreads; in a long panel it uses all the levels."""
+    return len(panel) < LEVELS_AFFORDABLE * panel.shape[1]
+
+
 def choose_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
     """Choose lags by information criteria, given the spreads of ``beta``.
 
@@ -31,7 +36,7 @@ def choose_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
     Full matrices win when the Hannan-Quinn criterion prefers them to the best own lags.
     """
     n_rows, n_series = panel.shape
-    if n_rows >= LEVELS_AFFORDABLE * n_series:
+    if not depend_on_spreads(panel):
         beta = np.eye(n_series)
     system = System(panel, terms, Lags.uniform(longest_lag(n_rows), n_series))
     controls = system.controls_with(beta)
@@ -60,14 +65,16 @@ def choose_full_lags(panel: Array, terms: Terms) -> Lags:
 
 def full_lag_criteria(changes: Array, lagged: list[Array], controls: Array, charge: float) -> Array:
     """Score 0, 1, 2, ... full lags: T log det of the residuals, plus ``charge`` a coefficient."""
-    residuals = project_out(controls, changes)
-    criteria = [_misfit(residuals)]
-    for order, lag in enumerate(lagged, start=1):
-        added = orthonormal_basis(project_out(controls, lag))
-        controls = np.hstack([controls, added])
-        residuals = project_out(added, residuals)
-        criteria.append(_misfit(residuals) + charge * order * changes.shape[1] ** 2)
-    return np.array(criteria)
+    n_obs, size = changes.shape
+    columns = project_out(controls, np.hstack([*lagged, changes]))
+    gram = columns.T @ columns
+    gram[np.diag_indices_from(gram)] *= 1 + 1e-12
+    gram[np.diag_indices_from(gram)] += 1e-300
+    # Past the first k lags, the changes' rows of the Cholesky factor hold what those leave.
+    rows = np.linalg.cholesky(gram)[-size:]
+    left = [rows[:, order * size :] for order in range(len(lagged) + 1)]
+    misfits = [n_obs * np.linalg.slogdet(part @ part.T)[1] for part in left]
+    return np.array(misfits) + charge * size**2 * np.arange(len(left))
 
 
 def _misfit(residuals: Array) -> float:

@@ -11,7 +11,7 @@ from map_em.calibrated.null import Null
 from map_em.calibrated.relations import Relation, connected, fit_relation, stack, tidy, widen
 from map_em.calibrated.search import DENSE, KINDS, Candidate, Search, normalised
 from map_em.errors import InputError, ModelWarning
-from map_em.lags import choose_lags
+from map_em.lags import choose_lags, depend_on_spreads
 from map_em.options import Options
 from map_em.parallel import Progress, silent
 from map_em.system import System
@@ -84,7 +84,9 @@ class _Selector:
         self.options, self.rng, self.progress = options, rng, progress
         self.relations: list[Relation] = []
         self.steps: list[_Step] = []
+        self.lags_open = auto_lags
         self.update_lags()
+        self.lags_open = auto_lags and depend_on_spreads(system.panel)
         self.null = self._new_null()
 
     @property
@@ -92,7 +94,7 @@ class _Selector:
         return stack(self.relations, self.system.n_series)
 
     def update_lags(self) -> None:
-        if self.auto_lags:
+        if self.lags_open:
             lags = choose_lags(self.system.panel, self.system.terms, self.beta)
             if lags != self.system.lags:
                 self.system = replace(self.system, lags=lags)
@@ -100,7 +102,7 @@ class _Selector:
     def shed_lags(self, found: list[Candidate]) -> bool:
         """Drop lags that only mimic the best candidate's error correction; say if any did."""
         lags = self.system.lags
-        if not self.auto_lags or not lags.order or not found or self.p_value(found[0]) > PROMISING:
+        if not self.lags_open or not lags.order or not found or self.p_value(found[0]) > PROMISING:
             return False
         best = fit_relation(self.system, self.beta, np.array(found[0].series), 1.0)
         fewer = choose_lags(self.system.panel, self.system.terms, np.c_[self.beta, best.weights])
@@ -133,8 +135,7 @@ class _Selector:
             self.null.refine(best, self.level)
         found = [candidate for candidate in found if self.standard(candidate) > -np.inf]
         found.sort(key=self.standard, reverse=True)
-        head = [self._confirm(one, changes, levels) for one in found[: len(KINDS) * SHORTLIST]]
-        return sorted(head, key=self.standard, reverse=True)
+        return self._confirmed(found[: len(KINDS) * SHORTLIST], changes, levels)
 
     def _needs_new_null(self, found: list[Candidate]) -> bool:
         """A null from an earlier step may settle clear cases, but never a narrow acceptance."""
@@ -145,25 +146,38 @@ class _Selector:
             return False
         return p_value <= self.level or trends < FRESH * then or old_lags.order != lags.order
 
-    def _confirm(self, candidate: Candidate, changes: Array, levels: Array) -> Candidate:
+    def _confirmed(self, found: list[Candidate], changes: Array, levels: Array) -> list[Candidate]:
+        """Guard against leads in those of ``found``, strongest first, that could be accepted."""
         lags = self.system.lags
-        if lags.full or not (lags.order or self.auto_lags) or self.p_value(candidate) > self.level:
-            return candidate
-        return without_leads(candidate, self.search, self.system, changes, levels)
+        done: list[Candidate] = []
+        if lags.full or not (lags.order or self.auto_lags):
+            return found
+        for candidate in found:
+            if (
+                self.p_value(candidate) <= self.level
+                and self._choice([*done, candidate]) is candidate
+            ):
+                candidate = without_leads(candidate, self.search, self.system, changes, levels)
+            done.append(candidate)
+        return sorted(done, key=self.standard, reverse=True)
+
+    def _choice(self, found: list[Candidate]) -> Candidate | None:
+        """Return the sparsest significant candidate among those close to the strongest."""
+        significant = [one for one in found if self.p_value(one) <= self.level]
+        bar = CLOSE * max(map(self.standard, significant), default=0)
+        close = [one for one in significant if self.standard(one) >= bar] or significant
+        return min(close, key=lambda one: (one.kind, -self.standard(one)), default=None)
 
     def next_candidate(self) -> tuple[Candidate | None, list[Candidate]]:
         """Return the next step's candidate and its rivals, repairing relations on the way."""
         for _ in range(MAX_REPAIRS):
             found = self.shortlist()
-            significant = [one for one in found if self.p_value(one) <= self.level]
-            if not significant:
-                if not self.shed_lags(found):
-                    return (found[0] if found else None), found
-                candidate = found[0]
-                continue
-            bar = CLOSE * self.standard(significant[0])
-            close = [one for one in significant if self.standard(one) >= bar] or significant
-            candidate = min(close, key=lambda one: one.kind)
+            candidate = self._choice(found)
+            if candidate is None:
+                candidate = found[0] if found else None
+                if self.shed_lags(found):
+                    continue
+                break
             series = np.array(candidate.series)
             if not connected(self.relations, series)[0]:
                 break

@@ -91,9 +91,10 @@ def sample(
 def _warn_of_overfit(fit: Fit, rank: int) -> None:
     if rank > fit.rank and fit.settings.method != "calibrated" and fit.settings.sparse:
         warnings.warn(
-            f"The posterior's median rank is {rank}, against the fit's {fit.rank}. The paper's basis "
-            "is fitted to the same noise, which the posterior takes for signal, so it overstates the "
-            "rank. Sample a calibrated fit to learn about the rank.",
+            f"The posterior's median rank is {rank}, against the fit's {fit.rank}. The "
+            "paper's basis "
+            "is fitted to the same noise, which the posterior takes for signal, so it "
+            "overstates the rank. Sample a calibrated fit to learn about the rank.",
             ModelWarning,
             stacklevel=4,
         )
