@@ -20,12 +20,12 @@ def _report(name: str, seconds: float, idata: Any) -> float:
 
 def gibbs_against_nuts() -> None:
     """smallest bulk ESS a second through fit.sample, at p = 10, T = 200"""
-    data = bv.simulate("paper", n_series=10, rank=3, n_obs=200, random_seed=SEED).data
+    data = bv.simulate("paper", n_series=10, rank=3, n_obs=200, random_seed=SEED + 1).data
     for method in ("calibrated", "algorithm1"):
         fit = bv.fit(data, method=method)
         rates = []
         for sampler in ("gibbs", "nuts"):
-            fit.sample(10, 10, sampler=sampler)  # compile first
+            fit.sample(10, 10, 1, sampler=sampler)  # compile first
             rates.append(_report(f"{method}, {sampler}", *timed(fit.sample, sampler=sampler)))
         print(f"{method}: Gibbs gives {rates[0] / rates[1]:.0f} times as much")
 
@@ -39,7 +39,7 @@ def hundred_series() -> None:
         _report(f"{scenario}, {method}", seconds, idata)
         print(
             "share of draws at each rank:",
-            np.bincount(idata.posterior["rank"].values.ravel()) / 4000,
+            idata.posterior["rank"].to_series().value_counts(normalize=True).round(2).to_dict(),
         )
         del idata
 

@@ -43,13 +43,25 @@ def ensemble() -> None:
     design = paper_design(100, 5, 500, SEED)
     ours = median_seconds(partial(map_em.algorithm2, design))
     data, loose = (design.response, design.regressors), {"tolerance": 1e-7}
-    first, start = timed(reference.first_phase, *data, **loose)
-    rngs = map(np.random.default_rng, np.random.SeedSequence(0).spawn(100))
-    second, runs = timed(lambda: [reference.second_phase(*data, *start, g, **loose) for g in rngs])
-    plain = [np.linalg.matrix_rank(coefficients) for coefficients, _ in runs]
-    same = (map_em.algorithm2(design)[2].ranks == plain).sum()
-    print(f"plain: {first:.0f} s for the shared phase and {second:.0f} s for the runs")
-    print(f"compiled: {ours:.2f} s, {(first + second) / ours:.0f} times faster; {same} ranks agree")
+    _, path, runs = map_em.algorithm2(design)
+    rng, last = np.random.default_rng(SEED), path.spike_rates[-1]
+    picks = [(rng.integers(100), rate) for rate in path.spike_rates for _ in range(3)]
+    first = timed(lambda: [reference.em(data[0][:, j], data[1], x, **loose) for j, x in picks])[0]
+    start, same, second = reference.all_columns(*data, last, **loose), 0, 0.0
+    for run, seed in enumerate(np.random.SeedSequence(0).spawn(5)):
+        seconds, (_, counts) = timed(
+            reference.second_phase, *data, start, last, np.random.default_rng(seed), **loose
+        )
+        same, second = (
+            same + (counts == runs.counts[run, 1 : len(counts) + 1].tolist()),
+            second + seconds,
+        )
+    first, second = first * 100 / 3, second * 100 / 5
+    print(f"plain: {first:.0f} s for the shared phase, scaled up from 3 equations a step")
+    print(
+        f"plain: {second:.0f} s for the runs, scaled up from 5, of which {same} match step by step"
+    )
+    print(f"compiled: {ours:.2f} s, {(first + second) / ours:.0f} times faster")
 
 
 def thousands() -> None:

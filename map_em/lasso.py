@@ -46,7 +46,7 @@ def _violation(penalty: Array, values: Array, gradient: Array) -> float:
 
 
 @loop
-def _solve_block(gram: Array, active: Array, vector: Array) -> bool:
+def solve_block(gram: Array, active: Array, vector: Array) -> bool:
     """Overwrite ``vector`` with ``G[active, active]^-1 vector``; false when that is singular."""
     size = len(active)
     lower = np.empty((size, size))
@@ -80,7 +80,7 @@ def _jump(gram: Array, penalty: Array, values: Array, gradient: Array) -> None:
     step = np.empty(len(active))
     for slot, index in enumerate(active):
         step[slot] = gradient[index] - np.sign(values[index]) * penalty[index]
-    if not _solve_block(gram, active, step):
+    if not solve_block(gram, active, step):
         return
     length, blocking = 1.0, -1
     for slot, index in enumerate(active):

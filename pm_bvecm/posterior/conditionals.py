@@ -10,11 +10,13 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop
-from map_em.lasso import move
-from map_em.prior import intersection
+from map_em.lasso import move, solve_block
+from map_em.prior import intersection, spike_log_odds
 
 # Columns of the table that holds one row for each equation.
 TOTAL, SPIKE_RATE, SLAB_RATE, PRIOR_A, PRIOR_B, SHAPE, SCALE = range(7)
+#: Leading columns that slide at every sweep, and the most coefficients that move with one.
+SLIDES, MAX_BLOCK = 8, 30
 
 
 @loop
@@ -59,6 +61,11 @@ def _draw_coefficient(
 
 
 @loop
+def _slab_log_odds(theta: float, row: Array) -> float:
+    return -spike_log_odds(theta, row[SPIKE_RATE], row[SLAB_RATE])
+
+
+@loop
 def _sweep(
     rng: np.random.Generator,
     gram: Array,
@@ -69,7 +76,7 @@ def _sweep(
     row: Array,
 ) -> int:
     """Draw every coefficient in turn, and return how many fell in the slab."""
-    log_odds = math.log(theta * row[SLAB_RATE]) - math.log((1.0 - theta) * row[SPIKE_RATE])
+    log_odds = _slab_log_odds(theta, row)
     included = 0
     for index in range(len(values)):
         error = math.sqrt(variance / gram[index, index])
@@ -124,23 +131,40 @@ def _slide(
     theta: float,
     variance: float,
     row: Array,
-    large: Array,
+    index: int,
     line: float,
 ) -> None:
-    """Propose, from the likelihood, that two large coefficients move along their ridge."""
-    one, other = large[int(rng.random() * len(large))], large[int(rng.random() * len(large))]
-    ratio = gram[one, other] / gram[other, other]
-    curvature = gram[one, one] - ratio * gram[one, other]
-    if one == other or curvature <= 1e-12 * gram[one, one]:
+    """Redraw one coefficient while the other large ones move to make up for it.
+
+    Along that ridge the proposal is the exact conditional but for the others' prior, which is
+    nearly flat. They must stay large, so that the reverse move is along the same ridge.
+    """
+    flags = np.abs(values) > line
+    flags[index] = False
+    others = np.nonzero(flags)[0]
+    ratios = gram[index][others]
+    if not 0 < len(others) <= MAX_BLOCK or not solve_block(gram, others, ratios):
         return
-    step = (gradient[one] - ratio * gradient[other]) / curvature
-    step += math.sqrt(variance / curvature) * rng.standard_normal()
-    first, second = values[one] + step, values[other] - ratio * step
-    gain = _log_prior(first, theta, row) + _log_prior(second, theta, row)
-    gain -= _log_prior(values[one], theta, row) + _log_prior(values[other], theta, row)
-    if min(abs(first), abs(second)) > line and gain > -rng.standard_exponential():
-        move(gram, values, gradient, one, first)
-        move(gram, values, gradient, other, second)
+    curvature, slope = gram[index, index], gradient[index]
+    for slot, other in enumerate(others):
+        curvature -= ratios[slot] * gram[index, other]
+        slope -= ratios[slot] * gradient[other]
+    if curvature <= 1e-10 * gram[index, index]:
+        return
+    error = math.sqrt(variance / curvature)
+    score = (slope / curvature + values[index]) / error
+    spike, slab = row[SPIKE_RATE] * error, row[SLAB_RATE] * error
+    value = error * _draw_coefficient(rng, score, spike, slab, _slab_log_odds(theta, row))[0]
+    step, gain = value - values[index], 0.0
+    for slot, other in enumerate(others):
+        moved = values[other] - ratios[slot] * step
+        if abs(moved) <= line:
+            return
+        gain += _log_prior(moved, theta, row) - _log_prior(values[other], theta, row)
+    if gain > -rng.standard_exponential():
+        move(gram, values, gradient, index, value)
+        for slot, other in enumerate(others):
+            move(gram, values, gradient, other, values[other] - ratios[slot] * step)
 
 
 @loop
@@ -153,17 +177,17 @@ def _joint_moves(
     variance: float,
     row: Array,
 ) -> None:
-    """Make the Metropolis moves that single-site draws need between collinear columns.
-
-    They keep the number of large coefficients, so choosing among those is symmetric.
-    """
+    """Make the Metropolis moves that single-site draws need between collinear columns."""
     line = intersection(theta, row[SPIKE_RATE], row[SLAB_RATE])
     large = np.nonzero(np.abs(values) > line)[0]
-    if len(large):
+    if len(large):  # both moves keep at least one, and a swap keeps their number
         for _ in range(len(values)):
             _swap(rng, gram, values, gradient, variance, large)
-        for _ in range(2 * len(large) - 2):
-            _slide(rng, gram, values, gradient, theta, variance, row, large, line)
+        for turn in range(min(len(values), 2 * SLIDES)):
+            # The basis starts with its strongest columns; the rest take turns at random.
+            in_order = turn < SLIDES or len(values) <= 2 * SLIDES
+            index = turn if in_order else int(rng.random() * len(values))
+            _slide(rng, gram, values, gradient, theta, variance, row, index, line)
 
 
 @kernel(("float64", 3), ("float64", 2), ("float64", 2), ("float64", 2))

@@ -131,6 +131,11 @@ def test_what_cannot_fit_is_refused_with_the_way_out(fit, monkeypatch):
             call()
 
 
+def test_chains_mix_between_correlated_spreads():
+    data = bv.simulate("paper", n_series=10, rank=3, n_obs=200, random_seed=50_000).data
+    assert bv.fit(data).sample().posterior.attrs["min_ess_bulk"] > 1000
+
+
 def test_short_chains_warn(fit):
     with pytest.warns(bv.ConvergenceWarning, match="ESS"):
         fit.sample(20, 0, 2)
