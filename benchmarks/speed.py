@@ -126,6 +126,7 @@ def interrupt() -> None:
             start + "bv.fit(big.iloc[:, :500]).sample()",
         ],
     }
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     for name, line in lines.items():
         with tempfile.TemporaryDirectory() as folder:
             process = subprocess.Popen(line, cwd=folder, stderr=subprocess.DEVNULL)

@@ -1,8 +1,11 @@
 """Choose the short-run dynamics: how many lagged differences, and whose."""
 
+from collections.abc import Iterator
+from functools import reduce
+
 import numpy as np
 
-from map_em.arrays import Array, project_out, unit_columns
+from map_em.arrays import Array, project_out
 from map_em.system import Lags, System
 from map_em.terms import Terms
 
@@ -11,6 +14,7 @@ AMPLE = 5
 #: With this many rows a series, all levels can stand in for the unknown spreads.
 LEVELS_AFFORDABLE = 20
 LONGEST = 12
+ROWS_AT_ONCE = 250
 
 
 def fixed_lags(order: int, shape: tuple[int, ...]) -> Lags:
@@ -66,8 +70,8 @@ def choose_full_lags(panel: Array, terms: Terms) -> Lags:
 def full_lag_criteria(changes: Array, lagged: list[Array], controls: Array, charge: float) -> Array:
     """Score 0, 1, 2, ... full lags: T log det of the residuals, plus ``charge`` a coefficient."""
     n_obs, size = changes.shape
-    columns = project_out(controls, np.hstack([*lagged, changes]))
-    gram = columns.T @ columns
+    pieces = (np.hstack(piece) for piece in _net_rows(controls, [*lagged, changes]))
+    gram = reduce(np.add, (piece.T @ piece for piece in pieces))
     gram[np.diag_indices_from(gram)] *= 1 + 1e-12
     gram[np.diag_indices_from(gram)] += 1e-300
     # Past the first k lags, the changes' rows of the Cholesky factor hold what those leave.
@@ -75,6 +79,14 @@ def full_lag_criteria(changes: Array, lagged: list[Array], controls: Array, char
     left = [rows[:, order * size :] for order in range(len(lagged) + 1)]
     misfits = [n_obs * np.linalg.slogdet(part @ part.T)[1] for part in left]
     return np.array(misfits) + charge * size**2 * np.arange(len(left))
+
+
+def _net_rows(controls: Array, blocks: list[Array]) -> Iterator[list[Array]]:
+    """Yield the blocks net of ``controls`` a few rows at a time, so that no lag is copied whole."""
+    coefficients = [controls.T @ block for block in blocks]
+    for first in range(0, len(controls), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        yield [b[rows] - controls[rows] @ c for b, c in zip(blocks, coefficients, strict=True)]
 
 
 def _misfit(residuals: Array) -> float:
@@ -88,12 +100,11 @@ def _own_orders(system: System, controls: Array) -> Array:
     The pooled criterion sees the first kind and a strict criterion for each series the second.
     """
     n_obs, longest = system.n_obs, system.lags.order
-    blocks = [*system.lagged, system.changes]
-    gram = np.empty((system.n_series, longest + 1, longest + 1))
-    blocks = [unit_columns(project_out(controls, block)) for block in blocks]
-    for row, left in enumerate(blocks):
-        for column, right in enumerate(blocks[: row + 1]):
-            gram[:, row, column] = gram[:, column, row] = np.einsum("ti,ti->i", left, right)
+    pieces = _net_rows(controls, [*system.lagged, system.changes])
+    stacks = (np.stack(piece).transpose(2, 0, 1).copy() for piece in pieces)
+    gram = reduce(np.add, (stack @ stack.transpose(0, 2, 1) for stack in stacks))
+    norms = np.sqrt(np.einsum("ijj->ij", gram)) + 1e-150
+    gram = gram / norms[:, :, None] / norms[:, None]
     last_row = np.linalg.cholesky(gram + 1e-10 * np.eye(longest + 1))[:, -1]
     squares = np.cumsum(last_row[:, ::-1] ** 2, axis=1)[:, ::-1]  # left after 0, 1, ... lags
     misfit = (n_obs - controls.shape[1]) * np.log(squares)
