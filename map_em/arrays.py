@@ -22,6 +22,19 @@ def unit_columns(matrix: Array) -> Array:
     return matrix / np.where(norms > 0, norms, 1)
 
 
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """Return the thin singular value decomposition.
+
+    NumPy's LAPACK driver can fail on many equal singular values; the slower one does not.
+    """
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        from scipy import linalg
+
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def orthonormalise(matrix: Array) -> tuple[Array, Array]:
     """Return an orthonormal basis of the columns' span, and the weights on them that produce it."""
     if matrix.size == 0:
@@ -34,7 +47,7 @@ def orthonormalise(matrix: Array) -> tuple[Array, Array]:
         if values[0] > values[-1] * np.sqrt(np.finfo(unit.dtype).eps) * 10:
             weights = vectors / np.sqrt(values)
             return unit @ weights, weights / norms[:, None]
-    left, values, right = np.linalg.svd(unit, full_matrices=False)
+    left, values, right = svd(unit)
     keep = values > DEPENDENT
     return left[:, keep], right[keep].T / values[keep] / norms[:, None]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from map_em.arrays import Array, orthonormal_basis, orthonormalise, project_out
+from map_em.arrays import Array, orthonormal_basis, orthonormalise, project_out, svd
 from map_em.errors import InputError
 from map_em.system import System
 
@@ -11,7 +11,7 @@ def canonical(changes: Array, levels: Array) -> tuple[Array, Array, Array]:
     """Return squared canonical correlations, largest first, and weights on levels and changes."""
     change_basis, change_weights = orthonormalise(changes)
     level_basis, level_weights = orthonormalise(levels)
-    left, values, right = np.linalg.svd(change_basis.T @ level_basis, full_matrices=False)
+    left, values, right = svd(change_basis.T @ level_basis)
     return values**2, level_weights @ right.T, change_weights @ left
 
 

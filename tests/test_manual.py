@@ -27,6 +27,7 @@ def test_examples(page, tmp_path, monkeypatch):
         if language == "python":
             exec(code, {})
         elif language == "pycon":
+            code = code.replace("\n\n", "\n<BLANKLINE>\n")
             example = doctest.DocTestParser().get_doctest(code, {}, page.name, None, 0)
             assert doctest.DocTestRunner().run(example).failed == 0
         else:

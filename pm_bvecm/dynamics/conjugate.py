@@ -8,7 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from map_em.arrays import Array, least_squares, orthonormal_basis, project_out, triangular_factor
+from map_em.arrays import (
+    Array,
+    least_squares,
+    orthonormal_basis,
+    project_out,
+    svd,
+    triangular_factor,
+)
 from pm_bvecm.dynamics.specification import (
     COVARIANCE_SCALE,
     FACTOR_PRIOR,
@@ -70,7 +77,7 @@ class Chain:
         self.own = np.zeros((len(self.lagged), n_series))
         self.factors = self.changes[:, :0]
         if spec.n_factors:
-            left = np.linalg.svd(self.changes, full_matrices=False)[0]
+            left = svd(self.changes)[0]
             self.factors = left[:, : spec.n_factors] * np.sqrt(self.freedom)
         self.loadings = self.changes.T @ self.factors / self.freedom
         spreads = self.levels @ self.beta

@@ -23,7 +23,7 @@ def test_the_true_dynamics_are_chosen(kind):
     changes = rng.standard_normal((600, size))
     expected = Lags.uniform(0, size)
     if kind == "one series":
-        changes[:, 0], expected = autoregression(rng, 600, -0.4), Lags((1, *[0] * 59))
+        changes[:, 0], expected = autoregression(rng, 600, -0.25), Lags((1, *[0] * 59))
     elif kind == "all weakly":
         changes = np.column_stack([autoregression(rng, 600, -0.08) for _ in range(size)])
         expected = Lags.uniform(1, size)
