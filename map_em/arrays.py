@@ -103,3 +103,12 @@ def echelon(vectors: Array, pivots: Array) -> Array:
 def triangular_factor(matrix: Array) -> Array:
     """Return R of the QR decomposition, of one matrix or of a stack."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def combinations_within(beta: Array, series: Array) -> Array:
+    """Return a basis of those combinations of ``beta``'s columns that involve only ``series``."""
+    beta = unit_columns(beta)
+    outside = np.delete(beta, series, axis=0)
+    outside = unit_columns(outside[outside.any(axis=1)].T).T
+    values, vectors = np.linalg.eigh(outside.T @ outside)
+    return beta[series] @ vectors[:, values < DEPENDENT**2]

@@ -37,14 +37,19 @@ def choose_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
     """Choose lags by information criteria, given the spreads of ``beta``.
 
     Error correction itself makes changes autocorrelated, so the spreads must be held fixed.
-    Full matrices win when the Hannan-Quinn criterion prefers them to the best own lags.
+    """
+    return lags_given(panel, terms, beta if depend_on_spreads(panel) else np.eye(panel.shape[1]))
+
+
+def lags_given(panel: Array, terms: Terms, beta: Array, in_step: float = 1.0) -> Lags:
+    """Choose own lags, or full matrices if the Hannan-Quinn criterion prefers them.
+
+    ``in_step`` is how many series move as one, and so repeat the same evidence.
     """
     n_rows, n_series = panel.shape
-    if not depend_on_spreads(panel):
-        beta = np.eye(n_series)
     system = System(panel, terms, Lags.uniform(longest_lag(n_rows), n_series))
     controls = system.controls_with(beta)
-    own = Lags(tuple(_own_orders(system, controls).tolist()))
+    own = Lags(tuple(_own_orders(system, controls, in_step).tolist()))
     longest = min(system.lags.order, (system.n_obs - controls.shape[1]) // (AMPLE * n_series))
     if longest < 1 or n_series == 1:
         return own
@@ -93,7 +98,7 @@ def _misfit(residuals: Array) -> float:
     return len(residuals) * float(np.linalg.slogdet(residuals.T @ residuals)[1])
 
 
-def _own_orders(system: System, controls: Array) -> Array:
+def _own_orders(system: System, controls: Array, in_step: float) -> Array:
     """Give all series the order that Akaike's criterion picks for them together, or more.
 
     Weak dynamics that many series share distort the search, and so do strong dynamics in a few.
@@ -109,6 +114,7 @@ def _own_orders(system: System, controls: Array) -> Array:
     squares = np.cumsum(last_row[:, ::-1] ** 2, axis=1)[:, ::-1]  # left after 0, 1, ... lags
     misfit = (n_obs - controls.shape[1]) * np.log(squares)
     orders = np.arange(longest + 1)
-    pooled = int((misfit.sum(axis=0) + orders * (2 * system.n_series + np.log(n_obs))).argmin())
+    penalty = 2 * system.n_series + in_step * np.log(n_obs)
+    pooled = int((misfit.sum(axis=0) + orders * penalty).argmin())
     each = misfit + orders * np.log(n_obs * system.n_series)
     return pooled + each[:, pooled:].argmin(axis=1)

@@ -19,6 +19,8 @@ from map_em.system import System
 SIGNIFICANT_T, SIGNIFICANT_Z = 2.576, 2.326
 #: A series carries weight in a relation when its share is this large beside the largest.
 CARRIES_WEIGHT = 0.25
+#: An identity's spread has less than this share of the deviation of one of its series' changes.
+IDENTITY = 0.08
 MAX_JOINT_LOADINGS = 2000
 
 
@@ -86,12 +88,20 @@ def _chi_square_quantile(freedom: int) -> float:
     return freedom * (1 - 2 / (9 * freedom) + SIGNIFICANT_Z * np.sqrt(2 / (9 * freedom))) ** 3
 
 
+def are_identities(system: System, beta: Array) -> Array:
+    """Flag relations that hold all but exactly: the spread is small beside a single change."""
+    spreads = column_norms(system.net_levels @ beta) / np.sqrt(system.n_obs)
+    return spreads < IDENTITY * (np.abs(beta) * system.typical_change[:, None]).max(axis=0)
+
+
 def adjusting_pivots(system: System, alpha: Array, beta: Array) -> Array:
-    """Pick in each relation, among the series that carry weight, the one that closes it most."""
+    """Pick in each relation, among the series that carry weight, the one that closes it most.
+
+    Nothing closes an identity, so there it is the largest: the total, in a sum of parts.
+    """
     share = np.abs(beta) * system.level_norms[:, None]
-    return np.where(share >= CARRIES_WEIGHT * share.max(axis=0), -alpha * beta, -np.inf).argmax(
-        axis=0
-    )
+    closing = np.where(share >= CARRIES_WEIGHT * share.max(axis=0), -alpha * beta, -np.inf)
+    return np.where(are_identities(system, beta), share, closing).argmax(axis=0)
 
 
 def echelon_form(system: System, beta: Array, *, first_rows: bool) -> tuple[Array, Array]:

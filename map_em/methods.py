@@ -15,7 +15,9 @@ from map_em.arrays import (
     project_out,
     unit_columns,
 )
-from map_em.calibrated.select import Evidence, find_relations
+from map_em.calibrated.evidence import Evidence
+from map_em.calibrated.relations import own_half_lives
+from map_em.calibrated.select import find_relations
 from map_em.checks import check_panel, check_unexplained
 from map_em.design import Design, paper_design, relation_design
 from map_em.em import Mode, run_em
@@ -91,6 +93,7 @@ def estimate(
     options: Options | None = None,
     names: Sequence[object] | None = None,
     progress: Progress = silent,
+    fdr: float | None = None,
 ) -> Estimate:
     """Fit a VECM to an array with one row a period, oldest first, and one column a series.
 
@@ -102,7 +105,7 @@ def estimate(
         raise InputError(f"The data must have 2 dimensions (period, series), not {panel.ndim}.")
     names = range(panel.shape[1]) if names is None else names
     check_panel(panel, names)
-    _check_settings(method, options, level, groups, sparse)
+    _check_settings(method, options, level, fdr, groups, sparse)
     if rank is not None:
         check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
     if random_seed is not None:
@@ -116,11 +119,17 @@ def estimate(
         elif sparse or rank is None:
             groups = (np.arange(system.n_series),) if groups is None else tuple(groups)
             found = find_relations(
-                _standardised(system), options, auto_lags=auto, groups=groups, level=level, **shared
+                system.standardised(),
+                options,
+                auto_lags=auto,
+                groups=groups,
+                level=level,
+                fdr=fdr,
+                **shared,
             )
-            chosen = replace(system, lags=found[0].lags)
-            beta = found[1] / _typical_change(panel)[:, None]
-            result = replace(_on_relations(chosen, beta, options), evidence=found[2])
+            chosen, unit = replace(system, lags=found[0].lags), system.typical_change[:, None]
+            evidence = replace(found[2], near_weights=found[2].near_weights / unit)
+            result = replace(_on_relations(chosen, found[1] / unit, options), evidence=evidence)
         else:
             return _by_likelihood(system, rank, options)
         if sparse:
@@ -130,7 +139,7 @@ def estimate(
 
 
 def _check_settings(
-    method: str, options: Options, level: float, groups: object, sparse: bool
+    method: str, options: Options, level: float, fdr: float | None, groups: object, sparse: bool
 ) -> None:
     check_choice("method", method, METHODS)
     check_share("level", level)
@@ -138,8 +147,14 @@ def _check_settings(
         changed = not np.array_equal(getattr(options, field.name), field.default)  # type: ignore[arg-type]
         if changed and field.name in _FOREIGN_OPTIONS[method]:
             raise InputError(f"{field.name} has no effect with method={method!r}.")
-    if method != "calibrated" and (groups is not None or level != 0.01):
-        raise InputError(f"groups and level belong to the calibrated method, not to {method!r}.")
+    if fdr is not None:
+        check_share("fdr", fdr)
+        if level != 0.01:
+            raise InputError("fdr takes the place of level; give only one of them.")
+    if method != "calibrated" and (groups is not None or level != 0.01 or fdr is not None):
+        raise InputError(
+            f"groups, level and fdr belong to the calibrated method, not to {method!r}."
+        )
     if groups is not None and not sparse:
         raise InputError(
             "sparse=False puts every series in every relation, so groups cannot apply."
@@ -170,15 +185,6 @@ def _system(
     return system
 
 
-def _typical_change(panel: Array) -> Array:
-    return np.diff(panel, axis=0).std(axis=0)
-
-
-def _standardised(system: System) -> System:
-    centre = system.panel.mean(axis=0) * system.terms.has_constant
-    return replace(system, panel=(system.panel - centre) / _typical_change(system.panel))
-
-
 def _own_lags(system: System, beta: Array) -> Array:
     return system.own_lag_coefficients(system.controls_with(beta), system.changes)
 
@@ -187,7 +193,7 @@ def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Desig
     """Run the EM on the basis made of the relations and single series."""
     own = _own_lags(system, beta)
     scale = column_norms(system.partial(beta)[0]) / np.sqrt(system.n_obs)
-    scale = np.maximum(scale, 1e-6 * _typical_change(system.panel))
+    scale = np.maximum(scale, 1e-6 * system.typical_change)
     design = relation_design(system.net_changes(own), system.net_levels, beta, scale)
     # A coefficient's standard error is 1/T, so the factor is a threshold for its t-statistic.
     default = system.n_obs * (0.5 + np.sqrt(2 * np.log(system.n_series * system.n_obs)))
@@ -207,7 +213,8 @@ def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
         design.response, design.regressors[:, :rank], beta != 0, selected
     )
     alpha = scaled * design.scale[:, None] * design.basis[pivots, np.arange(rank)]
-    return Estimate(system.lags, complete(system, alpha, beta, pivots, adjusts), basis, mode)
+    vecm = complete(system, alpha, beta, pivots, adjusts)
+    return Estimate(system.lags, replace(vecm, half_life=own_half_lives(system, beta)), basis, mode)
 
 
 def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:

@@ -1,6 +1,6 @@
 """The regression behind a VECM: changes on lagged levels, lagged changes and other terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -82,6 +82,20 @@ class System:
         """The changes one, two and more periods earlier, each shaped (T, p)."""
         order = self.lags.order
         return [self._differences[order - lag : -lag] for lag in range(1, order + 1)]
+
+    @cached_property
+    def typical_change(self) -> Array:
+        """The standard deviation of each series' changes."""
+        return self._differences.std(axis=0)
+
+    def without_lags(self) -> "System":
+        """Return the system with no lags, and so with all rows."""
+        return replace(self, lags=Lags.uniform(0, self.n_series)) if self.lags.order else self
+
+    def standardised(self) -> "System":
+        """Return the system in units of `typical_change`, and centred if it has a constant."""
+        centre = self.panel.mean(axis=0) * self.terms.has_constant
+        return replace(self, panel=(self.panel - centre) / self.typical_change)
 
     @cached_property
     def shared(self) -> Array:

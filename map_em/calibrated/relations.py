@@ -1,151 +1,114 @@
-"""Estimate accepted relations, and settle which series belong in each."""
+"""Turn a candidate into a relation: shed the series that it does not need, and fit its weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, echelon, independent_columns, orthonormal_basis
-from map_em.calibrated.search import FLOORS, Search, likelihood_ratio, normalised, whitener
-from map_em.johansen import canonical
-from map_em.system import System
+from map_em.arrays import (
+    Array,
+    least_squares,
+    orthonormal_basis,
+    project_out,
+    triangular_factor,
+    unit_columns,
+)
+from map_em.calibrated.search import BASKET, DENSE, PAIR, Search
+from map_em.calibrated.volatility import standardise_all
+from map_em.half_life import half_lives, typical_deviation
+from map_em.lags import AMPLE, longest_lag
+from map_em.loadings import CARRIES_WEIGHT
+from map_em.system import Lags, System
 
-#: How much more than the search's charge a series must bring to join a relation late.
-JOINING = 4.0
-#: A pair shrinks to one series only when the other brings less than this.
-LAST_PARTNER = 3.84
-ROUNDS = 20
-
-
-@dataclass(frozen=True)
-class Relation:
-    """Weights over all series, the equations that identify them, and the p-value at acceptance."""
-
-    weights: Array
-    equations: Array
-    p_value: float
-
-    @property
-    def series(self) -> Array:
-        """The series that have a weight."""
-        return np.flatnonzero(self.weights)
+#: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
+UNPICKED = 2.0
+#: What a needless series adds to a log Bayes factor on average, and the slack for all together.
+NEEDLESS, SLACK = 0.5, 2.0
+#: The likelihood may refine a spread, but not replace it by one that correlates less than this.
+SAME_SPREAD = 0.9
 
 
-def stack(relations: list[Relation], n_series: int) -> Array:
-    """Return beta, with one column for each relation."""
-    return np.column_stack([np.empty((n_series, 0)), *(one.weights for one in relations)])
+def sparsest(search: Search, series: Array, kind: int) -> tuple[Array, Array]:
+    """Drop the least useful series in turn, and return the best set on the way, with weights.
+
+    Only the spread's own equation counts: a series that merely adjusts has no place in it. A dense
+    relation stays whole unless all that goes is needless, since many small weights add up.
+    """
+    path = list(search.shrinking(series, 2 if kind == PAIR else 1))  # a pair has beaten its series
+    scores, sizes = np.array([(one.own_scores[0], len(series)) for series, one in path]).T
+    costs = (search.penalty - UNPICKED * (kind != BASKET)) * sizes
+    best = int((scores - costs).argmax())
+    if kind == DENSE and scores[0] - scores[best] > NEEDLESS * best + SLACK:
+        best = 0
+    return path[best][0], path[best][1].weights[0]
 
 
-def connected(relations: list[Relation], series: Array) -> tuple[list[int], Array]:
-    """Return the relations tied to ``series`` by shared members, and all the series involved."""
-    members, group = set(series.tolist()), set()
-    supports = [set(one.equations.tolist()) for one in relations]
-    while touched := [i for i, s in enumerate(supports) if i not in group and s & members]:
-        group.update(touched)
-        members.update(*(supports[index] for index in touched))
-    return sorted(group), np.array(sorted(members))
+def _row_weights(spread: Array) -> Array:
+    """Return one over the local volatility of each of a spread's changes."""
+    return standardise_all(np.diff(spread)[None])[1][0]
 
 
-def fit_relation(system: System, others: Array, series: Array, p_value: float) -> Relation:
-    """Estimate weights on ``series`` by reduced-rank regression, given the ``others``' spreads."""
-    weights = _weights(*system.partial(others), series, series)
-    if system.lags.own.any():
-        weights = _weights(*system.partial(others, np.c_[others, weights]), series, series)
-    return Relation(weights, series, p_value)
+def refined(system: System, others: Array, weights: Array) -> Array:
+    """Move ``weights`` towards the reduced-rank regression on their own series.
 
-
-def _weights(changes: Array, levels: Array, series: Array, equations: Array) -> Array:
-    weights = np.zeros(levels.shape[1])
-    weights[series] = canonical(changes[:, equations], levels[:, series])[1][:, 0]
+    Rows are weighted by the spread's volatility, and the ``others``' spreads are held fixed. Each
+    step regresses the combination of changes that the spread predicts best on the levels.
+    """
+    series = np.flatnonzero(weights)
+    if len(series) == 1:
+        return weights
+    order = max(system.lags.orders[one] for one in series)
+    order = min(order, system.n_obs // (AMPLE * len(series)))
+    own = System(system.panel[:, series], system.terms, Lags.uniform(order, len(series), True))
+    rows = _row_weights(system.panel @ weights)[order:, None]
+    given = system.panel[order:-1] @ others[:, others[series].any(axis=0)]
+    controls = orthonormal_basis(np.c_[own.controls, project_out(own.controls, given)] * rows)
+    changes = orthonormal_basis(project_out(controls, own.changes * rows))
+    levels = project_out(controls, own.net_levels * rows)
+    first, better = levels @ weights[series], weights[series]
+    for _ in range(3):
+        target = changes @ (changes.T @ (levels @ better))
+        better = least_squares(levels, target[:, None])[:, 0]
+        better /= np.linalg.norm(levels @ better)
+    if not first @ levels @ better > SAME_SPREAD * np.linalg.norm(first):
+        return weights
+    weights = weights.copy()
+    weights[series] = better
     return weights
 
 
-def widen(system: System, relations: list[Relation], series: Array) -> list[Relation]:
-    """Refit the relations tied to ``series`` together, at their present rank, on all their series.
+def pivot(system: System, weights: Array, among: Array) -> int:
+    """Pick the series to stand for a relation: one that weighs much and, if possible, adjusts."""
+    share = np.abs(weights[among]) * system.level_norms[among]
+    closing = -(system.net_levels @ weights) @ system.changes[:, among] * weights[among]
+    adjusts = np.clip(closing / (np.abs(closing).sum() + 1e-300), 0, 1)
+    return int(among[(share * (1 + CARRIES_WEIGHT * adjusts)).argmax()])
 
-    Their p-values can no longer be told apart, so all take the largest.
+
+def own_half_lives(system: System, beta: Array) -> Array:
+    """Return each spread's half-life, from an autoregression of that spread alone.
+
+    The spread of a near copy or an identity is far smaller than the errors of any one equation, so
+    a half-life that is put together from the equations can be absurd. Rows are weighted by the
+    spread's volatility, and Schwarz's criterion picks the lags.
     """
-    group, members = connected(relations, series)
-    rest = [one for index, one in enumerate(relations) if index not in group]
-    changes, levels = system.partial(*(stack(r, system.n_series) for r in (rest, relations)))
-    vectors = canonical(changes[:, members], levels[:, members])[1][:, : len(group)]
-    pivots = independent_columns((vectors * column_norms(levels[:, members])[:, None]).T)
-    weights = np.zeros((len(group), system.n_series))
-    weights[:, members] = echelon(vectors, pivots).T
-    p_value = max(relations[index].p_value for index in group)
-    return rest + [Relation(row, members, p_value) for row in weights]
+    longest, found = longest_lag(len(system.panel)), []
+    for spread in (system.panel @ beta).T:
+        alone = System(spread[:, None], system.terms, Lags.uniform(longest, 1))
+        rows = _row_weights(spread)[:, None]
+        order = _schwarz_order(alone, rows[longest:])
+        alone = replace(alone, lags=Lags.uniform(order, 1))
+        regressors = np.hstack([alone.net_levels, *alone.lagged, alone.controls])
+        slopes = least_squares(regressors * rows[order:], alone.changes * rows[order:])
+        one, gamma = np.ones((1, 1)), slopes[1 : order + 1].reshape(1, order, 1, 1)
+        start = typical_deviation(alone, one)
+        found.append(half_lives(slopes[None, :1], one[None], gamma, start, system.n_obs)[0, 0])
+    return np.array(found)
 
 
-def tidy(
-    system: System, search: Search, relations: list[Relation], which: list[int]
-) -> list[Relation]:
-    """Refit the relations ``which`` in turn, dropping series that add little and adding others."""
-    relations = list(relations)
-    for index in which:
-        beta = stack(relations, system.n_series)
-        others = np.delete(beta, index, axis=1)
-        series = relations[index].series
-        homes = np.concatenate([g for g in search.groups if np.isin(series, g).any()])
-        series, equations = _settle(
-            *normalised(system, others, beta),
-            series,
-            connected(relations, series)[1],
-            np.unique(homes),
-            search.charge,
-        )
-        weights = _weights(*system.partial(others, beta), series, equations)
-        relations[index] = replace(relations[index], weights=weights, equations=equations)
-    return relations
-
-
-def _settle(
-    changes: Array, levels: Array, series: Array, equations: Array, allowed: Array, charge: float
-) -> tuple[Array, Array]:
-    """Choose a relation's series stepwise, as regressors of the change that it predicts best.
-
-    A series that leaves may still adjust, so its equation goes only if that too adds little.
-    """
-    own_first = levels[:, series] * (1 + np.abs(np.diag(changes[:, series].T @ levels[:, series])))
-    series = series[independent_columns(own_first)]
-    for _ in range(ROUNDS):
-        _, on_levels, on_changes = canonical(changes[:, equations], levels[:, series])
-        target = changes[:, equations] @ on_changes[:, 0]
-        spread = levels[:, series] @ on_levels[:, 0]
-        kept = _prune(target, levels[:, series], charge)
-        if len(kept) < len(series):
-            series = series[kept]
-            continue
-        gains = _added_ratios(target, levels[:, series], levels[:, allowed])
-        if gains.max() < charge + JOINING or len(series) >= len(levels) // 3:
-            break
-        series = np.append(series, allowed[gains.argmax()])
-        equations = np.union1d(equations, series)
-    if len(equations) > len(series):
-        equations = equations[_prune(spread, changes[:, equations], charge / 2)]
-    return np.sort(series), np.union1d(equations, series)
-
-
-def _prune(target: Array, levels: Array, charge: float) -> Array:
-    """Eliminate regressors backwards while the weakest brings less than ``charge``."""
-    root = whitener(levels.T @ levels)
-    inverse, cross = root @ root.T, levels.T @ target
-    kept = np.arange(levels.shape[1])
-    while len(kept) > 1:
-        slopes = inverse @ cross[kept]
-        squares = max(target @ target - slopes @ cross[kept], 1e-12)
-        losses = len(target) * np.log1p(slopes**2 / np.diag(inverse) / squares)
-        weakest = int(losses.argmin())
-        if losses[weakest] >= (charge if len(kept) > 2 else LAST_PARTNER):
-            break
-        inverse = inverse - np.outer(inverse[weakest], inverse[weakest]) / inverse[weakest, weakest]
-        inverse = np.delete(np.delete(inverse, weakest, 0), weakest, 1)
-        kept = np.delete(kept, weakest)
-    return kept
-
-
-def _added_ratios(target: Array, inside: Array, outside: Array) -> Array:
-    """Return the likelihood ratio that each unit column of ``outside`` would add to ``inside``."""
-    basis = orthonormal_basis(inside)
-    target = target - basis @ (basis.T @ target)
-    variance = column_norms(outside) ** 2 - column_norms(basis.T @ outside) ** 2
-    variance[variance <= 100 * FLOORS[8]] = np.inf
-    return likelihood_ratio((target @ outside) ** 2 / variance / (target @ target), len(target))
+def _schwarz_order(alone: System, rows: Array) -> int:
+    columns = np.hstack([alone.controls, alone.net_levels, *alone.lagged, alone.changes]) * rows
+    last = triangular_factor(unit_columns(columns))[:, -1]
+    left = np.cumsum(last[::-1] ** 2)[alone.lags.order :: -1]
+    return int(
+        (len(rows) * np.log(left + 1e-300) + np.log(len(rows)) * np.arange(len(left))).argmin()
+    )

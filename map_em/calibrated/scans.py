@@ -1,8 +1,7 @@
-"""Compiled scans over all pairs and baskets.
+"""Compiled scans that propose candidates from cross products alone.
 
-They read correlation matrices: ``levels`` among lagged levels, ``changes`` among changes, and
-``cross`` between changes (rows) and levels (columns). They return shares of variance explained.
-A combination that keeps less than ``floor`` of its variance is rounding error, and is skipped.
+They only shortlist: `reversion` has the last word. A combination that keeps less than ``floor`` of
+its variance is rounding error, and is skipped.
 """
 
 import numpy as np
@@ -13,59 +12,34 @@ from map_em.compiled import kernel, loop
 #: How many of the best baskets are improved by exchanges, and for how many rounds at most.
 IMPROVED = 12
 EXCHANGE_ROUNDS = 3
+#: Minus the log prior odds that a series reverts on its own.
+ALONE = 3.0
 
 
-@loop
-def _pair_eigenvalue(
-    own: float, forth: float, back: float, other: float, level: float, change: float, floor: float
-) -> float:
-    """Solve Johansen's eigenproblem for two series; ``own`` to ``other`` are their cross block."""
-    level_rest, change_rest = 1.0 - level * level, 1.0 - change * change
-    second, third = forth - level * own, back - change * own
-    fourth = other - level * back - change * second
-    squares = (
-        own * own * level_rest * change_rest
-        + second * second * change_rest
-        + third * third * level_rest
-        + fourth * fourth
-    )
-    volume = level_rest * change_rest
-    determinant = (own * other - forth * back) ** 2
-    root = np.sqrt(max(squares * squares - 4.0 * determinant * volume, 0.0))
-    usable = min(level_rest, change_rest) > floor
-    return (squares + root) / (2.0 * max(volume, floor * floor)) if usable else 0.0
+@kernel(("float32", 2))
+def scan_pairs(levels: Array, changes: Array, log_prior: Array, n_obs: int) -> Array:
+    """Return a rough log posterior odds for each pair, below the diagonal.
 
-
-@kernel(("float64", 1), ("int64", 1), ("float64", 1))
-def scan_pairs(
-    levels: Array, changes: Array, cross: Array, reverse: Array, twin: Array, floor: float
-) -> tuple[Array, Array, Array]:
-    """Return each series' best share with an earlier one, that partner, and its twin's share.
-
-    ``reverse`` is the transpose of ``cross``. ``twin`` holds an earlier series, or -1.
+    ``levels`` and ``changes`` are cross products, scaled so that the changes have length one. For a
+    spread whose changes have d times the variance of its levels, the log likelihood ratio against
+    a random walk is about T d / 8. A pair is marked down if one of its series reverts alone.
     """
     size = len(levels)
-    best, partner, with_twin = np.zeros(size), np.zeros(size, np.int64), np.zeros(size)
-    own, shares = np.empty(size), np.empty(size)
-    for series in range(size):
-        own[series] = cross[series, series]
-    for series in range(size):
-        for other in range(series):
-            shares[other] = _pair_eigenvalue(
-                own[series],
-                cross[series, other],
-                reverse[series, other],
-                own[other],
-                levels[series, other],
-                changes[series, other],
-                floor,
-            )
-        for other in range(series):
-            if shares[other] > best[series]:
-                best[series], partner[series] = shares[other], other
-        if twin[series] >= 0:
-            with_twin[series] = shares[twin[series]]
-    return best, partner, with_twin
+    scores = np.full((size, size), -np.inf, np.float32)
+    own, alone = np.empty(size), np.empty(size)
+    for a in range(size):
+        own[a] = levels[a, a]
+        alone[a] = max(n_obs / 8.0 / own[a] - ALONE, 0.0)
+    for a in range(size):
+        for b in range(a):
+            apart = 1.0 - changes[a, b] ** 2
+            volume = max(own[a] * own[b] - levels[a, b] ** 2, 1e-30)
+            trace = own[a] + own[b] - 2.0 * changes[a, b] * levels[a, b]
+            ratio = (trace + np.sqrt(max(trace**2 - 4.0 * apart * volume, 0.0))) / (2.0 * volume)
+            # Cross products cannot resolve the spread of a near copy, so it always goes through.
+            ratio = min(ratio, 4.0) if apart > 1e-8 else 4.0
+            scores[a, b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(alone[a], alone[b])
+    return scores
 
 
 @loop
@@ -151,6 +125,7 @@ def _exchange(
 def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple[Array, Array]:
     """Select levels forwards for each equation, its own first, and then improve the best baskets.
 
+    ``levels`` and ``cross`` hold the levels' correlations with each other and with the changes.
     Returns, by basket and step, the share explained so far (0 if there was no such step) and the
     series that entered. The first rows are the equations in order, the rest the improved baskets.
     """
@@ -169,4 +144,20 @@ def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple
             for step in range(width):
                 members[row, step] = members[equation, step]
             _exchange(levels, cross[equation], members[row], floor, shares[row], work)
+    return shares, members
+
+
+@kernel(("float64", 2), ("int64", 2))
+def scan_mimics(changes: Array, width: int, floor: float) -> tuple[Array, Array]:
+    """Select, for each series, the others whose changes reproduce its own best.
+
+    ``changes`` is their correlation matrix. The results are as in `scan_baskets`.
+    """
+    size = len(changes)
+    shares, members = np.zeros((size, width)), np.zeros((size, width), np.int64)
+    work, others = np.empty((width + 3, size), changes.dtype), changes.copy()
+    for series in range(size):
+        others[series, series] = 0  # without variance it is never picked
+        _select(others, changes[series], members[series], 0, floor, shares[series], work)
+        others[series, series] = changes[series, series]
     return shares, members

@@ -1,157 +1,264 @@
-"""Find the best candidate relations of each kind, scored by likelihood ratios."""
+"""One pass over a panel: shortlist candidates of each kind, and score them all by one test."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms
-from map_em.calibrated.scans import scan_baskets, scan_pairs
+from map_em.arrays import Array, column_norms, unit_columns
+from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
+from map_em.calibrated.paths import Paths, Verdicts, padded
+from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
+from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.system import System
 
 #: The kinds of candidate, sparsest first.
-KINDS = ("single", "twin", "pair", "basket", "dense", "trace")
-SINGLE, TWIN, PAIR, BASKET, DENSE, TRACE = range(len(KINDS))
-#: Johansen's maximum-eigenvalue and trace tests need this many observations for each series.
-DENSE_RATIO, TRACE_RATIO = 2.5, 12
-#: Twins are the closest to each other in their changes, and share this much of their variance.
-TWIN_SHARE = 0.5
-#: Shares of variance below these are rounding error, in double and in single precision.
-FLOORS = {8: 1e-11, 4: 1e-4}
+KINDS = ("single", "pair", "close", "basket", "dense")
+SINGLE, PAIR, CLOSE, BASKET, DENSE = range(len(KINDS))
+#: The fewest singles and pairs that are scored, and the number of baskets.
+SHORTLIST, BASKETS = 20, 4
+#: Above this many series, baskets are scanned in single precision.
+LARGE = 100
+#: A dense score grows by chance by a little more than this with each series. Taking it off lets
+#: groups of different sizes compete.
+DENSE_PENALTY = 0.7
+#: Holding earlier spreads fixed may raise the evidence for a sparse relation by this factor.
+SHARPER = 3.0
 
 
 @dataclass(frozen=True)
-class Candidate:
-    """Series that may form a relation."""
+class Scored:
+    """Candidates of one kind: their scores, and their series in rows that are padded with -1."""
 
-    kind: int
-    score: float
-    series: tuple[int, ...]
+    scores: Array
+    sets: Array
 
-
-def likelihood_ratio(share: Array, n_obs: int) -> Array:
-    """Turn a squared canonical correlation into a likelihood ratio statistic."""
-    return -n_obs * np.log1p(-np.minimum(share, 1 - 1e-12))
+    def series(self, index: int) -> Array:
+        """Return one candidate's series."""
+        return np.sort(self.sets[index][self.sets[index] >= 0])
 
 
-def normalised(system: System, beta: Array, given: Array | None = None) -> tuple[Array, Array]:
-    """Return `System.partial` with unit columns. Levels that ``beta`` spans become zero."""
-    changes, levels = system.partial(beta, given)
-    norms = column_norms(levels)
-    alive = norms**2 > FLOORS[norms.itemsize] * system.level_norms**2
-    levels *= alive / np.where(alive, norms, 1)
-    changes /= np.maximum(column_norms(changes), 1e-30)
-    return changes, levels
+def _best(scores: Array, count: int) -> Array:
+    """Return the flat positions of the ``count`` highest finite scores, in no order."""
+    scores = scores.ravel()
+    top = np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
+    return top[scores[top] > -np.inf]
 
 
-def whitener(gram: Array) -> Array:
-    """Return W with ``W' gram W = I`` on the directions that ``gram`` does not annihilate."""
-    values, vectors = np.linalg.eigh(gram.astype(float))
-    keep = values > FLOORS[gram.itemsize]
-    return vectors[:, keep] / np.sqrt(values[keep])
+def _holds_but_for_slips(spread: Array) -> bool:
+    """Say whether a spread sits at one value in 95% of rows, and is back at once after a slip.
+
+    Such an identity has too few changes for any test, and needs none.
+    """
+    step, away = np.diff(spread).std(), np.abs(spread - np.median(spread))
+    return bool(np.quantile(away, 0.95) < 0.25 * step and spread.std() < 2 * step)
 
 
-def _find_twins(changes: Array) -> Array:
-    """Return each series' twin if that is an earlier one, else -1."""
-    likeness = (changes.T @ changes) ** 2
-    np.fill_diagonal(likeness, 0)
-    nearest, series = likeness.argmax(axis=1), np.arange(len(likeness))
-    mutual = (nearest[nearest] == series) & (likeness[series, nearest] > TWIN_SHARE)
-    return np.where(mutual & (nearest < series), nearest, -1)
+@dataclass(frozen=True)
+class _Group:
+    """Series that may be combined, and what the bootstrap's signs leave unchanged about them."""
+
+    series: Array
+    correlation: Array
+    log_prior: Array
+    close: list[tuple[int, ...]]
 
 
 @dataclass(frozen=True)
 class Search:
-    """Where to look: within ``groups`` of series, at baskets of up to ``max_basket``.
+    """Where to look in ``system`` and in its bootstrap panels.
 
-    ``twins`` lists, for each group, the pairs that move almost as one from day to day. They are few
-    and likely, so they get a noise floor of their own. The bootstrap's signs leave the correlation
-    of changes as it is, so choosing them by it does not bias the test.
+    Attributes
+    ----------
+    members
+        The groups. A candidate lies within one.
+    n_pairs
+        How many of the most promising pairs are scored in full.
+    kinds
+        The kinds of candidate to look for.
+    max_basket, penalty
+        The most series in a basket, and what each must add to its log Bayes factor.
+    observed
+        If ``system`` holds estimated trends, the series that they belong to. A sparse candidate
+        must pass in both: it must revert as reported, and not merely repeat an earlier relation.
+    given
+        An orthonormal basis of earlier spreads to hold fixed, as Johansen's test does.
     """
 
-    groups: tuple[Array, ...]
-    twins: tuple[Array, ...]
-    max_basket: int
+    system: System
+    members: tuple[Array, ...]
+    n_pairs: int
+    kinds: tuple[int, ...] = tuple(range(len(KINDS)))
+    max_basket: int = 2
+    penalty: float = 0.0
+    observed: Paths | None = None
+    given: Array | None = None
 
-    @classmethod
-    def over(cls, system: System, groups: tuple[Array, ...], max_basket: int) -> "Search":
-        """Set up the search of ``system``."""
-        changes = normalised(system, np.empty((system.n_series, 0)))[0]
-        return cls(groups, tuple(_find_twins(changes[:, group]) for group in groups), max_basket)
+    @cached_property
+    def paths(self) -> Paths:
+        """The data itself."""
+        return Paths.of(self.system, self.given)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The weight of each row, where all series must share one."""
+        return common_weights(self.paths.changes.T)
+
+    @cached_property
+    def groups(self) -> list[_Group]:
+        """The groups of two or more series."""
+        shocks = standardise_all(self.paths.changes)[0].T
+        shocks = unit_columns(shocks - shocks.mean(axis=0))
+        moves = unit_columns(self.paths.weighted(self.paths.changes, self.weights).T)
+        groups = []
+        for series in (series for series in self.members if len(series) > 1):
+            correlation, alike = (x.T @ x for x in (moves[:, series], shocks[:, series]))
+            close = close_sets(correlation, self._width) if CLOSE in self.kinds else []
+            groups.append(_Group(series, correlation, pair_prior(alike), close))
+        return groups
 
     @property
-    def charge(self) -> float:
-        """The likelihood ratio that one more series must bring, above the best of pure chance."""
-        return 2 * float(np.log(max(map(len, self.groups)))) + 4
+    def ties(self) -> list[Array]:
+        """The sets of series whose changes nearly determine one another."""
+        return [
+            group.series[list(one)]
+            for group in self.groups
+            for one in [*group.close, *np.argwhere(np.tril(group.correlation, -1) ** 2 > MIMICKED)]
+        ]
 
-    def candidates(self, changes: Array, levels: Array, keep: int) -> list[Candidate]:
-        """Return the best ``keep`` of each kind and group, from `normalised` data."""
-        found = []
-        for group, twin in zip(self.groups, self.twins, strict=True):
-            columns = slice(None) if len(group) == changes.shape[1] else group
-            scan = self._scan(changes[:, columns], levels[:, columns], twin, keep)
-            for kind, score, members in scan:
-                found.append(Candidate(kind, score, tuple(sorted(group[members].tolist()))))
+    @property
+    def shares(self) -> Array:
+        """How the level is divided among the kinds, up to a factor.
+
+        Among a few series any combination is plausible. Among many, pairs are by far the likeliest.
+        """
+        return np.array([0.1, 1.0, 0.15, 0.25, (12 / max(map(len, self.members))) ** 1.5])
+
+    @property
+    def _width(self) -> int:
+        return min(self.max_basket, self.paths.changes.shape[1] // 5)
+
+    def judge(self, sets: Array, drawn: Paths | None = None) -> Verdicts:
+        """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
+        orders = self.system.lags.orders
+        found = (drawn or self.paths).judge(sets, self.weights, orders)
+        if drawn is not None:
+            return found
+        if self.observed is not None:
+            sparse = np.array([not self._is_whole(row[row >= 0]) for row in sets], bool)
+            seen = self.observed.judge(sets[sparse], self.weights, orders)
+            leeway = 1 if self.given is None else SHARPER
+            for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
+                ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
+            found.weights[sparse] = seen.weights
+        levels = (self.observed or self.paths).levels
+        for index in np.flatnonzero(found.exact):
+            if _holds_but_for_slips(found.weights[index] @ levels[sets[index]]):
+                white_noise = 0.5 * levels.shape[1] * np.log(2)
+                found.scores[index] = found.own_scores[index] = white_noise
         return found
 
-    def best_scores(self, changes: Array, levels: Array) -> Array:
-        """Return the best score of each kind, or NaN for a kind that has no candidate."""
-        scores = np.full(len(KINDS), np.nan)
-        for candidate in self.candidates(changes, levels, 1):
-            scores[candidate.kind] = np.fmax(scores[candidate.kind], candidate.score)
-        return scores
+    def shrinking(
+        self, series: Array, fewest: int, drawn: Paths | None = None
+    ) -> Iterator[tuple[Array, Verdicts]]:
+        """Yield a set with its verdict, and then again without its least useful series."""
+        while len(series) >= fewest:
+            verdict = self.judge(series[None], drawn)
+            yield series, verdict
+            series = np.delete(series, verdict.worth[0].argmin())
 
-    def rescore(self, kind: int, changes: Array, levels: Array) -> float:
-        """Score one candidate again on `normalised` columns for its series alone."""
-        scan = self._scan(changes, levels, np.arange(changes.shape[1]) - 1, 1)
-        return max((score for found, score, _ in scan if found == kind), default=-np.inf)
+    def _is_whole(self, series: Array) -> bool:
+        """Say whether ``series`` are all that is left of a group, and more than one."""
+        return 1 < len(series) == self._group_sizes[series].min()
 
-    def _scan(
-        self, changes: Array, levels: Array, twin: Array, keep: int
-    ) -> Iterator[tuple[int, float, Array]]:
-        n_obs, size = changes.shape
-        level_gram, change_gram, cross = levels.T @ levels, changes.T @ changes, changes.T @ levels
-        floor = FLOORS[levels.itemsize]
+    @cached_property
+    def _group_sizes(self) -> Array:
+        """The size of each series' largest group."""
+        sizes = np.zeros(self.system.n_series, int)
+        for series in self.members:
+            sizes[series] = np.maximum(sizes[series], len(series))
+        return sizes
 
-        def top(shares: Array) -> Array:
-            order = np.argsort(-shares)[:keep]
-            return order[shares[order] > 0]
+    def run(self, drawn: Paths | None = None) -> dict[int, Scored]:
+        """Score the best candidates of each kind, in the data or in the bootstrap panel ``drawn``.
 
-        shares = np.diag(cross).astype(float) ** 2
-        for series in top(shares):
-            yield SINGLE, float(likelihood_ratio(shares[series], n_obs)), np.array([series])
+        Scores compare only within a kind.
+        """
+        paths = drawn or self.paths
+        moves, places = (paths.weighted(x, self.weights) for x in (paths.changes, paths.levels))
+        scale = column_norms(moves.T) + 1e-150
+        moves /= scale[:, None]
+        places /= scale[:, None]
+        singles = _best(-column_norms(places.T), SHORTLIST)[:, None]
+        found = {SINGLE: Scored(self.judge(singles, drawn).scores, singles)}
+        pairs, baskets = [], []
+        for group in self.groups:
+            rows = slice(None) if len(group.series) == len(moves) else group.series
+            levels = places[rows] @ places[rows].T
+            pairs.append(self._shortlist_pairs(group, levels, moves[rows]))
+            if BASKET in self.kinds:
+                baskets += self._shortlist_baskets(group, levels, moves[rows], places[rows])
+        if pairs:
+            found[PAIR] = self._score_pairs(np.vstack(pairs), drawn, found[SINGLE])
+        baskets.sort(key=lambda scored: -scored[0])
+        sets = {
+            CLOSE: [group.series[list(one)] for group in self.groups for one in group.close],
+            BASKET: [series for _, series in baskets[:BASKETS]],
+            DENSE: [group.series for group in self.groups if self._fits_dense(len(group.series))],
+        }
+        for kind, penalty in ((CLOSE, 0.0), (BASKET, self.penalty), (DENSE, DENSE_PENALTY)):
+            if kind in self.kinds and sets[kind]:
+                rows = padded(sets[kind])
+                scores = self.judge(rows, drawn).scores - penalty * (rows >= 0).sum(axis=1)
+                if kind == BASKET:  # the scan keeps series that the test has no use for
+                    path = list(self.shrinking(sets[kind][scores.argmax()], 3, drawn))
+                    rows = padded([series for series, _ in path])
+                    scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
+                kept = _best(scores, len(rows) if kind == CLOSE else 1)
+                found[kind] = Scored(scores[kept], rows[kept])
+        return {kind: scored for kind, scored in found.items() if kind in self.kinds}
 
-        best, partner, with_twin = scan_pairs(level_gram, change_gram, cross, cross.T, twin, floor)
-        for kind, shares, other in ((TWIN, with_twin, twin), (PAIR, best, partner)):
-            for series in top(shares):
-                score = float(likelihood_ratio(shares[series], n_obs))
-                yield kind, score, np.array([series, other[series]])
+    def _fits_dense(self, size: int) -> bool:
+        return size > 2 and self.paths.changes.shape[1] > size * max(2.5, size / 50)
 
-        width = min(self.max_basket, size, n_obs // 5)
-        if width > 2:
-            shares, members = scan_baskets(level_gram, cross, width, floor)
-            scores = likelihood_ratio(shares[:, 2:], n_obs) - self.charge * np.arange(1, width - 1)
-            scores[shares[:, 2:] == 0] = -np.inf
-            for series in top(np.exp(scores.max(axis=1) / n_obs)):
-                extra = int(scores[series].argmax())
-                yield BASKET, float(scores[series, extra]), members[series, : extra + 3]
+    def _shortlist_pairs(self, group: _Group, levels: Array, moves: Array) -> Array:
+        """Return rows of two series, their rough score and their log prior."""
+        # Lags mix the signs of several rows, and then the correlation does change.
+        changes = moves @ moves.T if self.system.lags.order else group.correlation
+        rough = scan_pairs(levels, changes, group.log_prior, moves.shape[1])
+        pair = np.unravel_index(_best(rough, self.n_pairs), rough.shape)
+        facts = (rough[pair], group.log_prior[pair])
+        return np.column_stack([*(group.series[one] for one in pair), *facts])
 
-        if size > 2 and n_obs > DENSE_RATIO * size:
-            block = whitener(change_gram).T @ cross @ whitener(level_gram)
-            if block.size:
-                shares = np.linalg.eigvalsh(block.T @ block)
-                yield DENSE, _dense_score(shares[-1], n_obs, size), np.arange(size)
-                if n_obs > TRACE_RATIO * size:  # sees many weak relations that none shows alone
-                    trace = float(likelihood_ratio(shares, n_obs).sum())
-                    yield TRACE, (trace - size * (2 * size + 1)) / size, np.arange(size)
+    def _score_pairs(self, rows: Array, drawn: Paths | None, singles: Scored) -> Scored:
+        """Return log prior plus log Bayes factor, against "no relation, or one series alone"."""
+        rows = rows[np.argsort(-rows[:, 2], kind="stable")]
+        size = self.system.n_series
+        keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
+        rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
+        pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
+        evidence, alone = self.judge(pairs, drawn).scores, np.full(size, -np.inf)
+        alone[singles.sets[:, 0]] = singles.scores - ALONE
+        rivals = np.logaddexp(0, np.logaddexp(*alone[pairs.T]))
+        return Scored(log_prior + evidence - rivals, pairs)
 
-
-def _dense_score(share: Array, n_obs: int, size: int) -> float:
-    """Centre and scale Johansen's statistic so that groups of different sizes can be compared.
-
-    Without cointegration the eigenvalues fill Wachter's distribution, whose upper edge is used here
-    (Onatski and Wang, 2018).
-    """
-    ratio = size / n_obs
-    edge = ratio / (np.sqrt(2) - np.sqrt(1 - ratio)) ** 2
-    return float(likelihood_ratio(share, n_obs) - likelihood_ratio(edge, n_obs)) / size ** (1 / 3)
+    def _shortlist_baskets(
+        self, group: _Group, levels: Array, moves: Array, places: Array
+    ) -> list[tuple[float, Array]]:
+        """Return the sets of levels that best predict one member's change, with rough scores."""
+        size, n_obs = moves.shape
+        width = min(self._width, size - 1)
+        if width < 3:
+            return []
+        dtype, floor = (np.float32, 1e-4) if size > LARGE else (np.float64, 1e-11)
+        norms = np.sqrt(np.diag(levels)) + 1e-150
+        cross = moves.astype(dtype) @ (places / norms[:, None]).astype(dtype).T
+        levels = (levels / norms / norms[:, None]).astype(dtype)
+        shares, members = scan_baskets(levels, cross, width, floor)
+        scores = -0.5 * n_obs * np.log1p(-np.minimum(shares[:, 2:], 1 - 1e-12))
+        scores = np.where(shares[:, 2:] > 0, scores - self.penalty * np.arange(width - 2), -np.inf)
+        return [
+            (scores[row].max(), group.series[members[row, : scores[row].argmax() + 3]])
+            for row in _best(scores.max(axis=1), BASKETS)
+        ]

@@ -1,235 +1,163 @@
-"""Accept relations one at a time, for as long as the best candidate beats the noise floor."""
+"""Find relations one at a time, and decide how many of them to believe.
+
+Each step searches what the relations so far leave of the panel, and compares its best candidate
+with the bootstrap. The steps are the same at all the usual levels; only the cut-off differs.
+"""
 
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.leads import without_leads
-from map_em.calibrated.null import Null
-from map_em.calibrated.relations import Relation, connected, fit_relation, stack, tidy, widen
-from map_em.calibrated.search import DENSE, KINDS, Candidate, Search, normalised
+from map_em.calibrated.evidence import USUAL_LEVELS, Evidence
+from map_em.calibrated.lags import lags_for, robust_lags
+from map_em.calibrated.null import Null, critical_strength, p_value
+from map_em.calibrated.paths import padded
+from map_em.calibrated.relations import pivot, sparsest
+from map_em.calibrated.search import DENSE, KINDS, PAIR, SINGLE, Scored, Search
+from map_em.calibrated.trends import Trends, remaining_groups
 from map_em.errors import InputError, ModelWarning
-from map_em.lags import choose_lags, depend_on_spreads
+from map_em.lags import fixed_lags
 from map_em.options import Options
 from map_em.parallel import Progress, silent
 from map_em.system import System
 
-#: Candidates of each kind that a step looks at, and near misses that are reported.
-SHORTLIST = 5
-#: A null from an earlier step may end the search while this share of its trends remains.
-FRESH = 0.95
-#: A p-value this far under the level needs no fresher null.
-DECISIVE = 1e-3
-#: A sparser candidate is preferred when it has this share of the best standardised score.
-CLOSE = 0.7
-#: Below this p-value a candidate that failed is tried again with the lags that it implies.
-PROMISING = 0.5
-MAX_REPAIRS = 10
+#: The number of sparse near misses that are reported.
+NEAR_MISSES = 5
+#: A bootstrap serves later steps while more than this share of its series remains.
+FRESH = 0.9
+#: A sparser candidate is preferred when it has this share of the greatest strength.
+CLOSE_ENOUGH = 0.7
+#: With a false discovery rate, the search goes on to this multiple of it: later steps can help.
+LOOK_AHEAD = 2
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What the search saw. Step k asks whether there are more than k relations.
+class Candidate:
+    """Series, numbered as in their search, and the evidence that they form a relation.
 
-    Attributes
-    ----------
-    p_values
-        For each relation, the chance that a search of noise finds a candidate as strong.
-    step_score, step_critical, step_p_value, step_kind, step_accepted
-        For each step: its candidate's standardised score, the score needed at ``level``, its
-        p-value and kind, and whether it became a relation.
-    step_null
-        The best standardised score of each bootstrap panel, by step and draw; padded with NaN.
-    near_weights, near_p_values
-        The best candidates that were not accepted, as columns of weights, and their p-values.
+    ``strength`` and ``margin`` are as in `Null`. ``own_p_value`` is the
+    share of chance candidates of its kind that score higher.
     """
 
-    p_values: Array
-    step_score: Array
-    step_critical: Array
-    step_p_value: Array
-    step_kind: Array
-    step_accepted: Array
-    step_null: Array
-    near_weights: Array
-    near_p_values: Array
+    kind: int
+    series: Array
+    strength: float
+    margin: float
+    p_value: float
+    own_p_value: float
 
 
 @dataclass(frozen=True)
-class _Step:
-    kind: int
-    score: float
-    critical: float
-    p_value: float
+class Step:
+    """A candidate beside the bootstrap, its weights, and the near misses should it fail."""
+
+    candidate: Candidate
+    weights: Array
     maxima: Array
-    accepted: bool
+    near_misses: Callable[[], list[tuple[Array, float]]]
 
 
-class _Selector:
-    """The state of the search: the relations so far, their lags and the null in use."""
+def _ranked(found: dict[int, Scored], null: Null) -> list[Candidate]:
+    """Return the best few candidates of each kind, strongest first."""
+    candidates = []
+    for kind in found.keys() & null.tails.keys():
+        scored, tail = found[kind], null.tails[kind]
+        for index in np.argsort(-scored.scores)[:NEAR_MISSES]:
+            score = scored.scores[index]
+            strength = float(null.strength(kind, score))
+            own = float(np.exp(tail.log_count(score))) / tail.per_draw
+            candidates.append(
+                Candidate(
+                    kind,
+                    scored.series(index),
+                    strength,
+                    null.margin(kind, score),
+                    p_value(strength),
+                    own,
+                )
+            )
+    return sorted(candidates, key=lambda one: -one.strength)
 
-    def __init__(
-        self,
-        system: System,
-        auto_lags: bool,
-        search: Search,
-        level: float,
-        options: Options,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> None:
-        self.system, self.auto_lags, self.search, self.level = system, auto_lags, search, level
-        self.options, self.rng, self.progress = options, rng, progress
-        self.relations: list[Relation] = []
-        self.steps: list[_Step] = []
-        self.lags_open = auto_lags
-        self.update_lags()
-        self.lags_open = auto_lags and depend_on_spreads(system.panel)
-        self.null = self._new_null()
 
-    @property
-    def beta(self) -> Array:
-        return stack(self.relations, self.system.n_series)
+def _choice(ranked: list[Candidate], search: Search, levels: list[float]) -> Candidate:
+    """Pick among the candidates that pass the same levels as the strongest.
 
-    def update_lags(self) -> None:
-        if self.lags_open:
-            lags = choose_lags(self.system.panel, self.system.terms, self.beta)
-            if lags != self.system.lags:
-                self.system = replace(self.system, lags=lags)
+    Identities go first, while all their series are still there. Otherwise the best one wins, unless
+    a part of it does nearly as well. A pair that passes has already beaten its own two series.
+    """
+    level = min((level for level in levels if level >= ranked[0].p_value), default=0)
+    passing = [one for one in ranked if one.p_value <= level] or ranked[:1]
+    paired = {series for one in passing if one.kind == PAIR for series in one.series}
+    passing = [one for one in passing if one.kind != SINGLE or one.series[0] not in paired]
+    exact = search.judge(padded([one.series for one in passing])).exact
+    exact &= [one.kind != DENSE for one in passing]
+    best = passing[np.lexsort(np.array([[one.margin for one in passing], exact]))[-1]]
+    parts = [
+        one
+        for one in passing
+        if np.isin(one.series, best.series).all() and one.margin >= CLOSE_ENOUGH * best.margin
+    ]
+    return min(parts, key=lambda one: len(one.series), default=best)
 
-    def shed_lags(self, found: list[Candidate]) -> bool:
-        """Drop lags that only mimic the best candidate's error correction; say if any did."""
-        lags = self.system.lags
-        if not self.lags_open or not lags.order or not found or self.p_value(found[0]) > PROMISING:
-            return False
-        best = fit_relation(self.system, self.beta, np.array(found[0].series), 1.0)
-        fewer = choose_lags(self.system.panel, self.system.terms, np.c_[self.beta, best.weights])
-        if sum(fewer.orders) >= sum(lags.orders):
-            return False
-        self.system = replace(self.system, lags=fewer)
-        return True
 
-    def _new_null(self) -> Null:
-        draws, threads = self.options.max_null_draws, self.options.threads
-        return Null(self.system, self.beta, self.search, self.rng, draws, threads, self.progress)
+def _near_misses(trends: Trends, ranked: list[Candidate]) -> list[tuple[Array, float]]:
+    """Return the weights and p-values of the best sparse candidates, and of the best dense one."""
+    distinct: dict[tuple[int, ...], Candidate] = {}
+    for one in ranked:
+        if one.kind == DENSE or sum(kept.kind != DENSE for kept in distinct.values()) < NEAR_MISSES:
+            distinct.setdefault(tuple(one.series), one)
+    weights = trends.search.judge(padded(list(distinct))).weights
+    return [
+        (trends.weights(one.series, row[: len(one.series)]), one.p_value)
+        for one, row in zip(distinct.values(), weights, strict=True)
+    ]
 
-    def p_value(self, candidate: Candidate) -> float:
-        return self.null.p_value(self.standard(candidate))
 
-    def standard(self, candidate: Candidate) -> float:
-        return self.null.standardise(candidate.kind, candidate.score)
+def _steps(
+    system: System,
+    groups: tuple[Array, ...],
+    auto_lags: bool,
+    levels: list[float],
+    max_basket: int,
+    bootstrap: Callable[[Search], Null],
+) -> Iterator[Step]:
+    """Yield steps, each as if all earlier ones were accepted."""
+    beta, pivots, null = np.empty((system.n_series, 0)), np.empty(0, int), None
+    order = system.lags.order
+    # One more series in a basket must bring a little more than the luckiest would.
+    trends_of = partial(Trends.of, max_basket=max_basket, penalty=np.log(max(map(len, groups))) + 2)
+    while remaining := remaining_groups(system, groups, beta, pivots):
+        trends = trends_of(system, remaining, beta)
+        if null is None or len(trends.columns) <= FRESH * null.search.system.n_series:
+            left = trends.search.system
+            lags = lags_for(trends.search) if auto_lags else fixed_lags(order, left.panel.shape)
+            if lags != left.lags:
+                system = trends.with_lags(lags)
+                trends = trends_of(system, remaining, beta)
+            null = bootstrap(trends.search)
+        found = trends.search.run()
+        while (ranked := _ranked(found, null)) and null.refine(ranked[0].p_value, levels):
+            pass
+        if not ranked:
+            return
+        candidate = _choice(ranked, trends.search, levels)
+        series, weights = sparsest(trends.search, candidate.series, candidate.kind)
+        weights = trends.weights(series, weights)
+        near = partial(_near_misses, trends, ranked)
+        yield Step(candidate, weights, null.maxima, near)
+        beta = np.c_[beta, weights]
+        pivots = np.append(pivots, pivot(system, weights, trends.columns[series]))
 
-    def shortlist(self) -> list[Candidate]:
-        """Search, bring the null up to the decision, and return candidates, strongest first."""
-        changes, levels = normalised(self.system, self.beta)
-        found = self.search.candidates(changes, levels, SHORTLIST)
-        best = np.full(len(KINDS), -np.inf)
-        for candidate in found:
-            best[candidate.kind] = max(best[candidate.kind], candidate.score)
-        if not self._needs_new_null(found):
-            self.null.refine(best, self.level)
-        if self._needs_new_null(found):
-            self.null = self._new_null()
-            self.null.refine(best, self.level)
-        found = [candidate for candidate in found if self.standard(candidate) > -np.inf]
-        found.sort(key=self.standard, reverse=True)
-        return self._confirmed(found[: len(KINDS) * SHORTLIST], changes, levels)
 
-    def _needs_new_null(self, found: list[Candidate]) -> bool:
-        """A null from an earlier step may settle clear cases, but never a narrow acceptance."""
-        p_value = min(map(self.p_value, found), default=0)
-        trends, then = (self.system.n_series - b.shape[1] for b in (self.beta, self.null.beta))
-        old_lags, lags = self.null.system.lags, self.system.lags
-        if p_value <= DECISIVE * self.level or (trends == then and old_lags == lags):
-            return False
-        return p_value <= self.level or trends < FRESH * then or old_lags.order != lags.order
-
-    def _confirmed(self, found: list[Candidate], changes: Array, levels: Array) -> list[Candidate]:
-        """Guard against leads in those of ``found``, strongest first, that could be accepted."""
-        lags = self.system.lags
-        done: list[Candidate] = []
-        if lags.full or not (lags.order or self.auto_lags):
-            return found
-        for candidate in found:
-            if (
-                self.p_value(candidate) <= self.level
-                and self._choice([*done, candidate]) is candidate
-            ):
-                candidate = without_leads(candidate, self.search, self.system, changes, levels)
-            done.append(candidate)
-        return sorted(done, key=self.standard, reverse=True)
-
-    def _choice(self, found: list[Candidate]) -> Candidate | None:
-        """Return the sparsest significant candidate among those close to the strongest."""
-        significant = [one for one in found if self.p_value(one) <= self.level]
-        bar = CLOSE * max(map(self.standard, significant), default=0)
-        close = [one for one in significant if self.standard(one) >= bar] or significant
-        return min(close, key=lambda one: (one.kind, -self.standard(one)), default=None)
-
-    def next_candidate(self) -> tuple[Candidate | None, list[Candidate]]:
-        """Return the next step's candidate and its rivals, repairing relations on the way."""
-        for _ in range(MAX_REPAIRS):
-            found = self.shortlist()
-            candidate = self._choice(found)
-            if candidate is None:
-                candidate = found[0] if found else None
-                if self.shed_lags(found):
-                    continue
-                break
-            series = np.array(candidate.series)
-            if not connected(self.relations, series)[0]:
-                break
-            widened = widen(self.system, self.relations, series)
-            changes, levels = normalised(self.system, stack(widened, self.system.n_series))
-            score = self.search.rescore(candidate.kind, changes[:, series], levels[:, series])
-            candidate = replace(candidate, score=min(score, candidate.score))
-            if self.p_value(candidate) <= self.level:
-                break
-            self.relations = widened
-        return candidate, found
-
-    def record(self, candidate: Candidate, accepted: bool) -> None:
-        critical = self.null.critical_value(self.level)
-        score, p_value = self.standard(candidate), self.p_value(candidate)
-        self.steps.append(
-            _Step(candidate.kind, score, critical, p_value, self.null.maxima, accepted)
-        )
-
-    def accept(self, candidate: Candidate) -> None:
-        series = np.array(candidate.series)
-        self.relations.append(fit_relation(self.system, self.beta, series, self.p_value(candidate)))
-        self.update_lags()
-        group = connected(self.relations, series)[0]
-        newest_first = group[::-1][: self.search.max_basket]
-        self.relations = tidy(self.system, self.search, self.relations, newest_first)
-        self.progress("relations")
-
-    def evidence(self, rivals: list[Candidate]) -> Evidence:
-        nearest: dict[tuple[int, ...], Candidate] = {}
-        for rival in rivals:
-            if rival.kind < DENSE and len(nearest) < SHORTLIST:
-                nearest.setdefault(rival.series, rival)
-        near = [
-            fit_relation(self.system, self.beta, np.array(series), self.p_value(rival))
-            for series, rival in nearest.items()
-        ]
-        steps = self.steps
-        null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
-        for row, step in zip(null, steps, strict=True):
-            row[: len(step.maxima)] = step.maxima
-        return Evidence(
-            p_values=np.array([one.p_value for one in self.relations]),
-            step_score=np.array([step.score for step in steps]),
-            step_critical=np.array([step.critical for step in steps]),
-            step_p_value=np.array([step.p_value for step in steps]),
-            step_kind=np.array([KINDS[step.kind] for step in steps], dtype=str),
-            step_accepted=np.array([step.accepted for step in steps], dtype=bool),
-            step_null=null,
-            near_weights=stack(near, self.system.n_series),
-            near_p_values=np.array([one.p_value for one in near]),
-        )
+def _false_shares(steps: list[Step]) -> Array:
+    """Return the expected share of false findings if the search were cut off after each step."""
+    found = [step.candidate for step in steps]
+    expected = np.exp([-one.strength for one in found]) / np.arange(1, len(found) + 1)
+    return np.minimum(np.maximum(expected, [one.own_p_value for one in found]), 1)
 
 
 def find_relations(
@@ -239,6 +167,7 @@ def find_relations(
     auto_lags: bool,
     groups: tuple[Array, ...],
     level: float,
+    fdr: float | None,
     rank: int | None,
     random_seed: int | None,
     progress: Progress = silent,
@@ -247,31 +176,57 @@ def find_relations(
 
     With ``rank``, the best candidates are accepted until there are that many, significant or not.
     """
-    search = Search.over(system, groups, options.max_basket)
-    rng = np.random.default_rng(random_seed)
-    selector = _Selector(system, auto_lags, search, level, options, rng, progress)
-    limit = min(system.n_series, system.n_obs // 3)
-    rivals: list[Candidate] = []
-    while len(selector.relations) < system.n_series:
-        candidate, rivals = selector.next_candidate()
-        if candidate is None:
+    bootstrap = partial(
+        Null,
+        rng=np.random.default_rng(random_seed),
+        max_draws=options.max_null_draws,
+        threads=options.threads,
+        progress=progress,
+    )
+    levels, limit = [level, *USUAL_LEVELS], system.n_obs // 3
+    if fdr is not None:  # its cut-off lies where p-values are large, and needs the draws too
+        levels += [0.3, 0.9]
+    steps: list[Step] = []
+    for step in _steps(system, groups, auto_lags, levels, options.max_basket, bootstrap):
+        steps.append(step)
+        progress("relations")
+        going = step.candidate.p_value <= max(level, *USUAL_LEVELS)
+        going |= fdr is not None and bool(_false_shares(steps)[-1] <= min(LOOK_AHEAD * fdr, 0.99))
+        if len(steps) > (limit if rank is None else rank) or (rank is None and not going):
             break
-        count = len(selector.relations)
-        wanted = selector.p_value(candidate) <= level if rank is None else count < rank
-        if wanted and rank is None and count >= limit:
-            wanted = False
-            message = (
-                f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
-            )
-            warnings.warn(message, ModelWarning, stacklevel=2)
-        selector.record(candidate, wanted)
-        if not wanted:
-            break
-        selector.accept(candidate)
-        rivals = []
-    if len(selector.relations) < (rank or 0):
-        raise InputError(f"rank={rank} is more than the {len(selector.relations)} candidates here.")
-    evidence = selector.evidence(rivals)  # the rivals were scored beside these very spreads
-    everything = list(range(len(selector.relations)))
-    selector.relations = tidy(selector.system, search, selector.relations, everything)
-    return selector.system, selector.beta, evidence
+    p_values = np.array([step.candidate.p_value for step in steps])
+    q_values = np.minimum.accumulate(_false_shares(steps)[::-1])[::-1]
+    passed = int(np.cumprod(p_values <= level if fdr is None else q_values <= fdr).sum())
+    if rank is None and passed > limit:
+        message = f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    if rank is not None and len(steps) < rank:
+        raise InputError(f"rank={rank} is more than the {len(steps)} candidates here.")
+    rank = min(passed, limit) if rank is None else rank
+    beta = _columns([step.weights for step in steps[:rank]], system.n_series)
+    near = steps[rank].near_misses() if rank < len(steps) else []
+    null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
+    for row, step in zip(null, steps, strict=True):
+        row[: len(step.maxima)] = step.maxima
+    numbers = np.arange(1, len(steps) + 1)
+    evidence = Evidence(
+        p_values=p_values[:rank],
+        step_score=np.array([step.candidate.strength for step in steps]),
+        step_critical=np.full(len(steps), critical_strength(level))
+        if fdr is None
+        else -np.log(fdr * np.maximum(numbers, rank)),
+        step_p_value=p_values,
+        step_q_value=q_values,
+        step_kind=np.array([KINDS[step.candidate.kind] for step in steps], dtype=str),
+        step_accepted=numbers <= rank,
+        step_null=null,
+        near_weights=_columns([weights for weights, _ in near], system.n_series),
+        near_p_values=np.array([p_value for _, p_value in near]),
+    )
+    if auto_lags:
+        system = replace(system, lags=robust_lags(system.panel, system.terms, beta))
+    return system, beta, evidence
+
+
+def _columns(weights: list[Array], n_series: int) -> Array:
+    return np.column_stack([np.empty((n_series, 0)), *weights])

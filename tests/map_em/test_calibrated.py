@@ -24,17 +24,15 @@ def blocks():
     return [unit_columns(x - x.mean(0)) for x in (np.diff(panel, axis=0), panel[:-1])]
 
 
-def test_pair_scan_equals_the_generalised_eigenproblem(blocks):
-    changes, levels = blocks
-    cross = changes.T @ levels
+def test_pair_scan_solves_the_generalised_eigenproblem(blocks):
+    changes, levels = blocks[0], 20 * blocks[1]
     grams = levels.T @ levels, changes.T @ changes
-    best, partner, _ = scan_pairs(*grams, cross, cross.T, np.full(14, -1), 1e-11)
-    shares = np.zeros((14, 14))
+    prior = np.random.default_rng(0).normal(size=(14, 14)).astype(np.float32)
+    scores = scan_pairs(*grams, prior, 120)
     for pair in itertools.combinations(range(14), 2):
-        s11, s00, s01 = (x[np.ix_(pair, pair)] for x in (*grams, cross))
-        shares[pair[::-1]] = linalg.eigh(s01.T @ np.linalg.solve(s00, s01), s11)[0][-1]
-    np.testing.assert_allclose(best, shares.max(axis=1), rtol=1e-9)
-    assert np.array_equal(partner, shares.argmax(axis=1))
+        variance, steps = (x[np.ix_(pair, pair)] for x in grams)
+        expected = 120 / 8 * linalg.eigh(steps, variance)[0][-1] + prior[pair[::-1]]
+        assert scores[pair[::-1]] == pytest.approx(expected, abs=1e-5) and scores[pair] == -np.inf
 
 
 def test_basket_scan_reports_least_squares_fits(blocks):
@@ -55,10 +53,9 @@ def test_basket_scan_reports_least_squares_fits(blocks):
 def test_bootstrap_recursion_equals_the_simulator():
     rng = np.random.default_rng(0)
     shocks, signs, gamma = rng.normal(size=(50, 3)), rng.choice([-1.0, 1], 50), rng.random(3) / 2
-    alpha, beta = np.array([[-0.3, 0.1, 0]]), np.array([[1, -1, 0.0]])
-    expected = run_vecm(shocks * signs[:, None], alpha.T, beta.T, gamma)
+    expected = run_vecm(shocks * signs[:, None], np.zeros((3, 0)), np.zeros((3, 0)), gamma)
     for matrices in (gamma[None, :, None], np.diag(gamma)[None]):
-        panel = simulate(np.zeros((2, 3)), shocks, signs, alpha, beta, matrices)
+        panel = simulate(np.zeros((2, 3)), shocks, signs, matrices)
         np.testing.assert_allclose(panel[1:], expected, atol=1e-12)
 
 
@@ -85,7 +82,7 @@ def test_scenarios(scenario, n_series, rank, n_obs):
     assert right >= 4
 
 
-def test_p_values_without_cointegration_are_about_uniform():
+def test_p_values_without_cointegration_hold_their_level():
     p_values = []
     for seed in range(120):
         rng = np.random.default_rng([1, seed])
@@ -93,7 +90,8 @@ def test_p_values_without_cointegration_are_about_uniform():
         fit = bv.fit(panel, random_seed=seed, max_null_draws=48)
         p_values.append(fit._estimate.evidence.step_p_value[0])
     assert np.sum(np.array(p_values) <= 0.01) <= 4
-    assert stats.kstest(p_values, "uniform").statistic < 0.16
+    assert stats.kstest(p_values, "uniform", alternative="greater").statistic < 0.1
+    assert np.mean(np.array(p_values) <= 0.2) > 0.08  # and are not far too cautious
 
 
 def test_a_leading_series_is_not_taken_for_error_correction():

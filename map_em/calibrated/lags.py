@@ -1,0 +1,88 @@
+"""Choose and estimate lags so that neither a few wild weeks nor a common factor decides."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from map_em.arrays import Array, independent_columns, least_squares, project_out, unit_columns
+from map_em.calibrated.paths import padded
+from map_em.calibrated.search import DENSE, Search
+from map_em.calibrated.volatility import common_weights, standardise_all
+from map_em.lags import depend_on_spreads, lags_given
+from map_em.system import Lags, System
+from map_em.terms import Terms
+
+
+def lags_for(search: Search) -> Lags:
+    """Choose lags beside the most promising spreads, whose error correction would mimic lags."""
+    system, spreads = search.system, np.empty((search.system.n_series, 0))
+    if depend_on_spreads(system.panel):
+        plain = replace(search, system=system.without_lags())
+        sets = [
+            scored.series(index)
+            for kind, scored in plain.run().items()
+            for index in np.argsort(-scored.scores)[: len(system.panel) // 20]
+            if kind != DENSE and scored.scores[index] > 2 * np.log(system.n_series) + 4
+        ]
+        spreads = np.zeros((system.n_series, len(sets)))
+        for column, weights in enumerate(plain.judge(padded(sets)).weights):
+            spreads[sets[column], column] = weights[: len(sets[column])]
+    return robust_lags(system.panel, system.terms, spreads)
+
+
+def robust_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
+    """Apply the criteria of `map_em.lags` to changes of uniform size, given ``beta``'s spreads."""
+    n_series = panel.shape[1]
+    system = System(panel, terms, Lags.uniform(0, n_series))
+    changes = project_out(system.controls, system.changes)
+    shocks = standardise_all(changes.T)[0].T
+    spreads = system.net_levels @ beta if depend_on_spreads(panel) else system.net_levels
+    spreads = unit_columns(spreads * common_weights(changes)[:, None])
+    spreads = spreads[:, independent_columns(spreads)]
+    # The first row of a panel has no change, so what stands there is never used.
+    uniform, given = (np.vstack([np.zeros(x.shape[1]), x]) for x in (shocks.cumsum(0), spreads))
+    none = np.empty((n_series, 0))
+    return lags_given(uniform, Terms(exog=given), none, _largest_eigenvalue(shocks))
+
+
+def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
+    """Return Gamma, as `System.short_run` does, and the shocks, in a model without relations.
+
+    Series that share one of ``ties`` get the same own lags. Different ones would turn the small
+    spread of a near copy into a large one that reverts.
+    """
+    order, n_series = system.lags.order, system.n_series
+    plain = system.without_lags()
+    changes = project_out(plain.controls, plain.changes)
+    if not order:
+        return np.zeros((0, n_series, 1)), changes
+    windows = sliding_window_view(changes, order + 1, axis=0)[:, :, ::-1]  # (time, series, lag)
+    if system.lags.full:
+        rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
+        lagged = windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
+        slopes = least_squares(lagged * rows, windows[:, :, 0] * rows)
+        gamma, echo = slopes.reshape(order, n_series, -1).transpose(0, 2, 1), lagged @ slopes
+    else:
+        shocks = standardise_all(changes.T)[0]
+        uniform = sliding_window_view(shocks, order + 1, axis=1)[:, :, ::-1]
+        grams = np.einsum("sti,stj->sij", uniform, uniform)
+        labels, gamma = np.arange(n_series), np.zeros((order, n_series, 1))
+        for tie in ties:
+            labels[np.isin(labels, labels[tie])] = labels[tie[0]]
+        for series in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+            gram, used = grams[series].sum(axis=0), max(system.lags.orders[i] for i in series) + 1
+            gamma[: used - 1, series, 0] = np.linalg.lstsq(gram[1:used, 1:used], gram[1:used, :1])[
+                0
+            ]
+        echo = np.einsum("tsl,ls->ts", windows[:, :, 1:], gamma[:, :, 0])
+    return gamma, windows[:, :, 0] - echo
+
+
+def _largest_eigenvalue(shocks: Array) -> float:
+    """Return, roughly, the largest eigenvalue of the correlation matrix, by power iteration."""
+    shocks = unit_columns(shocks - shocks.mean(axis=0))
+    factor = shocks @ shocks[(shocks**2).sum(axis=1).argmax()]
+    for _ in range(8):
+        factor = shocks @ (factor @ shocks) / np.linalg.norm(factor)
+    return float(np.linalg.norm(factor))

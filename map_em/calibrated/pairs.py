@@ -1,0 +1,88 @@
+"""Rank all pairs by the evidence that their spread reverts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.calibrated.lags import lags_for
+from map_em.calibrated.null import Null
+from map_em.calibrated.relations import own_half_lives, pivot, refined
+from map_em.calibrated.search import PAIR, Search
+from map_em.parallel import Progress, single_threaded_blas
+from map_em.system import Lags, System
+from map_em.terms import Terms
+
+#: The fewest pairs that are scored in full, and the bootstrap panels behind their q-values.
+FEWEST, DRAWS = 300, 64
+#: The prior on the expected number of true pairs is log-uniform, from this to the number of series.
+RAREST = 0.1
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs, best first. The spread is ``series[:, 0] - hedge_ratio * series[:, 1]``."""
+
+    series: Array
+    hedge_ratio: Array
+    half_life: Array
+    probability: Array
+    q_value: Array
+
+
+def rank_pairs(
+    panel: Array, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
+) -> Pairs:
+    """Score the most promising pairs within ``groups``, on the data and on bootstrap panels."""
+    with single_threaded_blas():
+        return _ranked(
+            System(panel, Terms(), Lags.uniform(0, panel.shape[1])), groups, random_seed, progress
+        )
+
+
+def _ranked(
+    system: System, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
+) -> Pairs:
+    unit, system = system.typical_change, system.standardised()
+    search = Search(system, groups, max(FEWEST, system.n_series), (PAIR,))
+    system = replace(system, lags=lags_for(search))
+    search = replace(search, system=system)
+    found = search.run()[PAIR]
+    order = np.argsort(-found.scores, kind="stable")
+    scores, series = found.scores[order], found.sets[order]
+    null = Null(search, np.random.default_rng(random_seed), DRAWS, None, progress)
+    null.extend(DRAWS)
+    shares = np.exp(-null.strength(PAIR, scores)) / np.arange(1, len(scores) + 1)
+    beta, none = np.zeros((system.n_series, len(series))), np.empty((system.n_series, 0))
+    for weights, pair, start in zip(beta.T, series, search.judge(series).weights, strict=True):
+        weights[pair] = start
+        weights[:] = refined(system, none, weights)
+        if pivot(system, weights, pair) != pair[0]:
+            pair[:] = pair[::-1].copy()
+    first, second = beta[series.T, np.arange(len(series))] / unit[series.T]
+    return Pairs(
+        series,
+        -second / first,
+        own_half_lives(system, beta),
+        _probabilities(scores, search),
+        np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1],
+    )
+
+
+def _probabilities(scores: Array, search: Search) -> Array:
+    """Return each pair's posterior probability, learning from all of them how common pairs are.
+
+    A pair's prior odds are its share of the prior weight times a common rate, which plays the part
+    of the paper's theta. Pairs that were not shortlisted count as unrelated.
+    """
+    below = [
+        group.log_prior[np.tri(len(group.series), k=-1, dtype=bool)] for group in search.groups
+    ]
+    counts, edges = np.histogram(np.concatenate(below), 200)
+    weights = np.exp(0.5 * (edges[1:] + edges[:-1]))
+    rates = np.geomspace(RAREST, search.system.n_series, 40)[:, None] / (counts @ weights)
+    log_odds = np.log(rates) + scores
+    with_pair = np.logaddexp(0, log_odds)
+    fits = with_pair.sum(axis=1) - np.log1p(rates * weights) @ counts
+    posterior = np.exp(fits - fits.max())
+    return np.minimum(posterior @ np.exp(log_odds - with_pair) / posterior.sum(), 1)

@@ -1,0 +1,126 @@
+"""Take the relations found so far out of a panel, so that the search can start afresh.
+
+With r relations among p series there are p - r common trends, and any further relation is a
+relation among those. So each series gives up the part that it owes to the spreads, and each
+relation gives up one of its series.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from map_em.arrays import (
+    Array,
+    column_norms,
+    combinations_within,
+    least_squares,
+    orthonormal_basis,
+    project_out,
+    unit_columns,
+)
+from map_em.calibrated.relations import refined
+from map_em.calibrated.search import SHORTLIST, Search
+from map_em.calibrated.volatility import common_weights
+from map_em.loadings import CARRIES_WEIGHT
+from map_em.system import Lags, System
+
+#: With this many rows a series, every series may respond to every relation.
+FEW = 10
+#: A series responds to a relation if it correlates this much with those that do.
+ALIKE = 0.9
+
+
+@dataclass(frozen=True)
+class Trends:
+    """What the relations ``beta`` leave of ``system``: the trends of ``columns``."""
+
+    system: System
+    beta: Array
+    columns: Array
+    search: Search
+
+    @classmethod
+    def of(
+        cls, system: System, groups: tuple[Array, ...], beta: Array, max_basket: int, penalty: float
+    ) -> "Trends":
+        """Set up the search within ``groups``, which are as `remaining_groups` returns them."""
+        columns = np.unique(np.concatenate(groups))
+        lags = Lags(tuple(system.lags.orders[one] for one in columns), system.lags.full)
+        left = System(system.panel[:, columns], system.terms, lags)
+        members = tuple(np.searchsorted(columns, group) for group in groups)
+        n_pairs = max(SHORTLIST, len(columns) // 2)
+        search = Search(left, members, n_pairs, max_basket=max_basket, penalty=penalty)
+        if beta.size:
+            plain = system.without_lags()
+            trends = left.panel + system.panel @ beta @ expected_moves(plain, beta)[:, columns]
+            given = orthonormal_basis(plain.net_levels @ beta) if _are_few(plain) else None
+            left = replace(left, panel=trends)
+            search = replace(search, system=left, observed=search.paths, given=given)
+        return cls(system, beta, columns, search)
+
+    def with_lags(self, lags: Lags) -> System:
+        """Return the whole system, with ``lags`` for the series that are left."""
+        orders = np.array(self.system.lags.orders)
+        orders[self.columns] = lags.orders
+        return replace(self.system, lags=Lags(tuple(orders.tolist()), lags.full))
+
+    def weights(self, series: Array, weights: Array) -> Array:
+        """Return a candidate's refined weights, on all series of the system."""
+        full = np.zeros(self.system.n_series)
+        full[self.columns[series]] = weights
+        return refined(self.system, self.beta, full)
+
+
+def _are_few(system: System) -> bool:
+    return system.n_obs >= FEW * system.n_series
+
+
+def remaining_groups(
+    system: System, groups: tuple[Array, ...], beta: Array, pivots: Array
+) -> tuple[Array, ...]:
+    """Drop one series from a group for each relation that lies within it: its pivot, if it can."""
+    remaining = []
+    for series in groups:
+        if len(series) == system.n_series:
+            remaining.append(np.setdiff1d(series, pivots))
+            continue
+        inside = combinations_within(beta * system.level_norms[:, None], series)
+        liked, gone = np.where(np.isin(series, pivots), 1 / CARRIES_WEIGHT, 1), []
+        for _ in range(inside.shape[1]):
+            gone.append(int((column_norms(inside.T) * liked).argmax()))
+            direction = unit_columns(inside[gone[-1], :, None])
+            inside = project_out(direction, inside.T).T
+        remaining.append(np.delete(series, gone))
+    return tuple(series for series in remaining if len(series))
+
+
+def expected_moves(plain: System, beta: Array) -> Array:
+    """Return how far each series will yet move, for a unit of each spread: (relation, series).
+
+    Adding that to a series leaves its trend, whose changes the spreads no longer predict (Beveridge
+    and Nelson, 1981). The estimate is linear in the series, so an identity among them holds among
+    their trends too. ``plain`` has no lags.
+    """
+    changes, spreads = project_out(plain.controls, plain.changes), plain.net_levels @ beta
+    weights, controls = common_weights(changes)[:, None], plain.controls
+    controls = orthonormal_basis(controls * weights)
+    changes, spreads = (project_out(controls, x * weights) for x in (changes, spreads))
+    norms = column_norms(spreads) + 1e-150
+    projection = np.linalg.pinv(spreads / norms)
+    alpha = projection @ changes
+    if not _are_few(plain):
+        t_values = alpha / column_norms(projection.T)[:, None] / column_norms(changes)
+        clear = len(changes) * t_values**2 > 2 * np.log(plain.n_series) + 4
+        for row, responds in zip(alpha, clear | (beta.T != 0), strict=True):
+            row[:] = _through(changes, responds, row)
+    return -np.linalg.pinv(alpha @ (beta / norms), rcond=1e-6) @ alpha / norms[:, None]
+
+
+def _through(changes: Array, responds: Array, loadings: Array) -> Array:
+    """Keep the loadings of the series that respond, and infer the rest from their correlation.
+
+    Among many series, free loadings for all would add a little noise with every relation.
+    """
+    explained = column_norms(orthonormal_basis(changes[:, responds]).T @ changes)
+    responds = responds | (explained > ALIKE * column_norms(changes))
+    return loadings[responds] @ least_squares(changes[:, responds], changes)
