@@ -27,6 +27,7 @@ _HOMES = {
     "compare": "pm_bvecm.posterior.comparison",
     "example": "pm_bvecm.data.examples",
     "find_map": "pm_bvecm.posterior.mode",
+    "find_pairs": "pm_bvecm.pairs",
     "fit": "pm_bvecm.estimation",
     "load": "pm_bvecm.storage",
     "read_panel": "pm_bvecm.data.read",
@@ -51,6 +52,7 @@ __all__ = [
     "compare",
     "example",
     "find_map",
+    "find_pairs",
     "fit",
     "load",
     "plots",
@@ -71,6 +73,7 @@ if TYPE_CHECKING:
     from pm_bvecm.dynamics.model import build_relations_model
     from pm_bvecm.dynamics.relations import summarize_relations
     from pm_bvecm.estimation import fit
+    from pm_bvecm.pairs import find_pairs
     from pm_bvecm.portfolio.rolling import walk_forward
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.posterior.checks import check_posterior

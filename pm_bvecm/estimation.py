@@ -1,21 +1,21 @@
 """`fit`: from labelled data to a `Fit`."""
 
 import time
-import warnings
-from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import DataWarning, InputError
+from map_em.errors import InputError
 from map_em.methods import estimate
 from map_em.options import Options
-from pm_bvecm.data.cleaning import cleaning_record, prepare, warn_of_returns
-from pm_bvecm.data.panel import aligned_exog, logarithm
+from pm_bvecm.data.cleaning import cleaning_record, prepare
+from pm_bvecm.data.grouping import group_columns, group_members
+from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
+from pm_bvecm.data.panel import aligned_exog
+from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.progress import reporting
 from pm_bvecm.result import Fit, Settings
 
@@ -30,9 +30,10 @@ def fit(
     seasons: int = 0,
     exog: Any = None,
     level: float = 0.01,
+    fdr: float | None = None,
     groups: Any = None,
     sparse: bool = True,
-    log: bool = False,
+    log: Any = False,
     clean: bool | None = None,
     random_seed: int | None = 0,
     progressbar: bool = False,
@@ -56,12 +57,17 @@ def fit(
         As in statsmodels' VECM. Labelled ``exog`` is matched to ``data`` by its index.
     level
         The chance that the calibrated method reports a relation too many.
+    fdr
+        In place of ``level``: the expected share of false relations among those reported. With many
+        true relations this finds more of them.
     groups
         Search only within groups: a mapping from series to group, or from group to its series.
     sparse
         If false, estimate by Johansen's maximum likelihood, with every series in every relation.
     log
-        Model the logarithms. Forecasts are turned back into the data's units.
+        Model logarithms: True for all series, a list of series, or "auto" for those that look
+        like prices or quantities, and not like rates. ``fit.settings.log`` records which.
+        Forecasts are turned back into the data's units.
     clean
         Pass the data through `clean` first. By default that is done for a panel from `read_panel`,
         and gaps or unusable series in any other data are an error.
@@ -76,9 +82,12 @@ def fit(
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
     panel = prepare(data, clean)
-    warn_of_returns(panel)
+    record = cleaning_record(panel)
+    log = chosen_logs(panel, log, record.get("dropped", ()))
+    levels = with_logs(panel, log)
+    warn_of_doubts(levels, is_logged(panel.columns, log))
     exog = aligned_exog(exog, data, panel)
-    members = _group_members(groups, panel)
+    members = group_members(groups, panel)
     settings = Settings(
         method=method,
         rank=rank,
@@ -88,13 +97,13 @@ def fit(
         level=level,
         groups=members,
         sparse=bool(sparse),
-        log=bool(log),
+        log=log,
         random_seed=int(np.random.default_rng().integers(2**31))
         if random_seed is None
         else random_seed,
         options=Options(**{name: _per_series(name, v, panel) for name, v in options.items()}),
+        fdr=fdr,
     )
-    levels = logarithm(panel) if log else panel
     started = time.perf_counter()
     with reporting(progressbar, "Fitting") as progress:
         result = estimate(
@@ -104,7 +113,8 @@ def fit(
             k_ar_diff=k_ar_diff,
             terms=settings.terms(exog),
             level=level,
-            groups=_group_columns(members, panel),
+            fdr=fdr,
+            groups=group_columns(members, panel, "tested only on their own"),
             sparse=settings.sparse,
             random_seed=settings.random_seed,
             options=settings.options,
@@ -112,8 +122,6 @@ def fit(
             progress=progress,
         )
     seconds = time.perf_counter() - started
-    record = cleaning_record(panel)
-    levels.attrs = {}
     return Fit(levels, exog, settings, record, seconds, result)
 
 
@@ -124,46 +132,3 @@ def _per_series(name: str, value: Any, panel: pd.DataFrame) -> Any:
     if missing := [series for series in panel.columns if series not in value.index]:
         raise InputError(f"{name} has no value for {listed(missing)}.")
     return value[panel.columns].to_numpy()
-
-
-def _group_members(groups: Any, panel: pd.DataFrame) -> dict[str, list[Any]] | None:
-    """Return each group's series, among those in ``panel``."""
-    if groups is None:
-        return None
-    if not isinstance(groups, Mapping | pd.Series):
-        raise InputError("groups must map each series to a group, or each group to its series.")
-    columns = {str(name): name for name in panel.columns}
-    members: dict[str, list[Any]] = {}
-    unknown = []
-    for key, value in groups.items():
-        by_group = pd.api.types.is_list_like(value)
-        if not by_group and pd.isna(value):
-            continue
-        for series in value if by_group else [key]:
-            if str(series) not in columns:
-                unknown.append(series)
-            elif columns[str(series)] not in (
-                own := members.setdefault(str(key if by_group else value), [])
-            ):
-                own.append(columns[str(series)])
-    if not members:
-        raise InputError(
-            f"groups names none of the data's series, such as {listed(list(columns), 3)}."
-        )
-    unknown = [
-        name for name in unknown if str(name) not in cleaning_record(panel).get("dropped", {})
-    ]
-    if unknown:
-        warnings.warn(f"groups names series not in the data: {listed(unknown)}.", DataWarning, 3)
-    return members
-
-
-def _group_columns(members: dict[str, list[Any]] | None, panel: pd.DataFrame) -> list[Array] | None:
-    if members is None:
-        return None
-    columns = [np.sort(panel.columns.get_indexer(names)) for names in members.values()]
-    alone = np.setdiff1d(np.arange(panel.shape[1]), np.concatenate(columns))
-    if len(alone):
-        names = listed(list(panel.columns[alone]))
-        warnings.warn(f"In no group, so tested only on their own: {names}.", DataWarning, 3)
-    return [*columns, *alone[:, None]]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from map_em.calibrated.select import Evidence
+from map_em.calibrated.evidence import Evidence
 from map_em.em import Mode
 from map_em.ensemble import Ensemble
 from map_em.errors import InputError
@@ -24,7 +24,7 @@ from pm_bvecm.dims import BASIS, EQUATION, EXOG, INSIDE_TERM, LAG, RELATION, RUN
 from pm_bvecm.result import Fit, Settings
 
 FORMAT = "pm-bvecm fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Layout = dict[str, tuple[str, tuple[str, ...]]]
 
@@ -88,6 +88,7 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
             "step_score": ("step_score", ("search_step",)),
             "step_critical": ("step_critical", ("search_step",)),
             "step_p_value": ("step_p_value", ("search_step",)),
+            "step_q_value": ("step_q_value", ("search_step",)),
             "step_kind": ("step_kind", ("search_step",)),
             "step_accepted": ("step_accepted", ("search_step",)),
             "step_null": ("step_null", ("search_step", "null_panel")),

@@ -16,7 +16,8 @@ from map_em.methods import Estimate
 from map_em.options import Options
 from map_em.system import System
 from map_em.terms import Terms
-from pm_bvecm import dims, summary
+from pm_bvecm import dims, summary, tables
+from pm_bvecm.data.logs import is_logged
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that `fit` was called with."""
+    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved."""
 
     method: str
     rank: int | None
@@ -34,9 +35,10 @@ class Settings:
     level: float
     groups: dict[str, list[Any]] | None
     sparse: bool
-    log: bool
+    log: bool | list[Any]
     random_seed: int
     options: Options
+    fdr: float | None = None
 
     def terms(self, exog: pd.DataFrame | None) -> Terms:
         """Return the deterministic terms joined with ``exog``."""
@@ -66,13 +68,21 @@ class Fit:
 
     @property
     def data(self) -> pd.DataFrame:
-        """The levels that were modelled: after cleaning, and in logs if ``log=True``."""
+        """The levels that were modelled: after cleaning, and in logs where ``log`` applies."""
         return self._data.copy()
 
     @property
     def rank(self) -> int:
         """The number of independent relations; for Algorithm 2, the median over its runs."""
         return self._estimate.vecm.beta.shape[1]
+
+    @property
+    def rank_by_level(self) -> pd.Series:
+        """The rank that the same search gives at levels 0.01, 0.05 and 0.1, by level.
+
+        It is empty for a fixed rank and for the paper's algorithms.
+        """
+        return tables.rank_by_level(self)
 
     @property
     def rank_draws(self) -> Array | None:
@@ -113,17 +123,17 @@ class Fit:
     @property
     def spreads(self) -> pd.DataFrame:
         """Each relation's value over time, with any constant or trend that lies inside it."""
-        return summary.spreads(self)
+        return tables.spreads(self)
 
     @property
     def relations(self) -> pd.DataFrame:
-        """A row for each relation: its equation, kind, adjusting series, half-life and p-value."""
-        return summary.relations(self)
+        """A row for each relation: its equation, kind, adjusting series, half-life, p and q."""
+        return tables.relations(self)
 
     @property
     def candidates(self) -> pd.DataFrame:
         """The calibrated method's best candidates that were not accepted, with their p-values."""
-        return summary.candidates(self)
+        return tables.candidates(self)
 
     @property
     def idata(self) -> Any:
@@ -133,9 +143,9 @@ class Fit:
 
         return container(*to_groups(self))
 
-    def summary(self) -> summary.Summary:
-        """Describe the fit in words and tables."""
-        return summary.describe(self)
+    def summary(self, *, full: bool = False) -> summary.Summary:
+        """Describe the fit in words and tables. Long tables are cut short unless ``full``."""
+        return summary.describe(self, full)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, atomically, that `load` opens."""
@@ -260,6 +270,10 @@ class Fit:
     @property
     def _series(self) -> pd.Index:
         return self._data.columns.rename(dims.SERIES)
+
+    @property
+    def _logged(self) -> Array:
+        return is_logged(self._data.columns, self.settings.log)
 
     @property
     def _relations(self) -> pd.Index:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from map_em.errors import InputError
-from pm_bvecm import memory
+from pm_bvecm import dims, memory
 from pm_bvecm.files import atomic
 from pm_bvecm.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups
 from pm_bvecm.result import Fit
@@ -68,7 +68,17 @@ def load(path: str | os.PathLike[str]) -> Fit:
         raise
     except Exception as error:  # a damaged HDF5 file can surface as almost any error
         raise InputError(f"{name} is damaged, or is not a saved fit ({error}).") from error
+    if attrs["format_version"] == 1:
+        _upgrade_version_1(groups)
     return from_groups(groups, attrs)
+
+
+def _upgrade_version_1(groups: dict[str, xr.Dataset]) -> None:
+    """Version 1 has no q-values, and its near misses weigh series in units of their changes."""
+    if (search := groups.get("search")) is not None:
+        unit = groups["observed_data"]["levels"].diff(dims.TIME).std(dims.TIME)
+        search["candidate_weights"] = search["candidate_weights"] / unit
+        search["step_q_value"] = xr.full_like(search["step_p_value"], np.nan)
 
 
 def _check_format(attrs: Mapping[str, Any], name: str) -> None:

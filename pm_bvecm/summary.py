@@ -1,4 +1,4 @@
-"""A fit in words and tables."""
+"""A fit in words, and in tables laid out for reading."""
 
 from __future__ import annotations
 
@@ -9,15 +9,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import Array
+from map_em.arrays import column_norms, orthonormal_basis, project_out
 from map_em.checks import listed
+from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
 from pm_bvecm.text import printable, when
 
 if TYPE_CHECKING:
     from pm_bvecm.result import Fit
 
-MAX_TERMS = 8
 SMALLEST_P = 1e-4
+#: The rows of each table in a summary that is not full.
+BRIEF = 8
+#: A p-value within this factor of the level can cross it with another seed.
+CLOSE_CALL = 1.5
+#: A straight line explains a series "as well" when it leaves at most this multiple of the spread.
+AS_WELL = 1.25
+TIES = "Relations among series"
+#: The heading that each kind of relation stands under, if not `TIES`.
+HEADINGS = {
+    IDENTITY: "Identities, which hold almost exactly",
+    NEAR_COPY: "Near copies",
+    ALONE: "Each stationary on its own",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,104 +49,67 @@ class Summary:
         return f"<pre>{html.escape(self.text)}</pre>"
 
 
-def _equation(fit: Fit, weights: Array, pivot: int, inside: dict[str, float]) -> str:
-    """Write weights as a sum, the pivot first and then the series that matter most."""
-    shares = np.abs(weights) * fit._system.level_norms
-    others = [i for i in np.argsort(-shares, kind="stable") if weights[i] and i != pivot]
-    terms = [(str(fit._series[i]), weights[i]) for i in others[: MAX_TERMS - 1]]
-    terms += [({"constant": "", "trend": "t"}[name], value) for name, value in inside.items()]
-    text = str(fit._series[pivot])
-    for name, weight in terms:
-        text += f" {'-' if weight < 0 else '+'} {abs(weight):.4g} {name}".rstrip()
-    hidden = len(others) - MAX_TERMS + 1
-    return f"{text} + ... ({hidden} more series)" if hidden > 0 else text
-
-
-def _kind(size: int) -> str:
-    return {1: "stationary on its own", 2: "pair"}.get(size, f"{size} series")
-
-
-def spreads(fit: Fit) -> pd.DataFrame:
-    """Return each relation's value over time."""
-    vecm, system = fit._estimate.vecm, fit._system
-    inside = system.terms.inside(np.arange(len(system.panel))) @ vecm.inside
-    return pd.DataFrame(system.panel @ vecm.beta + inside, fit._data.index, fit._relations)
-
-
-def relations(fit: Fit) -> pd.DataFrame:
-    """Return a row for each relation."""
-    vecm, evidence = fit._estimate.vecm, fit._estimate.evidence
-    names = list(fit._system.terms.inside_columns(np.arange(1)))
-    pull = np.abs(vecm.alpha) / fit._estimate.basis.scale[:, None]
-    # Johansen's relations are a rotation of the search's, so no p-value belongs to any one of them.
-    tested = evidence is not None and fit.settings.sparse
-    rows = [
-        {
-            "equation": _equation(
-                fit, weights, vecm.pivots[j], dict(zip(names, vecm.inside[:, j], strict=True))
-            ),
-            "kind": _kind(int(np.count_nonzero(weights))),
-            "adjusts": [fit._series[i] for i in np.argsort(-pull[:, j]) if vecm.adjusts[i, j]],
-            "half_life": vecm.half_life[j],
-            "p_value": evidence.p_values[j] if evidence and tested else np.nan,
-        }
-        for j, weights in enumerate(vecm.beta.T)
-    ]
-    return pd.DataFrame(
-        rows, fit._relations, ["equation", "kind", "adjusts", "half_life", "p_value"]
-    )
-
-
-def candidates(fit: Fit) -> pd.DataFrame:
-    """Return a row for each of the search's near misses."""
-    evidence, rows = fit._estimate.evidence, []
-    if evidence is not None:
-        for weights, p_value in zip(evidence.near_weights.T, evidence.near_p_values, strict=True):
-            pivot = int((np.abs(weights) * fit._system.level_norms).argmax())
-            equation = _equation(fit, weights / weights[pivot], pivot, {})
-            rows.append((equation, np.count_nonzero(weights), p_value))
-    return pd.DataFrame(rows, columns=["equation", "n_series", "p_value"])
-
-
-def _p_value(value: float) -> str:
+def small_share(value: float) -> str:
+    """Write a p-value or a q-value."""
     return "-" if np.isnan(value) else f"<{SMALLEST_P:g}" if value < SMALLEST_P else f"{value:.2g}"
 
 
-def readable_relations(fit: Fit) -> pd.DataFrame:
-    """Return `relations` with every cell as text."""
+def rows_to_halve(value: float, n_obs: int) -> str:
+    """Write a half-life."""
+    return f">{n_obs}" if np.isinf(value) else "<1" if value < 1 else f"{value:.1f}"
+
+
+def readable_relations(fit: Fit) -> dict[str, pd.DataFrame]:
+    """Return the relations under their headings, with every cell as text."""
 
     def adjusts(names: list[Any]) -> str:
         more = f" +{len(names) - 3}" if len(names) > 3 else ""
         return ", ".join(map(str, names[:3])) + more if names else "unclear"
 
-    def half_life(value: float) -> str:
-        return f">{fit.n_obs}" if np.isinf(value) else "<1" if value < 1 else f"{value:.1f}"
-
-    found = fit.relations
-    alone = np.where(found["kind"] == _kind(1), f" ({_kind(1)})", "")
-    return pd.DataFrame(
+    found, error = fit.relations, "p" if fit.settings.fdr is None else "q"
+    cells = pd.DataFrame(
         {
-            "p-value": found["p_value"].map(_p_value),
-            "half-life": found["half_life"].map(half_life),
+            f"{error}-value": found[f"{error}_value"].map(small_share),
+            "half-life": found["half_life"].apply(rows_to_halve, args=(fit.n_obs,)),
             "adjusts": found["adjusts"].map(adjusts),
-            "stationary combination": [
-                a + b for a, b in zip(found["equation"], alone, strict=True)
-            ],
+            "stationary combination": found["equation"],
         }
     )
+    headings = found["kind"].map(lambda kind: HEADINGS.get(kind, TIES))
+    return {
+        heading: rows if heading == TIES else rows.drop(columns="adjusts")
+        for heading in (TIES, *HEADINGS.values())
+        if len(rows := cells[headings == heading])
+    }
 
 
 def readable_candidates(fit: Fit) -> pd.DataFrame:
     """Return `candidates` with every cell as text."""
     near = fit.candidates
-    cells = {"p-value": near["p_value"].map(_p_value), "candidate": near["equation"]}
+    cells = {"p-value": near["p_value"].map(small_share), "candidate": near["equation"]}
     return pd.DataFrame(cells).set_axis([""] * len(near))
 
 
-def _aligned(frame: pd.DataFrame) -> str:
+def aligned(frame: pd.DataFrame) -> str:
+    """Lay out a table of text, flush left."""
     rows = [["", *frame.columns], *([printable(x) for x in row] for row in frame.itertuples())]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def error_rate(fit: Fit) -> str:
+    """Name the rule by which the search accepted relations."""
+    settings = fit.settings
+    return (
+        f"level {settings.level:g}"
+        if settings.fdr is None
+        else f"false discovery rate {settings.fdr:g}"
+    )
+
+
+def in_logs(log: bool | list[Any]) -> str:
+    """Say which series are in logarithms."""
+    return f"{len(log)} series in logs" if isinstance(log, list) else "in logs"
 
 
 def headline(fit: Fit) -> list[str]:
@@ -142,14 +118,14 @@ def headline(fit: Fit) -> list[str]:
     found = f"Rank {fit.rank}" + (" (fixed)" if settings.rank is not None else "")
     parts = [f"Method {settings.method}"]
     if fit._estimate.evidence is not None:
-        parts[0] += f" at level {settings.level:g}"
+        parts[0] += f" at {error_rate(fit)}"
     parts.append(f"k_ar_diff={lags.order}" + (" (own lags)" if lags.own.any() else ""))
     parts.append(f"deterministic={settings.deterministic}")
     extras = {
         f"seasons={settings.seasons}": settings.seasons,
         "with exog": fit._exog is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
-        "in logs": settings.log,
+        in_logs(settings.log): settings.log,
         "Johansen's estimates": not settings.sparse,
     }
     return [
@@ -157,6 +133,33 @@ def headline(fit: Fit) -> list[str]:
         f"({when(index[0])} to {when(index[-1])})",
         ", ".join(parts + [text for text, applies in extras.items() if applies]),
     ]
+
+
+def _borderline(fit: Fit) -> list[str]:
+    """Say whether another level, or another seed, could give another rank."""
+    evidence, settings, ranks = fit._estimate.evidence, fit.settings, fit.rank_by_level
+    said: list[str] = []
+    if evidence is None or settings.rank is not None:
+        return said
+    if (ranks != fit.rank).any():
+        others = ", ".join(f"{rank} at level {level:g}" for level, rank in ranks.items())
+        said.append(f"The rank is {'borderline: ' if settings.fdr is None else ''}{others}.")
+    ratios = evidence.step_p_value / settings.level
+    ratios = ratios if settings.fdr is None else evidence.step_q_value / settings.fdr
+    if np.any((ratios[: fit.rank + 1] > 1 / CLOSE_CALL) & (ratios[: fit.rank + 1] < CLOSE_CALL)):
+        said.append("It was a close call, so another random_seed may give another rank.")
+    return said
+
+
+def _trend_stationary(fit: Fit) -> list[Any]:
+    """Return the pivots that a straight line explains as well as their relation's other series."""
+    system, vecm = fit._system, fit._estimate.vecm
+    if "l" in system.terms.deterministic or not fit.settings.sparse:
+        return []
+    line = orthonormal_basis(np.c_[system.controls, np.ones(system.n_obs), system.rows])
+    alone = column_norms(project_out(line, system.levels[:, vecm.pivots]))
+    as_well = alone < AS_WELL * column_norms(system.net_levels @ vecm.beta)
+    return list(fit._series[vecm.pivots[as_well & (np.count_nonzero(vecm.beta, axis=0) > 1)]])
 
 
 def notes(fit: Fit) -> list[str]:
@@ -167,7 +170,19 @@ def notes(fit: Fit) -> list[str]:
             "No long-run relation was found. Slow adjustment can hide one in a short sample."
         )
     if fit.rank and fit._estimate.evidence is not None and fit.settings.sparse:
-        said.append("Half-lives are in rows of the data. The p-values allow for the whole search.")
+        errors = "The p-values allow for the whole search."
+        if fit.settings.fdr is not None:
+            errors = "A q-value is the expected share of false relations up to that one."
+        said.append(f"Half-lives are in rows of the data. {errors}")
+        if lines := _trend_stationary(fit):
+            said.append(
+                f"A straight line explains {listed(lines)} about as well as the relation does, so "
+                "the other series may only stand in for a trend. Try deterministic='coli'."
+            )
+    said += _borderline(fit)
+    if isinstance(fit.settings.log, list):
+        plain = list(fit._series[~fit._logged])
+        said.append(f"In logs: {listed(fit.settings.log)}. As they are: {listed(plain)}.")
     if ranks is not None:
         counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
         said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
@@ -180,12 +195,20 @@ def notes(fit: Fit) -> list[str]:
     return said
 
 
-def describe(fit: Fit) -> Summary:
+def describe(fit: Fit, full: bool) -> Summary:
     """Put the headline, the relations or near misses, and the notes together."""
-    blocks = ["\n".join(headline(fit))]
-    if fit.rank:
-        blocks.append(_aligned(readable_relations(fit)))
+    blocks, tables = ["\n".join(headline(fit))], readable_relations(fit)
+    most = fit.rank if full or fit.rank <= 2 * BRIEF else BRIEF
+    for heading, rows in tables.items():
+        lines = [aligned(rows.iloc[:most])]
+        if list(tables) != [TIES]:
+            lines.insert(0, f"{heading} ({len(rows)}):")
+        if len(rows) > most:
+            lines.append(
+                f"... and {len(rows) - most} more: summary(full=True), or --full, lists all."
+            )
+        blocks.append("\n".join(lines))
     blocks.append("\n".join(notes(fit)))
-    if not fit.rank and len(fit.candidates):
-        blocks.append("Nearest candidates:\n" + _aligned(readable_candidates(fit)))
+    if (full or not fit.rank) and len(fit.candidates):
+        blocks.append("Nearest candidates:\n" + aligned(readable_candidates(fit)))
     return Summary("\n\n".join(filter(None, blocks)))

@@ -7,20 +7,19 @@ import click
 from pm_bvecm.cli import options
 from pm_bvecm.cli.options import OUTPUT, SOURCES_HELP
 
-_REPORT = click.option("--report", type=OUTPUT, help="Write one self-contained HTML page.")
-
 
 @click.command(epilog=SOURCES_HELP)
 @options.fitting
 @options.cleaning
 @options.reading
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@click.option("--full", is_flag=True, help="List every relation, and the near misses.")
+@options.as_json
 @click.option(
     "--save", type=OUTPUT, help="Save the fit as netCDF, for load and the other commands."
 )
-@_REPORT
+@options.report
 @options.quiet
-def rank(as_json: bool, save: str | None, report: str | None, **arguments: Any) -> None:
+def rank(full: bool, as_json: bool, save: str | None, report: str | None, **arguments: Any) -> None:
     """Find the long-run relations among the series in FILES."""
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
@@ -28,7 +27,7 @@ def rank(as_json: bool, save: str | None, report: str | None, **arguments: Any) 
     inputs = Inputs(arguments)
     inputs.check_outputs(save, report)
     fit = inputs.fit()
-    click.echo(output.fit_json(fit) if as_json else fit.summary())
+    click.echo(output.fit_json(fit) if as_json else fit.summary(full=full))
     if save:
         fit.save(save)
     if report:
@@ -103,7 +102,7 @@ def sample(
 @options.chains
 @click.option(
     "--csv",
-    type=click.Path(dir_okay=False, allow_dash=True),
+    type=options.OUTPUT_OR_STDOUT,
     help="Write CSV instead; - for standard output.",
 )
 @click.option(
@@ -153,7 +152,7 @@ def forecast(
     "--cost-bps", default=5.0, help="With --window: the cost of trading, in basis points."
 )
 @click.option("--weights", type=OUTPUT, help="Write the weights as CSV.")
-@_REPORT
+@options.report
 @options.parallel
 @options.quiet
 def portfolio(

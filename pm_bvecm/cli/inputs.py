@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from map_em.errors import InputError
-from pm_bvecm.data.cleaning import clean
+from pm_bvecm.data.cleaning import clean, cleaning_record
 from pm_bvecm.data.examples import example
+from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
 from pm_bvecm.data.read import read_bytes, read_panel
 from pm_bvecm.data.source import read_grid
@@ -20,7 +21,7 @@ from pm_bvecm.result import Fit
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
 _CLEANING = ("resample", "max_missing", "max_stale")
-_MODEL = ("method", "rank", "level", "deterministic", "seasons", "sparse", "log")
+_MODEL = ("method", "rank", "level", "fdr", "deterministic", "seasons", "sparse", "log")
 _GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
 
 
@@ -86,28 +87,55 @@ class Inputs:
             settings["exog"] = self.side_table("exog")
         return settings
 
+    def unchanged_fit(self, *also_used: str) -> Fit | None:
+        """Return `saved_fit`, provided that no option but those ``also_used`` would change it."""
+        saved = self.saved_fit()
+        if saved is not None and (extra := [x for x in self.given if x not in also_used]):
+            flag = "--" + extra[0].strip("_").replace("_", "-")
+            raise InputError(f"{flag} cannot change a saved fit. Give the data instead.")
+        return saved
+
+    def cleaned(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return the clean panel, and the keywords for `fit` with ``log`` resolved."""
+        settings, panel = self.settings(), self.panel()
+        log = self._log(panel, settings)
+        scale = log if isinstance(log, str | list) else "logs" if log else "levels"
+        screen = scale if self.given.get("screen") else None
+        panel = clean(panel, screen=screen, **self._among(*_CLEANING))
+        log = chosen_logs(panel, log, cleaning_record(panel)["dropped"])
+        return panel, settings | {"log": log}
+
+    def _log(self, panel: pd.DataFrame, settings: dict[str, Any]) -> Any:
+        names = split_names(self.given.get("log_series", ()), panel.columns)
+        if names and self.given.get("log"):
+            raise InputError("--log takes all series and --log-series some; give only one of them.")
+        return "auto" if names == ["auto"] else names or settings.get("log", False)
+
     def fit(self, *also_used: str) -> Fit:
         """Load the saved fit, or read, clean and fit the data."""
-        if (saved := self.saved_fit()) is not None:
-            if extra := [name for name in self.given if name not in also_used]:
-                flag = "--" + extra[0].strip("_").replace("_", "-")
-                raise InputError(f"{flag} cannot change a saved fit. Give the data instead.")
+        if (saved := self.unchanged_fit(*also_used)) is not None:
             return saved
-        screen = (
-            ("logs" if self.given.get("log") else "levels") if self.given.get("screen") else None
-        )
-        settings = self.settings()
-        panel = clean(self.panel(), screen=screen, **self._among(*_CLEANING))
+        panel, settings = self.cleaned()
         return fit(panel, progressbar=self.progressbar, **settings)
+
+    @staticmethod
+    def unlogged(saved: Fit) -> pd.DataFrame:
+        """Return a fit's data as it was before any logs were taken."""
+        data = saved.data
+        data.loc[:, saved._logged] = np.exp(data.loc[:, saved._logged])
+        return data
 
     def prices_and_settings(self) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return what a backtest refits: the files, or a saved fit's data with its settings."""
         if (saved := self.saved_fit()) is None:
-            return self.panel(), self.settings()
+            panel, settings = self.panel(), self.settings()
+            return panel, settings | {"log": self._log(panel, settings)}
         stored = asdict(saved.settings)
         stored |= stored.pop("options") | {"exog": saved._exog}
-        prices = np.exp(saved.data) if saved.settings.log else saved.data
-        return self.panel(prices), stored | self.settings()
+        if self._among("level", "fdr"):  # either replaces the stored rule
+            del stored["level"], stored["fdr"]
+        prices, settings = self.unlogged(saved), stored | self.settings()
+        return self.panel(prices), settings | {"log": self._log(prices, settings)}
 
 
 def split_names(texts: tuple[str, ...], known: pd.Index) -> list[str] | None:

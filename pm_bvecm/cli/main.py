@@ -16,11 +16,14 @@ import click
 
 from pm_bvecm import __version__
 from pm_bvecm.cli.commands import forecast, portfolio, rank, sample
+from pm_bvecm.cli.pairs import pairs
 from pm_bvecm.cli.studies import study
 
 #: How the library's messages name a setting, and how the command line does.
 _FLAGS = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    "log=True": "--log",
+    "log='auto'": "--log-series auto",
     "sparse=False": "--no-sparse",
     "sparse=True": "--sparse",
     "needs exog= with": "needs --future-exog with",
@@ -38,12 +41,13 @@ def cli() -> None:
     \b
     Try:  pm-bvecm rank example:pairs
           pm-bvecm rank prices.csv --log
+          pm-bvecm pairs prices.csv --log
 
     Results go to standard output; progress and warnings go to standard error.
     """
 
 
-for command in (rank, sample, forecast, portfolio, study):
+for command in (rank, pairs, sample, forecast, portfolio, study):
     cli.add_command(command)
 
 

@@ -8,6 +8,7 @@ import click
 Decorator = Callable[[Any], Any]
 
 OUTPUT = click.Path(dir_okay=False)
+OUTPUT_OR_STDOUT = click.Path(dir_okay=False, allow_dash=True)
 SOURCES_HELP = (
     "FILES are CSV, TSV, Excel or Parquet files (several are joined on their dates), - for "
     "standard "
@@ -25,20 +26,34 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 #: No defaults here: the library's apply, and a saved fit can tell which were given.
-fitting = _together(
+searching = _together(
     click.argument("files", nargs=-1, required=True),
+    click.option(
+        "--log", is_flag=True, default=None, help="Model logarithms, as is usual for prices."
+    ),
+    click.option(
+        "--log-series",
+        multiple=True,
+        metavar="auto|NAMES",
+        help="Model logarithms of only these series, separated by commas.",
+    ),
+    click.option(
+        "--groups", metavar="FILE", help="Search only within groups: a table of series and group."
+    ),
+    click.option("--seed", type=click.IntRange(0), help="The random seed.  [default: 0]"),
+)
+
+fitting = _together(
+    searching,
     click.option(
         "--method",
         type=click.Choice(["calibrated", "algorithm1", "algorithm2"]),
         help="How to find the rank.  [default: calibrated]",
     ),
-    click.option(
-        "--log", is_flag=True, default=None, help="Model logarithms, as is usual for prices."
-    ),
     click.option("--rank", type=int, help="Fix the number of relations."),
     click.option("--level", type=float, help="The chance of a relation too many.  [default: 0.01]"),
     click.option(
-        "--groups", metavar="FILE", help="Search only within groups: a table of series and group."
+        "--fdr", type=float, help="In place of --level: the share of false relations to allow."
     ),
     click.option("--k-ar-diff", metavar="N|auto", help="Lagged differences.  [default: auto]"),
     click.option(
@@ -51,7 +66,6 @@ fitting = _together(
     click.option(
         "--sparse/--no-sparse", default=None, help="--no-sparse gives Johansen's estimates."
     ),
-    click.option("--seed", type=click.IntRange(0), help="The random seed.  [default: 0]"),
     click.option(
         "--set",
         "set_",
@@ -109,6 +123,8 @@ cleaning = _together(
     ),
 )
 
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+report = click.option("--report", type=OUTPUT, help="Write one self-contained HTML page.")
 quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 
 parallel = _together(

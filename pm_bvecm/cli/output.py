@@ -20,7 +20,8 @@ from pm_bvecm.text import relabelled, spreadsheet_text, table, when
 MOST_CHARTS = 6
 
 
-def _number(value: float) -> float | None:
+def json_number(value: float) -> float | None:
+    """Return None in place of what JSON cannot hold."""
     return float(value) if np.isfinite(value) else None
 
 
@@ -37,13 +38,15 @@ def fit_json(fit: Fit) -> str:
             "inside": dict(zip(inside, terms.tolist(), strict=True)),
             "loadings": alpha[name][alpha[name] != 0].to_dict(),
             "adjusts": list(map(str, row["adjusts"])),
-            "half_life": _number(row["half_life"]),
-            "p_value": _number(row["p_value"]),
+            "half_life": json_number(row["half_life"]),
+            "p_value": json_number(row["p_value"]),
+            "q_value": json_number(row["q_value"]),
         }
         for (name, row), terms in zip(fit.relations.iterrows(), vecm.inside.T, strict=True)
     ]
     content = {
         "rank": fit.rank,
+        "rank_by_level": fit.rank_by_level.to_dict(),
         "n_series": fit.n_series,
         "n_obs": fit.n_obs,
         "start": when(fit._data.index[0]),
@@ -86,13 +89,13 @@ def unused_name(stem: str, suffix: str) -> str:
     return next(name for name in names if not Path(name).exists())
 
 
-def write_csv(frame: pd.DataFrame, path: str) -> None:
+def write_csv(frame: pd.DataFrame, path: str, index: bool = True) -> None:
     """Write CSV whose names stay text in a spreadsheet; "-" is standard output."""
     frame = relabelled(frame, spreadsheet_text)
     if path == "-":
-        click.echo(frame.to_csv(lineterminator="\n"), nl=False)
+        click.echo(frame.to_csv(index=index, lineterminator="\n"), nl=False)
         return
-    text = frame.to_csv(lineterminator="\r\n")
+    text = frame.to_csv(index=index, lineterminator="\r\n")
     with atomic(path) as temporary:  # Excel reads UTF-8 only after a byte-order mark
         temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 

@@ -1,4 +1,4 @@
-"""One self-contained HTML page for a fit or a backtest."""
+"""One self-contained HTML page for a fit, a backtest or a list of pairs."""
 
 import base64
 import io
@@ -11,7 +11,9 @@ import pandas as pd
 
 from pm_bvecm import __version__, plots, summary
 from pm_bvecm.cli.output import MOST_CHARTS, picture
+from pm_bvecm.data.suspects import doubts
 from pm_bvecm.files import atomic
+from pm_bvecm.plots.rank import draw_spreads
 from pm_bvecm.portfolio import rolling, split
 from pm_bvecm.result import Fit
 from pm_bvecm.text import printable, when
@@ -43,9 +45,8 @@ def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
 
 
 def _fit_sections(fit: Fit) -> list[Section]:
-    sections = []
+    sections = [_table(title, rows) for title, rows in summary.readable_relations(fit).items()]
     if fit.rank:
-        sections.append(_table("Relations", summary.readable_relations(fit)))
         sections.append(_figure("Spreads", plots.spreads, fit, rows=min(fit.rank, MOST_CHARTS)))
     if len(fit.candidates):
         sections.append(
@@ -84,6 +85,7 @@ def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) 
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
         title, lines = "Long-run relations", summary.headline(result) + summary.notes(result)
+        lines += doubts(result._data, result._logged)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()
@@ -96,6 +98,21 @@ def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) 
             _figure("Rank over time", plots.rank_over_time, result),
             _table("Refits", result.windows),
         ]
+    _write(title, lines, sections, path)
+
+
+def write_pairs_report(
+    lines: list[str], table: pd.DataFrame, legend: list[str], spreads: pd.DataFrame, path: str
+) -> None:
+    """Write the page for ranked pairs. ``spreads`` has a column for each one to be drawn."""
+    sections = [
+        _table("Pairs", table, *legend),
+        _figure("Spreads", draw_spreads, spreads, rows=spreads.shape[1]),
+    ]
+    _write("Likely pairs", lines, sections, path)
+
+
+def _write(title: str, lines: list[str], sections: list[Section], path: str) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pm_bvecm.cli", ""), autoescape=True
     )

@@ -1,6 +1,7 @@
 """``pm-bvecm study``: simulations with a known answer."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -13,7 +14,7 @@ def study() -> None:
     """Measure accuracy on simulated panels."""
 
 
-def _study_command(function: Callable[..., None]) -> click.Command:
+def _study_command(function: Callable[..., None], samples: int = 100) -> click.Command:
     for decorator in (
         options.quiet,
         options.parallel,
@@ -22,7 +23,7 @@ def _study_command(function: Callable[..., None]) -> click.Command:
             "--seed", type=click.IntRange(0), default=10_000, help="The first random seed."
         ),
         click.option("--max-series", default=405, help="Skip panels with more series."),
-        click.option("--samples", default=100, help="Samples for each row."),
+        click.option("--samples", default=samples, help="Samples for each row."),
     ):
         function = decorator(function)
     return study.command()(function)
@@ -84,3 +85,26 @@ def power(plot: str | None, **arguments: Any) -> None:
 
         count = len(result.groupby("p"))
         output.write_picture(output.picture(lambda ax: power_curve(result, ax=ax), 1, count), plot)
+
+
+@_study_command
+def small(**arguments: Any) -> None:
+    """Print the percentage of exact ranks on small systems at 5%, beside Johansen's trace test."""
+    from pm_bvecm.study.rivals import small_study
+
+    _run(small_study, **arguments)
+
+
+@partial(_study_command, samples=20)
+@click.argument("files", nargs=-1, required=True)
+def real_shocks(files: tuple[str, ...], **arguments: Any) -> None:
+    """Plant pairs in the returns of the prices in FILES, and print the percentage found.
+
+    Panels have up to 300 series and 1,000 rows. The rival is Engle and Granger's test of all pairs.
+    """
+    from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.study.rivals import real_shocks_study
+
+    inputs = Inputs({"files": files})
+    inputs.check_outputs(arguments["csv"])
+    _run(partial(real_shocks_study, inputs.panel()), **arguments)

@@ -9,7 +9,8 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, dependent_series, listed, without_variation
 from map_em.errors import DataWarning, InputError, check_choice
-from pm_bvecm.data.panel import as_panel, is_dated, logarithm
+from pm_bvecm.data.logs import chosen_logs, with_logs
+from pm_bvecm.data.panel import as_panel, is_dated
 from pm_bvecm.text import when
 
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
@@ -40,7 +41,7 @@ def clean(
     resample: str | None = None,
     max_missing: float = 0.1,
     max_stale: float = 0.5,
-    screen: str | None = None,
+    screen: str | list[Any] | None = None,
 ) -> pd.DataFrame:
     """Return the largest usable panel without gaps, and warn once about all that was dropped.
 
@@ -57,7 +58,8 @@ def clean(
         Drop a series that repeats its last value in more than this share of rows. 1 keeps all
         stale and pegged series.
     screen
-        "levels" or "logs": also drop the series that are then not I(1); see `screen`.
+        "levels" or "logs": also drop the series that are then not I(1); see `screen`. For a
+        mixed panel, "auto" or a list of the series to take in logs, as for `fit`.
 
     Examples
     --------
@@ -88,10 +90,12 @@ def clean(
     if screen:
         from pm_bvecm.data import adf
 
-        check_choice("screen", screen, ("levels", "logs"))
-        failed = np.flatnonzero(
-            ~adf.screen(logarithm(panel) if screen == "logs" else panel)["is_i1"]
-        )
+        log: Any = screen
+        if isinstance(screen, str):
+            check_choice("screen", screen, ("levels", "logs", "auto"))
+            log = {"levels": False, "logs": True}.get(screen, screen)
+        levels = with_logs(panel, chosen_logs(panel, log, dropped))
+        failed = np.flatnonzero(~adf.screen(levels)["is_i1"])
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
     rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
@@ -250,18 +254,3 @@ def _last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
         raise InputError("resample needs dates, and the data has none.")
     stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
     return panel[~stamps.to_period(PERIODS[resample]).duplicated(keep="last")]
-
-
-def warn_of_returns(panel: pd.DataFrame) -> None:
-    """Warn when most series have so little memory that they look like returns."""
-    values = panel.to_numpy()
-    if len(values) >= MIN_ROWS and values.size and np.isfinite(values).all():
-        with np.errstate(all="ignore"):
-            forgetful = np.diff(values, axis=0).var(axis=0) > 1.4 * values.var(axis=0)
-        if forgetful.mean() > 0.5:
-            warnings.warn(
-                f"{forgetful.sum()} of {len(forgetful)} series look like returns or changes. "
-                "Cointegration is about levels, such as prices: accumulate them first.",
-                DataWarning,
-                stacklevel=3,
-            )

@@ -51,8 +51,7 @@ def forecast(
     paths = np.empty((len(parameters), steps, fit.n_series))
     for rows, batch in parameters.batches(steps):
         paths[rows] = project(batch, fit._system.panel, terms, batch.shocks(rng, steps))
-    if fit.settings.log:
-        np.exp(paths, out=paths)
+    np.exp(paths, out=paths, where=fit._logged)
     coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(fit._series)}
     result = xr.DataArray(
         paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"

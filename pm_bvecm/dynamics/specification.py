@@ -10,7 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
+from map_em.arrays import (
+    Array,
+    column_norms,
+    combinations_within,
+    independent_columns,
+    orthonormal_basis,
+    project_out,
+    unit_columns,
+)
 from map_em.errors import InputError, ModelWarning
 from pm_bvecm.result import Fit
 
@@ -106,7 +114,23 @@ def _pattern(fit: Fit) -> tuple[Array, Array]:
             "observations. Fit a lower rank or fewer series."
         )
     members[vecm.pivots, np.arange(fit.rank)] = False
+    for relation in range(fit.rank):
+        members[_anchors(fit, relation), relation] = False
     return np.vstack([members, np.ones(vecm.inside.shape, bool)]), core
+
+
+def _anchors(fit: Fit, relation: int) -> Array:
+    """Return the series whose weights must stay fixed, besides the pivot's, to identify a relation.
+
+    Any multiple of a relation among some of its series could be added to it, so each such relation
+    costs one more weight.
+    """
+    vecm = fit._estimate.vecm
+    beta = vecm.beta * fit._system.level_norms[:, None]
+    series = np.flatnonzero(beta[:, relation])
+    inside = combinations_within(np.delete(beta, relation, axis=1), series)
+    own, pivot = beta[series, relation], np.searchsorted(series, vecm.pivots[relation])
+    return series[independent_columns((inside - np.outer(own / own[pivot], inside[pivot])).T)]
 
 
 def _count_factors(residuals: Array) -> int:

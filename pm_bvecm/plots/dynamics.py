@@ -45,9 +45,8 @@ def fan_chart(
     before = along(ax, past.index)
     dated = dims.TIME in draws.coords
     after = draws[dims.TIME].to_numpy() if dated else before[-1] + draws[dims.STEP].to_numpy()
-    ax.plot(
-        before, np.exp(past) if fit.settings.log else past, color="black", lw=1, label="observed"
-    )
+    logged = fit._logged[fit._series.get_loc(name)]
+    ax.plot(before, np.exp(past) if logged else past, color="black", lw=1, label="observed")
     _bands(ax, along(ax, pd.Index(after)), draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
     ax.set_title(plot_label(f"Forecast of {name}"))
     ax.legend()

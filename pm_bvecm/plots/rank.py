@@ -10,6 +10,7 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.plots.common import along, axes, panels, whole_numbers
 from pm_bvecm.result import Fit
+from pm_bvecm.summary import error_rate
 from pm_bvecm.text import plot_label
 
 
@@ -53,11 +54,15 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
     """Plot the first ``most`` spreads, each with its mean and two standard deviations."""
     if not fit.rank:
         raise InputError("There are no spreads at rank 0; see plots.scores.")
-    count = min(fit.rank, most)
+    titles = [f"{name}: {equation}" for name, equation in fit.relations["equation"].items()]
+    return draw_spreads(fit.spreads.set_axis(titles, axis=1).iloc[:, :most], ax=ax)
+
+
+def draw_spreads(values: pd.DataFrame, *, ax: Any = None) -> Array:
+    """Plot each column under its name, with its mean and two standard deviations."""
+    count = values.shape[1]
     grid = panels(ax, count, (7, 0.6 + 1.4 * count), stacked=True)
-    values, equations = fit.spreads, fit.relations["equation"]
-    for panel, name in zip(grid, values.columns[:count], strict=False):
-        spread, text = values[name], f"{name}: {equations[name]}"
+    for panel, (text, spread) in zip(grid, values.items(), strict=False):
         panel.axhspan(*(spread.mean() + 2 * spread.std() * np.array([-1, 1])), color="0.92")
         panel.axhline(spread.mean(), color="0.5", lw=0.8)
         panel.plot(along(panel, values.index), spread.to_numpy(), lw=0.9)
@@ -73,27 +78,22 @@ def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")
     ax = axes(ax)
-    steps = np.arange(1, len(evidence.step_score) + 1)
-    jitter = np.linspace(-0.2, 0.2, 17)[np.arange(evidence.step_null.shape[1]) * 7 % 17]
-    ax.scatter(
-        steps[:, None] + jitter, evidence.step_null, s=8, color="0.7", label="bootstrap panels"
-    )
-    label = f"needed at level {fit.settings.level:g}"
-    ax.hlines(evidence.step_critical, steps - 0.35, steps + 0.35, color="black", label=label)
-    for accepted, colour, name in ((True, "C0", "accepted"), (False, "C3", "not accepted")):
-        if (chosen := evidence.step_accepted == accepted).any():
-            ax.scatter(
-                steps[chosen], evidence.step_score[chosen], color=colour, label=name, zorder=3
-            )
+    shown = slice(fit.rank + 1)  # later steps only settle the rank at other levels
+    found, null = evidence.step_score[shown], evidence.step_null[shown]
+    steps = np.arange(1, len(found) + 1)
+    jitter = np.linspace(-0.2, 0.2, 17)[np.arange(null.shape[1]) * 7 % 17]
+    ax.scatter(steps[:, None] + jitter, null, s=8, color="0.7", label="bootstrap panels")
+    label = f"needed at {error_rate(fit)}"
+    ax.hlines(evidence.step_critical[shown], steps - 0.35, steps + 0.35, color="black", label=label)
+    taken = "accepted" if fit.settings.rank is None else "within the fixed rank"
+    for accepted, colour, name in ((True, "C0", taken), (False, "C3", "not accepted")):
+        if (chosen := evidence.step_accepted[shown] == accepted).any():
+            ax.scatter(steps[chosen], found[chosen], color=colour, label=name, zorder=3)
     ax.set_yscale("symlog", linthresh=5, linscale=1.5)
     ticks = np.array([-2, 0, 2, 4, 10, 20, 50, 100, 200, 500])
-    ticks = ticks[ticks <= 1.5 * max(4, evidence.step_score.max(initial=0))]
+    ticks = ticks[ticks <= 1.5 * max(4, found.max(initial=0))]
     ax.set_yticks(ticks, map(str, ticks))
-    ax.set(
-        xlabel="candidate relation",
-        ylabel="standard deviations above noise",
-        title="Scores against the noise floor",
-    )
+    ax.set(xlabel="candidate relation", ylabel="score", title="Scores against the noise floor")
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     whole_numbers(ax.xaxis)
     return ax

@@ -31,9 +31,10 @@ def as_prices(prices: Any) -> pd.DataFrame:
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
     """Clean, screen, rebase and fit, seeing nothing but ``prices``. Returns the rows used too."""
-    training = clean(
-        prices, screen=("logs" if settings.get("log") else "levels") if screen else None
-    )
+    log = settings.get("log")
+    if isinstance(log, str) or pd.api.types.is_list_like(log):
+        raise InputError("A backtest needs all prices on one scale, so log must be True or False.")
+    training = clean(prices, screen=("logs" if log else "levels") if screen else None)
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
     return training, estimation.fit(rebased, **settings | {"clean": False})

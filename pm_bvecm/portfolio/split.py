@@ -128,7 +128,7 @@ def backtest(
     index = None if benchmark is None else market.benchmark_on(benchmark, prices.index)
     training, fit = market.train(prices.iloc[:split], screen, settings)
     test = market.carried(prices, training.columns, split, None)
-    year, log = market.rows_a_year(training.index, periods_per_year), fit.settings.log
+    year, log = market.rows_a_year(training.index, periods_per_year), bool(fit.settings.log)
     found = fit.portfolios()
     ours = found.set_axis([f"portfolio {printable(name)}" for name in found.columns], axis=1)
     weights = pd.concat([ours, baselines(training, n_random, fit.settings.random_seed)], axis=1)

@@ -1,12 +1,14 @@
 """Simulate ``dY = alpha beta' Y + Gamma dY + e`` in named scenarios."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_choice, check_count
+from pm_bvecm.study.real_shocks import planted_pairs
 
 #: The weights of each scenario's relations, and its loadings at speed 1.
 _PATTERNS = {
@@ -18,7 +20,8 @@ _PATTERNS = {
     "market": ((1, -1), (-1, 0)),
 }
 _SPEEDS = {"paper": 1.0, "mutual": 0.25, "baskets": 0.5, "dense": 0.8}
-SCENARIOS = ("paper", "dense", *_PATTERNS)
+SCENARIOS = ("paper", "dense", *_PATTERNS, "small", "real_shocks")
+_BURN_IN = 50
 
 
 @dataclass(frozen=True)
@@ -38,11 +41,12 @@ def simulate(
     n_obs: int = 300,
     speed: float | None = None,
     random_seed: int | None = 0,
+    prices: Any = None,
 ) -> Simulation:
     """Simulate a panel of ``n_obs + 1`` business days with ``rank`` known relations.
 
-    In all scenarios but "paper" the series are shuffled, and each gets a scale between 0.1 and 100
-    and an offset that keeps it positive.
+    In all scenarios but "paper" and "real_shocks" the series are shuffled, and each gets a scale
+    between 0.1 and 100 and an offset that keeps it positive.
 
     Parameters
     ----------
@@ -50,9 +54,24 @@ def simulate(
         "pairs": y1 - y2, and y1 adjusts. "mutual": both adjust. "twins": pairs with nearly the same
         shocks. "baskets": four series a relation. "dense": all series in every relation. "lagged":
         pairs with autocorrelated changes. "market": pairs with heavy tails, a common factor and
-        changing volatility. "paper": section 3 of Yang and Shestopaloff.
+        changing volatility. "paper": section 3 of Yang and Shestopaloff. "small": a macroeconomic
+        system, with dense relations at speeds from 0.1 to 0.5, one lag, correlated shocks and
+        drift. "real_shocks": log prices driven by the returns of ``prices``, each row with a
+        random sign, and pairs of close series at half-lives of 3, 5, 10, 20 and 40 rows in turn.
+    n_series, rank, n_obs
+        The number of series, of relations and of changes.
     speed
         The size of the loadings. The default is the scenario's own: 0.3 for the pairs.
+    random_seed
+        Seeds all that is random.
+    prices
+        For "real_shocks": your own prices, not in logs, with at least ``n_series`` columns and
+        ``n_obs + 1`` rows. They are cleaned as in `fit`.
+
+    Returns
+    -------
+    Simulation
+        ``data`` (time by series), and the true ``alpha`` and ``beta`` (series by relation).
 
     Examples
     --------
@@ -62,29 +81,25 @@ def simulate(
     check_choice("scenario", scenario, SCENARIOS)
     check_count("n_series", n_series, 1)
     check_count("n_obs", n_obs, 1)
-    width = len(_PATTERNS[scenario][0]) if scenario in _PATTERNS else 0
+    width = 2 if scenario == "real_shocks" else len(_PATTERNS.get(scenario, [()])[0])
     check_count("rank", rank, 0, n_series // width if width else n_series - 1)
-    speed = _SPEEDS.get(scenario, 0.3) if speed is None else speed
-    if not 0 <= speed <= 1:
+    if speed is not None and not 0 <= speed <= 1:
         raise InputError(f"speed must lie between 0 and 1, not {speed!r}.")
+    if (prices is None) == (scenario == "real_shocks"):
+        raise InputError("The scenario 'real_shocks' needs prices=, and no other takes them.")
     rng = np.random.default_rng(random_seed)
-    alpha, beta = _relations(scenario, n_series, rank, rng)
-    alpha = speed * alpha
-    shocks = (
-        market_shocks(rng, n_obs, n_series)
-        if scenario == "market"
-        else (rng.standard_normal((n_obs, n_series)))
-    )
-    if scenario == "twins":
-        shocks[:, : 2 * rank : 2] = shocks[:, 1 : 2 * rank : 2] + 0.1 * shocks[:, : 2 * rank : 2]
-    gamma = rng.uniform(0.1, 0.5, n_series) if scenario == "lagged" else np.zeros(n_series)
-    levels = run_vecm(shocks, alpha, beta, gamma)
-    if scenario != "paper":
+    names = [f"y{number}" for number in range(1, n_series + 1)]
+    if scenario == "real_shocks":
+        levels, alpha, beta, names = planted_pairs(prices, n_series, rank, n_obs, speed, rng)
+    elif scenario == "small":
+        levels, alpha, beta = _small_system(n_series, rank, n_obs, speed, rng)
+    else:
+        levels, alpha, beta = _patterned(scenario, n_series, rank, n_obs, speed, rng)
+    if scenario not in ("paper", "real_shocks"):
         order, scale = rng.permutation(n_series), 10 ** rng.uniform(-1, 2, n_series)
         offset = np.abs(levels).max() * rng.uniform(2, 4, n_series)
         levels = (levels[:, order] + offset) * scale
         alpha, beta = alpha[order] * scale[:, None], beta[order] / scale[:, None]
-    names = [f"y{number}" for number in range(1, n_series + 1)]
     dates = np.busday_offset(np.datetime64("2020-01-01"), np.arange(n_obs + 1))
     return Simulation(
         pd.DataFrame(levels, pd.DatetimeIndex(dates, name="date"), names),
@@ -93,12 +108,56 @@ def simulate(
     )
 
 
+def _patterned(
+    scenario: str,
+    n_series: int,
+    rank: int,
+    n_obs: int,
+    speed: float | None,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array]:
+    """Return levels, alpha and beta for a scenario whose relations all have one speed."""
+    alpha, beta = _relations(scenario, n_series, rank, rng)
+    alpha = alpha * (_SPEEDS.get(scenario, 0.3) if speed is None else speed)
+    shocks = (
+        market_shocks(rng, n_obs, n_series)
+        if scenario == "market"
+        else (rng.standard_normal((n_obs, n_series)))
+    )
+    if scenario == "twins":
+        shocks[:, : 2 * rank : 2] = shocks[:, 1 : 2 * rank : 2] + 0.1 * shocks[:, : 2 * rank : 2]
+    gamma = rng.uniform(0.1, 0.5, n_series) if scenario == "lagged" else np.zeros(n_series)
+    return run_vecm(shocks, alpha, beta, gamma), alpha, beta
+
+
+def _small_system(
+    n_series: int, rank: int, n_obs: int, speed: float | None, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return levels, alpha and beta. Each relation closes at its own speed: beta' alpha = -K."""
+    for _ in range(1000):
+        beta = np.linalg.qr(rng.standard_normal((n_series, rank)))[0]
+        pushed = beta + 0.5 * rng.standard_normal(beta.shape) / np.sqrt(n_series)
+        speeds = rng.uniform(0.1, 0.5, rank) if speed is None else np.full(rank, speed)
+        alpha = -pushed @ np.linalg.inv(beta.T @ pushed) * speeds
+        gamma = np.diag(rng.uniform(0, 0.4, n_series)) + rng.normal(0, 0.05, (n_series, n_series))
+        # The spreads and the changes together are a first-order autoregression.
+        spreads = [np.eye(rank) + beta.T @ alpha, beta.T @ gamma]
+        if np.abs(np.linalg.eigvals(np.block([spreads, [alpha, gamma]]))).max() < 1:
+            break
+    else:
+        raise InputError("No stable 'small' system was found. Use fewer series, or another speed.")
+    shocks = rng.standard_normal((n_obs + _BURN_IN, n_series + 1))
+    shocks = shocks[:, 1:] + 0.7 * shocks[:, :1] + rng.uniform(0, 0.3, n_series)
+    return run_vecm(shocks, alpha, beta, gamma)[_BURN_IN:], alpha, beta
+
+
 def run_vecm(shocks: Array, alpha: Array, beta: Array, gamma: Array) -> Array:
-    """Accumulate ``shocks`` from zero through a VECM whose Gamma is ``diag(gamma)``."""
+    """Accumulate ``shocks`` from zero through a VECM with one lag: a matrix, or its diagonal."""
     levels = np.zeros((len(shocks) + 1, shocks.shape[1]))
     change = np.zeros(shocks.shape[1])
     for row, shock in enumerate(shocks):
-        change = alpha @ (levels[row] @ beta) + gamma * change + shock
+        echo = gamma @ change if np.ndim(gamma) == 2 else gamma * change
+        change = alpha @ (levels[row] @ beta) + echo + shock
         levels[row + 1] = levels[row] + change
     return levels
 

@@ -10,7 +10,7 @@ from pm_bvecm.study.paper import paper_study, screened_sample
 from pm_bvecm.study.scenarios import SCENARIOS
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.parametrize("scenario", sorted(set(SCENARIOS) - {"real_shocks"}))
 def test_the_stated_truth_generates_the_data(scenario):
     truth = bv.simulate(scenario, n_series=8, rank=2, n_obs=20_000)
     levels, changes = truth.data.to_numpy(), truth.data.diff().to_numpy()

@@ -1,0 +1,82 @@
+"""Spot series that the model does not suit: returns, explosive series and I(2) ones."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array, column_norms, unit_columns
+from map_em.checks import MIN_ROWS, listed
+from map_em.errors import DataWarning
+
+#: How far above the largest t-statistic that chance gives a series counts as explosive.
+EXPLOSIVE = 2.5
+#: Changes that keep this much of their correlation, over up to `SPAN` rows, look like a walk.
+PERSISTENT, SPAN = 0.4, 24
+
+
+def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
+    """Say which series look wrong for the model, and what to do about them."""
+    values = levels.to_numpy()
+    said: list[str] = []
+    if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
+        return said
+    with np.errstate(all="ignore"):
+        changes = np.diff(values, axis=0)
+        forgetful = changes.var(axis=0) > 1.4 * values.var(axis=0)
+        explosive, smooth = _explosive(values), _persistent(changes)
+    if forgetful.mean() > 0.5:
+        said.append(
+            f"{forgetful.sum()} of {len(forgetful)} series look like returns or changes. "
+            "Cointegration is about levels, such as prices: accumulate them first."
+        )
+    loggable = ~logged & (values > 0).all(axis=0)
+    growing = loggable & (explosive | (smooth & (values[-1] > 2 * values[0])))
+    for flags, looks, advice in (
+        (growing, "to grow faster and faster", "Take their logs, with log=True or log='auto'."),
+        (
+            explosive & ~growing,
+            "explosive",
+            "Model their growth rates instead, or a shorter sample.",
+        ),
+        (
+            smooth & ~explosive & ~growing,
+            "I(2), with changes that wander",
+            "Model their changes instead (inflation for a price level), or their ratios.",
+        ),
+    ):
+        if flags.any():
+            said.append(
+                f"Series that appear {looks}: {listed(list(levels.columns[flags]))}. Relations "
+                f"among them may be missed or misleading. {advice}"
+            )
+    return said
+
+
+def warn_of_doubts(levels: pd.DataFrame, logged: Array) -> None:
+    """Warn the caller's caller of each of `doubts`."""
+    for message in doubts(levels, logged):
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _explosive(values: Array) -> Array:
+    """Flag series whose changes rise with their level, by a t-test over spans of several rows.
+
+    Spans allow for autocorrelation, and White's standard error for changing volatility.
+    """
+    values = values[:: max(1, len(values) // 100)]
+    changes, levels = np.diff(values, axis=0), values[:-1]
+    changes, levels = changes - changes.mean(axis=0), unit_columns(levels - levels.mean(axis=0))
+    slopes = (levels * changes).sum(axis=0)
+    left = changes - slopes * levels
+    echo = np.clip((unit_columns(left)[1:] * unit_columns(left)[:-1]).sum(axis=0), 0, 0.95)
+    errors = column_norms(levels * left) * np.sqrt((1 + echo) / (1 - echo))
+    return slopes / errors > np.sqrt(2 * np.log(values.shape[1])) + EXPLOSIVE
+
+
+def _persistent(changes: Array) -> Array:
+    """Flag series by the variance of their changes' means over a span, beside that of one row."""
+    span = int(np.clip(len(changes) // 8, 12, SPAN))
+    changes = np.clip(changes, *np.quantile(changes, [0.01, 0.99], axis=0))
+    sums = np.cumsum(changes - changes.mean(axis=0), axis=0)
+    return ((sums[span:] - sums[:-span]) ** 2).mean(axis=0) > PERSISTENT * span**2 * changes.var(0)

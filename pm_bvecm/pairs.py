@@ -1,0 +1,100 @@
+"""`find_pairs`: the likeliest cointegrated pairs, ranked."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.calibrated.pairs import rank_pairs
+from map_em.checks import check_panel
+from map_em.errors import InputError, check_count
+from pm_bvecm.data.cleaning import cleaning_record, prepare
+from pm_bvecm.data.grouping import group_columns, group_members
+from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
+from pm_bvecm.data.suspects import warn_of_doubts
+from pm_bvecm.progress import reporting
+
+
+def find_pairs(
+    data: Any,
+    log: Any = False,
+    groups: Any = None,
+    random_seed: int | None = 0,
+    *,
+    clean: bool | None = None,
+    progressbar: bool = False,
+) -> pd.DataFrame:
+    """Rank pairs of series by the evidence that their spread reverts to a mean.
+
+    The spread is ``first - hedge_ratio * second``. Each pair's Bayes factor compares an
+    autoregressive spread with a random walk, allowing for lags, changing volatility and heavy
+    tails. Pairs that move closely together from row to row are taken to be likelier beforehand.
+
+    Parameters
+    ----------
+    data
+        Levels (not returns), as for `fit`: one row a period, oldest first, and one column a series.
+    log
+        Model logarithms: True for all series, as is usual for prices, "auto", or a list of series.
+    groups
+        Pair series only within groups: a mapping from series to group, or from group to its series.
+    random_seed
+        Seeds the bootstrap behind ``q_value``. Nothing else is random.
+    clean
+        Pass the data through `clean` first. By default that is done for a panel from `read_panel`.
+    progressbar
+        Show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The most promising pairs, best first: 300 of them, or as many as there are series if that
+        is more. A series may be in several.
+
+        ``first``, ``second``
+            The series. The first is the one that does more of the adjusting.
+        ``hedge_ratio``
+            Units of the second for one of the first, in logs where ``log`` applies.
+        ``half_life``
+            Rows until a typical deviation has halved; infinite if longer than the sample. It is
+            optimistic for a doubtful pair, which was picked for seeming to revert.
+        ``probability``
+            The posterior probability that the pair is cointegrated.
+        ``q_value``
+            The expected share of false pairs if you take this one and all above it.
+
+    References
+    ----------
+    Benjamini and Hochberg (1995), "Controlling the false discovery rate", JRSS B 57, 289-300.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> pairs = bv.find_pairs(bv.example("pairs"))
+    >>> sorted(pairs.query("q_value < 0.01")["first"])
+    ['y12', 'y14', 'y20']
+    """
+    if random_seed is not None:
+        check_count("random_seed", random_seed, 0)
+    panel = prepare(data, clean)
+    log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
+    levels, names = with_logs(panel, log), panel.columns
+    check_panel(levels.to_numpy(), list(names))
+    warn_of_doubts(levels, is_logged(names, log))
+    columns = group_columns(group_members(groups, panel), panel, "in no pair")
+    if columns is not None and max(map(len, columns)) < 2:
+        raise InputError("groups leaves no two series together, so there are no pairs.")
+    with reporting(progressbar, "Searching") as progress:
+        found = rank_pairs(
+            levels.to_numpy(), tuple(columns or [np.arange(len(names))]), random_seed, progress
+        )
+    return pd.DataFrame(
+        {
+            "first": names[found.series[:, 0]],
+            "second": names[found.series[:, 1]],
+            "hedge_ratio": found.hedge_ratio,
+            "half_life": found.half_life,
+            "probability": found.probability,
+            "q_value": found.q_value,
+        }
+    )
