@@ -15,6 +15,8 @@ from pm_bvecm.data.panel import logarithm
 SMALL = 25.0
 #: A series grew exponentially if it doubled, and its logarithm correlates this much with time.
 STEADY = 0.95
+#: A series whose largest value is under this multiple of its smallest looks much the same in logs.
+NARROW = 3.0
 #: Series vote on each other's scale when their changes correlate more than this.
 ALIKE = 0.3
 
@@ -56,7 +58,7 @@ def _multiplicative(values: Array) -> Array:
     """Flag positive series that look like prices or quantities: large, or growing exponentially.
 
     A relation needs all its series on one scale, so those that move together decide by a vote. That
-    takes a cheap stock along with the others.
+    takes a cheap stock along with the others. Small series with a narrow range abstain.
     """
     positive = np.array(((values > 0) & np.isfinite(values)).all(axis=0))
     if len(values) < 3 or not positive.any():
@@ -65,8 +67,9 @@ def _multiplicative(values: Array) -> Array:
     time = unit_columns(np.linspace(-1, 1, len(values))[:, None])[:, 0]
     in_units, in_logs = (time @ unit_columns(x - x.mean(axis=0)) for x in (values, logs))
     grew = (values[-1] > 2 * values[0]) & (in_logs > np.maximum(in_units, STEADY))
-    own = grew | (values.max(axis=0) > SMALL)
+    highest, lowest = values.max(axis=0), values.min(axis=0)
+    votes = np.select([grew | (highest > SMALL), highest > NARROW * lowest], [1, -1])
     places = np.diff(logs, axis=0).argsort(axis=0).argsort(axis=0) - (len(values) - 2) / 2
     likeness = unit_columns(places).T @ unit_columns(places)
-    positive[positive] = grew | (np.where(likeness > ALIKE, likeness**2, 0) @ (own - 0.5) > 0)
+    positive[positive] = grew | (np.where(likeness > ALIKE, likeness**2, 0) @ votes > 0)
     return positive
