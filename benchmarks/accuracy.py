@@ -1,14 +1,15 @@
-"""The calibrated method's error rates, and all methods on real data."""
+"""How often the calibrated method finds a relation where there is none."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
 import pm_bvecm as bv
-from benchmarks.common import SEED, log_stocks, real, trials
-from map_em.methods import METHODS
+from benchmarks.common import real, trials
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
-from tests.helpers import members, planted
+from tests.helpers import growing
 
 
 def _null_p_value(leads: bool, seed: int) -> float:
@@ -39,58 +40,45 @@ def _wide_market_rank(seed: int) -> int:
     return bv.fit(data, random_seed=seed).rank
 
 
-def _planted_trial(stocks: pd.DataFrame, seed: int) -> tuple[bool, int]:
-    panel, pairs = planted(stocks, seed)
-    found = members(bv.fit(panel).beta)
-    return found == pairs, len(found & pairs)
+def _any_found(make: Callable[[np.random.Generator], Any], settings: dict, seed: int) -> bool:
+    return bv.fit(make(np.random.default_rng(seed)), random_seed=seed, **settings).rank > 0
 
 
-def planted_pairs() -> None:
-    """share classes, and four pairs planted among 496 real stocks"""
-    stocks = log_stocks()
-    print(bv.fit(stocks[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]]).summary())
-    print(bv.fit(stocks).summary())
-    exact, found = np.array(trials(_planted_trial, 40, stocks)).sum(axis=0)
-    print(f"exactly the four in {exact} of 40 trials; {found} of 160 pairs found")
+def _flipped(changes: np.ndarray, n_series: int, n_obs: int, rng: np.random.Generator) -> Any:
+    """Give a random sign to each row of a random block of real changes."""
+    first, columns = rng.integers(len(changes) - n_obs + 1), rng.permutation(changes.shape[1])
+    block = changes[first : first + n_obs, columns[:n_series]]
+    return (block * rng.choice([-1, 1], (n_obs, 1))).cumsum(axis=0)
 
 
-def _johansen_on_walks(changes: np.ndarray, seed: int) -> int:
-    signs = np.random.default_rng(seed).choice([-1, 1], (len(changes), 1))
-    return select_coint_rank((changes * signs).cumsum(axis=0), 0, 1).rank
+def _growing(rng: np.random.Generator) -> Any:
+    return growing(rng, rng.choice([100, 200, 400]), rng.choice([3, 5, 10]))
 
 
-def treasury() -> None:
-    """month-end Treasury yields, beside Johansen's trace test"""
-    yields = bv.clean(real("treasury_yields.csv"), resample="monthly")
-    print(bv.fit(yields).summary())
-    for level in (0.01, 0.05):
-        ours = [bv.fit(yields, level=level, random_seed=seed).rank for seed in range(10)]
-        theirs = select_coint_rank(yields, 0, 1, signif=level).rank
-        print(f"level {level}: ours by seed {ours}, Johansen {theirs}")
-    changes = yields.diff().dropna()
-    ranks = np.array(trials(_johansen_on_walks, 500, (changes - changes.mean()).to_numpy()))
-    print(
-        "Johansen at 5% on the same changes with random signs: rank > 0 in "
-        f"{np.mean(ranks > 0):.0%}, mean {ranks.mean():.1f}"
-    )
+def _different_decades(levels: np.ndarray, rng: np.random.Generator) -> Any:
+    """Take three series over 20 years each, which do not overlap."""
+    columns = rng.choice(levels.shape[1], 3, replace=False)
+    return np.column_stack([levels[250 * n : 250 * n + 240, x] for n, x in enumerate(columns)])
 
 
-def portfolios() -> None:
-    """the paper's S&P 500 study"""
-    prices, spy = real("sp500_2022_2023.csv"), real("spy.csv")
-    print(bv.backtest(prices, "2023-07-01", benchmark=spy, method="algorithm2", rank=3))
-    for method in METHODS:
-        fit = bv.backtest(prices, "2023-07-01", method=method).fit
-        runs = (
-            "" if fit.rank_draws is None else f", runs at each rank {np.bincount(fit.rank_draws)}"
-        )
-        print(f"{method}, unforced: rank {fit.rank}{runs}")
-    settings = {"method": "algorithm2", "rank": 3, "random_seed": SEED}
-    every = bv.backtest(prices, "2023-07-01", **settings).volatilities.loc["cointegration"]
-    print(
-        "test volatility over all runs, 5%, 50%, 95%:",
-        every["test_vol"].quantile([0.05, 0.5, 0.95]).round(2).tolist(),
-    )
+def real_false_findings() -> None:
+    """the same on real panels with random signs, growing series, and series of different decades"""
+    stocks = np.diff(np.log(bv.clean(real("stocks_2018_2023.csv.gz"))), axis=0)
+    yields = np.diff(bv.clean(real("treasury_yields.csv"), resample="monthly"), axis=0)
+    macro = bv.clean(real("as_saved/fred_md_current.csv"))
+    macro_changes = np.diff(bv.fit(macro, log="auto", rank=0).data, axis=0)
+    grown = macro.loc[:, (macro > 0).all() & (macro.iloc[-1] > 2 * macro.iloc[0])].to_numpy()
+    rows = {
+        "100 stocks, 750 days, random signs": (partial(_flipped, stocks, 100, 750), {}, 500),
+        "11 yields, random signs": (partial(_flipped, yields, 11, len(yields)), {}, 500),
+        "20 macro series, random signs": (partial(_flipped, macro_changes, 20, 500), {}, 500),
+        "growing, in levels": (_growing, {}, 1000),
+        "growing, in logs": (_growing, {"log": True}, 1000),
+        "different decades, in levels": (partial(_different_decades, grown), {}, 500),
+        "different decades, in logs": (partial(_different_decades, grown), {"log": True}, 500),
+    }
+    for name, (make, settings, count) in rows.items():
+        print(f"{name}: {sum(trials(_any_found, count, make, settings))} of {count}", flush=True)
 
 
-BENCHMARKS = [false_findings, planted_pairs, treasury, portfolios]
+BENCHMARKS = [false_findings, real_false_findings]

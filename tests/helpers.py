@@ -3,6 +3,7 @@ from scipy.linalg import subspace_angles
 
 import map_em
 import pm_bvecm as bv
+from pm_bvecm.study.scenarios import market_shocks, run_vecm
 
 
 def paper_design(n_series, rank, n_obs, seed):
@@ -28,6 +29,17 @@ def autoregression(rng, size, coefficient, shock=1.0):
     for row in range(1, size):
         values[row] += coefficient * values[row - 1]
     return values
+
+
+def walks(rng, n_obs, n_series, gamma=0.0):
+    none = np.zeros((n_series, 0))
+    return run_vecm(market_shocks(rng, n_obs, n_series), none, none, gamma)
+
+
+def growing(rng, n_obs, n_series):
+    """Return independent series that grow by 0.2 to 0.8% a row."""
+    rates = rng.uniform(0.002, 0.008, n_series) + rng.normal(0, 0.005, (n_obs, n_series))
+    return 100 * np.exp(rates.cumsum(axis=0))
 
 
 def planted(log_prices, seed):

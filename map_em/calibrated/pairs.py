@@ -48,8 +48,8 @@ def _ranked(
     system = replace(system, lags=lags_for(search))
     search = replace(search, system=system)
     found = search.run()[PAIR]
-    order = np.argsort(-found.scores, kind="stable")
-    scores, series = found.scores[order], found.sets[order]
+    scores, series = _best_first(found.scores, found.sets)
+    scores, series = _best_first(_given_better_pairs(scores, series, search), series)
     null = Null(search, np.random.default_rng(random_seed), DRAWS, None, progress)
     null.extend(DRAWS)
     shares = np.exp(-null.strength(PAIR, scores)) / np.arange(1, len(scores) + 1)
@@ -67,6 +67,33 @@ def _ranked(
         _probabilities(scores, search),
         np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1],
     )
+
+
+def _best_first(scores: Array, series: Array) -> tuple[Array, Array]:
+    order = np.argsort(-scores, kind="stable")
+    return scores[order], series[order]
+
+
+def _given_better_pairs(scores: Array, series: Array, search: Search) -> Array:
+    """Lower the scores, given best first, of pairs that only borrow from a better pair.
+
+    A series a that is tied to b has shocks that fade, so its spread with any c looks as if it
+    reverted a little. But then a and c are tied only if b and c are. So with the probability of
+    (a, b), the Bayes factor of (a, c) gives way to that of (b, c) if that is smaller.
+    """
+    sure, own = _probabilities(scores, search), search.judge(series).scores
+    best = np.full(search.system.n_series, len(series))
+    np.minimum.at(best, series, np.arange(len(series))[:, None])
+    lowered = scores.copy()
+    for shared, other in (series.T, series.T[::-1]):
+        rows = np.flatnonzero(best[shared] < np.arange(len(series)))
+        better = best[shared[rows]]
+        partners = series[better].sum(axis=1) - shared[rows]
+        loss = np.fmin(search.judge(np.c_[partners, other[rows]]).scores - own[rows], 0)
+        with np.errstate(divide="ignore"):
+            kept = np.logaddexp(np.log1p(-sure[better]), np.log(sure[better]) + loss)
+        lowered[rows] = np.minimum(lowered[rows], scores[rows] + kept)
+    return lowered
 
 
 def _probabilities(scores: Array, search: Search) -> Array:

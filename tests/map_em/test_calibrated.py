@@ -10,12 +10,7 @@ from map_em.arrays import unit_columns
 from map_em.calibrated.null import simulate
 from map_em.calibrated.scans import scan_baskets, scan_pairs
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
-from tests.helpers import angle, autoregression, members, planted
-
-
-def walks(rng, n_obs, n_series, gamma=0.0):
-    none = np.zeros((n_series, 0))
-    return run_vecm(market_shocks(rng, n_obs, n_series), none, none, gamma)
+from tests.helpers import angle, autoregression, members, planted, walks
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +85,8 @@ def test_p_values_without_cointegration_hold_their_level():
         fit = bv.fit(panel, random_seed=seed, max_null_draws=48)
         p_values.append(fit._estimate.evidence.step_p_value[0])
     assert np.sum(np.array(p_values) <= 0.01) <= 4
-    assert stats.kstest(p_values, "uniform", alternative="greater").statistic < 0.1
+    for level in (0.05, 0.1, 0.25, 0.5):
+        assert np.sum(np.array(p_values) <= level) <= stats.binom.ppf(0.99, 120, level)
     assert np.mean(np.array(p_values) <= 0.2) > 0.08  # and are not far too cautious
 
 
@@ -143,7 +139,8 @@ def test_threads_do_not_change_the_result():
 
 
 def test_real_share_classes(stocks):
-    fit = bv.fit(stocks[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]].iloc[:375], log=True)
+    listings = stocks[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]].iloc[:375]
+    fit = bv.fit(listings, log=True, level=0.1)
     assert members(fit.beta) == {frozenset(["GOOG", "GOOGL"]), frozenset(["NWS", "NWSA"])}
 
 

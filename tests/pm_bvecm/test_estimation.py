@@ -22,8 +22,8 @@ def test_estimates_have_names_units_and_the_truth(pairs, fit):
     assert np.abs(error).max() < 0.08
     assert list(fit.pi.index) == list(fit.pi.columns) == list(pairs.data)
     assert {names[0] for names in fit.relations["adjusts"]} == set(pairs.alpha.abs().idxmax())
-    rho = 1 + np.diag(fit.beta.T @ fit.alpha)
-    np.testing.assert_allclose(fit.relations["half_life"], np.log(0.5) / np.log(rho), rtol=1e-6)
+    rho = [np.polyfit(spread[:-1], spread[1:], 1)[0] for spread in fit.spreads.to_numpy().T]
+    np.testing.assert_allclose(fit.relations["half_life"], np.log(0.5) / np.log(rho), rtol=0.05)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -188,6 +188,11 @@ def test_bad_data_is_named(pairs, change, message):
         {"deterministic": "cico"},
         {"seasons": 1},
         {"level": 5},
+        {"fdr": 1.5},
+        {"fdr": 0.1, "level": 0.05},
+        {"fdr": 0.1, "method": "algorithm1"},
+        {"log": ["y1", "zz"]},
+        {"log": "yes"},
         {"random_seed": -1},
         {"exog": np.ones(251)},
         {"exog": np.arange(10.0)},

@@ -17,6 +17,7 @@ NAMES = ["a/b", "Nestlé", "=1+1", "NA", "007", "日本", " x ", "time"]
     ("settings", "index"),
     [
         ({}, pd.RangeIndex(201)),
+        ({"fdr": 0.2, "log": NAMES[1:5]}, pd.RangeIndex(201)),
         ({"rank": 0}, pd.period_range("1970Q1", periods=201, freq="Q")),
         (
             {"method": "algorithm1", "prior_b": np.arange(1, 9)},
@@ -62,6 +63,20 @@ def test_version_1_files_from_both_stacks_open(name):
     assert fit.rank == 1 and fit.relations["equation"].item() == "y2 - 0.3079 y3"
     assert fit.data.shape == (121, 4) and fit.cleaning["dropped"] == {"flat": "constant"}
     assert fit.forecast(2).shape == (4, 1000, 2, 4)
+
+
+def test_version_1_near_misses_come_in_the_datas_units():
+    fit, stored = bv.load(FIXTURES / "v1_arviz0.nc"), {"group": "search", "engine": "h5netcdf"}
+    with xr.open_dataset(FIXTURES / "v1_arviz0.nc", **stored) as search:
+        expected = fit.data / fit.data.diff().std(ddof=0) @ search["candidate_weights"].values
+    np.testing.assert_allclose(fit.data @ fit.idata.search["candidate_weights"].values, expected)
+    assert fit.relations["q_value"].isna().all() and fit.settings.fdr is None
+
+
+def test_an_upgraded_file_can_be_saved_again(tmp_path):
+    old = bv.load(FIXTURES / "v1_arviz0.nc")
+    old.save(tmp_path / "fit.nc")
+    assert bv.load(tmp_path / "fit.nc").summary(full=True) == old.summary(full=True)
 
 
 def test_arviz_and_xarray_alone_can_read_it(tmp_path, fit):

@@ -148,14 +148,38 @@ def test_messages_name_flags(command, tmp_path):
     assert "--dayfirst or --monthfirst" in command("rank early.csv", 1).err
 
 
+def test_pairs_agree_in_every_format(command, pairs):
+    expected = bv.find_pairs(pairs.data, log=True)
+    text = command("pairs prices.csv --log --top 3 --csv pairs.csv").out
+    first, second, ratio = expected.iloc[0, :3]
+    assert f"{first} - {ratio:.4g} {second}" in text and "2 at 1%" in text
+    pd.testing.assert_frame_equal(pd.read_csv("pairs.csv"), expected.iloc[:3], check_dtype=False)
+    rows = pd.DataFrame(json.loads(command("pairs prices.csv --log --json").out)["pairs"])
+    pd.testing.assert_frame_equal(rows.fillna(np.inf), expected, check_dtype=False)
+    command("rank prices.csv --log --save fit.nc")
+    assert command("pairs fit.nc --top 3").out == text
+
+
+def test_rank_with_a_false_discovery_rate_and_some_logs(command, pairs):
+    fit = bv.fit(pairs.data, fdr=0.1, log=["y1", "y2"])
+    line = "rank prices.csv --fdr 0.1 --log-series y1,y2"
+    assert command(f"{line} --full").out.strip() == str(fit.summary(full=True))
+    result = json.loads(command(f"{line} --json").out)
+    assert result["log"] == ["y1", "y2"]
+    assert [one["q_value"] for one in result["relations"]] == pytest.approx(
+        fit.relations["q_value"].tolist()
+    )
+
+
 def test_names_stay_text_in_the_terminal_and_in_csv(command):
     out = command("portfolio odd.csv --test-start 2020-11-02 --no-screen --weights w.csv").out
     out += command("rank odd.csv").out + command("forecast odd.csv --steps 1 --csv f.csv -q").out
     out += command("forecast odd.csv --steps 1 -q").out
+    out += command("pairs odd.csv --csv p.csv").out
     assert "\x1b" not in out and r"\x1b[2Jred" in out
-    for file in ("w.csv", "f.csv"):
+    for file in ("w.csv", "f.csv", "p.csv"):
         with open(file, newline="") as stream:
-            names = {row[0] for row in csv.reader(stream)}
+            names = {cell for row in csv.reader(stream) for cell in row[:2]}
         assert {"'=1+1", "'007", NAMES[0]} < names
 
 
@@ -166,6 +190,7 @@ def test_reports_in_a_browser(command, tmp_path):
     command("rank odd.csv --rank 4 --report rank.html")
     command("portfolio odd.csv --test-start 2020-11-02 --no-screen --rank 4 --report split.html")
     command("portfolio odd.csv --window 200 --step 30 --jobs 1 --report walk.html")
+    command("pairs odd.csv --report pairs.html")
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
         page, events = browser.new_page(viewport={"width": 420, "height": 800}), []
@@ -173,15 +198,15 @@ def test_reports_in_a_browser(command, tmp_path):
         page.on(
             "request", lambda request: request.url.startswith("data:") or events.append(request.url)
         )
-        for name in ("rank", "split", "walk"):
+        for name in ("rank", "pairs", "split", "walk"):
             events.clear()
             page.goto(url := (tmp_path / f"{name}.html").as_uri())
             assert events == [url] and page.locator("script").count() == 0
             widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-            assert len(widths) >= 2 and min(widths) > 500
+            assert len(widths) >= 2 - (name == "pairs") and min(widths) > 500
             assert page.evaluate("document.documentElement.scrollWidth") <= 420
             text = page.inner_text("body")
-            assert "low variance" in text or name == "rank"
+            assert "low variance" in text or name in ("rank", "pairs")
             assert all(NAMES[n] in text for n in (0, 2, 4)) or name == "walk"
         browser.close()
 

@@ -1,13 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.stattools import adfuller
+from statsmodels.tsa.stattools import adfuller, coint
 
 import pm_bvecm as bv
 from pm_bvecm.jobs import cluster
+from pm_bvecm.study import engle_granger
 from pm_bvecm.study.accuracy import scenario_study
 from pm_bvecm.study.paper import paper_study, screened_sample
+from pm_bvecm.study.rivals import real_shocks_study, small_study
 from pm_bvecm.study.scenarios import SCENARIOS
+from tests.helpers import walks
 
 
 @pytest.mark.parametrize("scenario", sorted(set(SCENARIOS) - {"real_shocks"}))
@@ -18,6 +21,39 @@ def test_the_stated_truth_generates_the_data(scenario):
     regressors = np.c_[spreads, changes[1:-1], np.ones(len(spreads))]
     error = np.linalg.lstsq(regressors, changes[2:])[0][:2].T - truth.alpha.to_numpy()
     assert np.abs(error * spreads.std(axis=0) / changes[1:].std(axis=0)[:, None]).max() < 0.04
+
+
+@pytest.fixture(scope="module")
+def prices():
+    return pd.DataFrame(np.exp(0.01 * walks(np.random.default_rng(0), 1100, 30))).add_prefix("s")
+
+
+def test_real_shocks_keeps_the_size_of_each_return_and_plants_the_stated_pairs(prices):
+    truth = bv.simulate("real_shocks", prices=prices, n_series=20, rank=5, n_obs=1100)
+    speeds = -np.diag(truth.beta.T @ truth.alpha)
+    np.testing.assert_allclose(np.log(0.5) / np.log(1 - speeds), [3, 5, 10, 20, 40])
+    shocks = truth.data.diff() - truth.data.shift() @ truth.beta @ truth.alpha.T
+    returns = np.log(prices[truth.data.columns]).diff()
+    np.testing.assert_allclose(shocks.abs(), returns.abs(), atol=1e-12)
+    with pytest.raises(bv.InputError, match="needs prices"):
+        bv.simulate("real_shocks")
+
+
+def test_all_pairs_at_once_equal_statsmodels(pairs):
+    levels = pairs.data.to_numpy()
+    found, statistics = engle_granger.all_pairs(levels)
+    expected = np.array([coint(*levels[:, one].T, maxlag=1, autolag=None)[:2] for one in found])
+    np.testing.assert_allclose(statistics, expected[:, 0])
+    small = expected[:, 1] < 0.3
+    np.testing.assert_allclose(engle_granger.p_values(statistics)[small], expected[small, 1])
+
+
+def test_studies_beside_statsmodels(prices):
+    small = small_study(10, max_series=3)
+    assert (small.loc[(3, 0, 100), ["exact", "trace exact"]] >= 70).all()
+    assert (small["exact"] + small["too many"] <= 100).all() and len(small) == 3
+    real = real_shocks_study(prices, 2)
+    assert (real["half-life 3"] == 100).all() and real.loc["fit, level 1%", "false"] == 0
 
 
 def test_the_papers_process_is_a_jordan_block():

@@ -1,0 +1,89 @@
+"""Kinds of real panel that mislead a search which expects steady, well-spread series."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tsa.stattools import adfuller
+
+import pm_bvecm as bv
+from tests.helpers import autoregression, growing, members
+
+pytestmark = pytest.mark.filterwarnings("ignore:Series that appear")
+
+
+def test_one_wild_series_does_not_hide_a_pair():
+    for seed in range(8):
+        rng = np.random.default_rng([10, seed])
+        shocks = rng.normal(size=(500, 20))
+        shocks[:25, -1] *= 10
+        panel = pd.DataFrame(shocks.cumsum(axis=0))
+        panel[0] = panel[1] + autoregression(rng, 500, 0.8)
+        assert frozenset([0, 1]) in members(bv.fit(panel).beta)
+
+
+def test_a_few_wild_weeks_do_not_choose_the_lags():
+    shocks = np.random.default_rng(11).normal(size=(1200, 60))
+    shocks[500:520] += 12 * np.resize([1, -1, -1, 1, 1, 1, -1], 20)[:, None]
+    fit = bv.fit(shocks.cumsum(axis=0))
+    assert (fit.rank, fit.k_ar_diff) == (0, 0)
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_growing_series_are_not_cointegrated(log):
+    panels = [growing(np.random.default_rng([12, seed]), 400, 3) for seed in range(30)]
+    assert sum(bv.fit(panel, log=log).rank > 0 for panel in panels) <= 1
+
+
+def test_totals_are_identities_of_just_their_parts():
+    panel = pd.DataFrame(growing(np.random.default_rng(13), 400, 10), columns=list("abcdefghij"))
+    panel = panel.assign(S=panel[list("abc")].sum(axis=1), T=panel[list("cdefg")].sum(axis=1))
+    fit = bv.fit(panel.round(1))
+    assert members(fit.beta) == {frozenset("Sabc"), frozenset("Tcdefg")}
+    assert set(fit.relations["kind"]) == {"identity"} and fit.relations["half_life"].max() < 1
+    assert np.abs(fit.beta.abs() - (fit.beta != 0)).max(axis=None) < 0.01
+    assert "Identities" in fit.summary()
+
+
+@pytest.mark.parametrize("decimals", [2, 4, 6])
+def test_a_three_factor_curve_has_three_trends_however_it_is_rounded(decimals):
+    scaled = np.array([1, 2, 3, 5, 7, 10, 20, 30]) / 2.5
+    slope = (1 - np.exp(-scaled)) / scaled
+    factors = np.random.default_rng(14).normal(0, 0.25, (300, 3)).cumsum(axis=0)
+    curve = 6 + factors @ np.array([np.ones(8), slope, slope - np.exp(-scaled)])
+    assert bv.fit(curve.round(decimals)).rank == 5
+
+
+def test_a_smooth_curve_gives_a_rank_or_names_the_collinear_series():
+    for width in (2, 3, 5, 8):
+        knots = np.random.default_rng(width).normal(size=(300, 12)).cumsum(axis=0)
+        curve = knots @ np.exp(-((np.subtract.outer(range(12), range(12)) / width) ** 2))
+        try:
+            fit = bv.fit(curve)
+        except bv.InputError as error:
+            assert "combination" in str(error)
+        else:
+            assert np.isfinite(fit.pi).all(axis=None) and fit.rank < 12
+
+
+def test_a_near_copy_is_named():
+    panel = pd.DataFrame(100 + np.random.default_rng(15).normal(size=(300, 3)).cumsum(axis=0))
+    fit = bv.fit(panel.assign(copy=panel[0].astype("float32")))
+    assert members(fit.beta) == {frozenset(["0", "copy"])}
+    assert fit.relations["kind"].item() == "near copy"
+
+
+def test_relations_that_share_series_stay_sparse():
+    rng = np.random.default_rng(16)
+    panel = pd.DataFrame(rng.normal(size=(600, 12)).cumsum(axis=0))
+    for series in range(1, 6):
+        panel[series] = panel[0] + autoregression(rng, 600, 0.6)
+    found = members(bv.fit(panel).beta)
+    assert [len(one) for one in found] == [2] * 5 and set().union(*found) == set(range(6))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped", "ignore::FutureWarning")
+def test_fred_md_has_sparse_relations_that_revert(real_data):
+    fit = bv.fit(bv.read_panel(real_data / "as_saved" / "fred_md_current.csv"))
+    assert {"HOUST", "HOUSTNE", "HOUSTMW", "HOUSTS", "HOUSTW"} in members(fit.beta)
+    assert (fit.beta != 0).sum().median() <= 8 and fit.relations["half_life"].max() < fit.n_obs / 8
+    assert np.median([adfuller(fit.spreads[name])[1] for name in fit.spreads]) < 0.001

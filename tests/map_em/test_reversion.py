@@ -1,0 +1,84 @@
+"""The test of one spread, and the tail that turns its score into a p-value."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from map_em.calibrated.null import Tail, critical_strength, p_value
+from map_em.calibrated.paths import Paths
+from map_em.calibrated.volatility import standardise_all
+from tests.helpers import autoregression
+
+
+def scores(series):
+    """Return the log Bayes factor of each row of ``series``, on its own."""
+    paths = Paths(np.diff(series), series[:, :-1].copy(), True)
+    sets = np.arange(len(series))[:, None]
+    return paths.judge(sets, np.ones(series.shape[1] - 1), [0] * len(series)).scores
+
+
+def normal_bayes_factor(values):
+    """The same models for normal errors without lags, by summing densities over a grid."""
+    changes, steps = np.diff(values), np.linspace(-6, 6, 601)[:, None]
+    prior = stats.norm.logpdf(steps[:, 0]) + np.log(0.02)
+
+    def fit(errors):
+        return -0.5 * len(changes) * np.log((errors**2).sum(axis=-1))
+
+    drifting = special.logsumexp(prior + fit(changes - 0.5 * changes.std() * steps))
+    relations = []
+    for speed in 1.5 ** -np.arange(1 + int(np.log(len(changes) / 5.5) / np.log(1.5))):
+        means = values[0] + steps * changes.std() / np.sqrt(speed * (2 - speed))
+        relations.append(special.logsumexp(prior + fit(changes + speed * (values[:-1] - means))))
+    walk = np.logaddexp(fit(changes), drifting) - np.log(2)
+    return special.logsumexp(relations) - np.log(len(relations)) - walk
+
+
+def test_with_steady_normal_errors_the_score_is_the_textbook_bayes_factor():
+    rng = np.random.default_rng(0)
+    series = np.array([autoregression(rng, 400, kept) for kept in np.linspace(0.9, 1, 40)])
+    expected = np.array([normal_bayes_factor(values) for values in series])
+    assert expected.min() < -1.5 and expected.max() > 5
+    assert np.median(np.abs(scores(series) - expected)) < 0.3
+    assert np.corrcoef(scores(series), expected)[0, 1] > 0.97
+
+
+@pytest.mark.parametrize("kind", ["normal", "heavy tails", "wild start", "jumps"])
+def test_a_random_walk_seldom_scores_high_whatever_its_shocks(kind):
+    rng = np.random.default_rng(1)
+    shocks = rng.standard_t(3 if kind == "heavy tails" else 1e6, (2000, 400))
+    if kind == "wild start":
+        shocks[:, :25] *= 10
+    if kind == "jumps":
+        shocks[rng.random(shocks.shape) < 0.01] *= 20
+    # Markov's inequality, since a Bayes factor has mean 1 under its null.
+    assert np.mean(scores(shocks.cumsum(axis=1)) > np.log(50)) < 1 / 50
+
+
+def test_an_explosive_series_is_evidence_against_reversion():
+    rng = np.random.default_rng(2)
+    assert scores(np.array([autoregression(rng, 300, 1.02) for _ in range(20)])).max() < 0
+
+
+def test_standardising_evens_out_volatility_and_ignores_signs():
+    rng = np.random.default_rng(3)
+    changes = rng.normal(size=(1, 2000)) * np.repeat([1, 8], 1000)
+    shocks, gain = standardise_all(changes)
+    assert shocks[0, :900].std() == pytest.approx(shocks[0, 1100:].std(), rel=0.15)
+    assert gain[0, :900].mean() / gain[0, 1100:].mean() == pytest.approx(8, rel=0.2)
+    flipped = standardise_all(changes * rng.choice([-1, 1], 2000))[1]
+    assert np.median(np.abs(flipped / gain - 1)) < 0.02
+
+
+def test_the_tail_reaches_beyond_the_draws():
+    rng = np.random.default_rng(4)
+    tails = [Tail(rng.exponential(2, 256 * 20), 256) for _ in range(50)]
+    for score in (3.0, 10.0, 20.0):
+        estimates = [tail.log_count(score) for tail in tails]
+        assert np.mean(estimates) == pytest.approx(np.log(20) - score / 2, abs=0.3)
+        assert tails[0].score_at(np.exp(estimates[0])) == pytest.approx(score)
+
+
+def test_the_critical_strength_has_the_level_as_its_p_value():
+    assert p_value(critical_strength(0.05)) == pytest.approx(0.05)
+    assert p_value(-np.log(0.7)) == pytest.approx(stats.poisson.sf(0, 0.7))

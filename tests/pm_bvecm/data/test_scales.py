@@ -1,0 +1,64 @@
+"""Logarithms for some series, and warnings of series on the wrong scale."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pm_bvecm as bv
+from pm_bvecm.data.logs import chosen_logs
+from pm_bvecm.data.suspects import doubts
+from tests.helpers import autoregression, growing, members, walks
+
+
+@pytest.fixture(scope="module")
+def economy():
+    rng = np.random.default_rng(0)
+    income, rate = growing(rng, 400, 1)[:, 0], 6 + rng.normal(0, 0.2, 400).cumsum()
+    money = income * np.exp(autoregression(rng, 400, 0.6, 0.005) - 0.03 * rate)
+    balance = rng.normal(0, 40, 400).cumsum()
+    return pd.DataFrame({"money": money, "income": income, "rate": rate, "balance": balance})
+
+
+@pytest.mark.parametrize("log", ["auto", ["income", "money"]])
+def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log):
+    fit = bv.fit(economy, log=log)
+    assert fit.settings.log == ["money", "income"]
+    assert members(fit.beta) == {frozenset(["money", "income", "rate"])}
+    weights = fit.beta["r1"] / fit.beta["r1"]["money"]
+    np.testing.assert_allclose(weights, [1, -1, 0.03, 0], atol=0.005)
+    forecast = fit.forecast(1).median(["chain", "draw"])[0]
+    steps = economy.diff().iloc[-50:].abs().max()
+    assert (np.abs(forecast.values - economy.iloc[-1]) < steps).all()
+
+
+def test_auto_takes_a_cheap_stock_along_and_leaves_logs_alone():
+    logs = pd.DataFrame(0.01 * walks(np.random.default_rng(1), 300, 6)) + [4, 5, 4, 5, 4, 1]
+    assert chosen_logs(np.exp(logs), "auto") is True
+    assert chosen_logs(logs, "auto") is False
+
+
+def test_a_series_without_a_logarithm_is_named(economy):
+    with pytest.raises(bv.InputError, match="'balance'"):
+        bv.fit(economy, log=["income", "balance"])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda rng: growing(rng, 400, 1)[:, 0], "grow faster and faster: 'odd'.*log=True"),
+        (lambda rng: -np.abs(autoregression(rng, 400, 1.02)), "explosive: 'odd'"),
+        (lambda rng: rng.normal(size=400).cumsum().cumsum(), r"I\(2\).*'odd'.*changes instead"),
+    ],
+)
+@pytest.mark.parametrize("function", [bv.fit, bv.find_pairs])
+def test_unsuitable_series_draw_a_warning_with_advice(function, make, message):
+    rng = np.random.default_rng(2)
+    panel = pd.DataFrame(walks(rng, 399, 3)).assign(odd=make(rng))
+    with pytest.warns(bv.DataWarning, match=message):
+        function(panel)
+
+
+@pytest.mark.parametrize("n_obs", [100, 1000])
+def test_walks_with_drift_and_lags_draw_no_warning(n_obs):
+    panel = walks(np.random.default_rng(3), n_obs, 200, 0.3) + 0.2 * np.arange(n_obs + 1)[:, None]
+    assert doubts(pd.DataFrame(panel), np.zeros(200, bool)) == []
