@@ -12,26 +12,11 @@ from pm_bvecm.study import engle_granger
 from tests.helpers import members, planted
 
 #: Two listings of one business. Model-labelled, from the tickers.
-LISTINGS = {
-    frozenset(pair.split("-"))
-    for pair in [
-        "GOOG-GOOGL",
-        "NWS-NWSA",
-        "UA-UAA",
-        "Z-ZG",
-        "LBRDA-LBRDK",
-        "LBTYA-LBTYK",
-        "LILA-LILAK",
-        "FWONA-FWONK",
-        "LSXMA-LSXMK",
-        "BATRA-BATRK",
-        "CENT-CENTA",
-        "CCL-CUK",
-        "PAA-PAGP",
-        "WLY-WLYB",
-        "RUSHA-RUSHB",
-    ]
-}
+TICKERS = (
+    "GOOG-GOOGL NWS-NWSA UA-UAA Z-ZG LBRDA-LBRDK LBTYA-LBTYK LILA-LILAK FWONA-FWONK LSXMA-LSXMK "
+    "BATRA-BATRK CENT-CENTA CCL-CUK PAA-PAGP WLY-WLYB RUSHA-RUSHB"
+)
+LISTINGS = {frozenset(pair.split("-")) for pair in TICKERS.split()}
 
 
 def _names(pairs: pd.DataFrame) -> list[frozenset[str]]:

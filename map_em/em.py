@@ -153,7 +153,8 @@ def count_active(design: Design, spike_rate: Array, options: Options) -> tuple[i
         mode = run_em(design, spike_rate, options, warn=False)
         return len(mode.active), int((~mode.converged).sum())
     inputs = kernel_inputs(design, spike_rate, options)
-    active, failures = sum(_in_batches(_count_active, design, *inputs, options.threads, 8 * BATCH))
+    counts = _in_batches(_count_active, design, *inputs, options.threads, 8 * BATCH)
+    active, failures = np.sum(list(counts), axis=0)
     return int(active), int(failures)
 
 

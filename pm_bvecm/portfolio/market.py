@@ -37,7 +37,8 @@ def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple
     training = clean(prices, screen=("logs" if log else "levels") if screen else None)
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
-    return training, estimation.fit(rebased, **settings | {"clean": False})
+    settings = settings | {"clean": False}
+    return training, estimation.fit(rebased, **settings)
 
 
 def carried(prices: pd.DataFrame, columns: pd.Index, first: int, last: int | None) -> pd.DataFrame:

@@ -48,15 +48,12 @@ def test_q_values_and_probabilities_count_the_false_pairs():
 
 
 def test_a_pair_cannot_borrow_its_reversion_from_a_better_one():
-    borrowed = 0
     for seed in range(10):
         rng = np.random.default_rng([4, seed])
         panel = pd.DataFrame(rng.normal(size=(800, 3)).cumsum(axis=0), columns=list("abc"))
-        panel["a"] = panel["b"] + autoregression(rng, 800, 0.9, 4)
+        panel["a"] = panel["b"] + autoregression(rng, 800, 0.8, 3)
         found = bv.find_pairs(panel)
-        assert names(found)[0] == {"a", "b"}
-        borrowed += found["probability"].iloc[1] > 0.9
-    assert borrowed <= 1
+        assert names(found)[0] == {"a", "b"} and found["probability"].iloc[1] < 0.9
 
 
 def test_three_series_with_one_trend_give_three_pairs():

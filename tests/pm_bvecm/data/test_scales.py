@@ -32,7 +32,7 @@ def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log
 
 
 def test_auto_takes_a_cheap_stock_along_and_leaves_logs_alone():
-    logs = pd.DataFrame(0.01 * walks(np.random.default_rng(1), 300, 6)) + [4, 5, 4, 5, 4, 1]
+    logs = pd.DataFrame(0.01 * walks(np.random.default_rng(1), 300, 6) + np.array([4, 5, 4, 5, 4, 1]))
     assert chosen_logs(np.exp(logs), "auto") is True
     assert chosen_logs(logs, "auto") is False
 
