@@ -169,6 +169,8 @@ def notes(fit: Fit) -> list[str]:
         said.append(
             "No long-run relation was found. Slow adjustment can hide one in a short sample."
         )
+    if fit.rank == fit.n_series and fit.settings.rank is None:
+        said.append("At full rank every series is stationary, so there is no trend to share.")
     if fit.rank and fit._estimate.evidence is not None and fit.settings.sparse:
         errors = "The p-values allow for the whole search."
         if fit.settings.fdr is not None:
@@ -177,7 +179,7 @@ def notes(fit: Fit) -> list[str]:
         if lines := _trend_stationary(fit):
             said.append(
                 f"A straight line explains {listed(lines)} about as well as the relation does, so "
-                "the other series may only stand in for a trend. Try deterministic='coli'."
+                "the other series may add nothing. If the line slopes, try deterministic='coli'."
             )
     said += _borderline(fit)
     if isinstance(fit.settings.log, list):

@@ -10,6 +10,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.loadings import are_identities
+from pm_bvecm.data.logs import written
 
 if TYPE_CHECKING:
     from pm_bvecm.result import Fit
@@ -20,11 +21,11 @@ ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
 
 def _equation(fit: Fit, weights: Array, pivot: int, inside: dict[str, float]) -> str:
     """Write weights as a sum, the pivot first and then the series that matter most."""
-    shares = np.abs(weights) * fit._system.level_norms
+    shares, log = np.abs(weights) * fit._system.level_norms, fit.settings.log
     others = [i for i in np.argsort(-shares, kind="stable") if weights[i] and i != pivot]
-    terms = [(str(fit._series[i]), weights[i]) for i in others[: MAX_TERMS - 1]]
+    terms = [(written(fit._series[i], log), weights[i]) for i in others[: MAX_TERMS - 1]]
     terms += [({"constant": "", "trend": "t"}[name], value) for name, value in inside.items()]
-    text = str(fit._series[pivot])
+    text = written(fit._series[pivot], log)
     for name, weight in terms:
         text += f" {'-' if weight < 0 else '+'} {abs(weight):.4g} {name}".rstrip()
     hidden = len(others) - MAX_TERMS + 1

@@ -10,6 +10,7 @@ from map_em.calibrated.paths import padded
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.lags import depend_on_spreads, lags_given
+from map_em.slips import slips
 from map_em.system import Lags, System
 from map_em.terms import Terms
 
@@ -50,10 +51,11 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     """Return Gamma, as `System.short_run` does, and the shocks, in a model without relations.
 
     Series that share one of ``ties`` get the same own lags. Different ones would turn the small
-    spread of a near copy into a large one that reverts.
+    spread of a near copy into a large one that reverts. Slips are left out, since random signs
+    would turn them into lasting jumps.
     """
     order, n_series = system.lags.order, system.n_series
-    plain = system.without_lags()
+    plain = replace(system, panel=system.panel - slips(system.panel)).without_lags()
     changes = project_out(plain.controls, plain.changes)
     if not order:
         return np.zeros((0, n_series, 1)), changes

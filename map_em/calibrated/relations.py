@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from map_em.arrays import (
     Array,
@@ -17,6 +18,7 @@ from map_em.calibrated.volatility import standardise_all
 from map_em.half_life import half_lives, typical_deviation
 from map_em.lags import AMPLE, longest_lag
 from map_em.loadings import CARRIES_WEIGHT
+from map_em.slips import holds_but_for_slips, slips
 from map_em.system import Lags, System
 
 #: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
@@ -47,6 +49,10 @@ def _row_weights(spread: Array) -> Array:
     return standardise_all(np.diff(spread)[None])[1][0]
 
 
+def _mended(spread: Array) -> Array:
+    return spread - slips(spread[:, None])[:, 0]
+
+
 def refined(system: System, others: Array, weights: Array) -> Array:
     """Move ``weights`` towards the reduced-rank regression on their own series.
 
@@ -59,7 +65,10 @@ def refined(system: System, others: Array, weights: Array) -> Array:
     order = max(system.lags.orders[one] for one in series)
     order = min(order, system.n_obs // (AMPLE * len(series)))
     own = System(system.panel[:, series], system.terms, Lags.uniform(order, len(series), True))
-    rows = _row_weights(system.panel @ weights)[order:, None]
+    spread = system.panel @ weights
+    mended = _mended(spread)
+    sound = sliding_window_view(mended == spread, order + 2).all(axis=1)
+    rows = (_row_weights(mended)[order:] * sound)[:, None]
     given = system.panel[order:-1] @ others[:, others[series].any(axis=0)]
     controls = orthonormal_basis(np.c_[own.controls, project_out(own.controls, given)] * rows)
     changes = orthonormal_basis(project_out(controls, own.changes * rows))
@@ -92,7 +101,12 @@ def own_half_lives(system: System, beta: Array) -> Array:
     spread's volatility, and Schwarz's criterion picks the lags.
     """
     longest, found = longest_lag(len(system.panel)), []
-    for spread in (system.panel @ beta).T:
+    for weights in beta.T:
+        panel, weights = system.panel[:, weights != 0], weights[weights != 0]
+        if holds_but_for_slips(panel, weights):
+            found.append(0.0)
+            continue
+        spread = _mended(panel @ weights)
         alone = System(spread[:, None], system.terms, Lags.uniform(longest, 1))
         rows = _row_weights(spread)[:, None]
         order = _schwarz_order(alone, rows[longest:])

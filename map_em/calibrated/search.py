@@ -9,8 +9,10 @@ import numpy as np
 from map_em.arrays import Array, column_norms, unit_columns
 from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
 from map_em.calibrated.paths import Paths, Verdicts, padded
+from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
 from map_em.calibrated.volatility import common_weights, standardise_all
+from map_em.slips import holds_but_for_slips
 from map_em.system import System
 
 #: The kinds of candidate, sparsest first.
@@ -44,15 +46,6 @@ def _best(scores: Array, count: int) -> Array:
     scores = scores.ravel()
     top = np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
     return top[scores[top] > -np.inf]
-
-
-def _holds_but_for_slips(spread: Array) -> bool:
-    """Say whether a spread sits at one value in 95% of rows, and is back at once after a slip.
-
-    Such an identity has too few changes for any test, and needs none.
-    """
-    step, away = np.diff(spread).std(), np.abs(spread - np.median(spread))
-    return bool(np.quantile(away, 0.95) < 0.25 * step and spread.std() < 2 * step)
 
 
 @dataclass(frozen=True)
@@ -154,7 +147,8 @@ class Search:
             found.weights[sparse] = seen.weights
         levels = (self.observed or self.paths).levels
         for index in np.flatnonzero(found.exact):
-            if _holds_but_for_slips(found.weights[index] @ levels[sets[index]]):
+            used = sets[index] >= 0
+            if holds_but_for_slips(levels[sets[index, used]].T, found.weights[index, used]):
                 white_noise = 0.5 * levels.shape[1] * np.log(2)
                 found.scores[index] = found.own_scores[index] = white_noise
         return found
@@ -200,7 +194,7 @@ class Search:
             if BASKET in self.kinds:
                 baskets += self._shortlist_baskets(group, levels, moves[rows], places[rows])
         if pairs:
-            found[PAIR] = self._score_pairs(np.vstack(pairs), drawn, found[SINGLE])
+            found[PAIR] = self._score_pairs(np.vstack(pairs), drawn)
         baskets.sort(key=lambda scored: -scored[0])
         sets = {
             CLOSE: [group.series[list(one)] for group in self.groups for one in group.close],
@@ -231,17 +225,20 @@ class Search:
         facts = (rough[pair], group.log_prior[pair])
         return np.column_stack([*(group.series[one] for one in pair), *facts])
 
-    def _score_pairs(self, rows: Array, drawn: Paths | None, singles: Scored) -> Scored:
-        """Return log prior plus log Bayes factor, against "no relation, or one series alone"."""
+    def _score_pairs(self, rows: Array, drawn: Paths | None) -> Scored:
+        """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
         rows = rows[np.argsort(-rows[:, 2], kind="stable")]
         size = self.system.n_series
         keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
         rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
-        evidence, alone = self.judge(pairs, drawn).scores, np.full(size, -np.inf)
-        alone[singles.sets[:, 0]] = singles.scores - ALONE
-        rivals = np.logaddexp(0, np.logaddexp(*alone[pairs.T]))
-        return Scored(log_prior + evidence - rivals, pairs)
+        verdicts, (series, places) = self.judge(pairs, drawn), np.unique(pairs, return_inverse=True)
+        alone = self.judge(series[:, None], drawn).scores[places.reshape(pairs.shape)] - ALONE
+        either = np.logaddexp(np.logaddexp(*alone.T), alone.sum(axis=1))
+        # A series that reverts on its own would have the same pull on the other.
+        pull = np.fmin(verdicts.scores - verdicts.own_scores, MOST_SUPPORT * alone.max(axis=1))
+        rivals = np.logaddexp(0, either + np.maximum(pull, 0))
+        return Scored(log_prior + verdicts.scores - rivals, pairs)
 
     def _shortlist_baskets(
         self, group: _Group, levels: Array, moves: Array, places: Array

@@ -160,6 +160,16 @@ def _false_shares(steps: list[Step]) -> Array:
     return np.minimum(np.maximum(expected, [one.own_p_value for one in found]), 1)
 
 
+def _strengths_needed(steps: list[Step], fdr: float, passed: int) -> Array:
+    """Undo `_false_shares`. A step that later ones carried over the line needs no more than it has."""
+    found = [step.candidate for step in steps]
+    strengths, own = np.reshape([(one.strength, one.own_p_value) for one in found], (-1, 2)).T
+    numbers = np.arange(1, len(steps) + 1)
+    with np.errstate(divide="ignore"):
+        needed = np.maximum(-np.log(fdr * np.maximum(numbers, passed)), strengths + np.log(own / fdr))
+    return np.where(numbers <= passed, np.minimum(needed, strengths), needed)
+
+
 def find_relations(
     system: System,
     options: Options,
@@ -208,17 +218,16 @@ def find_relations(
     null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
     for row, step in zip(null, steps, strict=True):
         row[: len(step.maxima)] = step.maxima
-    numbers = np.arange(1, len(steps) + 1)
     evidence = Evidence(
         p_values=p_values[:rank],
         step_score=np.array([step.candidate.strength for step in steps]),
         step_critical=np.full(len(steps), critical_strength(level))
         if fdr is None
-        else -np.log(fdr * np.maximum(numbers, rank)),
+        else _strengths_needed(steps, fdr, passed),
         step_p_value=p_values,
         step_q_value=q_values,
         step_kind=np.array([KINDS[step.candidate.kind] for step in steps], dtype=str),
-        step_accepted=numbers <= rank,
+        step_accepted=np.arange(len(steps)) < rank,
         step_null=null,
         near_weights=_columns([weights for weights, _ in near], system.n_series),
         near_p_values=np.array([p_value for _, p_value in near]),

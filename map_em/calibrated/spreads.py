@@ -5,10 +5,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.reversion import dot, log_bayes_factor
 from map_em.compiled import kernel, loop
-
-#: A spread is *exact* when its changes are under this share of one of its series'. It is then
-#: mostly rounding: zeros with a few steps, which are all the evidence and no outliers.
-ROUNDING = 0.05
+from map_em.slips import ROUNDING, overshoot
 
 
 @loop
@@ -92,6 +89,28 @@ def _balanced(plane: Array, gram: Array) -> tuple[float, float]:
     return gram[0, 1] / (first * second + 1e-300), np.arctan2(on_v, on_u)
 
 
+@loop
+def _combined(values: Array, members: Array, plane: Array) -> Array:
+    """Return the combinations ``plane`` of the rows ``members`` of ``values``."""
+    total = np.zeros((len(plane), values.shape[1]))
+    for axis in range(len(plane)):
+        for place in range(len(members)):
+            target, source = total[axis], values[members[place]]
+            for row in range(len(target)):
+                target[row] += plane[axis, place] * source[row]
+    return total
+
+
+@loop
+def _without_slips(weights: Array, changes: Array) -> Array:
+    """Return the rows' ``weights``, with 0 for the ``changes`` to and from a slip."""
+    weights, excess = weights.copy(), overshoot(changes)
+    for row in range(len(weights)):
+        if excess[row] != 0 or excess[row + 1] != 0:
+            weights[row] = 0.0
+    return weights
+
+
 @kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2), ("bool", 1))
 def judge_sets(
     changes: Array,
@@ -105,7 +124,6 @@ def judge_sets(
 
     A row of ``sets`` lists series, and is padded with -1. ``weights`` are for the rows of data.
     """
-    n_obs = changes.shape[1]
     scores, spreads, worths = np.empty(len(sets)), np.zeros(sets.shape), np.zeros(sets.shape)
     own, exact = np.empty(len(sets)), np.zeros(len(sets), np.bool_)
     for index in range(len(sets)):
@@ -116,18 +134,21 @@ def judge_sets(
         plane, worth, likeness, expected = np.ones((1, 1)), np.ones(1), 0.0, 0.0
         if size > 1:
             plane, worth, gram = _best_plane(levels, members, weights, centred)
+            clean = _without_slips(weights, _combined(changes, members, plane[:1])[0])
+            if clean.sum() < weights.sum():
+                plane, worth, gram = _best_plane(levels, members, clean, centred)
             likeness, expected = _balanced(plane, gram)
             for place in range(size):
                 exact[index] |= plane[0, place] ** 2 * gram[place, place] > ROUNDING**-2
-        moves, places = np.zeros((len(plane), n_obs)), np.zeros((len(plane), n_obs))
         for place in range(size):
-            series = members[place]
-            order = max(order, orders[series])
+            order = max(order, orders[members[place]])
             spreads[index, place], worths[index, place] = plane[0, place], worth[place]
-            for axis in range(len(plane)):
-                for row in range(n_obs):
-                    moves[axis, row] += plane[axis, place] * changes[series, row]
-                    places[axis, row] += plane[axis, place] * levels[series, row]
+        moves, places = _combined(changes, members, plane), _combined(levels, members, plane)
+        for axis in range(len(plane)):
+            excess = overshoot(moves[axis])
+            for row in range(len(weights)):
+                places[axis, row] -= excess[row]
+                moves[axis, row] -= excess[row + 1] - excess[row]
         scores[index], own[index] = log_bayes_factor(
             moves, places, order, centred, size, likeness, expected, exact[index]
         )

@@ -55,7 +55,7 @@ def pairs(
         log, groups = saved.settings.log, saved.settings.groups
     found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
     lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
-    table = _readable(shown, len(panel) - 1)
+    table = _readable(shown, len(panel) - 1, log)
     if as_json:
         click.echo(_json(found.iloc[:top], panel, log, cleaning))
     elif csv != "-":
@@ -85,9 +85,10 @@ def _headline(found: pd.DataFrame, panel: pd.DataFrame, log: bool | list[Any]) -
     ]
 
 
-def _readable(found: pd.DataFrame, n_obs: int) -> pd.DataFrame:
+def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.DataFrame:
     import pandas as pd
 
+    from pm_bvecm.data.logs import written
     from pm_bvecm.summary import rows_to_halve, small_share
 
     rows = [
@@ -95,8 +96,8 @@ def _readable(found: pd.DataFrame, n_obs: int) -> pd.DataFrame:
             "probability": ">0.99" if pair.probability > 0.99 else f"{pair.probability:.2f}",
             "q-value": small_share(pair.q_value),
             "half-life": rows_to_halve(pair.half_life, n_obs),
-            "spread": f"{pair.first} {'-' if pair.hedge_ratio > 0 else '+'} "
-            f"{abs(pair.hedge_ratio):.4g} {pair.second}",
+            "spread": f"{written(pair.first, log)} {'-' if pair.hedge_ratio > 0 else '+'} "
+            f"{abs(pair.hedge_ratio):.4g} {written(pair.second, log)}",
         }
         for pair in found.itertuples()
     ]

@@ -1,5 +1,6 @@
 """Decide which series to model in logarithms."""
 
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -31,6 +32,8 @@ def chosen_logs(panel: pd.DataFrame, log: Any, dropped: Any = ()) -> bool | list
     if isinstance(log, str) and log == "auto":
         flags = _multiplicative(panel.to_numpy())
     else:
+        if isinstance(log, Mapping) or (isinstance(log, pd.Series) and log.dtype == bool):
+            log = [name for name, wanted in log.items() if wanted]
         names = list(map(str, log if pd.api.types.is_list_like(log) else [log]))
         known = panel.columns.astype(str)
         if unknown := [name for name in names if name not in known and name not in dropped]:
@@ -45,6 +48,11 @@ def chosen_logs(panel: pd.DataFrame, log: Any, dropped: Any = ()) -> bool | list
 def is_logged(series: pd.Index, log: bool | list[Any]) -> Array:
     """Flag the series that ``log``, as `chosen_logs` returns it, puts in logarithms."""
     return series.isin(log) if isinstance(log, list) else np.full(len(series), log)
+
+
+def written(name: Any, log: bool | list[Any]) -> str:
+    """Write a series in an equation. Among series on mixed scales, the logarithms are marked."""
+    return f"log({name})" if isinstance(log, list) and name in log else str(name)
 
 
 def with_logs(panel: pd.DataFrame, log: bool | list[Any]) -> pd.DataFrame:

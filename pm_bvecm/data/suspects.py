@@ -1,4 +1,4 @@
-"""Spot series that the model does not suit: returns, explosive series and I(2) ones."""
+"""Spot series that the model does not suit: returns, explosive or I(2) ones, and bad values."""
 
 import warnings
 
@@ -8,11 +8,15 @@ import pandas as pd
 from map_em.arrays import Array, column_norms, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
+from map_em.slips import slips
+from pm_bvecm.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
 EXPLOSIVE = 2.5
 #: Changes that keep this much of their correlation, over up to `SPAN` rows, look like a walk.
 PERSISTENT, SPAN = 0.4, 24
+#: A slip is named when it is this many times the mean absolute change of the rows within `SPAN`.
+GLARING = 15.0
 
 
 def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
@@ -50,6 +54,12 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
                 f"Series that appear {looks}: {listed(list(levels.columns[flags]))}. Relations "
                 f"among them may be missed or misleading. {advice}"
             )
+    if bad := _glaring_slips(values):
+        places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]
+        said.append(
+            f"Values that lie far from their neighbours: {listed(places)}. The search passes over "
+            "them, but loadings, posteriors and forecasts do not. If they are errors, drop them."
+        )
     return said
 
 
@@ -57,6 +67,17 @@ def warn_of_doubts(levels: pd.DataFrame, logged: Array) -> None:
     """Warn the caller's caller of each of `doubts`."""
     for message in doubts(levels, logged):
         warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _glaring_slips(values: Array) -> list[tuple[int, int]]:
+    """Return the rows and series of slips that the volatility around them does not explain."""
+    excess, found = np.abs(slips(values)), []
+    for row, series in np.argwhere(excess):
+        first = max(row - SPAN, 0)
+        around = np.delete(values[first : row + SPAN + 1, series], row - first)
+        if excess[row, series] > GLARING * np.abs(np.diff(around)).mean() > 0:
+            found.append((row, series))
+    return found
 
 
 def _explosive(values: Array) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
-from map_em.errors import check_count
+from map_em.errors import InputError, check_count
 from pm_bvecm.data.cleaning import prepare
 from pm_bvecm.estimation import fit
 from pm_bvecm.jobs import run_jobs
@@ -109,7 +109,10 @@ def real_shocks_study(
     prices = prepare(prices, True)
     check_count("samples", samples, 1)
     n_series = min(prices.shape[1], max_series, N_SERIES)
-    check_count("The number of series", n_series, 2 * len(HALF_LIVES))
+    if n_series < 2 * len(HALF_LIVES):
+        raise InputError(
+            f"The study plants at least {len(HALF_LIVES)} pairs, and has only {n_series} series."
+        )
     jobs = [(prices, n_series, seed + offset) for offset in range(samples)]
     trials = run_jobs(_real_trial, jobs, title="Panels", n_jobs=n_jobs, progressbar=progressbar)
     by_method = pd.concat(trials).groupby(level=0, sort=False)
