@@ -33,6 +33,21 @@ def false_findings() -> None:
         p_values = np.array(trials(_null_p_value, count, leads))
         print(f"{name}: {(p_values <= 0.01).sum()} of {count} at level 0.01")
     print(f"market, 405 series: {np.count_nonzero(trials(_wide_market_rank, 300))} of 300")
+    for make in (_noisy, _with_bad_ticks, _skewed):
+        print(f"{make.__name__}: {sum(trials(_any_found, 500, make, {}))} of 500")
+
+
+def _noisy(rng: np.random.Generator) -> Any:
+    return rng.normal(size=(300, 6)).cumsum(axis=0) + rng.normal(0, rng.uniform(0.5, 3), (300, 6))
+
+
+def _with_bad_ticks(rng: np.random.Generator) -> Any:
+    ticks = rng.normal(0, 30, (300, 6)) * (rng.random((300, 6)) < 0.005)
+    return rng.normal(size=(300, 6)).cumsum(axis=0) + ticks
+
+
+def _skewed(rng: np.random.Generator) -> Any:
+    return (rng.lognormal(size=(300, 6)) - np.exp(0.5)).cumsum(axis=0)
 
 
 def _wide_market_rank(seed: int) -> int:

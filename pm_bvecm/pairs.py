@@ -1,13 +1,14 @@
 """`find_pairs`: the likeliest cointegrated pairs, ranked."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.calibrated.pairs import rank_pairs
-from map_em.checks import check_panel
-from map_em.errors import InputError, check_count
+from map_em.checks import check_panel, listed
+from map_em.errors import DataWarning, InputError, check_count
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
@@ -87,6 +88,13 @@ def find_pairs(
     with reporting(progressbar, "Searching") as progress:
         found = rank_pairs(
             levels.to_numpy(), tuple(columns or [np.arange(len(names))]), random_seed, progress
+        )
+    if len(found.stationary):
+        warnings.warn(
+            f"Series that are stationary on their own: {listed(list(names[found.stationary]))}. A "
+            "pair with one of them may revert for that reason alone.",
+            DataWarning,
+            stacklevel=2,
         )
     return pd.DataFrame(
         {

@@ -14,6 +14,10 @@ from map_em.slips import slips
 from map_em.system import Lags, System
 from map_em.terms import Terms
 
+#: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
+#: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times as many.
+NOISY, LONGER = -0.2, 3
+
 
 def lags_for(search: Search) -> Lags:
     """Choose lags beside the most promising spreads, whose error correction would mimic lags."""
@@ -59,26 +63,30 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     changes = project_out(plain.controls, plain.changes)
     if not order:
         return np.zeros((0, n_series, 1)), changes
-    windows = sliding_window_view(changes, order + 1, axis=0)[:, :, ::-1]  # (time, series, lag)
     if system.lags.full:
+        windows = _windows(changes, order)
         rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
         lagged = windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
         slopes = least_squares(lagged * rows, windows[:, :, 0] * rows)
-        gamma, echo = slopes.reshape(order, n_series, -1).transpose(0, 2, 1), lagged @ slopes
-    else:
-        shocks = standardise_all(changes.T)[0]
-        uniform = sliding_window_view(shocks, order + 1, axis=1)[:, :, ::-1]
-        grams = np.einsum("sti,stj->sij", uniform, uniform)
-        labels, gamma = np.arange(n_series), np.zeros((order, n_series, 1))
-        for tie in ties:
-            labels[np.isin(labels, labels[tie])] = labels[tie[0]]
-        for series in (np.flatnonzero(labels == label) for label in np.unique(labels)):
-            gram, used = grams[series].sum(axis=0), max(system.lags.orders[i] for i in series) + 1
-            gamma[: used - 1, series, 0] = np.linalg.lstsq(gram[1:used, 1:used], gram[1:used, :1])[
-                0
-            ]
-        echo = np.einsum("tsl,ls->ts", windows[:, :, 1:], gamma[:, :, 0])
-    return gamma, windows[:, :, 0] - echo
+        gamma = slopes.reshape(order, n_series, -1).transpose(0, 2, 1)
+        return gamma, windows[:, :, 0] - lagged @ slopes
+    shocks, orders = standardise_all(changes.T)[0].T, np.array(system.lags.orders)
+    noisy = (shocks[1:] * shocks[:-1]).mean(axis=0) < NOISY
+    orders[noisy] = np.maximum(orders, np.minimum(LONGER * orders, len(changes) // 12))[noisy]
+    uniform, windows = (_windows(x, orders.max()) for x in (shocks, changes))
+    grams = np.einsum("tsi,tsj->sij", uniform, uniform)
+    labels, gamma = np.arange(n_series), np.zeros((orders.max(), n_series, 1))
+    for tie in ties:
+        labels[np.isin(labels, labels[tie])] = labels[tie[0]]
+    for series in (np.flatnonzero(labels == label) for label in np.unique(labels)):
+        gram, used = grams[series].sum(axis=0), orders[series].max() + 1
+        gamma[: used - 1, series, 0] = np.linalg.lstsq(gram[1:used, 1:used], gram[1:used, :1])[0]
+    return gamma, windows[:, :, 0] - np.einsum("tsl,ls->ts", windows[:, :, 1:], gamma[:, :, 0])
+
+
+def _windows(changes: Array, order: int) -> Array:
+    """Return a view (time, series, lag) of each change and the ``order`` before it."""
+    return sliding_window_view(changes, order + 1, axis=0)[:, :, ::-1]
 
 
 def _largest_eigenvalue(shocks: Array) -> float:

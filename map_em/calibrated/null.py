@@ -111,7 +111,7 @@ class Null:
         system = search.system
         self._threads = threads if system.panel.size > THREADED else 1
         self._gamma, self._shocks = robust_short_run(system, search.ties)
-        self._start = system.panel[: system.lags.order + 1]
+        self._start = system.panel[: len(self._gamma) + 1]
         self._stabilise()
         self._draws: list[dict[int, Scored]] = []
         self.extend(FIRST_DRAWS)

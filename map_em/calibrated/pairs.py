@@ -17,17 +17,23 @@ from map_em.terms import Terms
 FEWEST, DRAWS = 300, 64
 #: The prior on the expected number of true pairs is log-uniform, from this to the number of series.
 RAREST = 0.1
+#: A series clearly reverts when its Bayes factor is this many times the number of series.
+CLEARLY = 100
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Pairs, best first. The spread is ``series[:, 0] - hedge_ratio * series[:, 1]``."""
+    """Pairs, best first. The spread is ``series[:, 0] - hedge_ratio * series[:, 1]``.
+
+    ``stationary`` lists the series that clearly revert on their own.
+    """
 
     series: Array
     hedge_ratio: Array
     half_life: Array
     probability: Array
     q_value: Array
+    stationary: Array
 
 
 def rank_pairs(
@@ -60,12 +66,14 @@ def _ranked(
         if pivot(system, weights, pair) != pair[0]:
             pair[:] = pair[::-1].copy()
     first, second = beta[series.T, np.arange(len(series))] / unit[series.T]
+    alone = search.judge(np.arange(system.n_series)[:, None]).scores
     return Pairs(
         series,
         -second / first,
         own_half_lives(system, beta),
         _probabilities(scores, search),
         np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1],
+        np.flatnonzero(alone > np.log(CLEARLY * system.n_series)),
     )
 
 

@@ -73,6 +73,8 @@ def refined(system: System, others: Array, weights: Array) -> Array:
     controls = orthonormal_basis(np.c_[own.controls, project_out(own.controls, given)] * rows)
     changes = orthonormal_basis(project_out(controls, own.changes * rows))
     levels = project_out(controls, own.net_levels * rows)
+    if np.linalg.cond(unit_columns(levels)) > 1e7:  # an exact identity has nothing to regress on
+        return weights
     first, better = levels @ weights[series], weights[series]
     for _ in range(3):
         target = changes @ (changes.T @ (levels @ better))

@@ -166,7 +166,9 @@ def _strengths_needed(steps: list[Step], fdr: float, passed: int) -> Array:
     strengths, own = np.reshape([(one.strength, one.own_p_value) for one in found], (-1, 2)).T
     numbers = np.arange(1, len(steps) + 1)
     with np.errstate(divide="ignore"):
-        needed = np.maximum(-np.log(fdr * np.maximum(numbers, passed)), strengths + np.log(own / fdr))
+        needed = np.maximum(
+            -np.log(fdr * np.maximum(numbers, passed)), strengths + np.log(own / fdr)
+        )
     return np.where(numbers <= passed, np.minimum(needed, strengths), needed)
 
 

@@ -72,6 +72,54 @@ def test_a_near_copy_is_named():
     assert fit.relations["kind"].item() == "near copy"
 
 
+@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("row", [0, 1, 250, 498, 499])
+@pytest.mark.parametrize("size", [20, 1000])
+def test_one_bad_tick_changes_neither_a_pair_nor_its_half_life(row, size):
+    rng = np.random.default_rng(17)
+    panel = pd.DataFrame(rng.normal(size=(500, 4)).cumsum(axis=0))
+    panel[0] = panel[1] + autoregression(rng, 500, 0.8)
+    clean = bv.find_pairs(panel).iloc[0]
+    panel.iloc[row, 0] += size
+    fit = bv.fit(panel)
+    assert members(fit.beta) == {frozenset([0, 1])}
+    assert fit.relations["half_life"].item() == pytest.approx(clean["half_life"], rel=0.1)
+    assert -fit.beta.iloc[1, 0] / fit.beta.iloc[0, 0] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("row", [0, 250, 498])
+@pytest.mark.parametrize("size", [0.01, 2, 50])
+def test_an_identity_survives_one_wrong_row(row, size):
+    panel = pd.DataFrame(np.random.default_rng(18).normal(size=(500, 5)).cumsum(axis=0))
+    panel[5] = panel[[0, 1, 2]].sum(axis=1) + size * (panel.index == row)
+    fit = bv.fit(panel)
+    assert fit.rank == 1 and fit.relations["half_life"].item() < 1
+    np.testing.assert_allclose(fit.beta["r1"] / fit.beta["r1"][5], [-1, -1, -1, 0, 0, 1], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("noise", ["ticks", "everywhere"])
+def test_noise_on_a_walk_is_not_reversion(noise):
+    found = 0
+    for seed in range(30):
+        rng = np.random.default_rng([19, seed])
+        ticks, errors = 30 * (rng.random((300, 6)) < 0.005), rng.normal(0, 2, (300, 6))
+        panel = rng.normal(size=(300, 6)).cumsum(axis=0) + (ticks if noise == "ticks" else errors)
+        found += bv.fit(panel).rank > 0
+    assert found <= 1
+
+
+@pytest.mark.filterwarnings("ignore:Series that are stationary")
+def test_two_stationary_series_are_no_pair():
+    for seed in range(8):
+        rng = np.random.default_rng([20, seed])
+        panel = np.column_stack([autoregression(rng, 500, 0.8) for _ in range(2)])
+        fit = bv.fit(panel)
+        assert fit.relations["kind"].tolist() == ["stationary on its own"] * 2
+        assert "full rank" in fit.summary() and bv.find_pairs(panel)["probability"].item() < 0.1
+
+
 def test_relations_that_share_series_stay_sparse():
     rng = np.random.default_rng(16)
     panel = pd.DataFrame(rng.normal(size=(600, 12)).cumsum(axis=0))

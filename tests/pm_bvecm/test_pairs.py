@@ -68,6 +68,11 @@ def test_random_walks_give_no_discoveries():
     assert sum(bv.find_pairs(panel)["q_value"].min() <= 0.05 for panel in panels) <= 3
 
 
+def test_a_stationary_series_is_named(pairs):
+    with pytest.warns(bv.DataWarning, match="stationary on their own: 'calm'"):
+        bv.find_pairs(pairs.data.assign(calm=autoregression(np.random.default_rng(6), 251, 0.5)))
+
+
 def test_groups_may_overlap_and_keep_pairs_within_them(pairs):
     groups = {"a": ["y1", "y2", "y3", "y4"], "b": ["y3", "y4", "y5", "y6"]}
     found = names(bv.find_pairs(pairs.data, groups=groups))

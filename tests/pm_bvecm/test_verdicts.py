@@ -23,7 +23,7 @@ def test_the_rank_at_other_levels_is_that_of_a_refit():
     assert 0 < borderline < 8
 
 
-@pytest.mark.parametrize("settings", [{}, {"level": 0.2}, {"fdr": 0.1}])
+@pytest.mark.parametrize("settings", [{}, {"level": 0.2}, {"fdr": 0.1}, {"fdr": 0.3}])
 def test_the_plotted_threshold_parts_the_accepted_from_the_rest(settings):
     for seed in range(8):
         fit = bv.fit(small(seed), **settings)

@@ -19,11 +19,14 @@ def economy():
     return pd.DataFrame({"money": money, "income": income, "rate": rate, "balance": balance})
 
 
-@pytest.mark.parametrize("log", ["auto", ["income", "money"]])
+@pytest.mark.parametrize(
+    "log", ["auto", ["income", "money"], {"income": True, "money": True, "rate": False}]
+)
 def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log):
     fit = bv.fit(economy, log=log)
     assert fit.settings.log == ["money", "income"]
     assert members(fit.beta) == {frozenset(["money", "income", "rate"])}
+    assert "log(income)" in fit.summary() and "log(rate)" not in fit.summary()
     weights = fit.beta["r1"] / fit.beta["r1"]["money"]
     np.testing.assert_allclose(weights, [1, -1, 0.03, 0], atol=0.005)
     forecast = fit.forecast(1).median(["chain", "draw"])[0]
@@ -32,7 +35,9 @@ def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log
 
 
 def test_auto_takes_a_cheap_stock_along_and_leaves_logs_alone():
-    logs = pd.DataFrame(0.01 * walks(np.random.default_rng(1), 300, 6) + np.array([4, 5, 4, 5, 4, 1]))
+    logs = pd.DataFrame(
+        0.01 * walks(np.random.default_rng(1), 300, 6) + np.array([4, 5, 4, 5, 4, 1])
+    )
     assert chosen_logs(np.exp(logs), "auto") is True
     assert chosen_logs(logs, "auto") is False
 
@@ -47,6 +52,7 @@ def test_a_series_without_a_logarithm_is_named(economy):
     [
         (lambda rng: growing(rng, 400, 1)[:, 0], "grow faster and faster: 'odd'.*log=True"),
         (lambda rng: -np.abs(autoregression(rng, 400, 1.02)), "explosive: 'odd'"),
+        (lambda rng: rng.normal(size=400).cumsum() + 40 * np.eye(400)[70], "far .*'odd at 70'"),
         (lambda rng: rng.normal(size=400).cumsum().cumsum(), r"I\(2\).*'odd'.*changes instead"),
     ],
 )
