@@ -90,6 +90,14 @@ def check_unexplained(before: Array, after: Array, names: Sequence[object]) -> N
     _refuse(gone, names, "The deterministic terms, exog and lags explain {} exactly.")
 
 
+def check_spreads(levels: Array, beta: Array, names: Sequence[object]) -> None:
+    """Refuse a relation that has no error in the regression's ``levels``, and so no loadings."""
+    sizes = column_norms(levels) @ np.abs(beta)
+    for weights in beta.T[column_norms(levels @ beta) < 1e-11 * sizes]:
+        message = "{} determine one another exactly, but for the first or last rows. Drop one."
+        _refuse(weights != 0, names, message)
+
+
 def _refuse(flags: Any, names: Sequence[object], message: str) -> None:
     if flags.any():
         raise InputError(message.format(listed([names[int(i)] for i in np.flatnonzero(flags)])))

@@ -18,7 +18,7 @@ from map_em.arrays import (
 from map_em.calibrated.evidence import Evidence
 from map_em.calibrated.relations import own_half_lives
 from map_em.calibrated.select import find_relations
-from map_em.checks import check_panel, check_unexplained
+from map_em.checks import check_panel, check_spreads, check_unexplained
 from map_em.design import Design, paper_design, relation_design
 from map_em.em import Mode, run_em
 from map_em.ensemble import Ensemble, algorithm2
@@ -128,6 +128,7 @@ def estimate(
                 **shared,
             )
             chosen, unit = replace(system, lags=found[0].lags), system.typical_change[:, None]
+            check_spreads(chosen.net_levels, found[1] / unit, names)
             evidence = replace(found[2], near_weights=found[2].near_weights / unit)
             result = replace(_on_relations(chosen, found[1] / unit, options), evidence=evidence)
         else:

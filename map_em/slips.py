@@ -20,7 +20,7 @@ ROUNDING = 0.05
 def overshoot(changes: Array) -> Array:
     """Return how far each value lies beyond both its neighbours if it is a slip, and else 0.
 
-    The first and the last value have one neighbour, so there one jump is enough.
+    The first and the last value have one neighbour, so one jump is enough unless that slipped.
     """
     n_obs, limit = len(changes), 0.0
     mean, excess = changes.sum() / n_obs, np.zeros(n_obs + 1)
@@ -31,6 +31,9 @@ def overshoot(changes: Array) -> Array:
         back = mean - changes[row] if row < n_obs else away
         if away * back > 0 and min(abs(away), abs(back)) > limit:
             excess[row] = away if abs(away) < abs(back) else back
+    for end, inner in ((0, 1), (n_obs, n_obs - 1)):
+        if excess[inner] != 0:
+            excess[end] = 0.0
     return excess
 
 

@@ -15,7 +15,7 @@ from map_em.system import Lags, System
 from map_em.terms import Terms
 
 #: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
-#: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times as many.
+#: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times more.
 NOISY, LONGER = -0.2, 3
 
 

@@ -153,23 +153,25 @@ def _steps(
         pivots = np.append(pivots, pivot(system, weights, trends.columns[series]))
 
 
-def _false_shares(steps: list[Step]) -> Array:
-    """Return the expected share of false findings if the search were cut off after each step."""
-    found = [step.candidate for step in steps]
-    expected = np.exp([-one.strength for one in found]) / np.arange(1, len(found) + 1)
+def _counts_by_kind(found: list[Candidate]) -> Array:
+    """Number candidates within their kind, so that true pairs do not pay for false baskets."""
+    kinds = np.array([one.kind for one in found])
+    return np.tril(kinds[:, None] == kinds).sum(axis=1)
+
+
+def _false_shares(found: list[Candidate]) -> Array:
+    """Return the expected share of false findings if the search were cut off after each one."""
+    expected = np.exp([-one.strength for one in found]) / _counts_by_kind(found)
     return np.minimum(np.maximum(expected, [one.own_p_value for one in found]), 1)
 
 
-def _strengths_needed(steps: list[Step], fdr: float, passed: int) -> Array:
-    """Undo `_false_shares`. A step that later ones carried over the line needs no more than it has."""
-    found = [step.candidate for step in steps]
+def _strengths_needed(found: list[Candidate], fdr: float, passed: int) -> Array:
+    """Undo `_false_shares`. A step that later ones carry over the line needs what it has."""
     strengths, own = np.reshape([(one.strength, one.own_p_value) for one in found], (-1, 2)).T
-    numbers = np.arange(1, len(steps) + 1)
     with np.errstate(divide="ignore"):
-        needed = np.maximum(
-            -np.log(fdr * np.maximum(numbers, passed)), strengths + np.log(own / fdr)
-        )
-    return np.where(numbers <= passed, np.minimum(needed, strengths), needed)
+        needed = np.maximum(-np.log(_counts_by_kind(found)), strengths + np.log(own)) - np.log(fdr)
+    needed[:passed] = np.minimum(needed, strengths)[:passed]
+    return needed
 
 
 def find_relations(
@@ -199,15 +201,17 @@ def find_relations(
     if fdr is not None:  # its cut-off lies where p-values are large, and needs the draws too
         levels += [0.3, 0.9]
     steps: list[Step] = []
+    found: list[Candidate] = []
     for step in _steps(system, groups, auto_lags, levels, options.max_basket, bootstrap):
         steps.append(step)
+        found.append(step.candidate)
         progress("relations")
         going = step.candidate.p_value <= max(level, *USUAL_LEVELS)
-        going |= fdr is not None and bool(_false_shares(steps)[-1] <= min(LOOK_AHEAD * fdr, 0.99))
+        going |= fdr is not None and bool(_false_shares(found)[-1] <= min(LOOK_AHEAD * fdr, 0.99))
         if len(steps) > (limit if rank is None else rank) or (rank is None and not going):
             break
-    p_values = np.array([step.candidate.p_value for step in steps])
-    q_values = np.minimum.accumulate(_false_shares(steps)[::-1])[::-1]
+    p_values = np.array([one.p_value for one in found])
+    q_values = np.minimum.accumulate(_false_shares(found)[::-1])[::-1]
     passed = int(np.cumprod(p_values <= level if fdr is None else q_values <= fdr).sum())
     if rank is None and passed > limit:
         message = f"The search stopped at {limit} relations, all that {system.n_obs} rows allow."
@@ -222,13 +226,13 @@ def find_relations(
         row[: len(step.maxima)] = step.maxima
     evidence = Evidence(
         p_values=p_values[:rank],
-        step_score=np.array([step.candidate.strength for step in steps]),
+        step_score=np.array([one.strength for one in found]),
         step_critical=np.full(len(steps), critical_strength(level))
         if fdr is None
-        else _strengths_needed(steps, fdr, passed),
+        else _strengths_needed(found, fdr, passed),
         step_p_value=p_values,
         step_q_value=q_values,
-        step_kind=np.array([KINDS[step.candidate.kind] for step in steps], dtype=str),
+        step_kind=np.array([KINDS[one.kind] for one in found], dtype=str),
         step_accepted=np.arange(len(steps)) < rank,
         step_null=null,
         near_weights=_columns([weights for weights, _ in near], system.n_series),

@@ -8,7 +8,7 @@ from statsmodels.tsa.stattools import adfuller
 import pm_bvecm as bv
 from tests.helpers import autoregression, growing, members
 
-pytestmark = pytest.mark.filterwarnings("ignore:Series that appear")
+pytestmark = pytest.mark.filterwarnings("ignore:Series that", "ignore:Values that lie far")
 
 
 def test_one_wild_series_does_not_hide_a_pair():
@@ -72,7 +72,6 @@ def test_a_near_copy_is_named():
     assert fit.relations["kind"].item() == "near copy"
 
 
-@pytest.mark.filterwarnings("ignore:Values that lie far")
 @pytest.mark.parametrize("row", [0, 1, 250, 498, 499])
 @pytest.mark.parametrize("size", [20, 1000])
 def test_one_bad_tick_changes_neither_a_pair_nor_its_half_life(row, size):
@@ -84,11 +83,12 @@ def test_one_bad_tick_changes_neither_a_pair_nor_its_half_life(row, size):
     fit = bv.fit(panel)
     assert members(fit.beta) == {frozenset([0, 1])}
     assert fit.relations["half_life"].item() == pytest.approx(clean["half_life"], rel=0.1)
-    assert -fit.beta.iloc[1, 0] / fit.beta.iloc[0, 0] == pytest.approx(1, abs=0.05)
+    assert -fit.beta.iloc[1, 0] / fit.beta.iloc[0, 0] == pytest.approx(
+        clean["hedge_ratio"], abs=0.01
+    )
 
 
-@pytest.mark.filterwarnings("ignore:Values that lie far")
-@pytest.mark.parametrize("row", [0, 250, 498])
+@pytest.mark.parametrize("row", [20, 250, 498])
 @pytest.mark.parametrize("size", [0.01, 2, 50])
 def test_an_identity_survives_one_wrong_row(row, size):
     panel = pd.DataFrame(np.random.default_rng(18).normal(size=(500, 5)).cumsum(axis=0))
@@ -98,7 +98,14 @@ def test_an_identity_survives_one_wrong_row(row, size):
     np.testing.assert_allclose(fit.beta["r1"] / fit.beta["r1"][5], [-1, -1, -1, 0, 0, 1], atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("row", [0, 499])
+def test_an_identity_that_fails_only_outside_the_regression_is_named(row):
+    panel = pd.DataFrame(np.random.default_rng(18).normal(size=(500, 4)).cumsum(axis=0))
+    panel[4] = panel[0] + panel[1] + 2 * (panel.index == row)
+    with pytest.raises(bv.InputError, match="'0', '1', '4' determine one another"):
+        bv.fit(panel, k_ar_diff=1)
+
+
 @pytest.mark.parametrize("noise", ["ticks", "everywhere"])
 def test_noise_on_a_walk_is_not_reversion(noise):
     found = 0
@@ -110,7 +117,6 @@ def test_noise_on_a_walk_is_not_reversion(noise):
     assert found <= 1
 
 
-@pytest.mark.filterwarnings("ignore:Series that are stationary")
 def test_two_stationary_series_are_no_pair():
     for seed in range(8):
         rng = np.random.default_rng([20, seed])
@@ -134,4 +140,5 @@ def test_fred_md_has_sparse_relations_that_revert(real_data):
     fit = bv.fit(bv.read_panel(real_data / "as_saved" / "fred_md_current.csv"))
     assert {"HOUST", "HOUSTNE", "HOUSTMW", "HOUSTS", "HOUSTW"} in members(fit.beta)
     assert (fit.beta != 0).sum().median() <= 8 and fit.relations["half_life"].max() < fit.n_obs / 8
-    assert np.median([adfuller(fit.spreads[name])[1] for name in fit.spreads]) < 0.001
+    inexact = fit.spreads.loc[:, fit.relations["kind"] != "identity"]
+    assert max(adfuller(inexact[name], maxlag=6)[1] for name in inexact) < 0.05

@@ -149,6 +149,7 @@ def test_pairs_planted_among_real_stocks(stocks):
     assert sum(members(bv.fit(panel).beta) == pairs for panel, pairs in trials) >= 3
 
 
+@pytest.mark.filterwarnings("ignore:Values that lie far")
 @pytest.mark.parametrize("seed", range(190, 200))
 def test_one_wild_value_gives_a_consistent_fit(seed):
     data = bv.simulate("lagged", n_series=3, rank=seed % 2, n_obs=200, random_seed=seed).data

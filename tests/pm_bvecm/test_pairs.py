@@ -47,6 +47,7 @@ def test_q_values_and_probabilities_count_the_false_pairs():
     assert likely["true"].mean() == pytest.approx(likely["probability"].mean(), abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:Series that are stationary")
 def test_a_pair_cannot_borrow_its_reversion_from_a_better_one():
     for seed in range(10):
         rng = np.random.default_rng([4, seed])
