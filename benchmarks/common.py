@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pm_bvecm as bv
-from pm_bvecm.jobs import run_jobs
+from pm_bvecm.support.jobs import run_jobs
 
 #: Reported figures use seeds from here on; the methods were tuned on seeds below 10,000.
 SEED = 50_000

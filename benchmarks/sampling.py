@@ -6,7 +6,7 @@ import numpy as np
 
 import pm_bvecm as bv
 from benchmarks.common import SEED, log_stocks, timed
-from pm_bvecm.compat import arviz
+from pm_bvecm.support.compat import arviz
 from tests.calibration import calibration_p_values
 
 

@@ -4,14 +4,14 @@
 steps, for those who want them one at a time.
 """
 
-from map_em.design import paper_design
-from map_em.em import run_em
-from map_em.ensemble import algorithm2
 from map_em.methods import estimate
 from map_em.options import Options
-from map_em.path import algorithm1
-from map_em.prior import generalised_rank, inclusion, intersection, penalty_rate
-from map_em.terms import Terms
+from map_em.spike_slab.algorithm1 import algorithm1
+from map_em.spike_slab.algorithm2 import algorithm2
+from map_em.spike_slab.design import paper_design
+from map_em.spike_slab.em import run_em
+from map_em.spike_slab.prior import generalised_rank, inclusion, intersection, penalty_rate
+from map_em.vecm.terms import Terms
 
 __all__ = [
     "Options",

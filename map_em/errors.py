@@ -29,10 +29,18 @@ def check_count(name: str, value: object, minimum: int, maximum: int | None = No
     raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")
 
 
-def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
-    """Refuse anything but one of ``choices``."""
-    if not isinstance(value, str) or value not in choices:
+def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
+    """Return the one of ``choices`` that ``value`` is, in British or American spelling."""
+    if not isinstance(value, str) or (choice := value.replace("ized", "ised")) not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return choice
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse text in place of True or False, since "no" would count as true."""
+    for name, value in flags.items():
+        if isinstance(value, str):
+            raise InputError(f"{name} must be True or False, not {value!r}.")
 
 
 def check_share(name: str, value: object) -> None:

@@ -19,25 +19,33 @@ from map_em.calibrated.evidence import Evidence
 from map_em.calibrated.relations import own_half_lives
 from map_em.calibrated.select import find_relations
 from map_em.checks import check_panel, check_spreads, check_unexplained
-from map_em.design import Design, paper_design, relation_design
-from map_em.em import Mode, run_em
-from map_em.ensemble import Ensemble, algorithm2
-from map_em.errors import InputError, ModelWarning, check_choice, check_count, check_share
-from map_em.johansen import maximum_likelihood
-from map_em.lags import choose_full_lags, choose_lags, fixed_lags
-from map_em.loadings import (
+from map_em.errors import (
+    InputError,
+    ModelWarning,
+    check_choice,
+    check_count,
+    check_flags,
+    check_share,
+)
+from map_em.options import Options
+from map_em.parallel import Progress, silent, single_threaded_blas
+from map_em.spike_slab.algorithm1 import RankPath, algorithm1
+from map_em.spike_slab.algorithm2 import Ensemble, algorithm2
+from map_em.spike_slab.design import Design, paper_design, relation_design
+from map_em.spike_slab.em import Mode, run_em
+from map_em.vecm.johansen import maximum_likelihood
+from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
+from map_em.vecm.loadings import (
     Vecm,
     adjusting_pivots,
+    all_may_adjust,
     complete,
     echelon_form,
     free_loadings,
     sparse_loadings,
 )
-from map_em.options import Options
-from map_em.parallel import Progress, silent, single_threaded_blas
-from map_em.path import RankPath, algorithm1
-from map_em.system import Lags, System
-from map_em.terms import Terms
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
 
 METHODS = ("calibrated", "algorithm1", "algorithm2")
 _PATH_OPTIONS = {"spike_step", "patience", "max_steps", "pivot"}
@@ -118,19 +126,11 @@ def estimate(
             result = _by_algorithm(system, method, options, auto and sparse, **shared)
         elif sparse or rank is None:
             groups = (np.arange(system.n_series),) if groups is None else tuple(groups)
-            found = find_relations(
-                system.standardised(),
-                options,
-                auto_lags=auto,
-                groups=groups,
-                level=level,
-                fdr=fdr,
-                **shared,
+            chosen, beta, evidence = find_relations(
+                system, options, auto_lags=auto, groups=groups, level=level, fdr=fdr, **shared
             )
-            chosen, unit = replace(system, lags=found[0].lags), system.typical_change[:, None]
-            check_spreads(chosen.net_levels, found[1] / unit, names)
-            evidence = replace(found[2], near_weights=found[2].near_weights / unit)
-            result = replace(_on_relations(chosen, found[1] / unit, options), evidence=evidence)
+            check_spreads(chosen.net_levels, beta, names)
+            result = replace(_on_relations(chosen, beta, options), evidence=evidence)
         else:
             return _by_likelihood(system, rank, options)
         if sparse:
@@ -144,6 +144,7 @@ def _check_settings(
 ) -> None:
     check_choice("method", method, METHODS)
     check_share("level", level)
+    check_flags(sparse=sparse)
     for field in fields(options):
         changed = not np.array_equal(getattr(options, field.name), field.default)  # type: ignore[arg-type]
         if changed and field.name in _FOREIGN_OPTIONS[method]:
@@ -190,7 +191,7 @@ def _own_lags(system: System, beta: Array) -> Array:
     return system.own_lag_coefficients(system.controls_with(beta), system.changes)
 
 
-def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Design, Basis, Mode]:
+def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Basis, Mode]:
     """Run the EM on the basis made of the relations and single series."""
     own = _own_lags(system, beta)
     scale = column_norms(system.partial(beta)[0]) / np.sqrt(system.n_obs)
@@ -199,7 +200,7 @@ def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Desig
     # A coefficient's standard error is 1/T, so the factor is a threshold for its t-statistic.
     default = system.n_obs * (0.5 + np.sqrt(2 * np.log(system.n_series * system.n_obs)))
     mode = run_em(design, options.filled("spike_rate", system.n_series, default), options)
-    return design, Basis(design.basis, scale, own), mode
+    return Basis(design.basis, scale, own), mode
 
 
 def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
@@ -208,24 +209,32 @@ def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
     changes = system.net_changes(_own_lags(system, beta))
     pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta)[0], beta)
     beta = beta / beta[pivots, np.arange(rank)]
-    design, basis, mode = _relation_mode(system, beta, options)
-    selected = mode.coefficients[:rank].T != 0
-    scaled, adjusts = sparse_loadings(
-        design.response, design.regressors[:, :rank], beta != 0, selected
-    )
-    alpha = scaled * design.scale[:, None] * design.basis[pivots, np.arange(rank)]
-    vecm = complete(system, alpha, beta, pivots, adjusts)
+    basis, mode = _relation_mode(system, beta, options)
+    pattern = beta != 0, mode.coefficients[:rank].T != 0, all_may_adjust(system)
+
+    def estimates(changes: Array, spreads: Array) -> Vecm:
+        scaled, adjusts = sparse_loadings(changes / basis.scale, spreads, *pattern)
+        return complete(system, scaled * basis.scale[:, None], beta, pivots, adjusts)
+
+    vecm = estimates(system.net_changes(basis.own_lags), system.net_levels @ beta)
+    if vecm.inside.size:  # so far these terms were free, and now they enter through the relations
+        changes = system.without_own_lags(system.changes, basis.own_lags)
+        vecm = estimates(*_net_of_shared(system, changes, beta, vecm.inside))
     return Estimate(system.lags, replace(vecm, half_life=own_half_lives(system, beta)), basis, mode)
+
+
+def _net_of_shared(system: System, changes: Array, beta: Array, inside: Array) -> list[Array]:
+    """Return ``changes`` and the spreads, net of the regressors that enter all equations freely."""
+    spreads = system.levels @ beta + system.terms.inside(system.rows) @ inside
+    return [project_out(orthonormal_basis(system.shared), x) for x in (changes, spreads)]
 
 
 def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
     """Return Johansen's estimates, with the EM's mode on their basis."""
     vectors, pivots = echelon_form(system, maximum_likelihood(system, rank), first_rows=True)
     beta, inside = vectors[: system.n_series], vectors[system.n_series :]
-    spreads = system.levels @ beta + system.terms.inside(system.rows) @ inside
-    net = (project_out(orthonormal_basis(system.shared), x) for x in (system.changes, spreads))
-    alpha, adjusts = free_loadings(*net)
-    _, basis, mode = _relation_mode(system, beta, options)
+    alpha, adjusts = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
+    basis, mode = _relation_mode(system, beta, options)
     return Estimate(
         system.lags, complete(system, alpha, beta, pivots, adjusts, inside), basis, mode
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_choice, check_count
+from map_em.errors import InputError, check_choice, check_count, check_flags
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,6 +94,7 @@ class Options:
         for name in ("max_iterations", "max_steps", "n_runs", "patience", "threads"):
             if not self._is_unset(name):
                 check_count(name, getattr(self, name), 1)
+        check_flags(pivot=self.pivot, simple=self.simple, posterior_mode=self.posterior_mode)
         check_count("max_basket", self.max_basket, 2, 50)
         check_count("max_null_draws", self.max_null_draws, 24)
 

@@ -8,7 +8,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from pm_bvecm.support.version import __version__ as __version__
 
 #: Names load on first use, which keeps ``pm-bvecm --help`` instant and PyMC out of a plain fit.
 _HOMES = {
@@ -17,23 +17,23 @@ _HOMES = {
     "Fit": "pm_bvecm.result",
     "InputError": "map_em.errors",
     "ModelWarning": "map_em.errors",
-    "SpikeSlabGibbs": "pm_bvecm.posterior.step",
-    "SpikeSlabLasso": "pm_bvecm.posterior.distribution",
+    "SpikeSlabGibbs": "pm_bvecm.posterior.spike_slab.step",
+    "SpikeSlabLasso": "pm_bvecm.posterior.spike_slab.distribution",
     "backtest": "pm_bvecm.portfolio.split",
-    "build_model": "pm_bvecm.posterior.model",
-    "build_relations_model": "pm_bvecm.dynamics.model",
+    "build_model": "pm_bvecm.posterior.spike_slab.model",
+    "build_relations_model": "pm_bvecm.posterior.relations.model",
     "check_posterior": "pm_bvecm.posterior.checks",
     "clean": "pm_bvecm.data.cleaning",
-    "compare": "pm_bvecm.posterior.comparison",
-    "example": "pm_bvecm.data.examples",
-    "find_map": "pm_bvecm.posterior.mode",
+    "compare": "pm_bvecm.posterior.spike_slab.comparison",
+    "example": "pm_bvecm.study.examples",
+    "find_map": "pm_bvecm.posterior.spike_slab.mode",
     "find_pairs": "pm_bvecm.pairs",
     "fit": "pm_bvecm.estimation",
-    "load": "pm_bvecm.storage",
-    "read_panel": "pm_bvecm.data.read",
+    "load": "pm_bvecm.result",
+    "read_panel": "pm_bvecm.data.reading.read",
     "screen": "pm_bvecm.data.adf",
     "simulate": "pm_bvecm.study.scenarios",
-    "summarize_relations": "pm_bvecm.dynamics.relations",
+    "summarize_relations": "pm_bvecm.posterior.relations.sampling",
     "walk_forward": "pm_bvecm.portfolio.rolling",
 }
 __all__ = [
@@ -68,22 +68,21 @@ if TYPE_CHECKING:
     from pm_bvecm import plots
     from pm_bvecm.data.adf import screen
     from pm_bvecm.data.cleaning import clean
-    from pm_bvecm.data.examples import example
-    from pm_bvecm.data.read import read_panel
-    from pm_bvecm.dynamics.model import build_relations_model
-    from pm_bvecm.dynamics.relations import summarize_relations
+    from pm_bvecm.data.reading.read import read_panel
     from pm_bvecm.estimation import fit
     from pm_bvecm.pairs import find_pairs
     from pm_bvecm.portfolio.rolling import walk_forward
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.posterior.checks import check_posterior
-    from pm_bvecm.posterior.comparison import compare
-    from pm_bvecm.posterior.distribution import SpikeSlabLasso
-    from pm_bvecm.posterior.mode import find_map
-    from pm_bvecm.posterior.model import build_model
-    from pm_bvecm.posterior.step import SpikeSlabGibbs
-    from pm_bvecm.result import Fit
-    from pm_bvecm.storage import load
+    from pm_bvecm.posterior.relations.model import build_relations_model
+    from pm_bvecm.posterior.relations.sampling import summarize_relations
+    from pm_bvecm.posterior.spike_slab.comparison import compare
+    from pm_bvecm.posterior.spike_slab.distribution import SpikeSlabLasso
+    from pm_bvecm.posterior.spike_slab.mode import find_map
+    from pm_bvecm.posterior.spike_slab.model import build_model
+    from pm_bvecm.posterior.spike_slab.step import SpikeSlabGibbs
+    from pm_bvecm.result import Fit, load
+    from pm_bvecm.study.examples import example
     from pm_bvecm.study.scenarios import simulate
 
 

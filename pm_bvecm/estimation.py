@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import listed
-from map_em.errors import InputError
+from map_em.errors import InputError, check_flags
 from map_em.methods import estimate
 from map_em.options import Options
 from pm_bvecm.data.cleaning import cleaning_record, prepare
@@ -16,8 +16,9 @@ from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.panel import aligned_exog
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.progress import reporting
-from pm_bvecm.result import Fit, Settings
+from pm_bvecm.record import Record, Settings
+from pm_bvecm.result import Fit
+from pm_bvecm.support.progress import reporting
 
 
 def fit(
@@ -81,9 +82,10 @@ def fit(
     known = [field.name for field in fields(Options)]
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
+    check_flags(sparse=sparse)
     panel = prepare(data, clean)
-    record = cleaning_record(panel)
-    log = chosen_logs(panel, log, record.get("dropped", ()))
+    cleaning = cleaning_record(panel)
+    log = chosen_logs(panel, log, cleaning.get("dropped", ()))
     levels = with_logs(panel, log)
     warn_of_doubts(levels, is_logged(panel.columns, log))
     exog = aligned_exog(exog, data, panel)
@@ -122,7 +124,7 @@ def fit(
             progress=progress,
         )
     seconds = time.perf_counter() - started
-    return Fit(levels, exog, settings, record, seconds, result)
+    return Fit(Record(levels, exog, settings, cleaning, seconds, result))
 
 
 def _per_series(name: str, value: Any, panel: pd.DataFrame) -> Any:

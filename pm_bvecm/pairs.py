@@ -13,7 +13,7 @@ from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.progress import reporting
+from pm_bvecm.support.progress import reporting
 
 
 def find_pairs(

@@ -4,77 +4,74 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.design import Design
-from map_em.methods import Estimate
-from map_em.options import Options
-from map_em.system import System
-from map_em.terms import Terms
-from pm_bvecm import dims, summary, tables
-from pm_bvecm.data.logs import is_logged
+from map_em.vecm.residuals import loading_errors, weight_errors
+from pm_bvecm import estimates, summary, tables, weights
+from pm_bvecm.record import Record, Settings
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved."""
-
-    method: str
-    rank: int | None
-    k_ar_diff: int | str
-    deterministic: str
-    seasons: int
-    level: float
-    groups: dict[str, list[Any]] | None
-    sparse: bool
-    log: bool | list[Any]
-    random_seed: int
-    options: Options
-    fdr: float | None = None
-
-    def terms(self, exog: pd.DataFrame | None) -> Terms:
-        """Return the deterministic terms joined with ``exog``."""
-        return Terms(self.deterministic, self.seasons, None if exog is None else exog.to_numpy())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted vector error correction model. `fit` and `load` make one.
 
+    The model is ``dY[t] = alpha beta' Y[t-1] + sum of gamma[i] dY[t-i] + other terms + e[t]``.
+    Every result is in the units of `data`, and is a copy that you may change.
+
     Attributes
     ----------
-    settings
-        The arguments of `fit`.
-    cleaning
-        What cleaning dropped or changed; empty if the data was not cleaned.
-    seconds
-        How long the estimation took.
+    record
+        What the package's own modules work on. Its fields may change between releases.
+
+    References
+    ----------
+    Lütkepohl (2005), New Introduction to Multiple Time Series Analysis, chapters 6 and 7.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.example("pairs"))
+    >>> fit.relations["equation"].tolist()[0]
+    'y14 - 2.989 y6'
+    >>> fit.residuals.shape
+    (500, 20)
     """
 
-    _data: pd.DataFrame
-    _exog: pd.DataFrame | None
-    settings: Settings
-    cleaning: dict[str, Any]
-    seconds: float
-    _estimate: Estimate
+    record: Record
 
     @property
     def data(self) -> pd.DataFrame:
-        """The levels that were modelled: after cleaning, and in logs where ``log`` applies."""
-        return self._data.copy()
+        """The levels that were modelled, time by series: cleaned, and in logs where asked."""
+        return self.record.levels.copy()
+
+    @property
+    def settings(self) -> Settings:
+        """The arguments of `fit`, as attributes."""
+        return deepcopy(self.record.settings)
+
+    @property
+    def cleaning(self) -> dict[str, Any]:
+        """What cleaning dropped or changed; empty if the data was not cleaned."""
+        return deepcopy(self.record.cleaning)
+
+    @property
+    def seconds(self) -> float:
+        """How long the estimation took."""
+        return self.record.seconds
 
     @property
     def rank(self) -> int:
         """The number of independent relations; for Algorithm 2, the median over its runs."""
-        return self._estimate.vecm.beta.shape[1]
+        return self.record.rank
 
     @property
     def rank_by_level(self) -> pd.Series:
@@ -82,76 +79,171 @@ class Fit:
 
         It is empty for a fixed rank and for the paper's algorithms.
         """
-        return tables.rank_by_level(self)
+        return tables.rank_by_level(self.record)
 
     @property
     def rank_draws(self) -> Array | None:
         """The rank in each run of Algorithm 2, or None. These are not posterior draws."""
-        ensemble = self._estimate.ensemble
-        return None if ensemble is None else ensemble.ranks.copy()
+        return self.record.rank_draws
 
     @property
     def n_series(self) -> int:
         """The number of series, p."""
-        return self._system.n_series
+        return self.record.n_series
 
     @property
     def n_obs(self) -> int:
         """The changes that the model explains, T: the rows less one, less the lags."""
-        return self._system.n_obs
+        return self.record.n_obs
 
     @property
     def k_ar_diff(self) -> int:
         """The longest lagged difference in the model."""
-        return self._estimate.lags.order
+        return self.record.estimate.lags.order
 
     @property
     def alpha(self) -> pd.DataFrame:
         """The loadings, series by relation: the change that a unit of spread brings next period."""
-        return pd.DataFrame(self._estimate.vecm.alpha, self._series, self._relations, copy=True)
+        return estimates.by_relation(self.record, self.record.vecm.alpha)
 
     @property
     def beta(self) -> pd.DataFrame:
         """The relations' weights, series by relation. Each relation has one weight of exactly 1."""
-        return pd.DataFrame(self._estimate.vecm.beta, self._series, self._relations, copy=True)
+        return estimates.by_relation(self.record, self.record.vecm.beta)
+
+    @property
+    def stderr_alpha(self) -> pd.DataFrame:
+        """The standard errors of `alpha`, and 0 where a loading is held at zero.
+
+        They take beta and the zeros as known, and the errors' covariance as constant.
+        """
+        record = self.record
+        return estimates.by_relation(record, loading_errors(record.system, record.vecm))
+
+    @property
+    def stderr_beta(self) -> pd.DataFrame:
+        """The asymptotic standard errors of `beta`, and 0 where a weight is fixed.
+
+        They take each relation's series as known. They are NaN when those are over half as many
+        as the observations, or beta has over 4,000 free weights.
+        """
+        record = self.record
+        return estimates.by_relation(record, weight_errors(record.system, record.vecm))
 
     @property
     def pi(self) -> pd.DataFrame:
-        """The long-run matrix ``alpha @ beta.T``."""
+        """The long-run matrix ``alpha @ beta.T``: a row for each equation."""
         return self.alpha @ self.beta.T
 
     @property
+    def gamma(self) -> xr.DataArray:
+        """The coefficients of the lagged changes, with dims (lag, equation, series)."""
+        return estimates.gamma(self.record)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """The levels as predicted one period earlier, for the last `n_obs` rows of `data`."""
+        return estimates.fitted(self.record)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """`data` less `fitted`, time by series."""
+        return estimates.residuals(self.record)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The residuals' cross products over `n_obs`, as statsmodels' ``sigma_u``."""
+        return estimates.covariance(self.record)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The Gaussian log-likelihood of `data` at these estimates, as statsmodels' ``llf``.
+
+        It is NaN, with a warning, when there are too few observations for `cov` to be invertible.
+        Compare it, and the criteria, only between fits with the same `n_obs` and ``log``.
+        """
+        return estimates.log_likelihood(self.record)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 `log_likelihood` + 2 k, for k estimated parameters."""
+        return estimates.criterion(self.record, 2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 `log_likelihood` + k log T."""
+        return estimates.criterion(self.record, np.log(self.n_obs))
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion, -2 `log_likelihood` + 2 k log log T."""
+        return estimates.criterion(self.record, 2 * np.log(np.log(self.n_obs)))
+
+    @property
     def spreads(self) -> pd.DataFrame:
-        """Each relation's value over time, with any constant or trend that lies inside it."""
-        return tables.spreads(self)
+        """Time by relation: the error-correction term that acts on the next row's change.
+
+        It includes any constant or trend that is restricted to the relations.
+        """
+        return tables.spreads(self.record)
 
     @property
     def relations(self) -> pd.DataFrame:
-        """A row for each relation: its equation, kind, adjusting series, half-life, p and q."""
-        return tables.relations(self)
+        """By relation: equation, kind, adjusts, half_life (in rows), p_value and q_value."""
+        return tables.relations(self.record)
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """The calibrated method's best candidates that were not accepted, with their p-values."""
-        return tables.candidates(self)
+        """The best candidates that were not accepted: equation, n_series and p_value."""
+        return tables.candidates(self.record)
 
     @property
     def idata(self) -> Any:
         """The estimates, paths, data and settings in an ArviZ container. It has no posterior."""
-        from pm_bvecm.compat import container
-        from pm_bvecm.groups import to_groups
+        from pm_bvecm.storage.groups import to_groups
+        from pm_bvecm.support.compat import container
 
-        return container(*to_groups(self))
+        return container(*to_groups(self.record))
 
     def summary(self, *, full: bool = False) -> summary.Summary:
-        """Describe the fit in words and tables. Long tables are cut short unless ``full``."""
-        return summary.describe(self, full)
+        """Describe the fit in words and tables.
+
+        Parameters
+        ----------
+        full
+            List every relation with its loadings, however many, and the nearest candidates.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and shows as tables in a notebook.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> "Rank 3 among 20 series" in bv.fit(bv.example("pairs")).summary()
+        True
+        """
+        return summary.describe(self.record, full)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, atomically, that `load` opens."""
-        from pm_bvecm.storage import save
+        """Write one netCDF file that `load` opens, in this release and every later one.
 
-        save(self, path)
+        Parameters
+        ----------
+        path
+            The file. An existing one is replaced only once the new one is complete.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import pm_bvecm as bv
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     bv.fit(bv.simulate(n_series=4, rank=1).data).save(f"{folder}/fit.nc")
+        """
+        from pm_bvecm.storage.netcdf import save
+
+        save(self.record, path)
 
     def sample(
         self,
@@ -165,17 +257,54 @@ class Fit:
         random_seed: int | None = 0,
         progressbar: bool = False,
     ) -> Any:
-        """Sample the spike-and-slab posterior: R, theta, sigma2, inclusion, Pi and rank.
+        """Sample the spike-and-slab posterior of `build_model`, given this fit's basis.
 
-        ``sampler`` is "gibbs" or "nuts". ``keep`` names the equations whose draws of R, inclusion
-        and Pi are stored: "all", a list of series, or "auto" for as many as fit in 1 GB. Means over
-        all draws are always stored for every equation, in ``posterior_summary``.
-        ``variance_prior`` is as in `build_model`. The posterior is conditional on this fit's basis.
+        Parameters
+        ----------
+        draws, tune, chains
+            The draws kept in each chain, those discarded first, and the number of chains.
+        sampler
+            "gibbs", or PyMC's far slower "nuts".
+        keep
+            The equations whose draws of R, inclusion and Pi are stored: "all", a list of series, or
+            "auto" for as many as fit in 1 GB. ``posterior_summary`` has means for every equation.
+        variance_prior
+            As in `build_model`.
+        random_seed
+            Seeds the chains.
+        progressbar
+            Show progress on standard error.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            After chain and draw, its posterior has ``Pi`` (equation, series) in the data's units,
+            ``rank`` and ``n_relations``. ``R`` and ``inclusion`` (basis, equation), ``theta`` and
+            ``sigma2`` (series) are for changes divided by ``fit.idata.constant_data["scale"]``.
+
+        References
+        ----------
+        Yang and Shestopaloff, arXiv:2312.17061.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> idata = bv.fit(bv.simulate(n_series=4, rank=1).data).sample()
+        >>> int(idata.posterior["n_relations"].median())
+        1
         """
-        from pm_bvecm.posterior.sampling import sample
+        from pm_bvecm.posterior.spike_slab.sampling import sample
 
         return sample(
-            self, draws, tune, chains, sampler, keep, variance_prior, random_seed, progressbar
+            self.record,
+            draws,
+            tune,
+            chains,
+            sampler,
+            keep,
+            variance_prior,
+            random_seed,
+            progressbar,
         )
 
     def sample_relations(
@@ -188,25 +317,78 @@ class Fit:
         random_seed: int | None = 0,
         progressbar: bool = False,
     ) -> Any:
-        """Sample alpha, beta, half-lives, the other terms and the correlated errors.
+        """Sample the VECM with correlated errors, given the rank and each relation's series.
 
-        The posterior is conditional on the rank and on each relation's series.
+        Parameters
+        ----------
+        draws, chains, tune
+            The draws kept in each chain, the number of chains, and the draws discarded first.
+        sampler
+            "gibbs", or PyMC's far slower "nuts".
+        random_seed
+            Seeds the chains.
+        progressbar
+            Show progress on standard error.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            A posterior in the data's units, with those of these that the model has:
+
+            ``alpha``, ``beta`` (series, relation), ``half_life`` (relation)
+                As in the fit.
+            ``gamma`` (lag, equation, series), or (lag, series) for own lags
+                The coefficients of the lagged changes.
+            ``inside`` (inside_term, relation), ``outside`` (term, series)
+                Those of the terms restricted to the relations, and of the unrestricted ones.
+            ``cov`` (core, core_bis)
+                The errors' covariance. Among many series, it covers only those in a relation or
+                adjusting to one. The others have a ``variance`` (outer), and common factors with
+                ``factor_loadings`` (series, factor) add to both.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> posterior = bv.fit(bv.simulate(n_series=4, rank=1).data).sample_relations()
+        >>> posterior.posterior["beta"].dims
+        ('chain', 'draw', 'series', 'relation')
         """
-        from pm_bvecm.dynamics.relations import sample_relations
+        from pm_bvecm.posterior.relations.sampling import sample_relations
 
-        return sample_relations(self, draws, tune, chains, sampler, random_seed, progressbar)
+        return sample_relations(self.record, draws, tune, chains, sampler, random_seed, progressbar)
 
     def forecast(
         self, steps: int, *, exog: Any = None, posterior: Any = None, random_seed: int | None = 0
     ) -> xr.DataArray:
-        """Draw future levels, shaped (chain, draw, step, series), with parameter uncertainty.
+        """Simulate one future for each posterior draw of the parameters.
 
-        ``exog`` holds the exogenous regressors' next ``steps`` rows. ``posterior`` is a result of
-        `sample_relations`; without one, that is called with its defaults.
+        Parameters
+        ----------
+        steps
+            The number of periods ahead.
+        exog
+            The exogenous regressors' next ``steps`` rows, if the model has any.
+        posterior
+            A result of this fit's `sample_relations`. By default that is called.
+        random_seed
+            Seeds the shocks, and that call.
+
+        Returns
+        -------
+        xarray.DataArray
+            Levels with dims (chain, draw, step, series), with any logarithms undone. Dated data
+            gives the steps a ``time`` coordinate.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> paths = bv.fit(bv.simulate(n_series=4, rank=1).data).forecast(10)
+        >>> paths.quantile([0.05, 0.5, 0.95], ["chain", "draw"]).shape
+        (3, 10, 4)
         """
         from pm_bvecm.dynamics.forecast import forecast
 
-        return forecast(self, steps, exog, posterior, random_seed)
+        return forecast(self.record, steps, exog, posterior, random_seed)
 
     def irf(
         self,
@@ -218,14 +400,39 @@ class Fit:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> xr.DataArray:
-        """Draw impulse responses of the levels, shaped (chain, draw, step, response, shock).
+        """Draw impulse responses of the levels.
 
-        ``kind`` is "generalised" or "orthogonalised" (by the order of the series), each for a shock
-        of one standard deviation, or "unit". Step 0 is the impact.
+        Parameters
+        ----------
+        steps
+            The number of periods after the shock.
+        kind
+            "generalised" or "orthogonalised" (by the order of the series), each for a shock of one
+            standard deviation, or "unit". American spellings work too.
+        shocks, responses
+            The series to shock and to follow. The default is all.
+        posterior, random_seed
+            As in `forecast`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dims (chain, draw, step, response, shock), in the units of `data`. Step 0 is the impact.
+
+        References
+        ----------
+        Pesaran and Shin (1998), Economics Letters 58, 17-29.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+        >>> fit.irf(5, shocks=["y1"]).shape
+        (4, 1000, 6, 4, 1)
         """
         from pm_bvecm.dynamics.responses import irf
 
-        return irf(self, steps, kind, shocks, responses, posterior, random_seed)
+        return irf(self.record, steps, kind, shocks, responses, posterior, random_seed)
 
     def fevd(
         self,
@@ -237,44 +444,93 @@ class Fit:
         posterior: Any = None,
         random_seed: int | None = 0,
     ) -> xr.DataArray:
-        """Draw each shock's share of the forecast error variance, 1 to ``steps`` periods ahead.
+        """Draw each shock's share of the forecast error variance.
 
-        Orthogonalised shares sum to 1 over all shocks. Generalised ones overlap, and do not.
+        Parameters
+        ----------
+        steps
+            The longest horizon.
+        kind
+            "generalised", whose shares overlap, or "orthogonalised", whose shares sum to 1.
+        shocks, responses, posterior, random_seed
+            As in `irf`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Shares from 0 to 1, with dims (chain, draw, step, response, shock), from step 1.
+
+        References
+        ----------
+        Pesaran and Shin (1998), Economics Letters 58, 17-29.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> shares = bv.fit(bv.simulate(n_series=4, rank=1).data).fevd(5, kind="orthogonalized")
+        >>> round(float(shares.sum("shock").min()), 6)
+        1.0
         """
         from pm_bvecm.dynamics.responses import fevd
 
-        return fevd(self, steps, kind, shocks, responses, posterior, random_seed)
+        return fevd(self.record, steps, kind, shocks, responses, posterior, random_seed)
 
     def portfolios(self, *, all_runs: bool = False) -> pd.DataFrame:
-        """Return independent non-zero rows of Pi as portfolios; absolute weights sum to 1.
+        """Return independent non-zero rows of Pi as portfolios.
 
-        A weight is in the units of the fitted data: shares for raw prices, money at the base date
-        for rebased prices, and money kept constant by rebalancing for log prices. Each portfolio is
-        named after its row. With ``all_runs``, Algorithm 2 gives those of every run.
+        Parameters
+        ----------
+        all_runs
+            With Algorithm 2, give those of every run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Series by portfolio, each named after its row of Pi; absolute weights sum to 1. A weight
+            is in the units of `data`: shares for raw prices, money at the base date for rebased
+            prices, and money kept constant by rebalancing for log prices.
+
+        References
+        ----------
+        Yang and Shestopaloff, arXiv:2312.17061.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> bv.fit(bv.example("pairs")).portfolios().columns.tolist()
+        ['y12', 'y14', 'y20']
         """
-        from pm_bvecm.portfolio.weights import portfolios
-
-        return portfolios(self, all_runs)
+        return weights.portfolios(self.record, all_runs)
 
     def __repr__(self) -> str:
         return f"<Fit: rank {self.rank} among {self.n_series} series, {self.settings.method}>"
 
-    @cached_property
-    def _system(self) -> System:
-        return System(self._data.to_numpy(), self.settings.terms(self._exog), self._estimate.lags)
+    def _repr_html_(self) -> str | None:
+        return self.summary().markup
 
-    @cached_property
-    def _design(self) -> Design:
-        return self._estimate.basis.design(self._system)
 
-    @property
-    def _series(self) -> pd.Index:
-        return self._data.columns.rename(dims.SERIES)
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit written by `Fit.save`, in this release or an earlier one.
 
-    @property
-    def _logged(self) -> Array:
-        return is_logged(self._data.columns, self.settings.log)
+    Parameters
+    ----------
+    path
+        The netCDF file. Nothing in it is executed.
 
-    @property
-    def _relations(self) -> pd.Index:
-        return pd.Index([f"r{n + 1}" for n in range(self.rank)], name=dims.RELATION, dtype=object)
+    Returns
+    -------
+    Fit
+        With the data, settings and estimates that were saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pm_bvecm as bv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     bv.fit(bv.simulate(n_series=4, rank=1).data).save(f"{folder}/fit.nc")
+    ...     bv.load(f"{folder}/fit.nc")
+    <Fit: rank 1 among 4 series, calibrated>
+    """
+    from pm_bvecm.storage.netcdf import read
+
+    return Fit(read(path))

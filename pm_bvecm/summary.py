@@ -1,25 +1,26 @@
 """A fit in words, and in tables laid out for reading."""
 
-from __future__ import annotations
-
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.arrays import column_norms, orthonormal_basis, project_out
 from map_em.checks import listed
+from map_em.vecm.loadings import are_identities
+from map_em.vecm.residuals import loading_errors
+from pm_bvecm import tables
+from pm_bvecm.record import Record
+from pm_bvecm.support.text import printable, when
 from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
-from pm_bvecm.text import printable, when
-
-if TYPE_CHECKING:
-    from pm_bvecm.result import Fit
 
 SMALLEST_P = 1e-4
 #: The rows of each table in a summary that is not full.
 BRIEF = 8
+#: The loadings that are written out for a relation: its own series' first.
+LOADINGS = 4
 #: A p-value within this factor of the level can cross it with another seed.
 CLOSE_CALL = 1.5
 #: A straight line explains a series "as well" when it leaves at most this multiple of the spread.
@@ -38,6 +39,7 @@ class Summary:
     """Text that shows as it is, whether printed or the last line of a notebook cell."""
 
     text: str
+    markup: str | None = None
 
     def __repr__(self) -> str:
         return self.text
@@ -46,7 +48,7 @@ class Summary:
         return part in self.text
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.text)}</pre>"
+        return self.markup or f"<pre>{html.escape(self.text)}</pre>"
 
 
 def small_share(value: float) -> str:
@@ -59,18 +61,18 @@ def rows_to_halve(value: float, n_obs: int) -> str:
     return f">{n_obs}" if np.isinf(value) else "<1" if value < 1 else f"{value:.1f}"
 
 
-def readable_relations(fit: Fit) -> dict[str, pd.DataFrame]:
+def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
     """Return the relations under their headings, with every cell as text."""
 
     def adjusts(names: list[Any]) -> str:
         more = f" +{len(names) - 3}" if len(names) > 3 else ""
         return ", ".join(map(str, names[:3])) + more if names else "unclear"
 
-    found, error = fit.relations, "p" if fit.settings.fdr is None else "q"
+    found, error = tables.relations(record), "p" if record.settings.fdr is None else "q"
     cells = pd.DataFrame(
         {
             f"{error}-value": found[f"{error}_value"].map(small_share),
-            "half-life": found["half_life"].apply(rows_to_halve, args=(fit.n_obs,)),
+            "half-life": found["half_life"].apply(rows_to_halve, args=(record.n_obs,)),
             "adjusts": found["adjusts"].map(adjusts),
             "stationary combination": found["equation"],
         }
@@ -83,9 +85,24 @@ def readable_relations(fit: Fit) -> dict[str, pd.DataFrame]:
     }
 
 
-def readable_candidates(fit: Fit) -> pd.DataFrame:
+def readable_loadings(record: Record) -> pd.DataFrame:
+    """Return each relation's clearest loadings as text, leaving out identities and near copies."""
+    vecm, cells = record.vecm, {}
+    errors = loading_errors(record.system, vecm)
+    for j in np.flatnonzero(~are_identities(record.system, vecm.beta)):
+        rows = np.flatnonzero(vecm.alpha[:, j])
+        rows = rows[
+            np.lexsort([-np.abs(vecm.alpha[rows, j]) / errors[rows, j], vecm.beta[rows, j] == 0])
+        ]
+        parts = [f"{record.series[i]} {vecm.alpha[i, j]:.3g} ({errors[i, j]:.2g})" for i in rows]
+        more = f" +{len(parts) - LOADINGS} more" if len(parts) > LOADINGS else ""
+        cells[record.relation_names[j]] = ", ".join(parts[:LOADINGS]) + more
+    return pd.DataFrame({"loadings (standard errors)": pd.Series(cells, dtype=object)})
+
+
+def readable_candidates(record: Record) -> pd.DataFrame:
     """Return `candidates` with every cell as text."""
-    near = fit.candidates
+    near = tables.candidates(record)
     cells = {"p-value": near["p_value"].map(small_share), "candidate": near["equation"]}
     return pd.DataFrame(cells).set_axis([""] * len(near))
 
@@ -97,9 +114,9 @@ def aligned(frame: pd.DataFrame) -> str:
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def error_rate(fit: Fit) -> str:
+def error_rate(record: Record) -> str:
     """Name the rule by which the search accepted relations."""
-    settings = fit.settings
+    settings = record.settings
     return (
         f"level {settings.level:g}"
         if settings.fdr is None
@@ -112,105 +129,128 @@ def in_logs(log: bool | list[Any]) -> str:
     return f"{len(log)} series in logs" if isinstance(log, list) else "in logs"
 
 
-def headline(fit: Fit) -> list[str]:
+def headline(record: Record) -> list[str]:
     """State the rank, the sample and the specification."""
-    settings, lags, index = fit.settings, fit._estimate.lags, fit._data.index
-    found = f"Rank {fit.rank}" + (" (fixed)" if settings.rank is not None else "")
+    settings, lags, index = record.settings, record.estimate.lags, record.levels.index
+    found = f"Rank {record.rank}" + (" (fixed)" if settings.rank is not None else "")
     parts = [f"Method {settings.method}"]
-    if fit._estimate.evidence is not None:
-        parts[0] += f" at {error_rate(fit)}"
+    if record.estimate.evidence is not None:
+        parts[0] += f" at {error_rate(record)}"
     parts.append(f"k_ar_diff={lags.order}" + (" (own lags)" if lags.own.any() else ""))
     parts.append(f"deterministic={settings.deterministic}")
     extras = {
         f"seasons={settings.seasons}": settings.seasons,
-        "with exog": fit._exog is not None,
+        "with exog": record.exog is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
         in_logs(settings.log): settings.log,
         "Johansen's estimates": not settings.sparse,
     }
     return [
-        f"{found} among {fit.n_series} series, {fit.n_obs} observations "
+        f"{found} among {record.n_series} series, {record.n_obs} observations "
         f"({when(index[0])} to {when(index[-1])})",
         ", ".join(parts + [text for text, applies in extras.items() if applies]),
     ]
 
 
-def _borderline(fit: Fit) -> list[str]:
+def _borderline(record: Record) -> list[str]:
     """Say whether another level, or another seed, could give another rank."""
-    evidence, settings, ranks = fit._estimate.evidence, fit.settings, fit.rank_by_level
+    evidence, settings, ranks = (
+        record.estimate.evidence,
+        record.settings,
+        tables.rank_by_level(record),
+    )
     said: list[str] = []
     if evidence is None or settings.rank is not None:
         return said
-    if (ranks != fit.rank).any():
+    if (ranks != record.rank).any():
         others = ", ".join(f"{rank} at level {level:g}" for level, rank in ranks.items())
         said.append(f"The rank is {'borderline: ' if settings.fdr is None else ''}{others}.")
     ratios = evidence.step_p_value / settings.level
     ratios = ratios if settings.fdr is None else evidence.step_q_value / settings.fdr
-    if np.any((ratios[: fit.rank + 1] > 1 / CLOSE_CALL) & (ratios[: fit.rank + 1] < CLOSE_CALL)):
+    if np.any(
+        (ratios[: record.rank + 1] > 1 / CLOSE_CALL) & (ratios[: record.rank + 1] < CLOSE_CALL)
+    ):
         said.append("It was a close call, so another random_seed may give another rank.")
     return said
 
 
-def _trend_stationary(fit: Fit) -> list[Any]:
+def _trend_stationary(record: Record) -> list[Any]:
     """Return the pivots that a straight line explains as well as their relation's other series."""
-    system, vecm = fit._system, fit._estimate.vecm
-    if "l" in system.terms.deterministic or not fit.settings.sparse:
+    system, vecm = record.system, record.vecm
+    if "l" in system.terms.deterministic or not record.settings.sparse:
         return []
     line = orthonormal_basis(np.c_[system.controls, np.ones(system.n_obs), system.rows])
     alone = column_norms(project_out(line, system.levels[:, vecm.pivots]))
     as_well = alone < AS_WELL * column_norms(system.net_levels @ vecm.beta)
-    return list(fit._series[vecm.pivots[as_well & (np.count_nonzero(vecm.beta, axis=0) > 1)]])
+    return list(record.series[vecm.pivots[as_well & (np.count_nonzero(vecm.beta, axis=0) > 1)]])
 
 
-def notes(fit: Fit) -> list[str]:
+def notes(record: Record) -> list[str]:
     """Say what a reader must know beside the numbers."""
-    said, method, ranks = [], fit.settings.method, fit.rank_draws
-    if fit.rank == 0 and fit.settings.rank is None:
+    said, method, ranks = [], record.settings.method, record.rank_draws
+    if record.rank == 0 and record.settings.rank is None:
         said.append(
             "No long-run relation was found. Slow adjustment can hide one in a short sample."
         )
-    if fit.rank == fit.n_series and fit.settings.rank is None:
+    if record.rank == record.n_series and record.settings.rank is None:
         said.append("At full rank every series is stationary, so there is no trend to share.")
-    if fit.rank and fit._estimate.evidence is not None and fit.settings.sparse:
+    if record.rank and record.estimate.evidence is not None and record.settings.sparse:
         errors = "The p-values allow for the whole search."
-        if fit.settings.fdr is not None:
+        if record.settings.fdr is not None:
             errors = "A q-value is the expected share of false relations up to that one."
         said.append(f"Half-lives are in rows of the data. {errors}")
-        if lines := _trend_stationary(fit):
+        if lines := _trend_stationary(record):
             said.append(
                 f"A straight line explains {listed(lines)} about as well as the relation does, so "
                 "the other series may add nothing. If the line slopes, try deterministic='coli'."
             )
-    said += _borderline(fit)
-    if isinstance(fit.settings.log, list):
-        plain = list(fit._series[~fit._logged])
-        said.append(f"In logs: {listed(fit.settings.log)}. As they are: {listed(plain)}.")
+    said += _borderline(record)
+    if isinstance(record.settings.log, list):
+        plain = list(record.series[~record.logged])
+        said.append(f"In logs: {listed(record.settings.log)}. As they are: {listed(plain)}.")
     if ranks is not None:
         counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
         said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
-    if method != "calibrated" and fit.rank and fit._design.basis.shape[1] < fit.n_series:
+    if method != "calibrated" and record.rank and record.design.basis.shape[1] < record.n_series:
         said.append(
             "With more series than observations, these relations may be pure in-sample fit."
         )
-    if dropped := list(fit.cleaning.get("dropped", {})):
+    if dropped := list(record.cleaning.get("dropped", {})):
         said.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
     return said
 
 
-def describe(fit: Fit, full: bool) -> Summary:
+def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]:
+    """Return the tables of relations and of loadings, each between a heading and a last line."""
+    relations, sections = readable_relations(record), []
+    most = record.rank if full or record.rank <= 2 * BRIEF else BRIEF
+    for heading, rows in relations.items():
+        more = f"... and {len(rows) - most} more: summary(full=True), or --full, lists all."
+        heading = "" if list(relations) == [TIES] else f"{heading} ({len(rows)}):"
+        sections.append((heading, rows.iloc[:most], more if len(rows) > most else ""))
+    if most == record.rank and len(loadings := readable_loadings(record)):
+        sections.append(("", loadings, ""))
+    return sections
+
+
+def describe(record: Record, full: bool) -> Summary:
     """Put the headline, the relations or near misses, and the notes together."""
-    blocks, tables = ["\n".join(headline(fit))], readable_relations(fit)
-    most = fit.rank if full or fit.rank <= 2 * BRIEF else BRIEF
-    for heading, rows in tables.items():
-        lines = [aligned(rows.iloc[:most])]
-        if list(tables) != [TIES]:
-            lines.insert(0, f"{heading} ({len(rows)}):")
-        if len(rows) > most:
-            lines.append(
-                f"... and {len(rows) - most} more: summary(full=True), or --full, lists all."
-            )
-        blocks.append("\n".join(lines))
-    blocks.append("\n".join(notes(fit)))
-    if (full or not fit.rank) and len(fit.candidates):
-        blocks.append("Nearest candidates:\n" + aligned(readable_candidates(fit)))
-    return Summary("\n\n".join(filter(None, blocks)))
+    blocks: list[list[str | pd.DataFrame]] = [[*headline(record)]]
+    blocks += [[*section] for section in _sections(record, full)]
+    blocks.append([*notes(record)])
+    if (full or not record.rank) and len(near := readable_candidates(record)):
+        blocks.append(["Nearest candidates:", near])
+    text = ["\n".join(x if isinstance(x, str) else aligned(x) for x in b if len(x)) for b in blocks]
+    page = "".join(_as_html(part) for block in blocks for part in block if len(part))
+    return Summary("\n\n".join(filter(None, text)), f"<div>{page}</div>")
+
+
+def _as_html(part: str | pd.DataFrame) -> str:
+    """Escape text for a notebook, which would also take dollar signs for mathematics."""
+    if isinstance(part, str):
+        markup = f"<p>{html.escape(part)}</p>"
+    else:
+        markup = part.map(printable).to_html(border=0, justify="left", index_names=False)
+        markup = markup.replace("<td>", '<td style="text-align: left">')
+        markup = markup.replace("<th>", '<th style="text-align: left">')
+    return markup.replace("$", "<span>$</span>")

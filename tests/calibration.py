@@ -4,9 +4,9 @@ import numpy as np
 from scipy import stats
 
 from map_em import Options
-from map_em.design import Design
-from pm_bvecm.posterior.gibbs import State, advance
-from pm_bvecm.posterior.problem import Problem
+from map_em.spike_slab.design import Design
+from pm_bvecm.posterior.spike_slab.gibbs import State, advance
+from pm_bvecm.posterior.spike_slab.problem import Problem
 
 BINS = 10
 

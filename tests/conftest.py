@@ -1,12 +1,9 @@
 import os
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import pm_bvecm as bv
-
-matplotlib.use("agg")
 
 
 @pytest.fixture(scope="session")
@@ -40,11 +37,3 @@ def idata(fit):
 @pytest.fixture(scope="session")
 def relations(fit):
     return fit.sample_relations(draws=500, chains=2)
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    from matplotlib import pyplot
-
-    pyplot.close("all")

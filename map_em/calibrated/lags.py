@@ -9,10 +9,10 @@ from map_em.arrays import Array, independent_columns, least_squares, project_out
 from map_em.calibrated.paths import padded
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
-from map_em.lags import depend_on_spreads, lags_given
-from map_em.slips import slips
-from map_em.system import Lags, System
-from map_em.terms import Terms
+from map_em.vecm.lags import depend_on_spreads, lags_given
+from map_em.vecm.slips import slips
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
 
 #: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
 #: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times more.
@@ -37,7 +37,7 @@ def lags_for(search: Search) -> Lags:
 
 
 def robust_lags(panel: Array, terms: Terms, beta: Array) -> Lags:
-    """Apply the criteria of `map_em.lags` to changes of uniform size, given ``beta``'s spreads."""
+    """Apply `lags_given` to changes of uniform size, given ``beta``'s spreads."""
     n_series = panel.shape[1]
     system = System(panel, terms, Lags.uniform(0, n_series))
     changes = project_out(system.controls, system.changes)

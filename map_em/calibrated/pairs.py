@@ -10,8 +10,8 @@ from map_em.calibrated.null import Null
 from map_em.calibrated.relations import own_half_lives, pivot, refined
 from map_em.calibrated.search import PAIR, Search
 from map_em.parallel import Progress, single_threaded_blas
-from map_em.system import Lags, System
-from map_em.terms import Terms
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
 
 #: The fewest pairs that are scored in full, and the bootstrap panels behind their q-values.
 FEWEST, DRAWS = 300, 64

@@ -8,7 +8,7 @@ import numpy as np
 
 from map_em.arrays import Array, project_out
 from map_em.calibrated.spreads import judge_sets
-from map_em.system import System
+from map_em.vecm.system import System
 
 
 class Verdicts(NamedTuple):

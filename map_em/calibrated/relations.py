@@ -15,11 +15,11 @@ from map_em.arrays import (
 )
 from map_em.calibrated.search import BASKET, DENSE, PAIR, Search
 from map_em.calibrated.volatility import standardise_all
-from map_em.half_life import half_lives, typical_deviation
-from map_em.lags import AMPLE, longest_lag
-from map_em.loadings import CARRIES_WEIGHT
-from map_em.slips import holds_but_for_slips, slips
-from map_em.system import Lags, System
+from map_em.vecm.half_life import half_lives, typical_deviation
+from map_em.vecm.lags import AMPLE, longest_lag
+from map_em.vecm.loadings import CARRIES_WEIGHT
+from map_em.vecm.slips import holds_but_for_slips, slips
+from map_em.vecm.system import Lags, System
 
 #: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
 UNPICKED = 2.0

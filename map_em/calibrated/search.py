@@ -12,8 +12,8 @@ from map_em.calibrated.paths import Paths, Verdicts, padded
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
 from map_em.calibrated.volatility import common_weights, standardise_all
-from map_em.slips import holds_but_for_slips
-from map_em.system import System
+from map_em.vecm.slips import holds_but_for_slips
+from map_em.vecm.system import System
 
 #: The kinds of candidate, sparsest first.
 KINDS = ("single", "pair", "close", "basket", "dense")

@@ -20,10 +20,10 @@ from map_em.calibrated.relations import pivot, sparsest
 from map_em.calibrated.search import DENSE, KINDS, PAIR, SINGLE, Scored, Search
 from map_em.calibrated.trends import Trends, remaining_groups
 from map_em.errors import InputError, ModelWarning
-from map_em.lags import fixed_lags
 from map_em.options import Options
 from map_em.parallel import Progress, silent
-from map_em.system import System
+from map_em.vecm.lags import fixed_lags
+from map_em.vecm.system import System
 
 #: The number of sparse near misses that are reported.
 NEAR_MISSES = 5
@@ -189,7 +189,13 @@ def find_relations(
     """Return the system with its final lags, the relations as columns of beta, and the evidence.
 
     With ``rank``, the best candidates are accepted until there are that many, significant or not.
+    The search works in standardised units, and all weights leave it through ``in_data_units``.
     """
+
+    def in_data_units(weights: list[Array]) -> Array:
+        columns = np.column_stack([np.empty((system.n_series, 0)), *weights])
+        return columns / system.typical_change[:, None]
+
     bootstrap = partial(
         Null,
         rng=np.random.default_rng(random_seed),
@@ -202,7 +208,9 @@ def find_relations(
         levels += [0.3, 0.9]
     steps: list[Step] = []
     found: list[Candidate] = []
-    for step in _steps(system, groups, auto_lags, levels, options.max_basket, bootstrap):
+    for step in _steps(
+        system.standardised(), groups, auto_lags, levels, options.max_basket, bootstrap
+    ):
         steps.append(step)
         found.append(step.candidate)
         progress("relations")
@@ -219,7 +227,7 @@ def find_relations(
     if rank is not None and len(steps) < rank:
         raise InputError(f"rank={rank} is more than the {len(steps)} candidates here.")
     rank = min(passed, limit) if rank is None else rank
-    beta = _columns([step.weights for step in steps[:rank]], system.n_series)
+    beta = in_data_units([step.weights for step in steps[:rank]])
     near = steps[rank].near_misses() if rank < len(steps) else []
     null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
     for row, step in zip(null, steps, strict=True):
@@ -235,13 +243,9 @@ def find_relations(
         step_kind=np.array([KINDS[one.kind] for one in found], dtype=str),
         step_accepted=np.arange(len(steps)) < rank,
         step_null=null,
-        near_weights=_columns([weights for weights, _ in near], system.n_series),
+        near_weights=in_data_units([weights for weights, _ in near]),
         near_p_values=np.array([p_value for _, p_value in near]),
     )
     if auto_lags:
         system = replace(system, lags=robust_lags(system.panel, system.terms, beta))
     return system, beta, evidence
-
-
-def _columns(weights: list[Array], n_series: int) -> Array:
-    return np.column_stack([np.empty((n_series, 0)), *weights])

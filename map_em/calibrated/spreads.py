@@ -5,7 +5,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.reversion import dot, log_bayes_factor
 from map_em.compiled import kernel, loop
-from map_em.slips import ROUNDING, overshoot
+from map_em.vecm.slips import ROUNDING, overshoot
 
 
 @loop

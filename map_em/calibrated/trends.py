@@ -21,8 +21,8 @@ from map_em.arrays import (
 from map_em.calibrated.relations import refined
 from map_em.calibrated.search import SHORTLIST, Search
 from map_em.calibrated.volatility import common_weights
-from map_em.loadings import CARRIES_WEIGHT
-from map_em.system import Lags, System
+from map_em.vecm.loadings import CARRIES_WEIGHT
+from map_em.vecm.system import Lags, System
 
 #: With this many rows a series, every series may respond to every relation.
 FEW = 10

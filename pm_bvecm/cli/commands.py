@@ -64,13 +64,13 @@ def sample(
     """Sample the posterior, print diagnostics and write the draws."""
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
-    from pm_bvecm.compat import groups_of
-    from pm_bvecm.storage import write_groups
+    from pm_bvecm.storage.netcdf import write_groups
+    from pm_bvecm.support.compat import groups_of
 
     inputs, path = Inputs(arguments), path or output.unused_name("posterior", ".nc")
     inputs.check_outputs(path)
     fit = inputs.fit("seed")
-    names = split_names(keep, fit._series) or ["auto"]
+    names = split_names(keep, fit.record.series) or ["auto"]
     kept = names[0] if names in (["auto"], ["all"]) else names
     idata = fit.sample(
         draws,
@@ -128,7 +128,7 @@ def forecast(
     inputs.check_outputs(None if csv == "-" else csv, plot)
     output.check_picture(plot)
     fit, exog = inputs.fit("seed", "future_exog"), inputs.side_table("future_exog")
-    shown = positions(split_names(show, fit._series), fit._series, "--show")
+    shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
     posterior = fit.sample_relations(
         draws, chains, random_seed=inputs.seed, progressbar=inputs.progressbar
     )
@@ -175,9 +175,9 @@ def portfolio(
         raise click.UsageError("--step, --cost-bps and --scheduler go with --window.")
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
-    from pm_bvecm.jobs import cluster
     from pm_bvecm.portfolio.rolling import walk_forward
     from pm_bvecm.portfolio.split import backtest
+    from pm_bvecm.support.jobs import cluster
 
     inputs = Inputs(arguments)
     inputs.check_outputs(weights, report)

@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from map_em.errors import InputError
-from pm_bvecm.data.cleaning import clean, cleaning_record
-from pm_bvecm.data.examples import example
+from pm_bvecm.data.cleaning import clean, cleaning_record, screen_for
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
-from pm_bvecm.data.read import read_bytes, read_panel
-from pm_bvecm.data.source import read_grid
+from pm_bvecm.data.reading.read import read_bytes, read_panel
+from pm_bvecm.data.reading.source import read_grid
 from pm_bvecm.estimation import fit
-from pm_bvecm.files import check_target
-from pm_bvecm.result import Fit
+from pm_bvecm.result import Fit, load
+from pm_bvecm.study.examples import example
+from pm_bvecm.support.files import check_target
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
 _CLEANING = ("resample", "max_missing", "max_stale")
 _MODEL = ("method", "rank", "level", "fdr", "deterministic", "seasons", "sparse", "log")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
 
 
@@ -56,8 +57,6 @@ class Inputs:
         with path.open("rb") as file:
             if file.read(4) != b"\x89HDF" and path.suffix != ".nc":
                 return None
-        from pm_bvecm.storage import load
-
         return load(path)
 
     def side_table(self, name: str) -> pd.DataFrame | None:
@@ -99,8 +98,7 @@ class Inputs:
         """Return the clean panel, and the keywords for `fit` with ``log`` resolved."""
         settings, panel = self.settings(), self.panel()
         log = self._log(panel, settings)
-        scale = log if isinstance(log, str | list) else "logs" if log else "levels"
-        screen = scale if self.given.get("screen") else None
+        screen = screen_for(log) if self.given.get("screen") else None
         panel = clean(panel, screen=screen, **self._among(*_CLEANING))
         log = chosen_logs(panel, log, cleaning_record(panel)["dropped"])
         return panel, settings | {"log": log}
@@ -122,7 +120,7 @@ class Inputs:
     def unlogged(saved: Fit) -> pd.DataFrame:
         """Return a fit's data as it was before any logs were taken."""
         data = saved.data
-        data.loc[:, saved._logged] = np.exp(data.loc[:, saved._logged])
+        data.loc[:, saved.record.logged] = np.exp(data.loc[:, saved.record.logged])
         return data
 
     def prices_and_settings(self) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -131,7 +129,7 @@ class Inputs:
             panel, settings = self.panel(), self.settings()
             return panel, settings | {"log": self._log(panel, settings)}
         stored = asdict(saved.settings)
-        stored |= stored.pop("options") | {"exog": saved._exog}
+        stored |= stored.pop("options") | {"exog": saved.record.exog}
         if self._among("level", "fdr"):  # either replaces the stored rule
             del stored["level"], stored["fdr"]
         prices, settings = self.unlogged(saved), stored | self.settings()
@@ -149,7 +147,7 @@ def _setting(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--set takes NAME=VALUE, not {text!r}.")
     try:
-        return name, ast.literal_eval({"true": "True", "false": "False"}.get(value, value))
+        return name, _FLAGS[value.lower()] if value.lower() in _FLAGS else ast.literal_eval(value)
     except (SyntaxError, ValueError):
         return name, value
 

@@ -14,10 +14,10 @@ from typing import Any
 
 import click
 
-from pm_bvecm import __version__
 from pm_bvecm.cli.commands import forecast, portfolio, rank, sample
 from pm_bvecm.cli.pairs import pairs
 from pm_bvecm.cli.studies import study
+from pm_bvecm.support.version import __version__
 
 #: How the library's messages name a setting, and how the command line does.
 _FLAGS = {
@@ -80,7 +80,7 @@ def _exit_on_interrupt() -> None:
         for child in psutil.Process().children(recursive=True):
             with contextlib.suppress(psutil.Error):
                 child.kill()
-        for path in list(getattr(sys.modules.get("pm_bvecm.files"), "unfinished", ())):
+        for path in list(getattr(sys.modules.get("pm_bvecm.support.files"), "unfinished", ())):
             path.unlink(missing_ok=True)
         os.write(2, b"Interrupted.\n")
         os._exit(128 + number)

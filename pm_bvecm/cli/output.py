@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from map_em.errors import InputError
-from pm_bvecm import dims
-from pm_bvecm.files import atomic, check_target
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import headline
-from pm_bvecm.text import relabelled, spreadsheet_text, table, when
+from pm_bvecm.support import dims
+from pm_bvecm.support.files import atomic, check_target
+from pm_bvecm.support.text import relabelled, spreadsheet_text, table, when
 
 MOST_CHARTS = 6
 
@@ -27,8 +27,8 @@ def json_number(value: float) -> float | None:
 
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
-    alpha, beta, vecm = fit.alpha, fit.beta, fit._estimate.vecm
-    inside = list(fit._system.terms.inside_columns(np.arange(1)))
+    alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
+    inside = list(fit.record.system.terms.inside_columns(np.arange(1)))
     relations = [
         {
             "name": name,
@@ -49,8 +49,8 @@ def fit_json(fit: Fit) -> str:
         "rank_by_level": fit.rank_by_level.to_dict(),
         "n_series": fit.n_series,
         "n_obs": fit.n_obs,
-        "start": when(fit._data.index[0]),
-        "end": when(fit._data.index[-1]),
+        "start": when(fit.record.levels.index[0]),
+        "end": when(fit.record.levels.index[-1]),
         "method": fit.settings.method,
         "k_ar_diff": fit.k_ar_diff,
         "deterministic": fit.settings.deterministic,
@@ -66,7 +66,7 @@ def fit_json(fit: Fit) -> str:
 def posterior_text(fit: Fit, idata: Any) -> str:
     """Return the diagnostics, the comparison with MAP-EM and the posterior checks."""
     from pm_bvecm.posterior.checks import check_posterior
-    from pm_bvecm.posterior.comparison import compare
+    from pm_bvecm.posterior.spike_slab.comparison import compare
 
     attrs, sizes = idata.posterior.attrs, idata.posterior.sizes
     diagnostics = (
@@ -75,7 +75,7 @@ def posterior_text(fit: Fit, idata: Any) -> str:
         f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
     )
     blocks = [
-        "\n".join(headline(fit)),
+        "\n".join(headline(fit.record)),
         diagnostics,
         str(compare(fit, idata)),
         table(check_posterior(fit, idata)),
@@ -139,7 +139,11 @@ def write_forecast(fit: Fit, paths: Any, prob: float, csv: str | None, plot: str
         )
         click.echo(
             "\n".join(
-                [*headline(fit), f"Medians and central {100 * prob:g}% intervals\n", table(text)]
+                [
+                    *headline(fit.record),
+                    f"Medians and central {100 * prob:g}% intervals\n",
+                    table(text),
+                ]
             )
         )
     if plot:

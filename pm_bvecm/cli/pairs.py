@@ -75,7 +75,7 @@ def pairs(
 
 def _headline(found: pd.DataFrame, panel: pd.DataFrame, log: bool | list[Any]) -> list[str]:
     from pm_bvecm.summary import in_logs
-    from pm_bvecm.text import when
+    from pm_bvecm.support.text import when
 
     counts = [f"{(found['q_value'] <= q).sum()} at {q:.0%}" for q in (0.01, 0.05, 0.1)]
     return [
@@ -108,7 +108,7 @@ def _json(
     found: pd.DataFrame, panel: pd.DataFrame, log: bool | list[Any], cleaning: dict[str, Any]
 ) -> str:
     from pm_bvecm.cli.output import json_number
-    from pm_bvecm.text import when
+    from pm_bvecm.support.text import when
 
     rows = [row | {"half_life": json_number(row["half_life"])} for row in found.to_dict("records")]
     content = {

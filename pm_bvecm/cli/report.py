@@ -9,16 +9,20 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from pm_bvecm import __version__, plots, summary
+from pm_bvecm import plots, summary
 from pm_bvecm.cli.output import MOST_CHARTS, picture
 from pm_bvecm.data.suspects import doubts
-from pm_bvecm.files import atomic
 from pm_bvecm.plots.rank import draw_spreads
 from pm_bvecm.portfolio import rolling, split
 from pm_bvecm.result import Fit
-from pm_bvecm.text import printable, when
+from pm_bvecm.support.files import atomic
+from pm_bvecm.support.text import printable, when
+from pm_bvecm.support.version import __version__
 
 Section = dict[str, Any]
+LOADINGS_NOTE = (
+    "A loading is the change in a series that one unit of the spread brings next period."
+)
 
 
 def _figure(
@@ -45,16 +49,22 @@ def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
 
 
 def _fit_sections(fit: Fit) -> list[Section]:
-    sections = [_table(title, rows) for title, rows in summary.readable_relations(fit).items()]
+    sections = [
+        _table(title, rows) for title, rows in summary.readable_relations(fit.record).items()
+    ]
+    if len(loadings := summary.readable_loadings(fit.record)):
+        sections.append(_table("Loadings", loadings, LOADINGS_NOTE))
     if fit.rank:
         sections.append(_figure("Spreads", plots.spreads, fit, rows=min(fit.rank, MOST_CHARTS)))
     if len(fit.candidates):
         sections.append(
-            _table("Nearest candidates that were not accepted", summary.readable_candidates(fit))
+            _table(
+                "Nearest candidates that were not accepted", summary.readable_candidates(fit.record)
+            )
         )
-    if fit._estimate.evidence is not None:
+    if fit.record.estimate.evidence is not None:
         sections.append(_figure("Evidence", plots.scores, fit))
-    if fit._estimate.path is not None:
+    if fit.record.estimate.path is not None:
         sections.append(_figure("Rank path", plots.rank_path, fit))
     if fit.rank_draws is not None:
         sections.append(_figure("Ranks of the runs", plots.rank_histogram, fit))
@@ -84,8 +94,11 @@ def _backtest_sections(result: split.Backtest) -> list[Section]:
 def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) -> None:
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
-        title, lines = "Long-run relations", summary.headline(result) + summary.notes(result)
-        lines += doubts(result._data, result._logged)
+        title, lines = (
+            "Long-run relations",
+            summary.headline(result.record) + summary.notes(result.record),
+        )
+        lines += doubts(result.record.levels, result.record.logged)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()

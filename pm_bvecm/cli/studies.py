@@ -38,9 +38,9 @@ def _run(
     **sizes: int,
 ) -> Any:
     from pm_bvecm.cli.output import write_csv
-    from pm_bvecm.files import check_target
-    from pm_bvecm.jobs import cluster
-    from pm_bvecm.text import table
+    from pm_bvecm.support.files import check_target
+    from pm_bvecm.support.jobs import cluster
+    from pm_bvecm.support.text import table
 
     if csv:
         check_target(csv)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, dependent_series, listed, without_variation
-from map_em.errors import DataWarning, InputError, check_choice
+from map_em.errors import DataWarning, InputError, check_choice, check_flags
 from pm_bvecm.data.logs import chosen_logs, with_logs
-from pm_bvecm.data.panel import as_panel, is_dated
-from pm_bvecm.text import when
+from pm_bvecm.data.panel import as_panel, check_not_infinite, is_dated
+from pm_bvecm.support.text import when
 
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
 FROM_FILE, RECORD = "pm_bvecm_read", "pm_bvecm_cleaning"
@@ -31,6 +31,7 @@ def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
 
 def prepare(data: Any, wanted: bool | None) -> pd.DataFrame:
     """Return a panel, cleaned if that is ``wanted`` or, by default, if it came from a file."""
+    check_flags(clean=wanted)
     panel = as_panel(data)
     return clean(panel) if (panel.attrs.get(FROM_FILE) if wanted is None else wanted) else panel
 
@@ -71,8 +72,7 @@ def clean(
         if not 0 <= share <= 1:
             raise InputError(f"{name} must lie between 0 and 1, not {share!r}.")
     original = as_panel(data)
-    if (infinite := np.isinf(original).any()).any():
-        raise InputError(f"Infinite values in {listed(list(original.columns[infinite]))}.")
+    check_not_infinite(original, "values")
     dropped: dict[str, str] = {}
     panel = _drop(original, dict.fromkeys(np.flatnonzero(original.isna().all()), "empty"), dropped)
     panel = observed = panel.dropna(how="all")
@@ -85,7 +85,8 @@ def clean(
     if resample is not None:
         panel = _last_rows(panel, resample)
     _check_enough(panel, dropped)
-    panel = _drop(panel, _frozen(panel.to_numpy(), max_stale), dropped)
+    if gaps or resample:  # otherwise the window has seen these very rows
+        panel = _drop(panel, _frozen(panel.to_numpy(), max_stale), dropped)
     panel = _drop(panel, _dependent(panel), dropped)
     if screen:
         from pm_bvecm.data import adf
@@ -112,6 +113,11 @@ def clean(
         }
     }
     return panel
+
+
+def screen_for(log: Any) -> str | list[Any]:
+    """Return the ``screen`` of `clean` that tests series on the scale that ``log`` gives them."""
+    return log if isinstance(log, str | list) else "logs" if log else "levels"
 
 
 def _common_window(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from map_em.checks import check_size, listed
 from map_em.errors import InputError
-from pm_bvecm.text import when
+from pm_bvecm.support.text import when
 
 
 def is_dated(index: pd.Index) -> bool:
@@ -79,6 +79,12 @@ def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
     panel = pd.DataFrame(values, _row_labels(frame.index, what), columns, copy=False)
     panel.attrs = dict(frame.attrs)
     return panel
+
+
+def check_not_infinite(panel: pd.DataFrame, what: str) -> None:
+    """Refuse infinite values, naming the series. Gaps may stay."""
+    if (infinite := np.isinf(panel).any()).any():
+        raise InputError(f"Infinite {what} in {listed(list(panel.columns[infinite]))}.")
 
 
 def check_positive(panel: pd.DataFrame, purpose: str) -> None:

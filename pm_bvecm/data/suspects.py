@@ -8,8 +8,8 @@ import pandas as pd
 from map_em.arrays import Array, column_norms, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
-from map_em.slips import slips
-from pm_bvecm.text import when
+from map_em.vecm.slips import slips
+from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
 EXPLOSIVE = 2.5

@@ -10,13 +10,13 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError, check_count
-from map_em.terms import Terms
-from pm_bvecm import dims, labels, memory
+from map_em.vecm.terms import Terms
+from pm_bvecm.data.calendar import continued
 from pm_bvecm.data.panel import as_panel, is_dated
-from pm_bvecm.dynamics.calendar import continued
 from pm_bvecm.dynamics.parameters import Parameters, draw_count
-from pm_bvecm.result import Fit
-from pm_bvecm.text import when
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims, labels, memory
+from pm_bvecm.support.text import when
 
 
 def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -> Array:
@@ -36,27 +36,27 @@ def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -
 
 
 def forecast(
-    fit: Fit, steps: int, exog: Any, posterior: Any, random_seed: int | None
+    record: Record, steps: int, exog: Any, posterior: Any, random_seed: int | None
 ) -> xr.DataArray:
     """See `Fit.forecast`."""
     check_count("steps", steps, 1)
-    terms = _future_terms(fit, exog, steps)
+    terms = _future_terms(record, exog, steps)
     memory.require(
-        8.0 * draw_count(posterior) * steps * fit.n_series,
-        f"A forecast of {fit.n_series} series over {steps} steps",
+        8.0 * draw_count(posterior) * steps * record.n_series,
+        f"A forecast of {record.n_series} series over {steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
-    parameters, coords = Parameters.of(fit, posterior, random_seed)
+    parameters, coords = Parameters.of(record, posterior, random_seed)
     rng = np.random.default_rng(random_seed)
-    paths = np.empty((len(parameters), steps, fit.n_series))
+    paths = np.empty((len(parameters), steps, record.n_series))
     for rows, batch in parameters.batches(steps):
-        paths[rows] = project(batch, fit._system.panel, terms, batch.shocks(rng, steps))
-    np.exp(paths, out=paths, where=fit._logged)
-    coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(fit._series)}
+        paths[rows] = project(batch, record.system.panel, terms, batch.shocks(rng, steps))
+    np.exp(paths, out=paths, where=record.logged)
+    coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(record.series)}
     result = xr.DataArray(
         paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"
     )
-    future = continued(fit._data.index, steps)
+    future = continued(record.levels.index, steps)
     return (
         result
         if future is None
@@ -64,8 +64,8 @@ def forecast(
     )
 
 
-def _future_terms(fit: Fit, exog: Any, steps: int) -> Terms:
-    terms, past = fit._system.terms, fit._exog
+def _future_terms(record: Record, exog: Any, steps: int) -> Terms:
+    terms, past = record.system.terms, record.exog
     if past is None:
         if exog is not None:
             raise InputError("exog was given, but the model was fitted without it.")

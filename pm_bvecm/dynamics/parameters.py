@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.half_life import lag_effect
-from pm_bvecm import dims
-from pm_bvecm.groups import coordinates, posterior_groups
-from pm_bvecm.result import Fit
+from map_em.vecm.half_life import lag_effect
+from pm_bvecm.posterior.relations.sampling import sample_relations
+from pm_bvecm.record import Record
+from pm_bvecm.storage.groups import coordinates, posterior_groups
+from pm_bvecm.support import dims
 
 #: Values in the working arrays of one batch of draws.
 BATCH_VALUES = 2_000_000
@@ -35,13 +36,15 @@ class Parameters:
     core: Array
 
     @classmethod
-    def of(cls, fit: Fit, posterior: Any, seed: int | None) -> tuple["Parameters", dict[str, Any]]:
+    def of(
+        cls, record: Record, posterior: Any, seed: int | None
+    ) -> tuple["Parameters", dict[str, Any]]:
         """Return the draws and their labels, sampling first if there is no ``posterior``."""
-        posterior = fit.sample_relations(random_seed=seed) if posterior is None else posterior
+        posterior = sample_relations(record, random_seed=seed) if posterior is None else posterior
         needed = "cov" if "cov" in getattr(posterior, "posterior", ()) else "variance"
-        draws = posterior_groups(fit, posterior, needed, "fit.sample_relations()")["posterior"]
-        count, vecm = draws.sizes[dims.CHAIN] * draws.sizes[dims.DRAW], fit._estimate.vecm
-        series = list(coordinates(fit)[dims.SERIES])
+        draws = posterior_groups(record, posterior, needed, "fit.sample_relations()")["posterior"]
+        count, vecm = draws.sizes[dims.CHAIN] * draws.sizes[dims.DRAW], record.vecm
+        series = list(coordinates(record)[dims.SERIES])
         core = np.array([series.index(name) for name in draws.indexes.get(dims.CORE, [])], int)
 
         def flat(name: str, *shape: int) -> Array:
@@ -51,15 +54,15 @@ class Parameters:
                 draws[name].transpose(dims.CHAIN, dims.DRAW, ...).to_numpy().reshape(count, *shape)
             )
 
-        variance = np.zeros((count, fit.n_series))
-        outer = np.setdiff1d(np.arange(fit.n_series), core)
+        variance = np.zeros((count, record.n_series))
+        outer = np.setdiff1d(np.arange(record.n_series), core)
         variance[:, outer] = flat("variance", len(outer))
         names = ("alpha", "beta", "inside", "outside", "gamma")
         parameters = cls(
             **{name: flat(name, *getattr(vecm, name).shape) for name in names},
             cov=flat("cov", len(core), len(core)),
             variance=variance,
-            factors=flat("factor_loadings", fit.n_series, draws.sizes.get(dims.FACTOR, 0)),
+            factors=flat("factor_loadings", record.n_series, draws.sizes.get(dims.FACTOR, 0)),
             core=core,
         )
         return parameters, {dim: draws[dim].to_numpy() for dim in (dims.CHAIN, dims.DRAW)}

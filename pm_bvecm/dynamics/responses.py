@@ -8,10 +8,10 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import check_choice, check_count
-from pm_bvecm import dims, labels, memory
 from pm_bvecm.data.panel import positions
 from pm_bvecm.dynamics.parameters import Parameters, draw_count
-from pm_bvecm.result import Fit
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims, labels, memory
 
 KINDS = ("generalised", "orthogonalised")
 
@@ -68,23 +68,23 @@ def variance_shares(
     return squares.cumsum(axis=1) / added.cumsum(axis=1)[..., None]
 
 
-def irf(fit: Fit, steps: int, kind: str, *choices: Any) -> xr.DataArray:
+def irf(record: Record, steps: int, kind: str, *choices: Any) -> xr.DataArray:
     """See `Fit.irf`."""
     check_count("steps", steps, 1)
-    check_choice("kind", kind, (*KINDS, "unit"))
-    return _labelled(impulse_responses, fit, range(steps + 1), kind, *choices).rename("irf")
+    kind = check_choice("kind", kind, (*KINDS, "unit"))
+    return _labelled(impulse_responses, record, range(steps + 1), kind, *choices).rename("irf")
 
 
-def fevd(fit: Fit, steps: int, kind: str, *choices: Any) -> xr.DataArray:
+def fevd(record: Record, steps: int, kind: str, *choices: Any) -> xr.DataArray:
     """See `Fit.fevd`."""
     check_count("steps", steps, 1)
-    check_choice("kind", kind, KINDS)
-    return _labelled(variance_shares, fit, range(1, steps + 1), kind, *choices).rename("fevd")
+    kind = check_choice("kind", kind, KINDS)
+    return _labelled(variance_shares, record, range(1, steps + 1), kind, *choices).rename("fevd")
 
 
 def _labelled(
     compute: Callable[..., Array],
-    fit: Fit,
+    record: Record,
     steps: range,
     kind: str,
     shocks: Any,
@@ -92,22 +92,22 @@ def _labelled(
     posterior: Any,
     random_seed: int | None,
 ) -> xr.DataArray:
-    shocks = positions(shocks, fit._series, "shocks")
-    responses = positions(responses, fit._series, "responses")
+    shocks = positions(shocks, record.series, "shocks")
+    responses = positions(responses, record.series, "responses")
     shape = (len(steps), len(responses), len(shocks))
     memory.require(
         8.0 * draw_count(posterior) * np.prod(shape, dtype=float),
         f"{len(responses)} responses to {len(shocks)} shocks",
         "Name the series that matter in shocks= and responses=.",
     )
-    parameters, coords = Parameters.of(fit, posterior, random_seed)
+    parameters, coords = Parameters.of(record, posterior, random_seed)
     values = np.empty((len(parameters), *shape))
     widest = max(
         len(responses), len(steps), len(shocks), (shocks.max() + 1) * (kind == "orthogonalised")
     )
     for rows, batch in parameters.batches(widest):
         values[rows] = compute(batch, len(steps), kind, shocks, responses)
-    series = labels.storable(fit._series)
+    series = labels.storable(record.series)
     coords |= {
         dims.STEP: np.array(steps),
         dims.RESPONSE: series[responses],

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from map_em.arrays import Array
 from map_em.errors import InputError
-from pm_bvecm import labels
+from pm_bvecm.support import labels
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from pm_bvecm import dims
 from pm_bvecm.data.panel import positions
 from pm_bvecm.plots.common import along, axes, whole_numbers
 from pm_bvecm.result import Fit
-from pm_bvecm.text import plot_label
+from pm_bvecm.support import dims
+from pm_bvecm.support.text import plot_label
 
 
 def _pick(draws: xr.DataArray, dim: str, name: Any) -> xr.DataArray:
@@ -41,11 +41,11 @@ def fan_chart(
     """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands."""
     ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
     name = draws[dims.SERIES].item()
-    past = fit._data[name].iloc[-history:]
+    past = fit.record.levels[name].iloc[-history:]
     before = along(ax, past.index)
     dated = dims.TIME in draws.coords
     after = draws[dims.TIME].to_numpy() if dated else before[-1] + draws[dims.STEP].to_numpy()
-    logged = fit._logged[fit._series.get_loc(name)]
+    logged = fit.record.logged[fit.record.series.get_loc(name)]
     ax.plot(before, np.exp(past) if logged else past, color="black", lw=1, label="observed")
     _bands(ax, along(ax, pd.Index(after)), draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
     ax.set_title(plot_label(f"Forecast of {name}"))

@@ -10,10 +10,10 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
 from pm_bvecm.plots.common import along, axes, panels, whole_numbers
+from pm_bvecm.portfolio.baselines import EQUAL, INDEX, LOW_VARIANCE, RANDOM
 from pm_bvecm.portfolio.rolling import WalkForward
 from pm_bvecm.portfolio.split import Backtest
-from pm_bvecm.portfolio.weights import EQUAL, INDEX, LOW_VARIANCE, RANDOM
-from pm_bvecm.text import plot_label
+from pm_bvecm.support.text import plot_label
 
 _BASELINE_STYLES = {
     INDEX: {"color": "black", "lw": 1},

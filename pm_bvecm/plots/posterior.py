@@ -6,8 +6,8 @@ import numpy as np
 
 from map_em.arrays import Array
 from pm_bvecm.plots.common import panels, whole_numbers
-from pm_bvecm.posterior.comparison import Comparison
-from pm_bvecm.text import plot_label
+from pm_bvecm.posterior.spike_slab.comparison import Comparison
+from pm_bvecm.support.text import plot_label
 
 
 def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:

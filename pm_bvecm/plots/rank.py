@@ -11,12 +11,12 @@ from map_em.errors import InputError
 from pm_bvecm.plots.common import along, axes, panels, whole_numbers
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import error_rate
-from pm_bvecm.text import plot_label
+from pm_bvecm.support.text import plot_label
 
 
 def rank_path(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot the number of non-zero columns of R along Algorithm 1, or along Algorithm 2's runs."""
-    path, ensemble = fit._estimate.path, fit._estimate.ensemble
+    path, ensemble = fit.record.estimate.path, fit.record.estimate.ensemble
     if path is None:
         raise InputError("Only the paper's algorithms have a rank path; see plots.scores.")
     ax = axes(ax)
@@ -74,7 +74,7 @@ def draw_spreads(values: pd.DataFrame, *, ax: Any = None) -> Array:
 
 def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot each step's candidate against the best in panels without a further relation."""
-    evidence = fit._estimate.evidence
+    evidence = fit.record.estimate.evidence
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")
     ax = axes(ax)
@@ -83,7 +83,7 @@ def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
     steps = np.arange(1, len(found) + 1)
     jitter = np.linspace(-0.2, 0.2, 17)[np.arange(null.shape[1]) * 7 % 17]
     ax.scatter(steps[:, None] + jitter, null, s=8, color="0.7", label="bootstrap panels")
-    label = f"needed at {error_rate(fit)}"
+    label = f"needed at {error_rate(fit.record)}"
     ax.hlines(evidence.step_critical[shown], steps - 0.35, steps + 0.35, color="black", label=label)
     taken = "accepted" if fit.settings.rank is None else "within the fixed rank"
     for accepted, colour, name in ((True, "C0", taken), (False, "C3", "not accepted")):

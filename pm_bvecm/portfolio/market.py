@@ -8,12 +8,12 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import DataWarning, InputError
+from map_em.errors import DataWarning, InputError, check_flags
 from pm_bvecm import estimation
-from pm_bvecm.data.cleaning import clean
-from pm_bvecm.data.panel import as_panel, check_positive, is_dated
+from pm_bvecm.data.cleaning import clean, screen_for
+from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive, is_dated
 from pm_bvecm.result import Fit
-from pm_bvecm.text import when
+from pm_bvecm.support.text import when
 
 #: Rows in a year, for steps of at most this many days.
 _ROWS_A_YEAR = {4: 252, 10: 52, 45: 12, 135: 4}
@@ -24,17 +24,17 @@ def as_prices(prices: Any) -> pd.DataFrame:
     """Return a panel of positive, finite prices."""
     panel = as_panel(prices, "prices").dropna(how="all")
     check_positive(panel, "A backtest")
-    if (infinite := np.isinf(panel).any()).any():
-        raise InputError(f"Infinite prices in {listed(list(panel.columns[infinite]))}.")
+    check_not_infinite(panel, "prices")
     return panel
 
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
     """Clean, screen, rebase and fit, seeing nothing but ``prices``. Returns the rows used too."""
+    check_flags(screen=screen)
     log = settings.get("log")
     if isinstance(log, str) or pd.api.types.is_list_like(log):
         raise InputError("A backtest needs all prices on one scale, so log must be True or False.")
-    training = clean(prices, screen=("logs" if log else "levels") if screen else None)
+    training = clean(prices, screen=screen_for(log) if screen else None)
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
     settings = settings | {"clean": False}

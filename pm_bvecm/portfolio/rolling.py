@@ -8,11 +8,12 @@ import pandas as pd
 
 from map_em.checks import MIN_ROWS
 from map_em.errors import InputError, check_count
-from pm_bvecm.jobs import run_jobs
 from pm_bvecm.portfolio import market
-from pm_bvecm.portfolio.weights import INDEX, RANDOM, baselines, unit_gross
+from pm_bvecm.portfolio.baselines import INDEX, RANDOM, baselines
 from pm_bvecm.summary import Summary
-from pm_bvecm.text import table, when
+from pm_bvecm.support.jobs import run_jobs
+from pm_bvecm.support.text import table, when
+from pm_bvecm.weights import unit_gross
 
 OURS = "cointegration"
 N_RANDOM = 100

@@ -12,10 +12,11 @@ from map_em.errors import InputError, check_count
 from pm_bvecm.data.adf import adf_p_values
 from pm_bvecm.data.panel import row_at
 from pm_bvecm.portfolio import market
-from pm_bvecm.portfolio.weights import INDEX, LOW_VARIANCE, RANDOM, baselines, unit_gross
+from pm_bvecm.portfolio.baselines import INDEX, LOW_VARIANCE, RANDOM, baselines
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import Summary, headline
-from pm_bvecm.text import printable, table, when
+from pm_bvecm.support.text import printable, table, when
+from pm_bvecm.weights import unit_gross
 
 MIN_TEST_ROWS = 3
 MAX_DRIFT = 6
@@ -88,7 +89,7 @@ class Backtest:
         """State the training fit and the test period."""
         dates = self.test_values.index
         return [
-            *headline(self.fit),
+            *headline(self.fit.record),
             f"Tested on {len(dates)} rows ({when(dates[0])} to {when(dates[-1])})",
         ]
 

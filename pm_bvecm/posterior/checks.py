@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array, unit_columns
-from pm_bvecm.groups import posterior_groups
-from pm_bvecm.result import Fit
+from pm_bvecm.record import Record
+from pm_bvecm.storage.groups import posterior_groups
 
 ALARM = 0.01
 
@@ -27,21 +27,21 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
     }
 
 
-def _statistics(fit: Fit, changes: Array, expected: Array) -> dict[str, float]:
+def _statistics(record: Record, changes: Array, expected: Array) -> dict[str, float]:
     found = _residual_statistics(changes - expected)
-    beta = fit._estimate.vecm.beta
-    spreads, moves = fit._system.net_levels @ beta, changes * fit._design.scale @ beta
+    beta = record.vecm.beta
+    spreads, moves = record.system.net_levels @ beta, changes * record.design.scale @ beta
     for part, rows in (("first", slice(len(moves) // 2)), ("second", slice(len(moves) // 2, None))):
         centred = spreads[rows] - spreads[rows].mean(axis=0)
         slopes = -(centred * moves[rows]).sum(axis=0) / (centred**2).sum(axis=0)
         found |= {
             f"reversion of {r} ({part} half)": x
-            for r, x in zip(fit._relations, slopes, strict=True)
+            for r, x in zip(record.relation_names, slopes, strict=True)
         }
     return found
 
 
-def check_posterior(fit: Fit, idata: Any) -> pd.DataFrame:
+def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     """Compare the data with replications from ``idata = fit.sample()``, one statistic a row.
 
     The model assumes independent normal errors, so the residuals are checked for autocorrelation,
@@ -52,13 +52,14 @@ def check_posterior(fit: Fit, idata: Any) -> pd.DataFrame:
     ``high``), the two-sided ``p_value``, and ``ok``, which is false below 0.01. With many series
     there are few replications, so an observed value beyond all of them counts as 0.
     """
-    groups = posterior_groups(fit, idata, "fitted", "fit.sample()")
-    shape = (-1, *fit._design.response.shape)
+    record = Record.of(fit)
+    groups = posterior_groups(record, idata, "fitted", "fit.sample()")
+    shape = (-1, *record.design.response.shape)
     expected = groups["fitted"]["changes"].to_numpy().reshape(shape)
     replicated = groups["posterior_predictive"]["changes"].to_numpy().reshape(shape)
-    seen = pd.DataFrame([_statistics(fit, fit._design.response, mean) for mean in expected])
+    seen = pd.DataFrame([_statistics(record, record.design.response, mean) for mean in expected])
     drawn = pd.DataFrame(
-        [_statistics(fit, *pair) for pair in zip(replicated, expected, strict=True)]
+        [_statistics(record, *pair) for pair in zip(replicated, expected, strict=True)]
     )
     above = (drawn >= seen).mean()
     p_value = 2 * np.minimum(above, 1 - above)

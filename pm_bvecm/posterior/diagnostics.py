@@ -7,8 +7,8 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, check_count
-from pm_bvecm.compat import arviz
-from pm_bvecm.dims import CHAIN, DRAW
+from pm_bvecm.support.compat import arviz
+from pm_bvecm.support.dims import CHAIN, DRAW
 
 MAX_R_HAT = 1.01
 MIN_ESS_A_CHAIN = 100

@@ -11,8 +11,8 @@ from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 from map_em.errors import check_count
 from map_em.methods import METHODS
 from pm_bvecm.estimation import fit
-from pm_bvecm.jobs import run_jobs
 from pm_bvecm.study.scenarios import Simulation, simulate
+from pm_bvecm.support.jobs import run_jobs
 
 #: Each scenario's sizes, as (p, r, T).
 CASES = {

@@ -10,8 +10,8 @@ from map_em.arrays import Array
 from map_em.errors import ModelWarning, check_count
 from pm_bvecm.data.adf import adf_p_values
 from pm_bvecm.estimation import fit
-from pm_bvecm.jobs import run_jobs
 from pm_bvecm.study.scenarios import simulate
+from pm_bvecm.support.jobs import run_jobs
 
 ROWS = {10: 100, 30: 300, 100: 500}
 #: (algorithm, p, r), with the percentage within p/100 of r that the paper prints, where it does.

@@ -11,10 +11,10 @@ from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 from map_em.errors import InputError, check_count
 from pm_bvecm.data.cleaning import prepare
 from pm_bvecm.estimation import fit
-from pm_bvecm.jobs import run_jobs
 from pm_bvecm.study import engle_granger
 from pm_bvecm.study.real_shocks import HALF_LIVES
 from pm_bvecm.study.scenarios import simulate
+from pm_bvecm.support.jobs import run_jobs
 
 #: The small systems, as (p, r, T).
 SMALL = [*((3, r, 100) for r in range(3)), *((5, r, 150) for r in range(4)), (7, 3, 200)]

@@ -8,7 +8,7 @@ import xarray as xr
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.compat import groups_of
+from pm_bvecm.support.compat import groups_of
 from tests.helpers import angle, members
 
 METHODS = ["calibrated", "algorithm1", "algorithm2"]
@@ -74,7 +74,7 @@ def test_dense_estimates_equal_statsmodels(code, lags):
     )
     np.testing.assert_allclose(ours.beta, theirs.beta, atol=1e-7)
     np.testing.assert_allclose(ours.alpha, theirs.alpha, atol=1e-7)
-    np.testing.assert_allclose(ours._estimate.vecm.inside, theirs.det_coef_coint, atol=1e-7)
+    np.testing.assert_allclose(ours.record.vecm.inside, theirs.det_coef_coint, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +102,7 @@ def test_published_estimates(real_data, file, series, terms, beta, alpha):
     data = bv.read_panel(real_data / "textbook" / f"{file}.csv")[series.split()]
     lags, code, seasons = terms
     fit = bv.fit(data, rank=1, sparse=False, k_ar_diff=lags, deterministic=code, seasons=seasons)
-    ours = [*fit.beta["r1"], *fit._estimate.vecm.inside[:, 0], *fit.alpha["r1"]]
+    ours = [*fit.beta["r1"], *fit.record.vecm.inside[:, 0], *fit.alpha["r1"]]
     for value, printed in zip(ours, f"{beta} {alpha}".split(), strict=True):
         assert f"{value:.{len(printed.partition('.')[2])}f}" == printed
 

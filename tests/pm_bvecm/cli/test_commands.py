@@ -9,7 +9,7 @@ import pytest
 
 import pm_bvecm as bv
 from pm_bvecm.cli.main import run
-from pm_bvecm.compat import arviz
+from pm_bvecm.support.compat import arviz
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 NAMES = [

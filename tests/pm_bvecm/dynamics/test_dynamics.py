@@ -5,11 +5,11 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.dynamics import specification
-from pm_bvecm.dynamics.calendar import continued
+from pm_bvecm.data.calendar import continued
 from pm_bvecm.dynamics.forecast import _future_terms, project
 from pm_bvecm.dynamics.parameters import Parameters
 from pm_bvecm.dynamics.responses import impulse_responses, variance_shares
+from pm_bvecm.posterior.relations import specification
 from pm_bvecm.study.scenarios import run_vecm
 
 CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
@@ -18,7 +18,7 @@ short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarn
 
 
 def at_estimate(fit, cov):
-    vecm, size = fit._estimate.vecm, fit.n_series
+    vecm, size = fit.record.vecm, fit.n_series
     parts = (
         vecm.alpha,
         vecm.beta,

@@ -1,0 +1,1 @@
+"""The spike-and-slab regression, its mode, and the paper's two algorithms."""

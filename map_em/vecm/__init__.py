@@ -1,0 +1,1 @@
+"""The VECM as a regression: its terms, lags and classical estimates."""

@@ -1,0 +1,105 @@
+"""What follows from a fitted VECM's residuals: its likelihood, and classical standard errors."""
+
+import numpy as np
+
+from map_em.arrays import (
+    Array,
+    column_norms,
+    combinations_within,
+    independent_columns,
+    orthonormal_basis,
+    project_out,
+    triangular_factor,
+)
+from map_em.vecm.loadings import MAX_JOINT_LOADINGS, Vecm, loading_information, precision_of
+from map_em.vecm.system import System
+
+#: Weights get standard errors while there are no more of them than this.
+MAX_JOINT_WEIGHTS = 4000
+
+
+def _long_run_levels(system: System) -> Array:
+    return np.hstack([system.levels, system.terms.inside(system.rows)])
+
+
+def residuals(system: System, vecm: Vecm) -> Array:
+    """Return the errors of the changes, shaped (T, p)."""
+    spreads = _long_run_levels(system) @ np.vstack([vecm.beta, vecm.inside])
+    errors = system.changes - spreads @ vecm.alpha.T
+    errors -= system.terms.outside(system.rows) @ vecm.outside
+    for lagged, gamma in zip(system.lagged, vecm.gamma, strict=True):
+        errors -= lagged @ gamma.T if system.lags.full else lagged * gamma.T
+    return errors
+
+
+def log_likelihood(system: System, vecm: Vecm) -> float:
+    """Return the Gaussian log-likelihood at the residuals' covariance; NaN if that is singular."""
+    n_obs, n_series = system.changes.shape
+    if n_obs < n_series + system.shared.shape[1] + vecm.beta.shape[1]:
+        return np.nan
+    roots = np.abs(np.diag(triangular_factor(residuals(system, vecm)))) / np.sqrt(n_obs)
+    return float(-n_obs * (np.log(roots).sum() + n_series * (np.log(2 * np.pi) + 1) / 2))
+
+
+def free_weights(system: System, vecm: Vecm) -> Array:
+    """Flag the estimated entries of beta, with the terms inside the relations as last rows.
+
+    The pivot's weight is fixed. So is one more for each other relation among a relation's own
+    series, since any multiple of that one could be added to it.
+    """
+    beta, free = vecm.beta * system.level_norms[:, None], vecm.beta != 0
+    for relation, pivot in enumerate(vecm.pivots):
+        series = np.flatnonzero(beta[:, relation])
+        nested = combinations_within(np.delete(beta, relation, axis=1), series)
+        shift = np.outer(beta[series, relation] / beta[pivot, relation], nested[series == pivot])
+        free[[pivot, *series[independent_columns((nested - shift).T)]], relation] = False
+    return np.vstack([free, np.ones(vecm.inside.shape, bool)])
+
+
+def count_parameters(system: System, vecm: Vecm) -> int:
+    """Count the estimated coefficients and the distinct entries of the covariance."""
+    lags = vecm.gamma.size if system.lags.full else system.lags.own.sum()
+    long_run = np.count_nonzero(vecm.alpha) + free_weights(system, vecm).sum()
+    return int(long_run + lags + vecm.outside.size + system.n_series * (system.n_series + 1) // 2)
+
+
+def _deviations(information: Array) -> Array:
+    """Return the roots of the inverse's diagonal, or NaN if the matrix is singular."""
+    size = np.sqrt(np.diag(information))
+    with np.errstate(all="ignore"):
+        values, vectors = np.linalg.eigh(np.nan_to_num(information / size / size[:, None]))
+        return np.sqrt(vectors**2 @ np.where(values > 1e-14, 1 / values, np.nan)) / size
+
+
+def _parts(system: System, vecm: Vecm) -> tuple[Array, Array, Array]:
+    """Return the net levels, the equations that the relations involve, and their residuals."""
+    levels = project_out(orthonormal_basis(system.shared), _long_run_levels(system))
+    involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
+    return levels, involved, residuals(system, vecm)[:, involved]
+
+
+def loading_errors(system: System, vecm: Vecm) -> Array:
+    """Return alpha's standard errors, given beta and the loadings that are zero."""
+    levels, involved, errors = _parts(system, vecm)
+    spreads, free = levels @ np.vstack([vecm.beta, vecm.inside]), vecm.alpha[involved] != 0
+    found, gram = np.zeros(free.shape), spreads.T @ spreads
+    if free.all() or free.sum() > MAX_JOINT_LOADINGS or 2 * len(involved) > len(errors):
+        found = free * np.outer(column_norms(errors), _deviations(gram)) / np.sqrt(len(errors))
+    else:
+        found[free] = _deviations(loading_information(precision_of(errors), gram, free))
+    whole = np.zeros(vecm.alpha.shape)
+    whole[involved] = found
+    return whole
+
+
+def weight_errors(system: System, vecm: Vecm) -> Array:
+    """Return beta's standard errors, given its fixed weights (Lütkepohl, 2005, section 7.2.3)."""
+    free = free_weights(system, vecm)
+    found = np.where(free, np.nan, 0.0)
+    levels, involved, errors = _parts(system, vecm)
+    if free.sum() <= MAX_JOINT_WEIGHTS and 2 * len(involved) <= len(errors):
+        rows, columns = np.nonzero(free)
+        pull = vecm.alpha[involved].T @ precision_of(errors) @ vecm.alpha[involved]
+        gram = levels[:, rows].T @ levels[:, rows]
+        found[free] = _deviations(gram * pull[np.ix_(columns, columns)])
+    return found[: system.n_series]

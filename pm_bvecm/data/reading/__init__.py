@@ -1,0 +1,1 @@
+"""From bytes to a grid, a table and a dated frame."""

@@ -1,0 +1,1 @@
+"""The posterior given the rank and each relation's series."""

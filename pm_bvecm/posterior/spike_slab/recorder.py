@@ -1,0 +1,134 @@
+"""Keep what is useful of a stream of draws, within a memory budget."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from map_em.arrays import Array, matrix_rank
+from map_em.spike_slab.prior import generalised_rank, inclusion, intersection
+from pm_bvecm.posterior.spike_slab.gibbs import State
+from pm_bvecm.posterior.spike_slab.problem import Problem
+from pm_bvecm.storage.groups import dataset
+from pm_bvecm.support import memory
+from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION, SERIES, TIME
+
+#: Bytes for the draws of R, inclusion and Pi under ``keep="auto"``, and for predictive draws.
+DRAW_BUDGET, PREDICTIVE_BUDGET = 1e9, 2e8
+PREDICTIVE_DRAWS = 100
+
+
+def equation_bytes(problem: Problem, total_draws: int) -> int:
+    """Return what all draws of one equation take."""
+    return total_draws * (12 * problem.design.basis.shape[1] + 8 * problem.design.n_series)
+
+
+def affordable_equations(problem: Problem, total_draws: int) -> Array:
+    """Return as many equations as the budget holds, those most likely to have a coefficient."""
+    count = max(1, int(DRAW_BUDGET // equation_bytes(problem, total_draws)))
+    evidence = np.abs(problem.design.cross).max(axis=1) / problem.spike_rate
+    return np.sort(np.argsort(-evidence)[:count])
+
+
+class Recorder:
+    """Storage for all chains. Each chain writes only its own slices, so threads may share it."""
+
+    def __init__(self, problem: Problem, kept: Array, chains: int, draws: int) -> None:
+        self.problem, self.kept, self.n_draws = problem, kept, draws
+        design = problem.design
+        n_obs, n_series, n_basis = design.n_obs, design.n_series, design.basis.shape[1]
+        affordable = int(PREDICTIVE_BUDGET // (16 * chains * design.response.size))
+        self.stride = -(-draws // min(max(affordable, 1), PREDICTIVE_DRAWS))
+        thinned = len(range(0, draws, self.stride))
+        memory.require(
+            len(kept) * equation_bytes(problem, chains * draws)
+            + 8 * chains * (draws * (n_obs + 2 * n_series) + 2 * thinned * n_obs * n_series)
+            + 8 * chains * 20 * n_basis * n_series,
+            f"Storing {chains * draws:,} draws of {len(kept)} equations",
+            "Use keep='auto' or name fewer series in keep, or ask for fewer draws.",
+        )
+        lead = (chains, draws)
+        self.coefficients = np.empty((*lead, n_basis, len(kept)))
+        self.inclusion = np.empty((*lead, n_basis, len(kept)), np.float32)
+        self.pi = np.empty((*lead, len(kept), n_series))
+        self.theta, self.variance = np.empty((2, *lead, n_series))
+        self.rank, self.n_relations = np.empty((2, *lead), int)
+        self.log_likelihood = np.empty((*lead, n_obs))
+        self.expected, self.replicated = np.empty((2, chains, thinned, n_obs, n_series))
+        self.sums, self.squares, self.included = np.zeros((3, chains, n_basis, n_series))
+
+    def add(self, chain: int, first: int, run: State, rng: np.random.Generator) -> None:
+        """Record a run of draws that starts at draw number ``first``."""
+        design, kept = self.problem.design, self.kept
+        rates = self.problem.spike_rate, self.problem.options.slab_rate
+        place = chain, slice(first, first + len(run.theta))
+        values = run.coefficients
+        probabilities = inclusion(values, run.theta[:, None], *rates)
+        self.coefficients[place], self.inclusion[place] = (
+            values[..., kept],
+            probabilities[..., kept],
+        )
+        self.pi[place] = design.pi(values[..., kept], kept)
+        self.theta[place], self.variance[place] = run.theta, run.variance
+        self.rank[place] = ranks = generalised_rank(values, run.theta, *rates)
+        beyond = np.abs(values) > intersection(run.theta, *rates)[:, None]
+        # With one coefficient in each row and column used, the two ranks are the same.
+        plain = (beyond.sum(axis=(1, 2)) == ranks) & (beyond.any(axis=2).sum(axis=1) == ranks)
+        for draw in np.flatnonzero(~plain).tolist():
+            ranks[draw] = matrix_rank(values[draw] * beyond[draw])
+        self.n_relations[place] = ranks
+        self.sums[chain] += values.sum(axis=0)
+        self.squares[chain] += np.einsum("dij,dij->ij", values, values)
+        self.included[chain] += probabilities.sum(axis=0)
+        for draw, (matrix, variance) in enumerate(zip(values, run.variance, strict=True), first):
+            expected = design.regressors @ matrix
+            misfit = (design.response - expected) ** 2 @ (1 / variance)
+            self.log_likelihood[chain, draw] = -0.5 * (misfit + np.log(2 * np.pi * variance).sum())
+            if draw % self.stride == 0:
+                slot = chain, draw // self.stride
+                self.expected[slot] = expected
+                self.replicated[slot] = expected + np.sqrt(variance) * rng.standard_normal(
+                    expected.shape
+                )
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Return everything as labelled groups."""
+        design, lead = self.problem.design, (CHAIN, DRAW)
+        coords = self.problem.coords | {
+            CHAIN: np.arange(len(self.sums)),
+            DRAW: np.arange(self.n_draws),
+        }
+        thinned = coords | {DRAW: coords[DRAW][:: self.stride]}
+        posterior: dict[str, Any] = {
+            "R": ((*lead, BASIS, EQUATION), self.coefficients),
+            "theta": ((*lead, SERIES), self.theta),
+            "sigma2": ((*lead, SERIES), self.variance),
+            "inclusion": ((*lead, BASIS, EQUATION), self.inclusion),
+            "Pi": ((*lead, EQUATION, SERIES), self.pi),
+            "rank": (lead, self.rank),
+            "n_relations": (lead, self.n_relations),
+        }
+        return {
+            "posterior": dataset(posterior, coords | {EQUATION: coords[EQUATION][self.kept]}),
+            "posterior_summary": dataset(self._summary(), coords),
+            "log_likelihood": dataset({"changes": ((*lead, TIME), self.log_likelihood)}, coords),
+            "posterior_predictive": dataset(
+                {"changes": ((*lead, TIME, SERIES), self.replicated)}, thinned
+            ),
+            "fitted": dataset({"changes": ((*lead, TIME, SERIES), self.expected)}, thinned),
+            "observed_data": dataset({"changes": ((TIME, SERIES), design.response)}, coords),
+        }
+
+    def _summary(self) -> dict[str, Any]:
+        means = self.sums / self.n_draws
+        within, mean = (self.squares / self.n_draws - means**2).mean(axis=0), means.mean(axis=0)
+        between = means.var(axis=0, ddof=len(means) > 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            r_hat = np.sqrt(1 + between / within - 1 / self.n_draws)
+        return {
+            "R_mean": ((BASIS, EQUATION), mean),
+            "R_sd": ((BASIS, EQUATION), np.sqrt(np.maximum(within + means.var(axis=0), 0))),
+            "R_r_hat": ((BASIS, EQUATION), r_hat),
+            "inclusion": ((BASIS, EQUATION), self.included.mean(axis=0) / self.n_draws),
+            "Pi_mean": ((EQUATION, SERIES), self.problem.design.pi(mean)),
+        }

@@ -1,0 +1,109 @@
+"""What a fit consists of: its data, its settings and its estimates. Code below `Fit` takes this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import InputError
+from map_em.methods import Estimate
+from map_em.options import Options
+from map_em.spike_slab.design import Design
+from map_em.vecm.loadings import Vecm
+from map_em.vecm.system import System
+from map_em.vecm.terms import Terms
+from pm_bvecm.data.logs import is_logged
+from pm_bvecm.support import dims
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved."""
+
+    method: str
+    rank: int | None
+    k_ar_diff: int | str
+    deterministic: str
+    seasons: int
+    level: float
+    groups: dict[str, list[Any]] | None
+    sparse: bool
+    log: bool | list[Any]
+    random_seed: int
+    options: Options
+    fdr: float | None = None
+
+    def terms(self, exog: pd.DataFrame | None) -> Terms:
+        """Return the deterministic terms joined with ``exog``."""
+        return Terms(self.deterministic, self.seasons, None if exog is None else exog.to_numpy())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units."""
+
+    levels: pd.DataFrame
+    exog: pd.DataFrame | None
+    settings: Settings
+    cleaning: dict[str, Any]
+    seconds: float
+    estimate: Estimate
+
+    @classmethod
+    def of(cls, fit: Any) -> "Record":
+        """Return the record behind a user's `Fit`."""
+        if not isinstance(record := getattr(fit, "record", None), cls):
+            raise InputError(f"fit must be the result of fit or load, not a {type(fit).__name__}.")
+        return record
+
+    @property
+    def vecm(self) -> Vecm:
+        """The point estimates."""
+        return self.estimate.vecm
+
+    @cached_property
+    def system(self) -> System:
+        """The data laid out as the regression that was fitted."""
+        return System(self.levels.to_numpy(), self.settings.terms(self.exog), self.estimate.lags)
+
+    @cached_property
+    def design(self) -> Design:
+        """The spike-and-slab regression."""
+        return self.estimate.basis.design(self.system)
+
+    @property
+    def rank(self) -> int:
+        """The number of relations."""
+        return self.vecm.beta.shape[1]
+
+    @property
+    def rank_draws(self) -> Array | None:
+        """The rank in each run of Algorithm 2."""
+        return None if self.estimate.ensemble is None else self.estimate.ensemble.ranks.copy()
+
+    @property
+    def n_series(self) -> int:
+        """The number of series."""
+        return self.system.n_series
+
+    @property
+    def n_obs(self) -> int:
+        """The number of changes that the model explains."""
+        return self.system.n_obs
+
+    @property
+    def series(self) -> pd.Index:
+        """The names of the series."""
+        return self.levels.columns.rename(dims.SERIES)
+
+    @property
+    def logged(self) -> Array:
+        """Flags for the series that are in logarithms."""
+        return is_logged(self.levels.columns, self.settings.log)
+
+    @property
+    def relation_names(self) -> pd.Index:
+        """r1, r2 and so on."""
+        return pd.Index([f"r{n + 1}" for n in range(self.rank)], name=dims.RELATION, dtype=object)

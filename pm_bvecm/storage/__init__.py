@@ -1,0 +1,1 @@
+"""A fit as xarray groups, and as a file."""

@@ -1,0 +1,223 @@
+"""A fit as labelled xarray groups, and back. This is both ``fit.idata`` and the stored format."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from map_em.calibrated.evidence import Evidence
+from map_em.errors import InputError
+from map_em.methods import Basis, Estimate
+from map_em.options import Options
+from map_em.spike_slab.algorithm1 import RankPath
+from map_em.spike_slab.algorithm2 import Ensemble
+from map_em.spike_slab.em import Mode
+from map_em.vecm.loadings import Vecm
+from map_em.vecm.system import Lags
+from pm_bvecm.record import Record, Settings
+from pm_bvecm.support import labels
+from pm_bvecm.support.compat import groups_of
+from pm_bvecm.support.dims import (
+    BASIS,
+    EQUATION,
+    EXOG,
+    INSIDE_TERM,
+    LAG,
+    RELATION,
+    RUN,
+    SERIES,
+    TERM,
+    TIME,
+)
+from pm_bvecm.support.version import __version__
+
+FORMAT = "pm-bvecm fit"
+FORMAT_VERSION = 2
+
+Layout = dict[str, tuple[str, tuple[str, ...]]]
+
+#: For each part of an `Estimate`: its class, its group, and each field's name and dimensions.
+_PARTS: dict[str, tuple[type, str, Layout]] = {
+    "vecm": (
+        Vecm,
+        "point_estimate",
+        {
+            "alpha": ("alpha", (SERIES, RELATION)),
+            "beta": ("beta", (SERIES, RELATION)),
+            "pivots": ("pivot", (RELATION,)),
+            "adjusts": ("adjusts", (SERIES, RELATION)),
+            "inside": ("inside", (INSIDE_TERM, RELATION)),
+            "outside": ("outside", (TERM, SERIES)),
+            "gamma": ("gamma", (LAG, EQUATION, "lagged")),
+            "half_life": ("half_life", (RELATION,)),
+        },
+    ),
+    "mode": (
+        Mode,
+        "map_estimate",
+        {
+            "coefficients": ("R", (BASIS, EQUATION)),
+            "theta": ("theta", (SERIES,)),
+            "variance": ("sigma2", (SERIES,)),
+            "spike_rate": ("spike_rate", (SERIES,)),
+            "converged": ("converged", (SERIES,)),
+        },
+    ),
+    "basis": (
+        Basis,
+        "constant_data",
+        {
+            "vectors": ("S", (SERIES, BASIS)),
+            "scale": ("scale", (SERIES,)),
+            "own_lags": ("own_lags", (LAG, SERIES)),
+        },
+    ),
+    "path": (
+        RankPath,
+        "rank_path",
+        {"spike_rates": ("spike_rate", ("path_step",)), "counts": ("count", ("path_step",))},
+    ),
+    "ensemble": (
+        Ensemble,
+        "runs",
+        {
+            "ranks": ("rank", (RUN,)),
+            "counts": ("count", (RUN, "run_step")),
+            "row_run": ("row_run", ("row",)),
+            "row_equation": ("row_equation", ("row",)),
+            "row_values": ("row_values", ("row", SERIES)),
+        },
+    ),
+    "evidence": (
+        Evidence,
+        "search",
+        {
+            "p_values": ("p_value", (RELATION,)),
+            "step_score": ("step_score", ("search_step",)),
+            "step_critical": ("step_critical", ("search_step",)),
+            "step_p_value": ("step_p_value", ("search_step",)),
+            "step_q_value": ("step_q_value", ("search_step",)),
+            "step_kind": ("step_kind", ("search_step",)),
+            "step_accepted": ("step_accepted", ("search_step",)),
+            "step_null": ("step_null", ("search_step", "null_panel")),
+            "near_weights": ("candidate_weights", (SERIES, "candidate")),
+            "near_p_values": ("candidate_p_value", ("candidate",)),
+        },
+    ),
+}
+
+
+def coordinates(record: Record) -> dict[str, Any]:
+    """Return the labels of every dimension that has some. Time covers the explained changes."""
+    system, series = record.system, labels.storable(record.series)
+    terms = list(system.terms.outside_columns(system.rows))
+    terms += [] if record.exog is None else [f"exog {name}" for name in record.exog.columns]
+    vectors = record.estimate.basis.vectors
+    basis = [f"s{number + 1}" for number in range(vectors.shape[1])]
+    if record.settings.method == "calibrated" or not record.settings.sparse:
+        singles = series[np.abs(vectors[:, record.rank :]).argmax(axis=0)]
+        basis = [*record.relation_names, *(f"level {name}" for name in singles)]
+    return {
+        TIME: labels.storable(record.levels.index[system.rows]),
+        SERIES: series,
+        EQUATION: series,
+        BASIS: np.array(basis, str),
+        RELATION: np.array(record.relation_names, str),
+        LAG: np.arange(1, record.estimate.lags.order + 1),
+        TERM: np.array(terms, str),
+        INSIDE_TERM: np.array(list(system.terms.inside_columns(system.rows)), str),
+    }
+
+
+def dataset(
+    variables: dict[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]
+) -> xr.Dataset:
+    """Build a Dataset with those of ``coords`` that its variables use."""
+    used = {dim for names, _ in variables.values() for dim in names}
+    return xr.Dataset(variables, {dim: values for dim, values in coords.items() if dim in used})
+
+
+def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Return the groups, which share no memory with the fit, and the top-level attributes."""
+    coords = coordinates(record) | {TIME: labels.storable(record.levels.index)}
+    variables: dict[str, dict[str, Any]] = {
+        group: {name: (dims, getattr(part, field)) for field, (name, dims) in layout.items()}
+        for attribute, (_, group, layout) in _PARTS.items()
+        if (part := getattr(record.estimate, attribute)) is not None
+    }
+    variables["point_estimate"]["rank"] = ((), record.rank)
+    variables["observed_data"] = {"levels": ((TIME, SERIES), record.levels.to_numpy())}
+    variables["constant_data"]["lag_order"] = ((SERIES,), np.array(record.estimate.lags.orders))
+    if record.exog is not None:
+        variables["constant_data"]["exog"] = ((TIME, EXOG), record.exog.to_numpy())
+        coords[EXOG] = labels.storable(record.exog.columns)
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "pm_bvecm_version": __version__,
+        "settings": json.dumps(asdict(record.settings), default=lambda value: value.tolist()),
+        "cleaning": json.dumps(record.cleaning),
+        "time_index": json.dumps(labels.describe(record.levels.index)),
+        "full_lags": int(record.estimate.lags.full),
+        "seconds": record.seconds,
+    }
+    groups = {name: dataset(content, coords).copy(deep=True) for name, content in variables.items()}
+    return groups, attrs
+
+
+def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
+    """Undo `to_groups`."""
+    parts = {
+        attribute: kind(
+            **{
+                field: groups[group][name].transpose(*dims).to_numpy()
+                for field, (name, dims) in layout.items()
+            }
+        )
+        for attribute, (kind, group, layout) in _PARTS.items()
+        if group in groups
+    }
+    constant, observed = groups["constant_data"], groups["observed_data"]
+    lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
+    index = labels.restore(observed[TIME].to_numpy(), json.loads(attrs["time_index"]))
+
+    def frame(values: xr.DataArray) -> pd.DataFrame:
+        return pd.DataFrame(values.to_numpy(), index, values[values.dims[1]].to_numpy().tolist())
+
+    settings = json.loads(attrs["settings"])
+    return Record(
+        frame(observed["levels"]),
+        frame(constant["exog"]) if "exog" in constant else None,
+        Settings(**settings | {"options": Options(**settings["options"])}),
+        json.loads(attrs["cleaning"]),
+        float(attrs["seconds"]),
+        Estimate(lags=lags, **parts),
+    )
+
+
+def fingerprints(record: Record) -> dict[str, str]:
+    """Return short hashes that tell one fit from another, and survive saving."""
+    settings, exog = record.settings, record.system.terms.exog
+    parts = (record.system.panel, record.vecm.beta, record.estimate.mode.spike_rate)
+    model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
+    contents = {
+        "fit": b"".join(part.tobytes() for part in parts) + model,
+        "exog": b"" if exog is None else exog.tobytes(),
+    }
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+
+
+def posterior_groups(record: Record, idata: Any, needed: str, origin: str) -> dict[str, xr.Dataset]:
+    """Return the groups of ``idata``, provided that ``origin`` drew them for this very fit."""
+    groups = groups_of(idata) if hasattr(idata, "posterior") else {}
+    if not groups or (needed not in groups and needed not in groups["posterior"]):
+        raise InputError(f"The posterior must be the result of {origin}.")
+    ours, theirs = fingerprints(record), groups["posterior"].attrs
+    # Posteriors that were stored with format version 1 have no hash of exog.
+    if theirs.get("fit") != ours["fit"] or theirs.get("exog", ours["exog"]) != ours["exog"]:
+        raise InputError(f"The posterior belongs to another fit. Call {origin} on this one.")
+    return groups

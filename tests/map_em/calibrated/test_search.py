@@ -1,0 +1,159 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+
+import pm_bvecm as bv
+from map_em.arrays import unit_columns
+from map_em.calibrated.null import simulate
+from map_em.calibrated.scans import scan_baskets, scan_pairs
+from pm_bvecm.study.scenarios import market_shocks, run_vecm
+from tests.helpers import angle, autoregression, members, planted, walks
+
+
+@pytest.fixture(scope="module")
+def blocks():
+    panel = walks(np.random.default_rng(0), 120, 14)
+    return [unit_columns(x - x.mean(0)) for x in (np.diff(panel, axis=0), panel[:-1])]
+
+
+def test_pair_scan_solves_the_generalised_eigenproblem(blocks):
+    changes, levels = blocks[0], 20 * blocks[1]
+    grams = levels.T @ levels, changes.T @ changes
+    prior = np.random.default_rng(0).normal(size=(14, 14)).astype(np.float32)
+    scores = scan_pairs(*grams, prior, 120)
+    for pair in itertools.combinations(range(14), 2):
+        variance, steps = (x[np.ix_(pair, pair)] for x in grams)
+        expected = 120 / 8 * linalg.eigh(steps, variance)[0][-1] + prior[pair[::-1]]
+        assert scores[pair[::-1]] == pytest.approx(expected, abs=1e-5) and scores[pair] == -np.inf
+
+
+def test_basket_scan_reports_least_squares_fits(blocks):
+    changes, levels = blocks
+
+    def explained(equation, columns):
+        return 1 - np.linalg.lstsq(levels[:, columns], changes[:, equation])[1][0]
+
+    shares, chosen = scan_baskets(levels.T @ levels, changes.T @ levels, 4, 1e-11)
+    for row, series in zip(shares, chosen, strict=True):
+        np.testing.assert_allclose(row, [explained(series[0], series[:n]) for n in range(1, 5)])
+    best_partner = max(range(1, 14), key=lambda other: explained(0, [0, other]))
+    assert chosen[0, 1] == best_partner
+    improvement = shares[14:, -1] - shares[chosen[14:, 0], -1]
+    assert improvement.min() > -1e-12 and improvement.max() > 1e-4
+
+
+def test_bootstrap_recursion_equals_the_simulator():
+    rng = np.random.default_rng(0)
+    shocks, signs, gamma = rng.normal(size=(50, 3)), rng.choice([-1.0, 1], 50), rng.random(3) / 2
+    expected = run_vecm(shocks * signs[:, None], np.zeros((3, 0)), np.zeros((3, 0)), gamma)
+    for matrices in (gamma[None, :, None], np.diag(gamma)[None]):
+        panel = simulate(np.zeros((2, 3)), shocks, signs, matrices)
+        np.testing.assert_allclose(panel[1:], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "n_series", "rank", "n_obs"),
+    [
+        ("paper", 30, 5, 300),
+        ("pairs", 150, 4, 140 * 2),
+        ("mutual", 30, 3, 300),
+        ("twins", 30, 3, 300),
+        ("baskets", 30, 3, 300),
+        ("dense", 8, 6, 300),
+        ("lagged", 30, 3, 300),
+        ("market", 60, 3, 500),
+    ],
+)
+def test_scenarios(scenario, n_series, rank, n_obs):
+    right = 0
+    for seed in range(5000, 5005):
+        truth = bv.simulate(scenario, n_series=n_series, rank=rank, n_obs=n_obs, random_seed=seed)
+        fit, scale = bv.fit(truth.data), truth.data.diff().std().to_numpy()[:, None]
+        right += fit.rank == rank and angle(fit.beta * scale, truth.beta * scale) < 12
+        assert np.linalg.matrix_rank(fit.pi * scale.T / scale) == fit.rank
+    assert right >= 4
+
+
+def test_p_values_without_cointegration_hold_their_level():
+    p_values = []
+    for seed in range(120):
+        rng = np.random.default_rng([1, seed])
+        panel = walks(rng, 200, 8, rng.uniform(-0.3, 0.4, 8))
+        fit = bv.fit(panel, random_seed=seed, max_null_draws=48)
+        p_values.append(fit.record.estimate.evidence.step_p_value[0])
+    assert np.sum(np.array(p_values) <= 0.01) <= 4
+    for level in (0.05, 0.1, 0.25, 0.5):
+        assert np.sum(np.array(p_values) <= level) <= stats.binom.ppf(0.99, 120, level)
+    assert np.mean(np.array(p_values) <= 0.2) > 0.08  # and are not far too cautious
+
+
+def test_a_leading_series_is_not_taken_for_error_correction():
+    found = 0
+    for seed in range(20):
+        shocks = market_shocks(np.random.default_rng([2, seed]), 500, 30)
+        shocks[1:, ::2] += 0.4 * shocks[:-1, 1:2]
+        found += bv.fit(shocks.cumsum(axis=0)).rank > 0
+    assert found <= 2
+
+
+def test_twins_keep_their_half_life_though_neither_clearly_adjusts():
+    truth = bv.simulate("twins", n_series=6, rank=1, n_obs=1000, random_seed=3)
+    fit = bv.fit(truth.data)
+    assert members(fit.beta) == members(truth.beta)
+    assert fit.relations["half_life"].item() == pytest.approx(np.log(0.5) / np.log(0.7), rel=0.2)
+    assert "unclear" in fit.summary()
+
+
+def test_a_stationary_series_is_labelled_so():
+    rng = np.random.default_rng(4)
+    panel = pd.DataFrame(walks(rng, 400, 6), columns=list("abcdef"))
+    panel["c"] = autoregression(rng, 401, 0.7)
+    fit = bv.fit(panel)
+    assert fit.relations[["equation", "kind"]].to_numpy().tolist() == [
+        ["c", "stationary on its own"]
+    ]
+    assert "stationary on its own" in fit.summary()
+
+
+def test_groups_restrict_the_search_and_lower_the_floor():
+    truth = bv.simulate("pairs", n_series=60, rank=1, n_obs=300, speed=0.12, random_seed=1)
+    one, other = truth.beta.index[truth.beta[0] != 0]
+    sectors = {name: number % 20 for number, name in enumerate(truth.data)}
+    together = bv.fit(truth.data, rank=1, groups=sectors | {other: sectors[one]})
+    assert members(together.beta) == members(truth.beta)
+    assert (
+        together.relations["p_value"].item()
+        < bv.fit(truth.data, rank=1).relations["p_value"].item() / 3
+    )
+    apart = bv.fit(truth.data, rank=1, groups=sectors | {other: sectors[one] + 1})
+    assert members(apart.beta) != members(truth.beta)
+
+
+def test_threads_do_not_change_the_result():
+    data = bv.simulate("market", n_series=120, rank=2, n_obs=250).data
+    one, many = (bv.fit(data, threads=threads) for threads in (1, 3))
+    assert one.pi.equals(many.pi) and one.candidates.equals(many.candidates)
+
+
+def test_real_share_classes(stocks):
+    listings = stocks[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]].iloc[:375]
+    fit = bv.fit(listings, log=True, level=0.1)
+    assert members(fit.beta) == {frozenset(["GOOG", "GOOGL"]), frozenset(["NWS", "NWSA"])}
+
+
+def test_pairs_planted_among_real_stocks(stocks):
+    trials = [planted(np.log(stocks.iloc[:375]), seed) for seed in range(100, 104)]
+    assert sum(members(bv.fit(panel).beta) == pairs for panel, pairs in trials) >= 3
+
+
+@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("seed", range(190, 200))
+def test_one_wild_value_gives_a_consistent_fit(seed):
+    data = bv.simulate("lagged", n_series=3, rank=seed % 2, n_obs=200, random_seed=seed).data
+    data.iloc[100, 0] += 1e3 * data.iloc[:, 0].std()
+    fit = bv.fit(data, k_ar_diff=0, deterministic="coli", seasons=4)
+    assert np.linalg.matrix_rank(fit.beta) == fit.rank and np.isfinite(fit.pi).all(axis=None)
+    assert fit.candidates["p_value"].between(0, 1).all()
