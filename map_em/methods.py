@@ -103,10 +103,38 @@ def estimate(
     progress: Progress = silent,
     fdr: float | None = None,
 ) -> Estimate:
-    """Fit a VECM to an array with one row a period, oldest first, and one column a series.
+    """Fit a VECM to an array.
 
-    The arguments are those of `pm_bvecm.fit`, without labels: ``groups`` holds arrays of column
-    numbers, and ``names`` serves only for messages.
+    Parameters
+    ----------
+    panel
+        Levels: one row a period, oldest first, and one column a series.
+    method, rank, k_ar_diff, level, fdr, sparse, random_seed
+        As in `pm_bvecm.fit`.
+    terms
+        The `Terms`. By default, an unrestricted constant.
+    groups
+        Arrays of column numbers, within which to search.
+    options
+        The `Options`.
+    names
+        The series' names, for messages.
+    progress
+        Called with the name of each piece of work that is done.
+
+    Returns
+    -------
+    Estimate
+        Its ``vecm`` has ``alpha`` and ``beta``, shaped (series, relation), in the data's units.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import map_em
+    >>> noise = np.random.default_rng(0).normal(size=(300, 6))
+    >>> levels = np.c_[noise[:, :5].cumsum(axis=0), noise[:, 5]]  # the last is stationary
+    >>> np.flatnonzero(map_em.estimate(levels).vecm.beta).tolist()
+    [5]
     """
     panel, terms, options = np.asarray(panel, dtype=float), terms or Terms(), options or Options()
     if panel.ndim != 2:

@@ -54,6 +54,12 @@ class Options:
         The most bootstrap panels behind one decision of the calibrated search.
     threads
         Default: all cores. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import map_em
+    >>> map_em.Options(n_runs=20).slab_rate
+    1.0
     """
 
     spike_rate: Any = None

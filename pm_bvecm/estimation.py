@@ -78,6 +78,22 @@ def fit(
         Show progress on standard error.
     **options
         Hyperparameters and halting controls; see `map_em.Options`.
+
+    Returns
+    -------
+    Fit
+        The rank, the relations and all other estimates, in the units of the modelled data.
+
+    References
+    ----------
+    Yang and Shestopaloff, arXiv:2312.17061.
+    Johansen (1995), Likelihood-Based Inference in Cointegrated Vector Autoregressive Models.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> bv.fit(bv.example("pairs"))
+    <Fit: rank 3 among 20 series, calibrated>
     """
     known = [field.name for field in fields(Options)]
     if unknown := sorted(set(options) - set(known)):

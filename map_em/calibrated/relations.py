@@ -99,8 +99,9 @@ def own_half_lives(system: System, beta: Array) -> Array:
     """Return each spread's half-life, from an autoregression of that spread alone.
 
     The spread of a near copy or an identity is far smaller than the errors of any one equation, so
-    a half-life that is put together from the equations can be absurd. Rows are weighted by the
-    spread's volatility, and Schwarz's criterion picks the lags.
+    a half-life that is put together from the equations can be absurd. Schwarz's criterion picks
+    the lags with rows weighted by volatility. The fit itself counts all rows alike, as the loadings
+    and the posterior do.
     """
     longest, found = longest_lag(len(system.panel)), []
     for weights in beta.T:
@@ -110,11 +111,10 @@ def own_half_lives(system: System, beta: Array) -> Array:
             continue
         spread = _mended(panel @ weights)
         alone = System(spread[:, None], system.terms, Lags.uniform(longest, 1))
-        rows = _row_weights(spread)[:, None]
-        order = _schwarz_order(alone, rows[longest:])
+        order = _schwarz_order(alone, _row_weights(spread)[longest:, None])
         alone = replace(alone, lags=Lags.uniform(order, 1))
         regressors = np.hstack([alone.net_levels, *alone.lagged, alone.controls])
-        slopes = least_squares(regressors * rows[order:], alone.changes * rows[order:])
+        slopes = least_squares(regressors, alone.changes)
         one, gamma = np.ones((1, 1)), slopes[1 : order + 1].reshape(1, order, 1, 1)
         start = typical_deviation(alone, one)
         found.append(half_lives(slopes[None, :1], one[None], gamma, start, system.n_obs)[0, 0])

@@ -102,9 +102,42 @@ def algorithm1(
     rank: int | None = None,
     progress: Progress = silent,
 ) -> tuple[Mode, RankPath]:
-    """Run Algorithm 1; with ``rank``, run on until that many relations are left.
+    """Raise the spike rate until the number of non-zero columns of R holds still.
 
     A plateau at p does not count, since the penalty has then not begun to bite.
+
+    Parameters
+    ----------
+    design
+        As from `paper_design`.
+    options
+        The `Options`.
+    rank
+        Run on until this many relations are left.
+    progress
+        Called with the name of each piece of work that is done.
+
+    Returns
+    -------
+    Mode
+        Where the path ended, as from `run_em`.
+    RankPath
+        The ``spike_rates`` and the ``counts`` of non-zero columns, by step.
+
+    References
+    ----------
+    Algorithm 1 of Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import map_em
+    >>> noise = np.random.default_rng(0).normal(size=(300, 6))
+    >>> levels = np.c_[noise[:, :5].cumsum(axis=0), noise[:, 5]]  # the last is stationary
+    >>> changes, lagged = np.diff(levels, axis=0), levels[:-1]
+    >>> design = map_em.paper_design(changes - changes.mean(0), lagged - lagged.mean(0))
+    >>> map_em.algorithm1(design)[0].active.tolist()
+    [5]
     """
     options = options or Options()
     patience = options.patience or PATIENCE

@@ -153,10 +153,45 @@ def algorithm2(
     random_seed: int | None = 0,
     progress: Progress = silent,
 ) -> tuple[Mode, RankPath, Ensemble]:
-    """Run Algorithm 2 ``options.n_runs`` times; with ``rank``, until that many relations are left.
+    """Raise the spike rate for all equations, and then in many runs for one at a time.
 
-    Returns the mode of a typical run, the shared first phase and all the runs. The typical run has
-    the median rank (the lower one on a tie) and, among those, the commonest set of equations.
+    Parameters
+    ----------
+    design
+        As from `paper_design`.
+    options
+        The `Options`.
+    rank
+        Run on until this many relations are left.
+    random_seed
+        Seeds the runs.
+    progress
+        Called with the name of each piece of work that is done.
+
+    Returns
+    -------
+    Mode
+        That of a typical run: it has the median rank (the lower one on a tie) and, among those,
+        the commonest set of equations.
+    RankPath
+        The first phase, which the runs share.
+    Ensemble
+        Each run's rank, path and non-zero rows of Pi.
+
+    References
+    ----------
+    Algorithm 2 of Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import map_em
+    >>> noise = np.random.default_rng(0).normal(size=(300, 6))
+    >>> levels = np.c_[noise[:, :5].cumsum(axis=0), noise[:, 5]]  # the last is stationary
+    >>> changes, lagged = np.diff(levels, axis=0), levels[:-1]
+    >>> design = map_em.paper_design(changes - changes.mean(0), lagged - lagged.mean(0))
+    >>> float(np.median(map_em.algorithm2(design)[2].ranks))
+    1.0
     """
     options = options or Options()
     if options.simple:

@@ -62,9 +62,35 @@ class Design:
 def paper_design(changes: Array, levels: Array, *, pivot: bool = True) -> Design:
     """Build the paper's design, whose basis S is from the QR decomposition of a pre-estimate of Pi.
 
-    Both inputs are (T, p), and already centred or net of other terms. Series are first divided by
-    their innovations' standard deviation. When T <= p the pre-estimate is the minimum-norm one,
-    and the directions in which the levels do not vary are left out of the basis.
+    Series are first divided by their innovations' standard deviation. When T <= p the pre-estimate
+    is the minimum-norm one, and the directions in which the levels do not vary are left out.
+
+    Parameters
+    ----------
+    changes, levels
+        The changes and the levels before them, each (T, p), centred or net of other terms.
+    pivot
+        Pivot the decomposition, so that the order of the series does not matter.
+
+    Returns
+    -------
+    Design
+        The scaled ``response`` and ``regressors``. Its ``pi(R)`` gives Pi in the data's units.
+
+    References
+    ----------
+    Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import map_em
+    >>> noise = np.random.default_rng(0).normal(size=(300, 6))
+    >>> levels = np.c_[noise[:, :5].cumsum(axis=0), noise[:, 5]]  # the last is stationary
+    >>> changes, lagged = np.diff(levels, axis=0), levels[:-1]
+    >>> design = map_em.paper_design(changes - changes.mean(0), lagged - lagged.mean(0))
+    >>> design.regressors.shape
+    (299, 6)
     """
     from scipy.linalg import qr  # slow to import, and the default method does not need it
 

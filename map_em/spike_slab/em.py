@@ -195,10 +195,41 @@ def run_em(
     variance_prior: tuple[float, float] = (0.0, 0.0),
     warn: bool = True,
 ) -> Mode:
-    """Find the mode of R, theta and the variances at a given ``spike_rate`` (lambda_0).
+    """Find the mode of R, theta and the variances at a given spike rate.
 
-    ``variance_prior`` is the shape and scale of an inverse gamma; zeros give Jeffreys' prior.
-    With ``warn``, equations that do not converge raise a `ConvergenceWarning`.
+    Parameters
+    ----------
+    design
+        As from `paper_design`.
+    spike_rate
+        lambda_0: one number, or one for each equation.
+    options
+        The `Options`.
+    variance_prior
+        The shape and scale of an inverse gamma; zeros give Jeffreys' prior.
+    warn
+        Raise a `ConvergenceWarning` for equations that do not converge.
+
+    Returns
+    -------
+    Mode
+        ``coefficients`` is R, shaped (basis, equation), in the design's units. ``active`` lists its
+        non-zero columns.
+
+    References
+    ----------
+    Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import map_em
+    >>> noise = np.random.default_rng(0).normal(size=(300, 6))
+    >>> levels = np.c_[noise[:, :5].cumsum(axis=0), noise[:, 5]]  # the last is stationary
+    >>> changes, lagged = np.diff(levels, axis=0), levels[:-1]
+    >>> design = map_em.paper_design(changes - changes.mean(0), lagged - lagged.mean(0))
+    >>> map_em.run_em(design, 2000.0).active.tolist()
+    [5]
     """
     options = options or Options()
     start, table, shared = kernel_inputs(design, spike_rate, options, variance_prior)

@@ -13,8 +13,21 @@ from map_em.errors import InputError, check_count
 class Terms:
     """The regressors that the model does not explain.
 
-    ``deterministic`` is "n", or joins one of "co", "ci" (a constant outside or inside the
-    relations) and one of "lo", "li" (a linear trend). ``exog`` has a row for each row of the panel.
+    Attributes
+    ----------
+    deterministic
+        "n", or one of "co", "ci" (a constant, unrestricted or restricted to the relations) joined
+        with one of "lo", "li" (the same for a linear trend).
+    seasons
+        The number of periods in a year, for centred seasonal dummies; 0 for none.
+    exog
+        Further regressors, with a row for each row of the panel.
+
+    Examples
+    --------
+    >>> import map_em
+    >>> map_em.Terms("coli", seasons=4).has_constant
+    True
     """
 
     deterministic: str = "co"

@@ -51,8 +51,28 @@ def adf_p_values(values: Array) -> Array:
 def screen(data: Any, *, level: float = 0.05) -> pd.DataFrame:
     """Test each series for being I(1): a unit root stands in its levels and falls in its changes.
 
-    Returns the p-values ``levels`` and ``changes``, which equal those of statsmodels' ``adfuller``
-    with its defaults, and the verdict ``is_i1``. A share ``level`` of I(1) series fails by chance.
+    Parameters
+    ----------
+    data
+        Levels without gaps, as for `fit`.
+    level
+        The size of both tests. That share of I(1) series fails by chance.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By series: the p-values ``levels`` and ``changes``, which equal those of statsmodels'
+        ``adfuller`` with its defaults, and the verdict ``is_i1``.
+
+    References
+    ----------
+    Dickey and Fuller (1979), JASA 74, 427-431.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> bv.screen(bv.example("pairs")).columns.tolist()
+    ['levels', 'changes', 'is_i1']
     """
     check_share("level", level)
     panel = as_panel(data)

@@ -51,6 +51,8 @@ def clean(
 
     Parameters
     ----------
+    data
+        Levels, as for `fit`, with NaN for gaps.
     resample
         "weekly", "monthly" or "quarterly": keep each period's last complete row.
     max_missing
@@ -61,6 +63,11 @@ def clean(
     screen
         "levels" or "logs": also drop the series that are then not I(1); see `screen`. For a
         mixed panel, "auto" or a list of the series to take in logs, as for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Time by series, with no value filled or changed. A fit of it records what went.
 
     Examples
     --------

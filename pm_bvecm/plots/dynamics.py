@@ -38,7 +38,30 @@ def fan_chart(
     history: int = 100,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands."""
+    """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands.
+
+    Parameters
+    ----------
+    fit, forecast
+        A `Fit`, and the result of its `Fit.forecast`.
+    series
+        The series to show. By default, the first.
+    history
+        The number of observed rows to show.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> ax = bv.plots.fan_chart(fit, fit.forecast(20), "y2")
+    """
     ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
     name = draws[dims.SERIES].item()
     past = fit.record.levels[name].iloc[-history:]
@@ -56,7 +79,28 @@ def fan_chart(
 def impulse_response(
     irf: xr.DataArray, response: Any = None, shock: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """Plot one response to one shock from `Fit.irf`, with 50% and 90% bands."""
+    """Plot one response to one shock from `Fit.irf`, with 50% and 90% bands.
+
+    Parameters
+    ----------
+    irf
+        The result of `Fit.irf`.
+    response, shock
+        The two series. By default, the first of each.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> ax = bv.plots.impulse_response(fit.irf(10), "y1", "y2")
+    """
     ax, draws = axes(ax), _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock)
     ax.axhline(0, color="0.7", lw=0.8)
     _bands(ax, draws[dims.STEP].to_numpy(), draws, "C0", "median", 0.5, 0.9)
@@ -69,7 +113,30 @@ def impulse_response(
 def variance_shares(
     fevd: xr.DataArray, response: Any = None, *, most: int = 5, ax: Axes | None = None
 ) -> Axes:
-    """Plot the ``most`` largest shocks' shares in one series from `Fit.fevd`, with 90% bands."""
+    """Plot the ``most`` largest shocks' shares in one series from `Fit.fevd`, with 90% bands.
+
+    Parameters
+    ----------
+    fevd
+        The result of `Fit.fevd`.
+    response
+        The series whose variance is split. By default, the first.
+    most
+        The number of shocks to show.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> ax = bv.plots.variance_shares(fit.fevd(10), "y1")
+    """
     ax, draws = axes(ax), _pick(fevd, dims.RESPONSE, response)
     sizes = draws.mean([dims.CHAIN, dims.DRAW, dims.STEP]).to_numpy()
     for number, shock in enumerate(np.argsort(-sizes)[:most]):

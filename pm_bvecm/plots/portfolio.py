@@ -24,7 +24,26 @@ MOST_LINES = 6
 
 
 def volatilities(result: Backtest, *, ax: Any = None) -> Array:
-    """Plot training and test volatility: the portfolios found, beside random long-short ones."""
+    """Plot training and test volatility: the portfolios found, beside random long-short ones.
+
+    Parameters
+    ----------
+    result
+        The result of `backtest`.
+    ax
+        The axes to draw on, two of them. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> result = bv.backtest(bv.simulate(n_series=4, rank=1).data, "2020-12-01", screen=False)
+    >>> axes = bv.plots.volatilities(result)
+    """
     grid = panels(ax, 2, (9, 3.4))
     for panel, column, title in zip(
         grid, ("train_vol", "test_vol"), ("Training", "Test"), strict=False
@@ -48,7 +67,26 @@ def volatilities(result: Backtest, *, ax: Any = None) -> Array:
 
 
 def cumulative_returns(result: Backtest | WalkForward, *, ax: Any = None) -> Array:
-    """Plot the gain on one unit of money: in training and in the test, or along a walk forward."""
+    """Plot the gain on one unit of money: in training and in the test, or along a walk forward.
+
+    Parameters
+    ----------
+    result
+        The result of `backtest` or `walk_forward`.
+    ax
+        The axes to draw on, two for a backtest. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> result = bv.backtest(bv.simulate(n_series=4, rank=1).data, "2020-12-01", screen=False)
+    >>> axes = bv.plots.cumulative_returns(result)
+    """
     if isinstance(result, Backtest):
         periods = {"Training": result.train_values, "Test": result.test_values}
     else:
@@ -75,7 +113,32 @@ def top_weights(
     index_weights: pd.Series | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot one portfolio's largest weights (default: the first) against equal or index weights."""
+    """Plot one portfolio's largest weights (default: the first) against equal or index weights.
+
+    Parameters
+    ----------
+    weights
+        Series by portfolio, as `Fit.portfolios` returns them.
+    portfolio
+        The column to show.
+    most
+        The number of series to show.
+    index_weights
+        An index's weights by series, to compare with.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> ax = bv.plots.top_weights(fit.portfolios())
+    """
     if weights.columns.empty:
         raise InputError("There are no portfolios at rank 0.")
     column = weights.iloc[:, positions(portfolio, weights.columns, "portfolio")[0]]
@@ -97,7 +160,26 @@ def top_weights(
 
 
 def rank_over_time(result: WalkForward, *, ax: Axes | None = None) -> Axes:
-    """Plot the rank found at each refit."""
+    """Plot the rank found at each refit.
+
+    Parameters
+    ----------
+    result
+        The result of `walk_forward`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> walk = bv.walk_forward(bv.simulate(n_series=4, rank=1).data, step=30, screen=False)
+    >>> ax = bv.plots.rank_over_time(walk)
+    """
     ax, ranks = axes(ax), result.windows["rank"]
     ax.step(along(ax, ranks.index), ranks, where="post", marker="o")
     ax.set(title="Rank at each refit", ylabel="rank", ylim=(-0.3, ranks.max() + 1))

@@ -11,7 +11,28 @@ from pm_bvecm.support.text import plot_label
 
 
 def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
-    """Plot estimates against intervals, support against inclusion, the ranks and the time taken."""
+    """Plot estimates against intervals, support against inclusion, the ranks and the time taken.
+
+    Parameters
+    ----------
+    result
+        The result of `compare`.
+    most
+        The number of coefficients to show.
+    ax
+        The axes to draw on, four of them. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> axes = bv.plots.comparison(bv.compare(fit, fit.sample()))
+    """
     grid = panels(ax, 4, (12, 3.8))
     intervals, support, ranks, seconds = grid[:4]
     rows = result.coefficients.head(most)

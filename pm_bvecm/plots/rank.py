@@ -15,7 +15,26 @@ from pm_bvecm.support.text import plot_label
 
 
 def rank_path(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Plot the number of non-zero columns of R along Algorithm 1, or along Algorithm 2's runs."""
+    """Plot the number of non-zero columns of R along Algorithm 1, or along Algorithm 2's runs.
+
+    Parameters
+    ----------
+    fit
+        A `Fit` by one of the paper's algorithms.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> data = bv.simulate("paper", n_series=6, rank=1).data
+    >>> ax = bv.plots.rank_path(bv.fit(data, method="algorithm1"))
+    """
     path, ensemble = fit.record.estimate.path, fit.record.estimate.ensemble
     if path is None:
         raise InputError("Only the paper's algorithms have a rank path; see plots.scores.")
@@ -36,7 +55,25 @@ def rank_path(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def rank_histogram(ranks: Fit | Any, *, ax: Axes | None = None) -> Axes:
-    """Plot the ranks of Algorithm 2's runs, or any array of estimated ranks, with their mean."""
+    """Plot the ranks of Algorithm 2's runs, or any array of estimated ranks, with their mean.
+
+    Parameters
+    ----------
+    ranks
+        A `Fit` by Algorithm 2, or an array of ranks.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> ax = bv.plots.rank_histogram([1, 2, 2, 3])
+    """
     values = ranks.rank_draws if isinstance(ranks, Fit) else np.ravel(ranks)
     if values is None:
         raise InputError("Only a fit by method='algorithm2' has a rank for each run.")
@@ -51,7 +88,28 @@ def rank_histogram(ranks: Fit | Any, *, ax: Axes | None = None) -> Axes:
 
 
 def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
-    """Plot the first ``most`` spreads, each with its mean and two standard deviations."""
+    """Plot the first ``most`` spreads, each with its mean and two standard deviations.
+
+    Parameters
+    ----------
+    fit
+        A `Fit` of rank 1 or more.
+    most
+        The number of relations to show.
+    ax
+        The axes to draw on, one for each spread. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> axes = bv.plots.spreads(fit)
+    """
     if not fit.rank:
         raise InputError("There are no spreads at rank 0; see plots.scores.")
     titles = [f"{name}: {equation}" for name, equation in fit.relations["equation"].items()]
@@ -73,7 +131,26 @@ def draw_spreads(values: pd.DataFrame, *, ax: Any = None) -> Array:
 
 
 def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Plot each step's candidate against the best in panels without a further relation."""
+    """Plot each step's candidate against the best in panels without a further relation.
+
+    Parameters
+    ----------
+    fit
+        A `Fit` by the calibrated method.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> ax = bv.plots.scores(fit)
+    """
     evidence = fit.record.estimate.evidence
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")
@@ -100,7 +177,27 @@ def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def power_curve(study: pd.DataFrame, *, ax: Any = None) -> Array:
-    """Plot the table of ``pm-bvecm study power``, one axes for each size of panel."""
+    """Plot the table of ``pm-bvecm study power``, one axes for each size of panel.
+
+    Parameters
+    ----------
+    study
+        Percentages, with a column for each method and the index levels p, r, T and speed.
+    ax
+        The axes to draw on, one for each size. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> import pandas as pd
+    >>> rows = {"p": 10, "r": 2, "T": 300, "speed": [0.05, 0.3], "calibrated": [20, 99]}
+    >>> axes = bv.plots.power_curve(pd.DataFrame(rows).set_index(["p", "r", "T", "speed"]))
+    """
     sizes = study.groupby(["p", "r", "T"])
     grid = panels(ax, len(sizes), (4.5 * len(sizes), 3.4))
     for panel, ((n_series, rank, n_obs), rows) in zip(grid, sizes, strict=False):

@@ -87,10 +87,34 @@ def walk_forward(
     progressbar: bool = False,
     **settings: Any,
 ) -> WalkForward:
-    """Every ``step`` rows, fit the last ``window`` rows and hold the result until the next fit.
+    """Refit on a rolling window, and hold each fit's portfolios until the next.
 
-    Trades happen at the last training row's prices, and cost ``cost_bps`` basis points of the money
-    traded. The windows run through joblib with ``n_jobs``. The rest is as in `backtest`.
+    Parameters
+    ----------
+    prices, benchmark, screen, periods_per_year
+        As in `backtest`.
+    window, step
+        The rows in each fit, and between fits. Trades happen at the last fitted row's prices.
+    cost_bps
+        The cost of trading, in basis points of the money traded.
+    n_jobs
+        The processes that share the windows, as in joblib.
+    progressbar
+        Show progress on standard error.
+    **settings
+        For `fit`.
+
+    Returns
+    -------
+    WalkForward
+        With ``table`` (percent a year), ``windows``, ``weights``, ``values`` and ``summary()``.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> walk = bv.walk_forward(bv.example("pairs"), window=400, step=60, screen=False)
+    >>> walk.windows["rank"].tolist()
+    [3, 3]
     """
     prices = market.as_prices(prices)
     check_count("window", window, MIN_ROWS, max(len(prices) - 2, MIN_ROWS))

@@ -119,9 +119,41 @@ def backtest(
 ) -> Backtest:
     """Find stable portfolios before ``test_start``, and measure them from then on.
 
-    Cleaning, the I(1) ``screen``, rebasing and the fit see the training period alone. ``benchmark``
-    holds an index's prices (of several columns, the first). ``settings`` go to `fit`; with
-    ``log=True`` all portfolios are rebalanced every period, as weights on log prices imply.
+    Cleaning, screening, rebasing and the fit see the training period alone.
+
+    Parameters
+    ----------
+    prices
+        Positive prices, time by series.
+    test_start
+        The first date, or row label, of the test period.
+    benchmark
+        An index's prices; of several columns, the first.
+    screen
+        Drop the series that are not I(1) in training.
+    periods_per_year
+        For annualising. By default it follows from the dates.
+    n_random
+        The number of random long-short portfolios to compare with.
+    **settings
+        For `fit`. With ``log=True`` all portfolios are rebalanced every period, as weights on log
+        prices imply.
+
+    Returns
+    -------
+    Backtest
+        With ``fit``, ``weights``, ``table``, ``volatilities`` (percent a year), ``train_values``,
+        ``test_values`` and ``summary()``.
+
+    References
+    ----------
+    Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> bv.backtest(bv.example("pairs"), "2021-06-01", screen=False).weights.shape
+    (20, 3)
     """
     check_count("n_random", n_random, 1)
     prices = market.as_prices(prices)

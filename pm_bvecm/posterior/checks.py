@@ -42,15 +42,37 @@ def _statistics(record: Record, changes: Array, expected: Array) -> dict[str, fl
 
 
 def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
-    """Compare the data with replications from ``idata = fit.sample()``, one statistic a row.
+    """Compare the data with replications from the spike-and-slab posterior.
 
     The model assumes independent normal errors, so the residuals are checked for autocorrelation,
     cross-correlation, heavy tails and clustered volatility. A stationary spread closes the same
     share of its gap in both halves of the sample, which the "reversion" rows check.
 
-    The columns are the ``observed`` value, the central 90% of the replications (``low`` to
-    ``high``), the two-sided ``p_value``, and ``ok``, which is false below 0.01. With many series
-    there are few replications, so an observed value beyond all of them counts as 0.
+    Parameters
+    ----------
+    fit
+        A `Fit`.
+    idata
+        The result of its `Fit.sample`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By statistic, none of which has a unit: the ``observed`` value, the central 90% of the
+        replications (``low`` to ``high``), the two-sided ``p_value``, and ``ok``, which is false
+        below 0.01. With many series there are few replications, so an observed value beyond all
+        of them counts as 0.
+
+    References
+    ----------
+    Gelman, Meng and Stern (1996), Statistica Sinica 6, 733-807.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> bool(bv.check_posterior(fit, fit.sample())["ok"].all())
+    True
     """
     record = Record.of(fit)
     groups = posterior_groups(record, idata, "fitted", "fit.sample()")

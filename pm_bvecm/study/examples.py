@@ -12,9 +12,24 @@ EXAMPLES = ("pairs", "market", "macro", "denmark")
 def example(name: str = "pairs") -> pd.DataFrame:
     """Return an example panel. The commands take these as ``example:NAME``.
 
-    "pairs" is 20 simulated series with 3 relations, and "market" 60 simulated prices with heavy
-    tails, a common factor and 3 relations. "macro" is US quarterly data, 1959 to 2009 (FRED), with
-    the aggregates in logs. "denmark" is the money demand data of Johansen and Juselius (1990).
+    Parameters
+    ----------
+    name
+        "pairs" is 20 simulated series with 3 relations, and "market" 60 simulated prices with heavy
+        tails, a common factor and 3 relations. "macro" is US quarterly data, 1959 to 2009 (FRED),
+        with the aggregates in logs. "denmark" is the money demand data of Johansen and Juselius
+        (1990).
+
+    Returns
+    -------
+    pandas.DataFrame
+        Levels, time by series.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> bv.example("denmark").shape
+    (55, 4)
     """
     check_choice("example", name, EXAMPLES)
     if name == "pairs":

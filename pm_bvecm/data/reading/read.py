@@ -57,6 +57,11 @@ def read_panel(
     duplicates
         For a date that has different values: "error", or keep the file's "first" or "last".
 
+    Returns
+    -------
+    pandas.DataFrame
+        Time by series. `fit` will pass it through `clean`.
+
     Examples
     --------
     >>> from io import StringIO

@@ -18,11 +18,27 @@ from pm_bvecm.record import Record
 
 
 def build_relations_model(fit: Any) -> pm.Model:
-    """Return the PyMC model whose posterior `Fit.sample_relations` draws, in standardised units.
+    """Return the PyMC model whose posterior `Fit.sample_relations` draws.
 
-    Its variables, where the fit has them, are ``weights`` (beta's free entries), ``core_alpha``,
-    ``shared`` (deterministic terms, exog and full lags), ``own_lags``, ``core_cov``,
-    ``outer_variance``, ``factor_size`` and ``factor_loadings``.
+    Parameters
+    ----------
+    fit
+        A `Fit`, which gives the rank, each relation's series, the lags and the other terms.
+
+    Returns
+    -------
+    pymc.Model
+        In standardised units. Its variables, where the fit has them, are ``weights`` (beta's free
+        entries), ``shared`` (deterministic terms, exog and full lags) and ``own_lags``;
+        ``core_alpha`` and ``core_cov`` for the series that may adjust; and ``outer_variance``,
+        ``factor_size`` and ``factor_loadings`` for the errors of the others.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> "core_alpha" in bv.build_relations_model(fit).named_vars
+    True
     """
     return declare(specify(Record.of(fit)))
 

@@ -1,6 +1,7 @@
 """`Fit.sample_relations`: the posterior given the relations, in the data's units."""
 
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_choice, check_share
+from map_em.checks import listed
+from map_em.errors import InputError, ModelWarning, check_choice, check_share
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import half_lives, typical_deviation
 from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
@@ -21,6 +23,8 @@ from pm_bvecm.support.compat import container, groups_of
 from pm_bvecm.support.progress import reporting
 
 MONITORED = 200
+#: A half-life this many times the posterior's median, and beyond its draws, contradicts it.
+SLOWER = 1.5
 
 
 def _shapes(spec: Specification) -> dict[str, tuple[int, ...]]:
@@ -80,7 +84,23 @@ def sample_relations(
         seconds=time.perf_counter() - started,
         **fingerprints(record),
     )
+    if record.rank:
+        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy())
     return container({"posterior": posterior, **extra})
+
+
+def _warn_of_slow_spreads(record: Record, draws: Array) -> None:
+    """Warn when a spread's own autoregression closes far more slowly than the model lets it."""
+    median, high = np.quantile(draws, [0.5, 0.995], axis=(0, 1), method="nearest")
+    slow = record.vecm.half_life > np.maximum(np.maximum(high, SLOWER * median), 1)
+    if slow.any():
+        warnings.warn(
+            f"The spreads of {listed(list(record.relation_names[slow]))} close more slowly than "
+            "this posterior says, since its lags do not capture them. Trust the half-lives in "
+            "fit.relations, or raise k_ar_diff.",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def _run_gibbs(
@@ -194,11 +214,29 @@ def _half_lives(record: Record, core: Array, alpha: Array, beta: Array, gamma: A
 
 
 def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
-    """Tabulate the result of `Fit.sample_relations`: medians and central ``prob`` intervals.
+    """Tabulate hedge ratios, loadings and half-lives with their posterior intervals.
 
-    Each relation has a row for every hedge ratio (minus the weight: the units of that series to
-    sell against one of the pivot), for the loadings of its series, and for its half-life. A
-    half-life longer than the sample is infinite.
+    Parameters
+    ----------
+    posterior
+        The result of `Fit.sample_relations`.
+    prob
+        The probability of the central intervals.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``median``, ``low`` and ``high`` by relation, quantity and series, in the data's units. A
+        hedge ratio is minus a weight: the units of that series to sell against one of the series
+        whose weight is 1. A half-life is in rows, and infinite if longer than the sample.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> table = bv.summarize_relations(fit.sample_relations())
+    >>> table.index.unique("quantity").tolist()
+    ['hedge ratio', 'loading', 'half-life']
     """
     check_share("prob", prob)
     draws = groups_of(posterior)["posterior"] if hasattr(posterior, "posterior") else xr.Dataset()

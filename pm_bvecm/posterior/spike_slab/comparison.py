@@ -59,7 +59,28 @@ class Comparison:
 
 
 def compare(fit: Any, idata: Any) -> Comparison:
-    """Set the MAP-EM estimates of ``fit`` beside ``idata = fit.sample()``."""
+    """Set the MAP-EM estimates beside the spike-and-slab posterior.
+
+    Parameters
+    ----------
+    fit
+        A `Fit`.
+    idata
+        The result of its `Fit.sample`.
+
+    Returns
+    -------
+    Comparison
+        With ``coefficients`` (entries of R, in the model's scaled units), ``ranks``, ``seconds``
+        and ``summary()``.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> bv.compare(fit, fit.sample()).ranks.idxmax().tolist()
+    [1, 1]
+    """
     record = Record.of(fit)
     groups = posterior_groups(record, idata, "posterior_summary", "fit.sample()")
     posterior, summary, mode = (

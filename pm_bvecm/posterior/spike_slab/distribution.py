@@ -48,7 +48,29 @@ class SpikeSlabLasso:
 
     The density is ``theta * psi(slab_rate) + (1 - theta) * psi(spike_rate)``, where
     ``psi(rate) = rate / 2 * exp(-rate * |x|)``. Use it like any PyMC distribution: inside a model
-    with a name, or through `dist`. Other keywords, such as ``dims`` and ``shape``, go to PyMC.
+    with a name, or through `dist`.
+
+    Parameters
+    ----------
+    name
+        The variable's name.
+    theta
+        The share of the slab.
+    spike_rate, slab_rate
+        The rates of the narrow and of the wide part.
+    **kwargs
+        For PyMC, such as ``dims`` and ``shape``.
+
+    References
+    ----------
+    Ročková and George (2018), "The spike-and-slab LASSO", JASA 113, 431-444.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_bvecm as bv
+    >>> round(float(pm.logp(bv.SpikeSlabLasso.dist(0.5, 3.0), 0.0).eval()), 6) + 0.0
+    0.0
     """
 
     def __new__(

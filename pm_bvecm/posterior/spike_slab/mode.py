@@ -22,13 +22,29 @@ _ORTHANTS = 30
 
 
 def find_map(source: Any, *, start: str = "em") -> xr.Dataset:
-    """Maximise the PyMC model's density, and return R, theta and sigma2 with its ``logp``.
-
-    ``source`` is a `Fit` or a model from `build_model`. The search starts from the EM's mode
-    (``start="em"``) or from R = 0 (``"zero"``), and may end at different local maxima from each.
+    """Maximise the density of the spike-and-slab PyMC model.
 
     The density has kinks at zero, where ``pm.find_MAP`` stalls. For set signs it is smooth,
     so this maximises with the signs held, flips the zeros that want to cross, and repeats.
+
+    Parameters
+    ----------
+    source
+        A `Fit`, or a model from `build_model`.
+    start
+        "em" starts from the EM's mode and "zero" from R = 0. They may end at different maxima.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``R`` (basis, equation), ``theta`` and ``sigma2`` (series) in the model's scaled units, with
+        the log density in the attribute ``logp``.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> bv.find_map(bv.fit(bv.simulate(n_series=4, rank=1).data))["R"].dims
+    ('basis', 'equation')
     """
     check_choice("start", start, ("em", "zero"))
     model = source if isinstance(source, pm.Model) else build_model(source)

@@ -42,6 +42,22 @@ def build_model(
     variance_prior
         "jeffreys", "proper" (inverse gamma, shape 2 and scale 1, which prior predictive sampling
         needs) or a ``(shape, scale)``. "auto" is Jeffreys' prior wherever the posterior is proper.
+
+    Returns
+    -------
+    pymc.Model
+        ``changes ~ Normal(levels @ S @ R, sigma2)``, with a spike-and-slab lasso prior on R.
+
+    References
+    ----------
+    Yang and Shestopaloff, arXiv:2312.17061.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> model = bv.build_model(bv.fit(bv.simulate(n_series=4, rank=1).data))
+    >>> [variable.name for variable in model.free_RVs]
+    ['theta', 'R', 'sigma2']
     """
     check_choice("indicators", indicators, ("summed", "entry", "column"))
     problem = Problem.of(

@@ -13,7 +13,26 @@ from pm_bvecm.posterior.spike_slab.model import problem_of
 
 
 class SpikeSlabGibbs(BlockedStep):
-    """Update all variables of a model from `build_model`: ``pm.sample(step=SpikeSlabGibbs())``."""
+    """A PyMC step method that updates all variables of a model from `build_model`.
+
+    Parameters
+    ----------
+    vars
+        The model's variables, which must be all of them.
+    model
+        By default, the model in whose context this is called.
+    rng
+        A seed or a NumPy generator.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pm_bvecm as bv
+    >>> with bv.build_model(bv.fit(bv.simulate(n_series=4, rank=1).data)):
+    ...     step = bv.SpikeSlabGibbs()  # for pm.sample(step=step)
+    >>> len(step.vars)
+    3
+    """
 
     name = "spike_slab_gibbs"
     stats_dtypes_shapes: dict[str, Any] = {}  # noqa: RUF012
