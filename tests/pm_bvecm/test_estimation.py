@@ -188,6 +188,9 @@ def test_bad_data_is_named(pairs, change, message):
         {"deterministic": "cico"},
         {"seasons": 1},
         {"level": 5},
+        {"simple": "no"},
+        {"sparse": "false"},
+        {"clean": "no"},
         {"fdr": 1.5},
         {"fdr": 0.1, "level": 0.05},
         {"fdr": 0.1, "method": "algorithm1"},
@@ -220,6 +223,13 @@ def test_labelled_exog_is_matched_by_date(pairs):
     assert fit.pi.equals(bv.fit(pairs.data.iloc[20:], exog=exog.to_numpy()[20:]).pi)
     with pytest.raises(bv.InputError, match="no finite value for 'x' at 2020-01-01"):
         bv.fit(pairs.data, exog=exog.iloc[1:])
+
+
+def test_a_posterior_from_other_exog_is_refused(pairs):
+    settings = {"rank": 0, "k_ar_diff": 0}
+    one, other = (bv.fit(pairs.data, exog=f(np.arange(251)), **settings) for f in (np.sin, np.cos))
+    with pytest.raises(bv.InputError, match="another fit"):
+        one.forecast(1, exog=[0.0], posterior=other.sample_relations())
 
 
 def test_returns_draw_a_warning(pairs):

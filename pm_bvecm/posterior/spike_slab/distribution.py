@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from map_em.errors import InputError
@@ -109,7 +110,7 @@ class Jeffreys(PositiveContinuous):
 
     def support_point(rv: Any, size: Any) -> Any:
         """Start at 1, the variance of the scaled series."""
-        return pt.ones(size)
+        return pt.ones(() if rv_size_is_none(size) else size)
 
     def logp(value: Any) -> Any:
         """Return the log density."""

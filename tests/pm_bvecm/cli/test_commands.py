@@ -148,6 +148,13 @@ def test_messages_name_flags(command, tmp_path):
     assert "--dayfirst or --monthfirst" in command("rank early.csv", 1).err
 
 
+@pytest.mark.parametrize(("word", "value"), [("no", False), ("False", False), ("yes", True)])
+def test_set_reads_words_for_true_and_false(command, word, value):
+    command(f"rank prices.csv --set simple={word} --save fit.nc")
+    assert bv.load("fit.nc").settings.options.simple is value
+    assert "True or False" in command("rank prices.csv --set simple=never", 1).err
+
+
 def test_pairs_agree_in_every_format(command, pairs):
     expected = bv.find_pairs(pairs.data, log=True)
     text = command("pairs prices.csv --log --top 3 --csv pairs.csv").out

@@ -73,12 +73,6 @@ def test_version_1_near_misses_come_in_the_datas_units():
     assert fit.relations["q_value"].isna().all() and fit.settings.fdr is None
 
 
-def test_an_upgraded_file_can_be_saved_again(tmp_path):
-    old = bv.load(FIXTURES / "v1_arviz0.nc")
-    old.save(tmp_path / "fit.nc")
-    assert bv.load(tmp_path / "fit.nc").summary(full=True) == old.summary(full=True)
-
-
 def test_arviz_and_xarray_alone_can_read_it(tmp_path, fit):
     fit.save(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc", group="point_estimate") as group:

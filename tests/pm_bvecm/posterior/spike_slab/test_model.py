@@ -153,3 +153,7 @@ def test_an_improper_posterior_is_avoided_aloud():
         bv.build_model(data, spike_rate=100, variance_prior="jeffreys")
     with pytest.raises(bv.InputError, match="needs spike_rate"):
         bv.build_model(data)
+
+
+def test_the_simple_model_has_a_starting_point_under_jeffreys_prior(fit):
+    assert bv.build_model(fit, simple=True).initial_point()["sigma2_log__"] == 0
