@@ -94,7 +94,10 @@ def check_spreads(levels: Array, beta: Array, names: Sequence[object]) -> None:
     """Refuse a relation that has no error in the regression's ``levels``, and so no loadings."""
     sizes = column_norms(levels) @ np.abs(beta)
     for weights in beta.T[column_norms(levels @ beta) < 1e-11 * sizes]:
-        message = "{} determine one another exactly, but for the first or last rows. Drop one."
+        message = (
+            "{} determine one another exactly, but for a value in the first or last rows. "
+            "Drop one of these series."
+        )
         _refuse(weights != 0, names, message)
 
 

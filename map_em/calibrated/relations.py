@@ -18,7 +18,7 @@ from map_em.calibrated.volatility import standardise_all
 from map_em.vecm.half_life import half_lives, typical_deviation
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.loadings import CARRIES_WEIGHT
-from map_em.vecm.slips import holds_but_for_slips, slips
+from map_em.vecm.slips import exact_weights, slips
 from map_em.vecm.system import Lags, System
 
 #: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
@@ -60,7 +60,7 @@ def refined(system: System, others: Array, weights: Array) -> Array:
     step regresses the combination of changes that the spread predicts best on the levels.
     """
     series = np.flatnonzero(weights)
-    if len(series) == 1:
+    if len(series) == 1 or exact_weights(system.panel[:, series], weights[series]) is not None:
         return weights
     order = max(system.lags.orders[one] for one in series)
     order = min(order, system.n_obs // (AMPLE * len(series)))
@@ -106,7 +106,7 @@ def own_half_lives(system: System, beta: Array) -> Array:
     longest, found = longest_lag(len(system.panel)), []
     for weights in beta.T:
         panel, weights = system.panel[:, weights != 0], weights[weights != 0]
-        if holds_but_for_slips(panel, weights):
+        if exact_weights(panel, weights) is not None:
             found.append(0.0)
             continue
         spread = _mended(panel @ weights)

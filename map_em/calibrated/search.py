@@ -12,7 +12,7 @@ from map_em.calibrated.paths import Paths, Verdicts, padded
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
 from map_em.calibrated.volatility import common_weights, standardise_all
-from map_em.vecm.slips import holds_but_for_slips
+from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import System
 
 #: The kinds of candidate, sparsest first.
@@ -146,9 +146,12 @@ class Search:
                 ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
             found.weights[sparse] = seen.weights
         levels = (self.observed or self.paths).levels
-        for index in np.flatnonzero(found.exact):
+        sizes = (sets >= 0).sum(axis=1)  # a total's slips can be too large for it to look exact
+        for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.max_basket))):
             used = sets[index] >= 0
-            if holds_but_for_slips(levels[sets[index, used]].T, found.weights[index, used]):
+            exact = exact_weights(levels[sets[index, used]].T, found.weights[index, used])
+            if exact is not None:
+                found.weights[index, used], found.exact[index] = exact, True
                 white_noise = 0.5 * levels.shape[1] * np.log(2)
                 found.scores[index] = found.own_scores[index] = white_noise
         return found

@@ -14,6 +14,7 @@ from map_em.arrays import (
     triangular_factor,
 )
 from map_em.vecm.half_life import half_lives, typical_deviation
+from map_em.vecm.slips import slips
 from map_em.vecm.system import System
 
 #: A two-sided and a one-sided normal quantile at 1%.
@@ -147,8 +148,11 @@ def _chi_square_quantile(freedom: int) -> float:
 
 def are_identities(system: System, beta: Array) -> Array:
     """Flag relations that hold all but exactly: the spread is small beside a single change."""
-    spreads = column_norms(system.net_levels @ beta) / np.sqrt(system.n_obs)
-    return spreads < IDENTITY * (np.abs(beta) * system.typical_change[:, None]).max(axis=0)
+    used, spreads = beta.any(axis=1), system.without_lags().net_levels @ beta
+    panel = system.panel[:, used]
+    changes = np.diff(panel - slips(panel), axis=0).std(axis=0)
+    sizes = (np.abs(beta[used]) * changes[:, None]).max(axis=0, initial=0)
+    return (spreads - slips(spreads)).std(axis=0) < IDENTITY * sizes
 
 
 def adjusting_pivots(system: System, alpha: Array, beta: Array) -> Array:

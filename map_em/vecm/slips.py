@@ -6,7 +6,7 @@ between has the leverage to decide a regression alone.
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, least_squares
 from map_em.compiled import kernel, loop
 
 #: Both jumps of a slip are over this multiple of the mean absolute change.
@@ -51,14 +51,20 @@ def slips(panel: Array) -> Array:
     return _overshoots(np.diff(panel, axis=0).T).T
 
 
-def holds_but_for_slips(panel: Array, weights: Array) -> bool:
-    """Say whether a spread sits at one value in 95% of rows, and is back at once after a slip.
+def exact_weights(panel: Array, weights: Array) -> Array | None:
+    """Return the identity near ``weights``, if one holds in 95% of rows and is soon back after.
 
-    Such an identity has too few changes for any test, and needs none.
+    Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
+    all rows, so the weights are refitted to the rows that agree best.
     """
-    spread = panel @ weights
-    step, away = np.diff(spread).std(), np.quantile(np.abs(spread - np.median(spread)), 0.95)
-    if not (away < 0.25 * step and spread.std() < 2 * step):
-        return False
-    usual = np.abs(np.diff(panel - slips(panel), axis=0)).mean(axis=0)
-    return bool(away < ROUNDING * (np.abs(weights) * usual).max())
+    sizes = np.abs(weights) * np.abs(np.diff(panel - slips(panel), axis=0)).mean(axis=0)
+    others, weights = np.arange(len(weights)) != sizes.argmax(), weights.copy()
+    for _ in range(3):
+        away = np.abs((spread := panel @ weights) - np.median(spread))
+        best = panel[away <= np.quantile(away, 0.9)]
+        best = best - best.mean(axis=0)
+        weights[others] -= least_squares(best[:, others], best @ weights[:, None])[:, 0]
+    step = np.diff(spread := panel @ weights).std()
+    usually = np.quantile(np.abs(spread - np.median(spread)), 0.95)
+    holds = usually < min(0.25 * step, ROUNDING * sizes.max()) and spread.std() < 2 * step
+    return weights if holds else None

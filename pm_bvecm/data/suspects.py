@@ -8,15 +8,13 @@ import pandas as pd
 from map_em.arrays import Array, column_norms, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
-from map_em.vecm.slips import slips
+from map_em.vecm.slips import SLIP, slips
 from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
 EXPLOSIVE = 2.5
 #: Changes that keep this much of their correlation, over up to `SPAN` rows, look like a walk.
 PERSISTENT, SPAN = 0.4, 24
-#: A slip is named when it is this many times the mean absolute change of the rows within `SPAN`.
-GLARING = 15.0
 
 
 def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
@@ -75,7 +73,8 @@ def _glaring_slips(values: Array) -> list[tuple[int, int]]:
     for row, series in np.argwhere(excess):
         first = max(row - SPAN, 0)
         around = np.delete(values[first : row + SPAN + 1, series], row - first)
-        if excess[row, series] > GLARING * np.abs(np.diff(around)).mean() > 0:
+        limit = SLIP if 0 < row < len(values) - 1 else 2 * SLIP  # one jump is weaker evidence
+        if excess[row, series] > limit * np.abs(np.diff(around)).mean() > 0:
             found.append((row, series))
     return found
 

@@ -12,6 +12,7 @@ from pm_bvecm.support.dims import CHAIN, DRAW
 
 MAX_R_HAT = 1.01
 MIN_ESS_A_CHAIN = 100
+MORE_DRAWS = "Take more draws; if R-hat stays high, the posterior has several modes."
 
 
 def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None) -> None:
@@ -24,7 +25,7 @@ def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None
 
 
 def diagnose(
-    monitored: list[Array], other_r_hat: float = 1.0, divergences: int = 0
+    monitored: list[Array], other_r_hat: float = 1.0, divergences: int = 0, advice: str = MORE_DRAWS
 ) -> dict[str, float]:
     """Return the worst R-hat and bulk ESS of arrays shaped (chain, draw, ...), and warn if bad."""
     values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in monitored], axis=2)
@@ -42,8 +43,7 @@ def diagnose(
     problems += [f"{divergences} transitions diverged"] if divergences else []
     if problems:
         warnings.warn(
-            f"The chains may not have converged: {', and '.join(problems)}. Take more draws; if "
-            "R-hat stays high, the posterior has several modes.",
+            f"The chains may not have converged: {', and '.join(problems)}. {advice}",
             ConvergenceWarning,
             stacklevel=4,
         )

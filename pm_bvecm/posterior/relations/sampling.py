@@ -13,7 +13,8 @@ from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning, check_choice, check_share
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import half_lives, typical_deviation
-from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
+from map_em.vecm.loadings import are_identities
+from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.relations.conjugate import Chain
 from pm_bvecm.posterior.relations.specification import Specification, specify
 from pm_bvecm.record import Record
@@ -23,7 +24,7 @@ from pm_bvecm.support.compat import container, groups_of
 from pm_bvecm.support.progress import reporting
 
 MONITORED = 200
-#: A half-life this many times the posterior's median, and beyond its draws, contradicts it.
+#: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
 
 
@@ -74,7 +75,10 @@ def sample_relations(
     )
     divergences = int(extra["sample_stats"]["diverging"].sum()) if extra else 0
     attrs = diagnose(
-        [x.reshape(chains, draws, -1)[..., :MONITORED] for x in watched], 1.0, divergences
+        [x.reshape(chains, draws, -1)[..., :MONITORED] for x in watched],
+        1.0,
+        divergences,
+        _advice(record),
     )
     posterior = _in_data_units(record, spec, raw).assign_attrs(
         attrs,
@@ -89,9 +93,15 @@ def sample_relations(
     return container({"posterior": posterior, **extra})
 
 
+def _advice(record: Record) -> str:
+    if not are_identities(record.system, record.vecm.beta).any():
+        return MORE_DRAWS
+    return "An identity or a near copy can stall them: drop one series of each, and fit again."
+
+
 def _warn_of_slow_spreads(record: Record, draws: Array) -> None:
     """Warn when a spread's own autoregression closes far more slowly than the model lets it."""
-    median, high = np.quantile(draws, [0.5, 0.995], axis=(0, 1), method="nearest")
+    median, high = np.quantile(draws, [0.5, 0.975], axis=(0, 1), method="nearest")
     slow = record.vecm.half_life > np.maximum(np.maximum(high, SLOWER * median), 1)
     if slow.any():
         warnings.warn(

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.stattools import adfuller
 
 import pm_bvecm as bv
 from tests.helpers import autoregression, growing, members
@@ -81,20 +80,21 @@ def test_one_bad_tick_changes_neither_a_pair_nor_its_half_life(row, size):
     clean = bv.find_pairs(panel).iloc[0]
     panel.iloc[row, 0] += size
     fit = bv.fit(panel)
-    assert members(fit.beta) == {frozenset([0, 1])}
+    assert members(fit.beta) == {frozenset([0, 1])} and fit.relations["kind"].item() == "pair"
     assert fit.relations["half_life"].item() == pytest.approx(clean["half_life"], rel=0.1)
     assert -fit.beta.iloc[1, 0] / fit.beta.iloc[0, 0] == pytest.approx(
         clean["hedge_ratio"], abs=0.01
     )
 
 
-@pytest.mark.parametrize("row", [20, 250, 498])
+@pytest.mark.parametrize("rows", [[20], [250], [498], [495, 496, 497], [156, 157, 160, 161, 174]])
 @pytest.mark.parametrize("size", [0.01, 2, 50])
-def test_an_identity_survives_one_wrong_row(row, size):
+def test_an_identity_survives_a_few_wrong_rows(rows, size):
     panel = pd.DataFrame(np.random.default_rng(18).normal(size=(500, 5)).cumsum(axis=0))
-    panel[5] = panel[[0, 1, 2]].sum(axis=1) + size * (panel.index == row)
+    panel[5] = panel[[0, 1, 2]].sum(axis=1) + size * panel.index.isin(rows)
     fit = bv.fit(panel)
     assert fit.rank == 1 and fit.relations["half_life"].item() < 1
+    assert len(rows) > 1 or fit.relations["kind"].item() == "identity"
     np.testing.assert_allclose(fit.beta["r1"] / fit.beta["r1"][5], [-1, -1, -1, 0, 0, 1], atol=1e-3)
 
 
@@ -135,10 +135,10 @@ def test_relations_that_share_series_stay_sparse():
     assert [len(one) for one in found] == [2] * 5 and set().union(*found) == set(range(6))
 
 
-@pytest.mark.filterwarnings("ignore:Dropped", "ignore::FutureWarning")
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_fred_md_has_sparse_relations_that_revert(real_data):
     fit = bv.fit(bv.read_panel(real_data / "as_saved" / "fred_md_current.csv"))
     assert {"HOUST", "HOUSTNE", "HOUSTMW", "HOUSTS", "HOUSTW"} in members(fit.beta)
     assert (fit.beta != 0).sum().median() <= 8 and fit.relations["half_life"].max() < fit.n_obs / 8
-    inexact = fit.spreads.loc[:, fit.relations["kind"] != "identity"]
-    assert max(adfuller(inexact[name], maxlag=6)[1] for name in inexact) < 0.05
+    halved = [min(map(fit.spreads[name].autocorr, (12, 36, 60))) < 0.5 for name in fit.spreads]
+    assert all(halved)

@@ -52,7 +52,7 @@ def test_a_series_without_a_logarithm_is_named(economy):
     [
         (lambda rng: growing(rng, 400, 1)[:, 0], "grow faster and faster: 'odd'.*log=True"),
         (lambda rng: -np.abs(autoregression(rng, 400, 1.02)), "explosive: 'odd'"),
-        (lambda rng: rng.normal(size=400).cumsum() + 40 * np.eye(400)[70], "far .*'odd at 70'"),
+        (lambda rng: rng.normal(size=400).cumsum() + 12 * np.eye(400)[70], "far .*'odd at 70'"),
         (lambda rng: rng.normal(size=400).cumsum().cumsum(), r"I\(2\).*'odd'.*changes instead"),
     ],
 )
