@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from pm_bvecm.portfolio.weights import low_variance
 from sklearn.covariance import ledoit_wolf
 
 import pm_bvecm as bv
+from pm_bvecm.portfolio.baselines import low_variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* series")
 SPLIT = "2021-01-04"
