@@ -83,10 +83,11 @@ def real_false_findings() -> None:
     macro = bv.clean(real("as_saved/fred_md_current.csv"))
     macro_changes = np.diff(bv.fit(macro, log="auto", rank=0).data, axis=0)
     grown = macro.loc[:, (macro > 0).all() & (macro.iloc[-1] > 2 * macro.iloc[0])].to_numpy()
+    cleaned = {"clean": True}  # some identities are exact within a window
     rows = {
         "100 stocks, 750 days, random signs": (partial(_flipped, stocks, 100, 750), {}, 500),
         "11 yields, random signs": (partial(_flipped, yields, 11, len(yields)), {}, 500),
-        "20 macro series, random signs": (partial(_flipped, macro_changes, 20, 500), {}, 500),
+        "20 macro series, random signs": (partial(_flipped, macro_changes, 20, 500), cleaned, 500),
         "growing, in levels": (_growing, {}, 1000),
         "growing, in logs": (_growing, {"log": True}, 1000),
         "different decades, in levels": (partial(_different_decades, grown), {}, 500),

@@ -22,7 +22,7 @@ BRIEF = 8
 #: The loadings that are written out for a relation: its own series' first.
 LOADINGS = 4
 #: A p-value within this factor of the level can cross it with another seed.
-CLOSE_CALL = 1.5
+CLOSE_CALL = 2.0
 #: A straight line explains a series "as well" when it leaves at most this multiple of the spread.
 AS_WELL = 1.25
 TIES = "Relations among series"

@@ -8,7 +8,6 @@ from pm_bvecm.dynamics.parameters import Parameters
 from pm_bvecm.posterior.relations import specification
 from pm_bvecm.study.scenarios import run_vecm
 
-CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
 DRAWS = ["chain", "draw"]
 short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
