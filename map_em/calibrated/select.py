@@ -206,17 +206,20 @@ def find_relations(
     levels, limit = [level, *USUAL_LEVELS], system.n_obs // 3
     if fdr is not None:  # its cut-off lies where p-values are large, and needs the draws too
         levels += [0.3, 0.9]
+    kept = limit if rank is None else rank
     steps: list[Step] = []
     found: list[Candidate] = []
     for step in _steps(
         system.standardised(), groups, auto_lags, levels, options.max_basket, bootstrap
     ):
-        steps.append(step)
         found.append(step.candidate)
+        sure = step.candidate.p_value <= level if fdr is None else _false_shares(found)[-1] <= fdr
+        # Near misses hold on to their whole search, and only a step that may fail needs them.
+        steps.append(replace(step, near_misses=list) if sure and len(found) <= kept else step)
         progress("relations")
         going = step.candidate.p_value <= max(level, *USUAL_LEVELS)
         going |= fdr is not None and bool(_false_shares(found)[-1] <= min(LOOK_AHEAD * fdr, 0.99))
-        if len(steps) > (limit if rank is None else rank) or (rank is None and not going):
+        if len(steps) > kept or (rank is None and not going):
             break
     p_values = np.array([one.p_value for one in found])
     q_values = np.minimum.accumulate(_false_shares(found)[::-1])[::-1]
