@@ -5,13 +5,14 @@ import pandas as pd
 
 import pm_bvecm as bv
 from benchmarks.common import real, trials
+from pm_bvecm.support.compat import groups_of
 
 
 def _distances(fit: bv.Fit) -> tuple[np.ndarray, np.ndarray]:
     """Return alpha's distances in posterior deviations, and the half-lives outside 95%."""
     if not fit.rank:
         return np.empty(0), np.empty(0)
-    draws = fit.sample_relations(500, 2).posterior.stack(sample=["chain", "draw"])
+    draws = groups_of(fit.sample_relations(500, 2))["posterior"].stack(sample=["chain", "draw"])
     mean, deviation = draws["alpha"].mean("sample").values, draws["alpha"].std("sample").values
     low, high = np.quantile(draws["half_life"], [0.025, 0.975], axis=1, method="nearest")
     outside = ~fit.relations["half_life"].between(low - 1e-9, high + 1e-9).to_numpy()
