@@ -49,7 +49,7 @@ def names_in(result):
     if isinstance(result, dict):
         return list(result)
     groups = result.children if isinstance(result, xr.DataTree) else result.groups()
-    sets = {name: getattr(result[name], "dataset", result[name]) for name in groups}
+    sets = {name: getattr(result[name], "dataset", result[name]) for name in sorted(groups)}
     return [f"{name}/{one}" for name, group in sets.items() for one in names_in(group)]
 
 
