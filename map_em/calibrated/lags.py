@@ -10,7 +10,7 @@ from map_em.calibrated.paths import padded
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.vecm.lags import depend_on_spreads, lags_given
-from map_em.vecm.slips import slips
+from map_em.vecm.slips import without_slips
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -59,7 +59,7 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     would turn them into lasting jumps.
     """
     order, n_series = system.lags.order, system.n_series
-    plain = replace(system, panel=system.panel - slips(system.panel)).without_lags()
+    plain = replace(system, panel=without_slips(system.panel)).without_lags()
     changes = project_out(plain.controls, plain.changes)
     if not order:
         return np.zeros((0, n_series, 1)), changes

@@ -18,7 +18,7 @@ from map_em.calibrated.volatility import standardise_all
 from map_em.vecm.half_life import half_lives, typical_deviation
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.loadings import CARRIES_WEIGHT
-from map_em.vecm.slips import exact_weights, slips
+from map_em.vecm.slips import exact_weights, without_slips
 from map_em.vecm.system import Lags, System
 
 #: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
@@ -50,7 +50,7 @@ def _row_weights(spread: Array) -> Array:
 
 
 def _mended(spread: Array) -> Array:
-    return spread - slips(spread[:, None])[:, 0]
+    return without_slips(spread[:, None])[:, 0]
 
 
 def refined(system: System, others: Array, weights: Array) -> Array:

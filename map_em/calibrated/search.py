@@ -187,8 +187,10 @@ class Search:
         scale = column_norms(moves.T) + 1e-150
         moves /= scale[:, None]
         places /= scale[:, None]
-        singles = _best(-column_norms(places.T), SHORTLIST)[:, None]
-        found = {SINGLE: Scored(self.judge(singles, drawn).scores, singles)}
+        found = {}
+        if SINGLE in self.kinds:
+            singles = _best(-column_norms(places.T), SHORTLIST)[:, None]
+            found[SINGLE] = Scored(self.judge(singles, drawn).scores, singles)
         pairs, baskets = [], []
         for group in self.groups:
             rows = slice(None) if len(group.series) == len(moves) else group.series
@@ -196,7 +198,7 @@ class Search:
             pairs.append(self._shortlist_pairs(group, levels, moves[rows]))
             if BASKET in self.kinds:
                 baskets += self._shortlist_baskets(group, levels, moves[rows], places[rows])
-        if pairs:
+        if PAIR in self.kinds and pairs:
             found[PAIR] = self._score_pairs(np.vstack(pairs), drawn)
         baskets.sort(key=lambda scored: -scored[0])
         sets = {
@@ -214,7 +216,7 @@ class Search:
                     scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
                 kept = _best(scores, len(rows) if kind == CLOSE else 1)
                 found[kind] = Scored(scores[kept], rows[kept])
-        return {kind: scored for kind, scored in found.items() if kind in self.kinds}
+        return found
 
     def _fits_dense(self, size: int) -> bool:
         return size > 2 and self.paths.changes.shape[1] > size * max(2.5, size / 50)

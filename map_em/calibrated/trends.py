@@ -21,11 +21,9 @@ from map_em.arrays import (
 from map_em.calibrated.relations import refined
 from map_em.calibrated.search import SHORTLIST, Search
 from map_em.calibrated.volatility import common_weights
-from map_em.vecm.loadings import CARRIES_WEIGHT
+from map_em.vecm.loadings import CARRIES_WEIGHT, all_may_adjust
 from map_em.vecm.system import Lags, System
 
-#: With this many rows a series, every series may respond to every relation.
-FEW = 10
 #: A series responds to a relation if it correlates this much with those that do.
 ALIKE = 0.9
 
@@ -53,7 +51,7 @@ class Trends:
         if beta.size:
             plain = system.without_lags()
             trends = left.panel + system.panel @ beta @ expected_moves(plain, beta)[:, columns]
-            given = orthonormal_basis(plain.net_levels @ beta) if _are_few(plain) else None
+            given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
             left = replace(left, panel=trends)
             search = replace(search, system=left, observed=search.paths, given=given)
         return cls(system, beta, columns, search)
@@ -69,10 +67,6 @@ class Trends:
         full = np.zeros(self.system.n_series)
         full[self.columns[series]] = weights
         return refined(self.system, self.beta, full)
-
-
-def _are_few(system: System) -> bool:
-    return system.n_obs >= FEW * system.n_series
 
 
 def remaining_groups(
@@ -108,7 +102,7 @@ def expected_moves(plain: System, beta: Array) -> Array:
     norms = column_norms(spreads) + 1e-150
     projection = np.linalg.pinv(spreads / norms)
     alpha = projection @ changes
-    if not _are_few(plain):
+    if not all_may_adjust(plain):
         t_values = alpha / column_norms(projection.T)[:, None] / column_norms(changes)
         clear = len(changes) * t_values**2 > 2 * np.log(plain.n_series) + 4
         for row, responds in zip(alpha, clear | (beta.T != 0), strict=True):

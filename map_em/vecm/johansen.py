@@ -1,18 +1,8 @@
 """Johansen's reduced-rank regression."""
 
-import numpy as np
-
 from map_em.arrays import Array, orthonormal_basis, orthonormalise, project_out, svd
 from map_em.errors import InputError
 from map_em.vecm.system import System
-
-
-def canonical(changes: Array, levels: Array) -> tuple[Array, Array, Array]:
-    """Return squared canonical correlations, largest first, and weights on levels and changes."""
-    change_basis, change_weights = orthonormalise(changes)
-    level_basis, level_weights = orthonormalise(levels)
-    left, values, right = svd(change_basis.T @ level_basis)
-    return values**2, level_weights @ right.T, change_weights @ left
 
 
 def maximum_likelihood(system: System, rank: int) -> Array:
@@ -24,6 +14,7 @@ def maximum_likelihood(system: System, rank: int) -> Array:
             f"k_ar_diff={system.lags.order}; there are {system.n_obs}. Use sparse=True."
         )
     controls = orthonormal_basis(system.shared)
-    levels = np.hstack([system.levels, system.terms.inside(system.rows)])
-    vectors = canonical(project_out(controls, system.changes), project_out(controls, levels))[1]
-    return vectors[:, :rank]
+    change_basis = orthonormalise(project_out(controls, system.changes))[0]
+    level_basis, weights = orthonormalise(project_out(controls, system.long_run_levels))
+    directions = svd(change_basis.T @ level_basis)[2]  # by canonical correlation, largest first
+    return (weights @ directions.T)[:, :rank]

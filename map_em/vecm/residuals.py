@@ -18,13 +18,9 @@ from map_em.vecm.system import System
 MAX_JOINT_WEIGHTS = 4000
 
 
-def _long_run_levels(system: System) -> Array:
-    return np.hstack([system.levels, system.terms.inside(system.rows)])
-
-
 def residuals(system: System, vecm: Vecm) -> Array:
     """Return the errors of the changes, shaped (T, p)."""
-    spreads = _long_run_levels(system) @ np.vstack([vecm.beta, vecm.inside])
+    spreads = system.long_run_levels @ np.vstack([vecm.beta, vecm.inside])
     errors = system.changes - spreads @ vecm.alpha.T
     errors -= system.terms.outside(system.rows) @ vecm.outside
     for lagged, gamma in zip(system.lagged, vecm.gamma, strict=True):
@@ -73,7 +69,7 @@ def _deviations(information: Array) -> Array:
 
 def _parts(system: System, vecm: Vecm) -> tuple[Array, Array, Array]:
     """Return the net levels, the equations that the relations involve, and their residuals."""
-    levels = project_out(orthonormal_basis(system.shared), _long_run_levels(system))
+    levels = project_out(orthonormal_basis(system.shared), system.long_run_levels)
     involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
     return levels, involved, residuals(system, vecm)[:, involved]
 

@@ -51,13 +51,18 @@ def slips(panel: Array) -> Array:
     return _overshoots(np.diff(panel, axis=0).T).T
 
 
+def without_slips(panel: Array) -> Array:
+    """Return a (time, series) panel with each slip moved back to its nearer neighbour."""
+    return panel - slips(panel)
+
+
 def exact_weights(panel: Array, weights: Array) -> Array | None:
     """Return the identity near ``weights``, if one holds in 95% of rows and is soon back after.
 
     Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
     all rows, so the weights are refitted to the rows that agree best.
     """
-    sizes = np.abs(weights) * np.abs(np.diff(panel - slips(panel), axis=0)).mean(axis=0)
+    sizes = np.abs(weights) * np.abs(np.diff(without_slips(panel), axis=0)).mean(axis=0)
     others, weights = np.arange(len(weights)) != sizes.argmax(), weights.copy()
     for _ in range(3):
         away = np.abs((spread := panel @ weights) - np.median(spread))

@@ -78,6 +78,11 @@ class System:
         return self.panel[self.lags.order : -1]
 
     @property
+    def long_run_levels(self) -> Array:
+        """All that enters the relations: `levels`, and then the terms inside them."""
+        return np.hstack([self.levels, self.terms.inside(self.rows)])
+
+    @property
     def lagged(self) -> list[Array]:
         """The changes one, two and more periods earlier, each shaped (T, p)."""
         order = self.lags.order

@@ -64,7 +64,7 @@ def specify(record: Record) -> Specification:
     """Set up the model from a fit's rank, relations and lags."""
     system, vecm, scale = record.system, record.vecm, record.estimate.basis.scale
     n_obs, controls = system.n_obs, orthonormal_basis(system.shared)
-    levels = np.hstack([system.levels, system.terms.inside(system.rows)])
+    levels = system.long_run_levels
     centre = levels.mean(axis=0) * ("ci" in system.terms.deterministic)
     centre[system.n_series : system.n_series + 1] = 0  # the constant itself
     spread = column_norms(project_out(controls, levels - centre)) / np.sqrt(n_obs)
