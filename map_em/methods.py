@@ -32,7 +32,8 @@ from map_em.parallel import Progress, silent, single_threaded_blas
 from map_em.spike_slab.algorithm1 import RankPath, algorithm1
 from map_em.spike_slab.algorithm2 import Ensemble, algorithm2
 from map_em.spike_slab.design import Design, paper_design, relation_design
-from map_em.spike_slab.em import Mode, run_em
+from map_em.spike_slab.em import Mode
+from map_em.spike_slab.restarts import highest_mode
 from map_em.vecm.johansen import maximum_likelihood
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
@@ -227,7 +228,7 @@ def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Basis
     design = relation_design(system.net_changes(own), system.net_levels, beta, scale)
     # A coefficient's standard error is 1/T, so the factor is a threshold for its t-statistic.
     default = system.n_obs * (0.5 + np.sqrt(2 * np.log(system.n_series * system.n_obs)))
-    mode = run_em(design, options.filled("spike_rate", system.n_series, default), options)
+    mode = highest_mode(design, options.filled("spike_rate", system.n_series, default), options)
     return Basis(design.basis, scale, own), mode
 
 

@@ -5,7 +5,7 @@ from scipy import stats
 
 from map_em import Options
 from map_em.spike_slab.design import Design
-from pm_bvecm.posterior.spike_slab.gibbs import State, advance
+from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 
 BINS = 10
@@ -36,8 +36,9 @@ def calibration_p_values(replications, thin, seed, n_basis=4, n_obs=30):
             [state.coefficients, sizes, state.theta, state.variance, misfit / state.variance]
         )
 
-    state, ranks = advance(problem, from_prior(), 10 * thin, rng).last(), 0
+    advance = Sampler(problem).advance
+    state, ranks = advance(from_prior(), 10 * thin, rng).last(), 0
     for _ in range(BINS - 1):
-        state = advance(problem, state, thin, rng).last()
+        state = advance(state, thin, rng).last()
         ranks += quantities(state) < quantities(truth)
     return [stats.chisquare(np.bincount(row, minlength=BINS)).pvalue for row in ranks]

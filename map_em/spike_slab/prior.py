@@ -47,7 +47,7 @@ def inclusion(value: Any, theta: Any, spike_rate: Any, slab_rate: Any) -> Any:
     0.1
     """
     odds = spike_log_odds(theta, spike_rate, slab_rate) - np.abs(value) * (spike_rate - slab_rate)
-    return np.exp(-np.logaddexp(0.0, odds))
+    return 1.0 / (1.0 + np.exp(odds))
 
 
 @register_jitable

@@ -1,22 +1,30 @@
 """Compiled updates that leave the spike-and-slab posterior unchanged.
 
 With its indicator summed out, a coefficient's full conditional is a mixture of four truncated
-normals: spike or slab, positive or negative. ``gradient`` is as in `map_em.spike_slab.lasso`.
+normals: spike or slab, positive or negative.
 """
 
 import math
 
 import numpy as np
+import scipy.linalg  # noqa: F401  (Numba multiplies with its BLAS, whose threads must be limited)
 
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop
-from map_em.spike_slab.lasso import move, solve_block
-from map_em.spike_slab.prior import intersection, spike_log_odds
+from map_em.spike_slab.prior import spike_log_odds
+from pm_bvecm.posterior.spike_slab.jumps import (
+    HALF_ROWS,
+    PRIOR_A,
+    PRIOR_B,
+    SCALE,
+    SHAPE,
+    SLAB_RATE,
+    SPIKE_RATE,
+    jump,
+)
 
-# Columns of the table that holds one row for each equation.
-TOTAL, SPIKE_RATE, SLAB_RATE, PRIOR_A, PRIOR_B, SHAPE, SCALE = range(7)
-#: Leading columns that slide at every sweep, and the most coefficients that move with one.
-SLIDES, MAX_BLOCK = 8, 30
+#: Coefficients whose gradients, in all equations, come from one matrix product.
+BLOCK = 64
 
 
 @loop
@@ -61,8 +69,26 @@ def _draw_coefficient(
 
 
 @loop
-def _slab_log_odds(theta: float, row: Array) -> float:
-    return -spike_log_odds(theta, row[SPIKE_RATE], row[SLAB_RATE])
+def _draw_quickly(
+    rng: np.random.Generator, score: float, spike: float, slab: float, odds: float
+) -> tuple[float, bool]:
+    """Do as `_draw_coefficient` by rejection, which is quicker for a weak score and a narrow spike.
+
+    The envelope leaves out the likelihood's curvature in the spike, and the prior's in the slab.
+    """
+    up = 1.0 / (spike - score)
+    both = up + 1.0 / (spike + score)
+    total = both + odds * math.sqrt(2.0 * math.pi) * math.exp(0.5 * score * score)
+    while True:
+        pick = rng.random() * total
+        if pick < both:
+            value = rng.standard_exponential() * (up if pick < up else up - both)
+            if 2.0 * rng.standard_exponential() > value * value:
+                return value, False
+        else:
+            value = score + rng.standard_normal()
+            if rng.standard_exponential() > slab * abs(value):
+                return value, True
 
 
 @loop
@@ -71,159 +97,88 @@ def _sweep(
     gram: Array,
     values: Array,
     gradient: Array,
+    in_slab: Array,
     theta: float,
     variance: float,
     row: Array,
-) -> int:
-    """Draw every coefficient in turn, and return how many fell in the slab."""
-    log_odds = _slab_log_odds(theta, row)
-    included = 0
+) -> float:
+    """Draw a block of one equation's coefficients in turn, and return the change in its squares.
+
+    ``gradient`` is the block's cross products with the errors.
+    """
+    log_odds = -spike_log_odds(theta, row[SPIKE_RATE], row[SLAB_RATE])
+    odds, added = math.exp(log_odds), 0.0
     for index in range(len(values)):
         error = math.sqrt(variance / gram[index, index])
         score = (gradient[index] / gram[index, index] + values[index]) / error
-        value, in_slab = _draw_coefficient(
-            rng, score, row[SPIKE_RATE] * error, row[SLAB_RATE] * error, log_odds
-        )
-        move(gram, values, gradient, index, value * error)
-        included += in_slab
-    return included
+        spike, slab = row[SPIKE_RATE] * error, row[SLAB_RATE] * error
+        if abs(score) + 1.0 < min(spike, 10.0) and slab < 0.2:
+            value, in_slab[index] = _draw_quickly(rng, score, spike, slab, odds)
+        else:
+            value, in_slab[index] = _draw_coefficient(rng, score, spike, slab, log_odds)
+        change = value * error - values[index]
+        added += change * (change * gram[index, index] - 2.0 * gradient[index])
+        values[index] += change
+        for other in range(len(gradient)):
+            gradient[other] -= change * gram[index, other]
+    return added
 
 
-@loop
-def _log_prior(value: float, theta: float, row: Array) -> float:
-    return np.logaddexp(
-        math.log(theta * row[SLAB_RATE]) - row[SLAB_RATE] * abs(value),
-        math.log((1.0 - theta) * row[SPIKE_RATE]) - row[SPIKE_RATE] * abs(value),
-    )
-
-
-@loop
-def _swap(
-    rng: np.random.Generator,
-    gram: Array,
-    values: Array,
-    gradient: Array,
-    variance: float,
-    large: Array,
-) -> None:
-    """Propose that a large coefficient trade places with another. The prior does not mind."""
-    slot, other = int(rng.random() * len(large)), int(rng.random() * len(values))
-    one = large[slot]
-    sign = 1.0 if gram[one, other] >= 0.0 else -1.0
-    step = sign * values[other] - values[one]  # the other moves by -sign * step
-    slope = gradient[one] - sign * gradient[other]
-    curvature = gram[one, one] + gram[other, other] - 2.0 * abs(gram[one, other])
-    gain = (step * slope - 0.5 * step * step * curvature) / variance
-    if one != other and gain > -rng.standard_exponential():
-        before = values[one]
-        move(gram, values, gradient, one, sign * values[other])
-        move(gram, values, gradient, other, sign * before)
-        if not (large == other).any():
-            large[slot] = other
-
-
-@loop
-def _slide(
-    rng: np.random.Generator,
-    gram: Array,
-    values: Array,
-    gradient: Array,
-    theta: float,
-    variance: float,
-    row: Array,
-    index: int,
-    line: float,
-) -> None:
-    """Redraw one coefficient while the other large ones move to make up for it.
-
-    Along that ridge the proposal is the exact conditional but for the others' prior, which is
-    nearly flat. They must stay large, so that the reverse move is along the same ridge.
-    """
-    flags = np.abs(values) > line
-    flags[index] = False
-    others = np.nonzero(flags)[0]
-    ratios = gram[index][others]
-    if not 0 < len(others) <= MAX_BLOCK or not solve_block(gram, others, ratios):
-        return
-    curvature, slope = gram[index, index], gradient[index]
-    for slot, other in enumerate(others):
-        curvature -= ratios[slot] * gram[index, other]
-        slope -= ratios[slot] * gradient[other]
-    if curvature <= 1e-10 * gram[index, index]:
-        return
-    error = math.sqrt(variance / curvature)
-    score = (slope / curvature + values[index]) / error
-    spike, slab = row[SPIKE_RATE] * error, row[SLAB_RATE] * error
-    value = error * _draw_coefficient(rng, score, spike, slab, _slab_log_odds(theta, row))[0]
-    step, gain = value - values[index], 0.0
-    for slot, other in enumerate(others):
-        moved = values[other] - ratios[slot] * step
-        if abs(moved) <= line:
-            return
-        gain += _log_prior(moved, theta, row) - _log_prior(values[other], theta, row)
-    if gain > -rng.standard_exponential():
-        move(gram, values, gradient, index, value)
-        for slot, other in enumerate(others):
-            move(gram, values, gradient, other, values[other] - ratios[slot] * step)
-
-
-@loop
-def _joint_moves(
-    rng: np.random.Generator,
-    gram: Array,
-    values: Array,
-    gradient: Array,
-    theta: float,
-    variance: float,
-    row: Array,
-) -> None:
-    """Make the Metropolis moves that single-site draws need between collinear columns."""
-    line = intersection(theta, row[SPIKE_RATE], row[SLAB_RATE])
-    large = np.nonzero(np.abs(values) > line)[0]
-    if len(large):  # both moves keep at least one, and a swap keeps their number
-        for _ in range(len(values)):
-            _swap(rng, gram, values, gradient, variance, large)
-        for turn in range(min(len(values), 2 * SLIDES)):
-            # The basis starts with its strongest columns; the rest take turns at random.
-            in_order = turn < SLIDES or len(values) <= 2 * SLIDES
-            index = turn if in_order else int(rng.random() * len(values))
-            _slide(rng, gram, values, gradient, theta, variance, row, index, line)
-
-
-@kernel(("float64", 3), ("float64", 2), ("float64", 2), ("float64", 2))
+@kernel(("float64", 3), ("float64", 2), ("float64", 2))
 def run_sweeps(
     rng: np.random.Generator,
     gram: Array,
     cross: Array,
     start: Array,
-    gradients: Array,
-    thetas: Array,
-    variances: Array,
+    start_theta: Array,
+    start_variance: Array,
+    start_squares: Array,
     table: Array,
+    guide_gram: Array,
+    guide_cross: Array,
+    log_prior: Array,
+    sets: Array,
+    chances: Array,
     sweeps: int,
-    hierarchical: bool,
-) -> tuple[Array, Array, Array, Array]:
-    """Return coefficients, theta, variance and residual squares, by sweep and equation.
+    simple: bool,
+) -> tuple[Array, Array, Array]:
+    """Return coefficients, theta and the variance, by sweep and equation. This advances ``rng``.
 
-    Unless ``hierarchical``, theta and the variance are held. This advances ``rng``.
+    If ``simple``, theta is held and the variance is shared.
     """
     count, size = cross.shape
-    draws, theta_draws = np.empty((sweeps, count, size)), np.empty((sweeps, count))
-    variance_draws, square_draws = np.empty((sweeps, count)), np.empty((sweeps, count))
-    for equation in range(count):
-        values, gradient, row = start[equation].copy(), gradients[equation].copy(), table[equation]
-        theta, variance = thetas[equation], variances[equation]
-        for sweep in range(sweeps):
-            _joint_moves(rng, gram, values, gradient, theta, variance, row)
-            included = _sweep(rng, gram, values, gradient, theta, variance, row)
-            squares = row[TOTAL]
-            for index in range(size):
-                squares -= values[index] * (cross[equation, index] + gradient[index])
-                draws[sweep, equation, index] = values[index]
-            if hierarchical:
+    draws = np.empty((sweeps, count, size))
+    thetas, variances = np.empty((sweeps, count)), np.empty((sweeps, count))
+    values, theta, variance = start.copy(), start_theta.copy(), start_variance.copy()
+    squares, in_slab = start_squares.copy(), np.empty((count, size), np.bool_)
+    for sweep in range(sweeps):
+        for first in range(0, size, BLOCK):
+            last = min(first + BLOCK, size)
+            block, gradients = gram[first:last, first:last].copy(), values @ gram[first:last].T
+            for one in range(count):
+                gradient = gradients[one]
+                for index in range(first, last):
+                    gradient[index - first] = cross[one, index] - gradient[index - first]
+                now, flags = values[one, first:last], in_slab[one, first:last]
+                squares[one] += _sweep(
+                    rng, block, now, gradient, flags, theta[one], variance[one], table[one]
+                )
+        for one in range(count):
+            row, members = table[one], np.nonzero(in_slab[one])[0]
+            guide = guide_gram, guide_cross[one], log_prior[one], sets[one], chances[one]
+            regression = gram, cross[one], row
+            included, squares[one] = jump(
+                rng, regression, guide, values[one], members, squares[one], variance[one], simple
+            )
+            if not simple:
                 slab = rng.standard_gamma(row[PRIOR_A] + included)
-                theta = slab / (slab + rng.standard_gamma(row[PRIOR_B] + size - included))
-                variance = (row[SCALE] + 0.5 * squares) / rng.standard_gamma(row[SHAPE])
-            theta_draws[sweep, equation], variance_draws[sweep, equation] = theta, variance
-            square_draws[sweep, equation] = squares
-    return draws, theta_draws, variance_draws, square_draws
+                theta[one] = slab / (slab + rng.standard_gamma(row[PRIOR_B] + size - included))
+                variance[one] = (row[SCALE] + 0.5 * squares[one]) / rng.standard_gamma(row[SHAPE])
+        if simple:
+            shape = table[0, SHAPE] + (count - 1) * table[0, HALF_ROWS]
+            variance[:] = (table[0, SCALE] + 0.5 * squares.sum()) / rng.standard_gamma(shape)
+        for one in range(count):
+            thetas[sweep, one], variances[sweep, one] = theta[one], variance[one]
+            for index in range(size):
+                draws[sweep, one, index] = values[one, index]
+    return draws, thetas, variances

@@ -6,6 +6,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from pm_bvecm.posterior.spike_slab.conditionals import run_sweeps
+from pm_bvecm.posterior.spike_slab.guide import Guide
 from pm_bvecm.posterior.spike_slab.problem import Problem
 
 
@@ -30,29 +31,29 @@ def dispersed(problem: Problem, mode: Array, chain: int, rng: np.random.Generato
     return State(mode * (chain % 2 == 0) + noise, theta, variance)
 
 
-def advance(problem: Problem, state: State, sweeps: int, rng: np.random.Generator) -> State:
-    """Return the next ``sweeps`` draws after ``state``."""
-    design, simple = problem.design, problem.options.simple
-    if simple and sweeps > 1:  # a shared variance ties the equations together at every sweep
-        runs = [advance(problem, state, 1, rng)]
-        runs.extend(advance(problem, runs[-1].last(), 1, rng) for _ in range(sweeps - 1))
-        return State(*map(np.concatenate, zip(*runs, strict=True)))
-    shape, scale = problem.variance_prior
-    columns = design.totals, problem.spike_rate, problem.options.slab_rate, *problem.theta_prior
-    table = np.column_stack(np.broadcast_arrays(*columns, shape + design.n_obs / 2, scale))
-    start = state.coefficients.T
-    draws, theta, variance, squares = run_sweeps(
-        rng,
-        design.gram,
-        design.cross,
-        start,
-        design.cross - start @ design.gram,
-        state.theta,
-        state.variance,
-        table,
-        int(sweeps),
-        not simple,
-    )
-    if simple:
-        variance[:] = (scale + squares.sum() / 2) / rng.gamma(shape + design.response.size / 2)
-    return State(draws.transpose(0, 2, 1), theta, variance)
+class Sampler:
+    """What all chains of a `Problem` share. It holds no state, so threads may share it."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.guide = problem, Guide.of(problem)
+        design, (shape, scale) = problem.design, problem.variance_prior
+        shear = np.minimum(1, self.guide.spike_variance * problem.spike_rate**2 / 2)
+        columns = (
+            *(design.totals, problem.spike_rate, problem.options.slab_rate, *problem.theta_prior),
+            *(design.n_obs / 2, shape + design.n_obs / 2, scale),
+            *(self.guide.totals, shear, self.guide.ridge),
+        )
+        self.table = np.column_stack(np.broadcast_arrays(*columns))
+
+    def advance(self, state: State, sweeps: int, rng: np.random.Generator) -> State:
+        """Return the next ``sweeps`` draws after ``state``."""
+        design, guide, start = self.problem.design, self.guide, state.coefficients.T
+        squares = design.totals - (start * (2 * design.cross - start @ design.gram)).sum(axis=1)
+        draws, theta, variance = run_sweeps(
+            rng,
+            *(design.gram, design.cross, start, state.theta, state.variance, squares, self.table),
+            *(guide.gram, guide.cross, guide.log_prior, guide.sets, guide.chances),
+            int(sweeps),
+            self.problem.options.simple,
+        )
+        return State(draws.transpose(0, 2, 1), theta, variance)

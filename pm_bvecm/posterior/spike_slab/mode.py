@@ -11,7 +11,8 @@ from scipy import optimize, special
 
 from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, check_choice
-from map_em.spike_slab.em import THETA_FLOOR, run_em
+from map_em.spike_slab.em import THETA_FLOOR
+from map_em.spike_slab.restarts import highest_mode
 from pm_bvecm.posterior.spike_slab.model import build_model, problem_of
 from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support.dims import BASIS, EQUATION, SERIES
@@ -54,7 +55,7 @@ def find_map(source: Any, *, start: str = "em") -> xr.Dataset:
     variance = np.ones(design.n_series)
     if start == "em":
         options = replace(problem.options, posterior_mode=True)
-        mode = run_em(design, problem.spike_rate, options, variance_prior=problem.variance_prior)
+        mode = highest_mode(design, problem.spike_rate, options, problem.variance_prior)
         coefficients, theta, variance = mode.coefficients, mode.theta, mode.variance
     rest = {"sigma2_log__": np.log(variance[0] if simple else variance)}
     if not simple:

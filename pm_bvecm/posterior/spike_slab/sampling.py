@@ -13,7 +13,7 @@ from map_em.errors import ModelWarning, check_choice
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm.data.panel import positions
 from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
-from pm_bvecm.posterior.spike_slab.gibbs import State, advance, dispersed
+from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State, dispersed
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.posterior.spike_slab.recorder import Recorder, affordable_equations
 from pm_bvecm.record import Record
@@ -24,7 +24,7 @@ from pm_bvecm.support.progress import reporting
 
 CONDITIONAL = "The posterior, and so its rank, is conditional on a basis chosen from the same data."
 #: Coefficient draws in one compiled call: a fraction of a second, so interrupts are seen soon.
-CHUNK = 1_000_000
+CHUNK = 3_000_000
 #: Coefficients that get ArviZ's full diagnostics. All others get the classical R-hat.
 MONITORED = 300
 
@@ -102,7 +102,7 @@ def _warn_of_overfit(record: Record, rank: int) -> None:
 
 def _chunks(problem: Problem, total: int) -> list[slice]:
     size = max(
-        1, min(CHUNK // problem.design.cross.size, 10 * CHUNK // problem.design.response.size)
+        1, min(CHUNK // problem.design.cross.size, 2 * CHUNK // problem.design.response.size)
     )
     return [slice(first, min(first + size, total)) for first in range(0, total, size)]
 
@@ -115,8 +115,10 @@ def _run_gibbs(
     tune: int,
     progress: Progress,
 ) -> None:
+    sampler = Sampler(problem)
+
     def run(chunk: slice, record: bool, chain: int) -> State:
-        drawn = advance(problem, states[chain], chunk.stop - chunk.start, rngs[chain])
+        drawn = sampler.advance(states[chain], chunk.stop - chunk.start, rngs[chain])
         if record:
             recorder.add(chain, chunk.start, drawn, rngs[chain])
         return drawn.last()

@@ -7,7 +7,7 @@ import pm_bvecm as bv
 from map_em import Options, inclusion
 from map_em.spike_slab.design import Design
 from pm_bvecm.posterior.spike_slab import recorder
-from pm_bvecm.posterior.spike_slab.gibbs import State, advance
+from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 from pm_bvecm.support import memory
 from pm_bvecm.support.compat import arviz
@@ -22,9 +22,8 @@ def test_gibbs_matches_numerical_integration(simple):
     design = Design(response[:, None], regressors, np.eye(2), None)
     options = Options(spike_rate=15, prior_b=2, simple=simple, initial_theta=0.3)
     start = State(np.zeros((2, 1)), np.array([0.3]), np.ones(1))
-    draws = advance(
-        Problem(design, options, (0.0, 0.0), {}), start, 20_000 if simple else 200_000, rng
-    )
+    sampler = Sampler(Problem(design, options, (0.0, 0.0), {}))
+    draws = sampler.advance(start, 20_000 if simple else 200_000, rng)
 
     grid = np.linspace(-4, 4, 1601)
     x, y = np.meshgrid(grid, grid, indexing="ij")
