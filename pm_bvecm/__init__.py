@@ -17,6 +17,7 @@ _HOMES = {
     "Fit": "pm_bvecm.result",
     "InputError": "map_em.errors",
     "ModelWarning": "map_em.errors",
+    "Priors": "pm_bvecm.posterior.priors",
     "SpikeSlabGibbs": "pm_bvecm.posterior.spike_slab.step",
     "SpikeSlabLasso": "pm_bvecm.posterior.spike_slab.distribution",
     "backtest": "pm_bvecm.portfolio.split",
@@ -25,6 +26,7 @@ _HOMES = {
     "check_posterior": "pm_bvecm.posterior.checks",
     "clean": "pm_bvecm.data.cleaning",
     "compare": "pm_bvecm.posterior.spike_slab.comparison",
+    "compare_models": "pm_bvecm.posterior.selection",
     "example": "pm_bvecm.study.examples",
     "find_map": "pm_bvecm.posterior.spike_slab.mode",
     "find_pairs": "pm_bvecm.pairs",
@@ -33,7 +35,7 @@ _HOMES = {
     "read_panel": "pm_bvecm.data.reading.read",
     "screen": "pm_bvecm.data.adf",
     "simulate": "pm_bvecm.study.scenarios",
-    "summarize_relations": "pm_bvecm.posterior.relations.sampling",
+    "summarize_relations": "pm_bvecm.posterior.relations.table",
     "walk_forward": "pm_bvecm.portfolio.rolling",
 }
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "Fit",
     "InputError",
     "ModelWarning",
+    "Priors",
     "SpikeSlabGibbs",
     "SpikeSlabLasso",
     "backtest",
@@ -50,6 +53,7 @@ __all__ = [
     "check_posterior",
     "clean",
     "compare",
+    "compare_models",
     "example",
     "find_map",
     "find_pairs",
@@ -74,8 +78,10 @@ if TYPE_CHECKING:
     from pm_bvecm.portfolio.rolling import walk_forward
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.posterior.checks import check_posterior
+    from pm_bvecm.posterior.priors import Priors
     from pm_bvecm.posterior.relations.model import build_relations_model
-    from pm_bvecm.posterior.relations.sampling import summarize_relations
+    from pm_bvecm.posterior.relations.table import summarize_relations
+    from pm_bvecm.posterior.selection import compare_models
     from pm_bvecm.posterior.spike_slab.comparison import compare
     from pm_bvecm.posterior.spike_slab.distribution import SpikeSlabLasso
     from pm_bvecm.posterior.spike_slab.mode import find_map

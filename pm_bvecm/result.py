@@ -14,6 +14,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.vecm.residuals import loading_errors, weight_errors
 from pm_bvecm import estimates, summary, tables, weights
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.record import Record, Settings
 
 if TYPE_CHECKING:
@@ -278,9 +279,11 @@ class Fit:
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
-            After chain and draw, its posterior has ``Pi`` (equation, series) in the data's units,
-            ``rank`` and ``n_relations``. ``R`` and ``inclusion`` (basis, equation), ``theta`` and
-            ``sigma2`` (series) are for changes divided by ``fit.idata.constant_data["scale"]``.
+            After chain and draw, its posterior has ``Pi`` (equation, series) and the errors'
+            standard deviation ``sigma`` (series) in the data's units, ``rank`` and ``n_relations``.
+            ``R`` and ``inclusion`` (basis, equation), ``theta`` and ``sigma2`` (series) are for
+            changes divided by ``fit.idata.constant_data["scale"]``. The log-likelihood and the
+            predictive draws are of the changes in the data's units.
 
         References
         ----------
@@ -316,6 +319,8 @@ class Fit:
         sampler: str = "gibbs",
         random_seed: int | None = 0,
         progressbar: bool = False,
+        errors: str = "auto",
+        priors: Priors = DEFAULT_PRIORS,
     ) -> Any:
         """Sample the VECM with correlated errors, given the rank and each relation's series.
 
@@ -329,6 +334,12 @@ class Fit:
             Seeds the chains.
         progressbar
             Show progress on standard error.
+        errors
+            "normal"; "student_t"; or "volatile", which is Student-t with a stochastic volatility
+            that all series share. "auto" chooses from the fit's residuals, and the choice is in
+            ``posterior.attrs["errors"]``.
+        priors
+            The `Priors`.
 
         Returns
         -------
@@ -336,15 +347,27 @@ class Fit:
             A posterior in the data's units, with those of these that the model has:
 
             ``alpha``, ``beta`` (series, relation), ``half_life`` (relation)
-                As in the fit.
+                As in the fit. A half-life longer than the sample is given as `n_obs`.
             ``gamma`` (lag, equation, series), or (lag, series) for own lags
-                The coefficients of the lagged changes.
+                The coefficients of the lagged changes. ``lag_size`` (lag, equation) is the size of
+                each lag's effect, for shocks of one standard deviation.
             ``inside`` (inside_term, relation), ``outside`` (term, series)
                 Those of the terms restricted to the relations, and of the unrestricted ones.
             ``cov`` (core, core_bis)
                 The errors' covariance. Among many series, it covers only those in a relation or
                 adjusting to one. The others have a ``variance`` (outer), and common factors with
-                ``factor_loadings`` (series, factor) add to both.
+                ``factor_loadings`` (series, factor) add to both. ``sigma`` (series) is each
+                error's standard deviation.
+            ``nu``, ``volatility_persistence``, ``volatility_step``, ``volatility_long_run``
+                The degrees of freedom, and the autoregression of the log variance. The group
+                ``latent`` has ``volatility`` (time), the factor on ``sigma``.
+
+            The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
+            the changes, one row ahead.
+
+        References
+        ----------
+        Koop, León-González and Strachan (2010), Econometric Reviews 29, 224-242.
 
         Examples
         --------
@@ -355,7 +378,88 @@ class Fit:
         """
         from pm_bvecm.posterior.relations.sampling import sample_relations
 
-        return sample_relations(self.record, draws, tune, chains, sampler, random_seed, progressbar)
+        return sample_relations(
+            self.record, draws, tune, chains, sampler, random_seed, progressbar, errors, priors
+        )
+
+    def rank_posterior(
+        self,
+        priors: Priors = DEFAULT_PRIORS,
+        random_seed: int | None = 0,
+        *,
+        errors: str = "auto",
+        progressbar: bool = False,
+    ) -> pd.Series:
+        """Return the probability of each rank, whatever rank and relations this fit has.
+
+        Up to 12 series it comes from each rank's marginal likelihood, with this fit's terms and
+        its number of lags. All series may then be in all relations, whatever ``groups`` says. The
+        answer depends on the prior: see `rank_sensitivity`. Among more series, or with too few
+        rows, it is built from the search's probabilities for single relations.
+
+        Parameters
+        ----------
+        priors
+            The `Priors`. Its ``half_life`` says what counts as a relation.
+        random_seed
+            Seeds the simulation.
+        errors
+            As in `sample_relations`. Unless they are "normal", volatile rows get less weight.
+        progressbar
+            Show progress on standard error.
+
+        Returns
+        -------
+        pandas.Series
+            Probabilities by rank. Its ``attrs`` hold their Monte Carlo ``standard_error``, the
+            ``method``, and a ``note`` on what it covers. Marginal likelihoods add ``errors`` and
+            each rank's ``log_bayes_factor`` over rank 0, which is -inf for hopeless ranks.
+
+        References
+        ----------
+        Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers", JRSS B 68, 411-436.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> int(bv.fit(bv.simulate(n_series=4, rank=1).data).rank_posterior().idxmax())
+        1
+        """
+        from pm_bvecm.posterior.rank.probabilities import rank_posterior
+
+        return rank_posterior(self.record, priors, random_seed, errors, progressbar)
+
+    def rank_sensitivity(
+        self,
+        priors: Priors = DEFAULT_PRIORS,
+        random_seed: int | None = 0,
+        *,
+        errors: str = "auto",
+        progressbar: bool = False,
+    ) -> pd.DataFrame:
+        """Repeat `rank_posterior` with each setting of the prior three times smaller and larger.
+
+        Parameters
+        ----------
+        priors, random_seed, errors, progressbar
+            As in `rank_posterior`. There can be up to 12 series.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Probabilities, with a row for each prior and a column for each rank. The first row is
+            "as given". ``attrs["standard_error"]`` is the largest Monte Carlo error.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> table = bv.fit(bv.simulate(n_series=3, rank=1).data).rank_sensitivity()
+        >>> set(table.idxmax(axis=1).tolist())
+        {1}
+        """
+        from pm_bvecm.posterior.rank.probabilities import rank_sensitivity
+
+        return rank_sensitivity(self.record, priors, random_seed, errors, progressbar)
 
     def forecast(
         self, steps: int, *, exog: Any = None, posterior: Any = None, random_seed: int | None = 0
@@ -369,7 +473,8 @@ class Fit:
         exog
             The exogenous regressors' next ``steps`` rows, if the model has any.
         posterior
-            A result of this fit's `sample_relations`. By default that is called.
+            A result of this fit's `sample_relations`, or of sampling `build_relations_model`. By
+            default the former is called. The shocks have its tails, and its volatility runs on.
         random_seed
             Seeds the shocks, and that call.
 

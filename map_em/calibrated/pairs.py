@@ -41,21 +41,31 @@ def rank_pairs(
 ) -> Pairs:
     """Score the most promising pairs within ``groups``, on the data and on bootstrap panels."""
     with single_threaded_blas():
-        return _ranked(
-            System(panel, Terms(), Lags.uniform(0, panel.shape[1])), groups, random_seed, progress
-        )
+        return _ranked(panel, groups, random_seed, progress)
+
+
+def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Return only the series and the probabilities of `rank_pairs`, which need no bootstrap."""
+    if max(map(len, groups), default=0) < 2:
+        return np.empty((0, 2), int), np.empty(0)
+    search, scores, series = _scored(panel, groups)
+    return series, _probabilities(scores, search)
+
+
+def _scored(panel: Array, groups: tuple[Array, ...]) -> tuple[Search, Array, Array]:
+    system = System(panel, Terms(), Lags.uniform(0, panel.shape[1])).standardised()
+    search = Search(system, groups, max(FEWEST, system.n_series), (PAIR,))
+    search = replace(search, system=replace(system, lags=lags_for(search)))
+    found = search.run()[PAIR]
+    scores, series = _best_first(found.scores, found.sets)
+    return search, *_best_first(_given_better_pairs(scores, series, search), series)
 
 
 def _ranked(
-    system: System, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
+    panel: Array, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
 ) -> Pairs:
-    unit, system = system.typical_change, system.standardised()
-    search = Search(system, groups, max(FEWEST, system.n_series), (PAIR,))
-    system = replace(system, lags=lags_for(search))
-    search = replace(search, system=system)
-    found = search.run()[PAIR]
-    scores, series = _best_first(found.scores, found.sets)
-    scores, series = _best_first(_given_better_pairs(scores, series, search), series)
+    search, scores, series = _scored(panel, groups)
+    unit, system = np.diff(panel, axis=0).std(axis=0), search.system
     null = Null(search, np.random.default_rng(random_seed), DRAWS, None, progress)
     null.extend(DRAWS)
     shares = np.exp(-null.strength(PAIR, scores)) / np.arange(1, len(scores) + 1)

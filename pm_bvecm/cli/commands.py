@@ -61,7 +61,7 @@ def sample(
     path: str | None,
     **arguments: Any,
 ) -> None:
-    """Sample the posterior, print diagnostics and write the draws."""
+    """Sample the posterior, write the draws, and print diagnostics and each rank's probability."""
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.storage.netcdf import write_groups
@@ -82,7 +82,8 @@ def sample(
         progressbar=inputs.progressbar,
     )
     write_groups(groups_of(idata), {}, path)
-    click.echo(output.posterior_text(fit, idata))
+    ranks = fit.rank_posterior(random_seed=inputs.seed, progressbar=inputs.progressbar)
+    click.echo(output.posterior_text(fit, idata, ranks))
     click.echo(f"Wrote {path}", err=True)
 
 

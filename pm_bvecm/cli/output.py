@@ -63,8 +63,8 @@ def fit_json(fit: Fit) -> str:
     return json.dumps(content, allow_nan=False)
 
 
-def posterior_text(fit: Fit, idata: Any) -> str:
-    """Return the diagnostics, the comparison with MAP-EM and the posterior checks."""
+def posterior_text(fit: Fit, idata: Any, ranks: pd.Series) -> str:
+    """Return the diagnostics, the comparison with MAP-EM and ``ranks``, and the checks."""
     from pm_bvecm.posterior.checks import check_posterior
     from pm_bvecm.posterior.spike_slab.comparison import compare
 
@@ -77,7 +77,7 @@ def posterior_text(fit: Fit, idata: Any) -> str:
     blocks = [
         "\n".join(headline(fit.record)),
         diagnostics,
-        str(compare(fit, idata)),
+        str(compare(fit, idata, ranks=ranks)),
         table(check_posterior(fit, idata)),
     ]
     return "\n\n".join(blocks)

@@ -1,1 +1,1 @@
-"""The VECM given its relations: parameter draws, forecasts and impulse responses."""
+"""What follows from the posterior given the relations: forecasts and impulse responses."""

@@ -13,7 +13,8 @@ from map_em.errors import InputError, check_count
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.calendar import continued
 from pm_bvecm.data.panel import as_panel, is_dated
-from pm_bvecm.dynamics.parameters import Parameters, draw_count
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 from pm_bvecm.support.text import when
@@ -46,11 +47,12 @@ def forecast(
         f"A forecast of {record.n_series} series over {steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
-    parameters, coords = Parameters.of(record, posterior, random_seed)
+    parameters, coords = parameters_for(record, posterior, random_seed)
     rng = np.random.default_rng(random_seed)
     paths = np.empty((len(parameters), steps, record.n_series))
     for rows, batch in parameters.batches(steps):
-        paths[rows] = project(batch, record.system.panel, terms, batch.shocks(rng, steps))
+        shocks = batch.shocks(rng, steps, batch.future_volatility(rng, steps))
+        paths[rows] = project(batch, record.system.panel, terms, shocks)
     np.exp(paths, out=paths, where=record.logged)
     coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(record.series)}
     result = xr.DataArray(

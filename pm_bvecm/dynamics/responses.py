@@ -9,7 +9,8 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.errors import check_choice, check_count
 from pm_bvecm.data.panel import positions
-from pm_bvecm.dynamics.parameters import Parameters, draw_count
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 
@@ -100,7 +101,7 @@ def _labelled(
         f"{len(responses)} responses to {len(shocks)} shocks",
         "Name the series that matter in shocks= and responses=.",
     )
-    parameters, coords = Parameters.of(record, posterior, random_seed)
+    parameters, coords = parameters_for(record, posterior, random_seed)
     values = np.empty((len(parameters), *shape))
     widest = max(
         len(responses), len(steps), len(shocks), (shocks.max() + 1) * (kind == "orthogonalised")

@@ -2,7 +2,7 @@
 
 from pm_bvecm.plots.dynamics import fan_chart, impulse_response, variance_shares
 from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
-from pm_bvecm.plots.posterior import comparison
+from pm_bvecm.plots.posterior import comparison, rank_posterior
 from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores, spreads
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "rank_histogram",
     "rank_over_time",
     "rank_path",
+    "rank_posterior",
     "scores",
     "spreads",
     "top_weights",

@@ -1,13 +1,55 @@
-"""MAP-EM against sampling, in four panels."""
+"""Plots of posteriors: of the rank, and beside MAP-EM."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from pm_bvecm.plots.common import panels, whole_numbers
+from map_em.errors import InputError
+from pm_bvecm.plots.common import axes, panels, whole_numbers
 from pm_bvecm.posterior.spike_slab.comparison import Comparison
 from pm_bvecm.support.text import plot_label
+
+
+def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Plot the probability of each rank, and what other priors make of it.
+
+    Parameters
+    ----------
+    ranks
+        The result of `Fit.rank_posterior`, which gets error bars of two Monte Carlo errors, or of
+        `Fit.rank_sensitivity`, which gets a mark for each other prior.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> ax = bv.plots.rank_posterior(bv.fit(bv.simulate(n_series=4, rank=1).data).rank_posterior())
+    """
+    if not isinstance(ranks, pd.Series | pd.DataFrame):
+        raise InputError("ranks must be from fit.rank_posterior() or fit.rank_sensitivity().")
+    ax = axes(ax)
+    if isinstance(ranks, pd.Series):
+        errors = pd.Series(ranks.attrs.get("standard_error", []), dtype=float).reindex(ranks.index)
+        ax.bar(ranks.index, ranks, yerr=2 * errors.fillna(0), alpha=0.7)
+    else:
+        ax.bar(ranks.columns, ranks.iloc[0], color="0.8", label=plot_label(ranks.index[0]))
+        shifts = np.linspace(-0.3, 0.3, len(ranks) - 1)
+        for number, (name, row) in enumerate(ranks.iloc[1:].iterrows()):
+            style = f"C{number // 2}{'v^'[number % 2]}"
+            ax.plot(row.index + shifts[number], row, style, label=plot_label(name), clip_on=False)
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+    ax.set(xlabel="rank", ylabel="probability", title="Posterior of the rank", ylim=(0, 1.03))
+    whole_numbers(ax.xaxis)
+    return ax
 
 
 def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
@@ -48,12 +90,11 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     support.set(
         title="Inclusion probability", yticks=[], xlim=(-0.05, 1.05), ylim=intervals.get_ylim()
     )
-    for shift, colour, name in zip((-0.2, 0.2), ("C3", "C0"), result.ranks, strict=True):
-        ranks.bar(
-            result.ranks.index + shift, result.ranks[name], 0.4, color=colour, alpha=0.7, label=name
-        )
-    ranks.set(title="Rank (posterior: given the basis)", ylabel="share", ylim=(0, 1.3))
-    ranks.legend(loc="upper center", ncols=2, fontsize="small", columnspacing=0.6)
+    shares = result.all_ranks().rename(columns={"posterior": "posterior given the basis"})
+    for shift, colour, name in zip((-0.27, 0, 0.27), ("C3", "C0", "C2"), shares, strict=True):
+        ranks.bar(shares.index + shift, shares[name], 0.27, color=colour, alpha=0.7, label=name)
+    ranks.set(title="Rank", ylabel="share", ylim=(0, 1.4), yticks=np.linspace(0, 1, 6))
+    ranks.legend(loc="upper center", fontsize="small")
     whole_numbers(ranks.xaxis)
     bars = seconds.bar(result.seconds.index, result.seconds, color=["C3", "C0"], alpha=0.7)
     seconds.bar_label(bars, fmt="%.2f")

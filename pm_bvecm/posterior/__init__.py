@@ -1,1 +1,1 @@
-"""The hierarchical spike-and-slab VECM: its PyMC model, its sampler and its checks."""
+"""The posteriors: of the spike-and-slab VECM, of the VECM given its relations, and of the rank."""

@@ -1,15 +1,24 @@
-"""Posterior predictive checks of what the spike-and-slab VECM assumes."""
+"""Posterior predictive checks of what either model assumes."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from map_em.arrays import Array, unit_columns
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.results import EITHER, draws_of
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import posterior_groups
+from pm_bvecm.support.compat import groups_of
+from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 
 ALARM = 0.01
+REPLICATIONS = 400
+
+#: The errors that a draw leaves of the data, and errors drawn afresh, in the data's units.
+Errors = Iterator[tuple[Array, Array]]
 
 
 def _residual_statistics(residuals: Array) -> dict[str, float]:
@@ -27,10 +36,11 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
     }
 
 
-def _statistics(record: Record, changes: Array, expected: Array) -> dict[str, float]:
-    found = _residual_statistics(changes - expected)
-    beta = record.vecm.beta
-    spreads, moves = record.system.net_levels @ beta, changes * record.design.scale @ beta
+def _statistics(record: Record, errors: Array, residuals: Array) -> dict[str, float]:
+    """Describe the data that has ``errors`` in place of its ``residuals``."""
+    found, beta, design = _residual_statistics(errors), record.vecm.beta, record.design
+    spreads = record.system.net_levels @ beta
+    moves = (design.response * design.scale - residuals + errors) @ beta
     for part, rows in (("first", slice(len(moves) // 2)), ("second", slice(len(moves) // 2, None))):
         centred = spreads[rows] - spreads[rows].mean(axis=0)
         slopes = -(centred * moves[rows]).sum(axis=0) / (centred**2).sum(axis=0)
@@ -41,10 +51,43 @@ def _statistics(record: Record, changes: Array, expected: Array) -> dict[str, fl
     return found
 
 
-def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
-    """Compare the data with replications from the spike-and-slab posterior.
+def _spread_over(count: int) -> Array:
+    return np.linspace(0, count - 1, min(count, REPLICATIONS)).astype(int)
 
-    The model assumes independent normal errors, so the residuals are checked for autocorrelation,
+
+def _relations_errors(record: Record, draws: xr.Dataset, rng: np.random.Generator) -> Errors:
+    parameters = Parameters.of(record, draws)
+    for _, batch in parameters[_spread_over(len(parameters))].batches(record.n_obs):
+        fresh = batch.shocks(rng, record.n_obs, batch.volatility).mT
+        yield from zip(batch.residuals(record.system), fresh, strict=True)
+
+
+def _spike_slab_errors(
+    record: Record, draws: xr.Dataset, idata: Any, rng: np.random.Generator
+) -> Errors:
+    design, whole = record.design, draws.sizes[EQUATION] == record.n_series
+    if not whole:  # R was kept for some equations only, and its predictions for some draws
+        groups = groups_of(idata)
+        draws = draws.sel({DRAW: groups["fitted"][DRAW]})
+        # The first release stored scaled changes, and no sigma.
+        unit = 1 if "sigma" in draws else design.scale
+    for place in _spread_over(draws.sizes[CHAIN] * draws.sizes[DRAW]):
+        chain, draw = divmod(place, draws.sizes[DRAW])
+        one = draws.isel({CHAIN: chain, DRAW: draw})
+        if whole:
+            values = one["R"].transpose(BASIS, EQUATION).to_numpy()
+            residuals = (design.response - design.regressors @ values) * design.scale
+        else:
+            fitted = groups["fitted"]["changes"][chain, draw].to_numpy()
+            residuals = (groups["observed_data"]["changes"].to_numpy() - fitted) * unit
+        sigma = np.sqrt(one["sigma2"].to_numpy()) * design.scale
+        yield residuals, sigma * rng.standard_normal(residuals.shape)
+
+
+def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
+    """Compare the data with replications from a posterior of either model.
+
+    Each draw's residuals are set beside errors drawn from the model, for autocorrelation,
     cross-correlation, heavy tails and clustered volatility. A stationary spread closes the same
     share of its gap in both halves of the sample, which the "reversion" rows check.
 
@@ -53,15 +96,15 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     fit
         A `Fit`.
     idata
-        The result of its `Fit.sample`.
+        The result of its `Fit.sample` or `Fit.sample_relations`, or of sampling its `build_model`
+        or `build_relations_model`.
 
     Returns
     -------
     pandas.DataFrame
-        By statistic, none of which has a unit: the ``observed`` value, the central 90% of the
-        replications (``low`` to ``high``), the two-sided ``p_value``, and ``ok``, which is false
-        below 0.01. With many series there are few replications, so an observed value beyond all
-        of them counts as 0.
+        By statistic, none of which has a unit: the ``observed`` value, the range ``low`` to
+        ``high`` in which the model expects it with 99% probability, the two-sided ``p_value``, and
+        ``ok``: whether it lies in that range. There are up to 400 replications.
 
     References
     ----------
@@ -75,22 +118,18 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     True
     """
     record = Record.of(fit)
-    groups = posterior_groups(record, idata, "fitted", "fit.sample()")
-    shape = (-1, *record.design.response.shape)
-    expected = groups["fitted"]["changes"].to_numpy().reshape(shape)
-    replicated = groups["posterior_predictive"]["changes"].to_numpy().reshape(shape)
-    seen = pd.DataFrame([_statistics(record, record.design.response, mean) for mean in expected])
-    drawn = pd.DataFrame(
-        [_statistics(record, *pair) for pair in zip(replicated, expected, strict=True)]
+    draws, rng = draws_of(idata, EITHER, record), np.random.default_rng(0)
+    errors = (
+        _spike_slab_errors(record, draws, idata, rng)
+        if "R" in draws
+        else _relations_errors(record, draws, rng)
     )
-    above = (drawn >= seen).mean()
-    p_value = 2 * np.minimum(above, 1 - above)
-    return pd.DataFrame(
-        {
-            "observed": seen.mean(),
-            "low": drawn.quantile(0.05),
-            "high": drawn.quantile(0.95),
-            "p_value": p_value,
-            "ok": p_value >= ALARM,
-        }
-    ).rename_axis("check")
+    rows = [[_statistics(record, one, pair[0]) for one in pair] for pair in errors]
+    seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
+    # The observed value depends on the draw too, so each replication is set beside its own.
+    gaps, observed = drawn - seen, seen.mean()
+    p_value = 2 * np.minimum((gaps >= 0).mean(), (gaps <= 0).mean())
+    low, high = np.quantile(gaps, [ALARM / 2, 1 - ALARM / 2], axis=0, method="inverted_cdf")
+    table = {"observed": observed, "low": observed + low, "high": observed + high}
+    table |= {"p_value": p_value.clip(upper=1), "ok": (low <= 0) & (high >= 0)}
+    return pd.DataFrame(table).rename_axis("check")

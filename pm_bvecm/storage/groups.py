@@ -1,7 +1,7 @@
 """A fit as labelled xarray groups, and back. This is both ``fit.idata`` and the stored format."""
 
-import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from map_em.calibrated.evidence import Evidence
-from map_em.errors import InputError
 from map_em.methods import Basis, Estimate
 from map_em.options import Options
 from map_em.spike_slab.algorithm1 import RankPath
@@ -20,7 +19,6 @@ from map_em.vecm.loadings import Vecm
 from map_em.vecm.system import Lags
 from pm_bvecm.record import Record, Settings
 from pm_bvecm.support import labels
-from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import (
     BASIS,
     EQUATION,
@@ -134,7 +132,7 @@ def coordinates(record: Record) -> dict[str, Any]:
 
 
 def dataset(
-    variables: dict[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]
+    variables: Mapping[str, tuple[tuple[str, ...], Any]], coords: dict[str, Any]
 ) -> xr.Dataset:
     """Build a Dataset with those of ``coords`` that its variables use."""
     used = {dim for names, _ in variables.values() for dim in names}
@@ -197,27 +195,3 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         float(attrs["seconds"]),
         Estimate(lags=lags, **parts),
     )
-
-
-def fingerprints(record: Record) -> dict[str, str]:
-    """Return short hashes that tell one fit from another, and survive saving."""
-    settings, exog = record.settings, record.system.terms.exog
-    parts = (record.system.panel, record.vecm.beta, record.estimate.mode.spike_rate)
-    model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
-    contents = {
-        "fit": b"".join(part.tobytes() for part in parts) + model,
-        "exog": b"" if exog is None else exog.tobytes(),
-    }
-    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
-
-
-def posterior_groups(record: Record, idata: Any, needed: str, origin: str) -> dict[str, xr.Dataset]:
-    """Return the groups of ``idata``, provided that ``origin`` drew them for this very fit."""
-    groups = groups_of(idata) if hasattr(idata, "posterior") else {}
-    if not groups or (needed not in groups and needed not in groups["posterior"]):
-        raise InputError(f"The posterior must be the result of {origin}.")
-    ours, theirs = fingerprints(record), groups["posterior"].attrs
-    # Posteriors that were stored with format version 1 have no hash of exog.
-    if theirs.get("fit") != ours["fit"] or theirs.get("exog", ours["exog"]) != ours["exog"]:
-        raise InputError(f"The posterior belongs to another fit. Call {origin} on this one.")
-    return groups

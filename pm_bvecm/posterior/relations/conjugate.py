@@ -1,201 +1,216 @@
-"""Conjugate draws from a `Specification`, one block after another.
+"""Draws from a `Specification`, one block after another, for all chains at once.
 
-The shared regressors have a flat prior and are integrated out, then drawn given the rest. Levels
-and constants are so collinear that the chain would otherwise crawl.
+Given each row's weight and the factors, the model is a normal regression. The coefficients C of the
+shared regressors and the factors have a conjugate prior, so they are integrated out of the cross
+products, and drawn last. Levels and lags are so collinear that the chains would otherwise crawl.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from map_em.arrays import (
-    Array,
-    least_squares,
-    orthonormal_basis,
-    project_out,
-    svd,
-    triangular_factor,
-)
-from pm_bvecm.posterior.relations.specification import (
-    COVARIANCE_SCALE,
-    FACTOR_PRIOR,
-    LAG_SD,
-    LOADING_SD,
-    Specification,
-)
+from map_em.arrays import Array, svd
+from pm_bvecm.posterior.relations.long_run import LongRun, Rng, draw_normal
+from pm_bvecm.posterior.relations.row_scales import RowScales
+from pm_bvecm.posterior.relations.specification import EXTRA_FREEDOM, FACTOR_VARIANCE, Specification
 
-Rng = np.random.Generator
+#: Chains start with this multiple of the errors' covariance, which scatters their first draws.
+SCATTER = 4.0
+#: Alpha and beta mix slowest, so up to this rank each sweep draws them twice.
+CHEAP_RANK = 6
 
 
-def _normal(rng: Rng, precision: Array, shift: Array) -> Array:
-    """Draw from the normal with the given precision and mean ``precision^-1 shift``, or a stack."""
-    root = np.linalg.cholesky(precision)
-    noise = root @ rng.standard_normal((*shift.shape, 1))
-    return np.linalg.solve(precision, shift[..., None] + noise)[..., 0]
+def _inverse_wishart(rng: Rng, squares: Array, n_obs: int) -> Array:
+    """Draw a stack of roots, with ``root' root`` the covariance, by Bartlett's method."""
+    size = squares.shape[1]
+    freedom = n_obs + size + EXTRA_FREEDOM - np.arange(size)
+    bartlett = rng.standard_normal(squares.shape) * np.tri(size, k=-1)
+    bartlett += np.sqrt(rng.chisquare(freedom, squares.shape[:2]))[:, None] * np.eye(size)
+    return np.linalg.solve(bartlett, np.linalg.cholesky(squares).mT)
 
 
-def _regression(rng: Rng, regressors: Array, response: Array, variances: Array, sd: float) -> Array:
-    """Draw coefficients (equation, regressor) of independent equations under a N(0, sd^2) prior."""
-    values, vectors = np.linalg.eigh(regressors.T @ regressors)
-    precision = values / variances[:, None] + sd**-2
-    mean = (response.T @ regressors @ vectors) / variances[:, None] / precision
-    return (mean + rng.standard_normal(mean.shape) / np.sqrt(precision)) @ vectors.T
+def _principal_factors(changes: Array, count: int) -> Array:
+    """Return principal components, scaled so that their loadings have the size of the prior's."""
+    left, values, _ = svd(changes)
+    sizes = values[:, :count] / np.sqrt((values[:, count:] ** 2).sum(axis=1, keepdims=True))
+    return left[..., :count] * sizes[:, None] * np.sqrt(changes.shape[1])
 
 
-class Chain:
-    """One chain's state, on data net of the shared regressors."""
+class Chains:
+    """The state of all chains: every array of it starts with an axis for them.
 
-    def __init__(self, spec: Specification, rng: Rng) -> None:
+    ``root' root`` is the core's scale matrix. The changes may differ by chain, to test the sampler.
+    """
+
+    def __init__(self, spec: Specification, count: int, rng: Rng) -> None:
         self.spec, self.rng, self.core, self.outer = spec, rng, spec.core, spec.outer
-        self.controls = orthonormal_basis(spec.shared)
-        self.freedom = len(spec.changes) - self.controls.shape[1]
-        self.used = np.flatnonzero(spec.free.any(axis=1) | spec.beta.any(axis=1))
-        lagged = spec.lagged if spec.own.any() else spec.lagged[:0]
-        blocks = [
-            spec.changes,
-            spec.levels[:, self.used],
-            *(lagged * spec.own[: len(lagged), None]),
-        ]
-        self.on_shared = [least_squares(spec.shared, block) for block in blocks]
-        self.shared_root = least_squares(spec.shared, self.controls)
-        blocks = [project_out(self.controls, block) for block in blocks]
-        if not spec.n_factors:  # only cross products matter then, and fewer rows can carry them
-            cuts = np.cumsum([block.shape[1] for block in blocks])[:-1]
-            blocks = np.hsplit(triangular_factor(np.hstack(blocks)), cuts)
-        self.changes: Array = blocks[0]
-        self.levels: Array = blocks[1]
-        self.lagged = np.array(blocks[2:]).reshape(-1, *self.changes.shape)
-        self.free = np.nonzero(spec.free[self.used])
-        self.free_gram = self.levels[:, self.free[0]].T @ self.levels[:, self.free[0]]
-        self._start()
+        changes = spec.changes.reshape(-1, *spec.changes.shape[-2:])
+        (_, self.n_obs, self.n_series), self.n_shared = changes.shape, spec.shared.shape[1]
+        self.lag, self.member = np.nonzero(spec.own_sd[:, self.core])
+        self.own_slots = sum(spec.beta.shape) + np.arange(len(self.lag))
+        own_columns = spec.lagged[self.lag, :, self.core[self.member]].T
+        known = np.c_[spec.levels @ spec.beta, spec.levels, own_columns]
+        self.columns = np.concatenate([known + 0 * changes[..., :1], changes[..., self.core]], 2)
+        self.outer_lags = np.ascontiguousarray(spec.lagged[..., self.outer])
+        self.outer_columns = [np.ascontiguousarray(changes[..., self.outer]), *self.outer_lags]
 
-    def _start(self) -> None:
-        spec, rng = self.spec, self.rng
-        n_series = self.changes.shape[1]
-        self.beta = spec.beta[self.used].copy()
-        self.beta[self.free] *= 1 + 0.02 * rng.standard_normal(len(self.free[0]))
-        self.own = np.zeros((len(self.lagged), n_series))
-        self.factors = self.changes[:, :0]
+        self.long_run = LongRun(spec, count, rng)
+        self.scales = None if spec.errors == "normal" else RowScales(spec, count, rng)
+        self.row_weights = np.ones((count, self.n_obs))
+        self.own = np.zeros((count, *spec.own_sd.shape))
+        self.root = np.tile(np.linalg.cholesky(SCATTER * spec.core_cov).T, (count, 1, 1))
+        self.whiten = np.linalg.inv(self.root)
+        self.variance = np.tile(spec.outer_variance, (count, 1))
+        self.shared: Array
+        self.loadings: Array
+        self.factors = np.zeros((count, self.n_obs, spec.n_factors))
         if spec.n_factors:
-            left = svd(self.changes)[0]
-            self.factors = left[:, : spec.n_factors] * np.sqrt(self.freedom)
-        self.loadings = self.changes.T @ self.factors / self.freedom
-        spreads = self.levels @ self.beta
-        rest = self.changes - self.factors @ self.loadings.T
-        self.alpha = least_squares(spreads, rest[:, self.core]).T
-        rest[:, self.core] -= spreads @ self.alpha.T
-        self._draw_errors(rest)
+            self.factors += _principal_factors(changes, spec.n_factors)
+        self._cross_products()
 
-    def _draw_errors(self, residuals: Array) -> None:
-        """Draw the core's inverse Wishart covariance, by Bartlett's method, and the variances."""
-        size, rng = len(self.core), self.rng
-        block = residuals[:, self.core]
-        root = np.linalg.cholesky(block.T @ block + COVARIANCE_SCALE * np.eye(size))
-        bartlett = np.tril(rng.standard_normal((size, size)), -1)
-        bartlett += np.diag(np.sqrt(rng.chisquare(self.freedom + size + 1 - np.arange(size))))
-        half = np.linalg.solve(bartlett, root.T)
-        self.cov = half.T @ half
-        self.eigenvalues, self.rotation = np.linalg.eigh(self.cov)
-        self.precision = self.rotation / self.eigenvalues @ self.rotation.T
-        squares = np.einsum("ti,ti->i", residuals, residuals)[self.outer] + COVARIANCE_SCALE
-        self.variance = squares / rng.chisquare(self.freedom + 2, len(self.outer))
+    def _cross_products(self) -> None:
+        """Weigh the rows, and take the cross products net of what C can explain."""
+        roots = np.sqrt(self.row_weights)[..., None]
+        shared = np.concatenate([self.spec.shared * roots, self.factors * roots], axis=2)
+        self.shared_root = np.linalg.cholesky(shared.mT @ shared + np.eye(shared.shape[2]))
+        self.shared_whiten = np.linalg.inv(self.shared_root)
+        columns = self.columns * roots
+        self.on_shared = self.shared_whiten @ (shared.mT @ columns)
+        self.gram = columns.mT @ columns - self.on_shared.mT @ self.on_shared
+        if len(self.outer):
+            blocks, weighted = self.outer_columns, (shared * roots).mT
+            on_shared = np.stack([self.shared_whiten @ (weighted @ x) for x in blocks], axis=1)
+            self.outer_on_shared = on_shared.transpose(0, 3, 2, 1)  # chain, series, shared, column
+            self.outer_gram = -self.outer_on_shared.mT @ self.outer_on_shared
+            for one, other in zip(*np.triu_indices(len(blocks)), strict=True):
+                total = self.row_weights[:, None] @ (blocks[one] * blocks[other])
+                self.outer_gram[..., one, other] += total[:, 0]
+                self.outer_gram[..., other, one] = self.outer_gram[..., one, other]
 
-    def _core_regression(self, regressors: Array, response: Array, sd: float) -> Array:
-        rotated = _regression(self.rng, regressors, response @ self.rotation, self.eigenvalues, sd)
-        return self.rotation @ rotated
+    def _to_errors(self) -> Array:
+        """Return the weights on ``columns`` that give the core's errors, before C."""
+        size, run = len(self.core), self.long_run
+        weights = np.zeros((len(self.own), self.columns.shape[2], size))
+        weights[:, : run.weights.shape[1]] = -run.weights @ run.alpha.mT
+        weights[:, self.own_slots, self.member] = -self.own[:, self.lag, self.core[self.member]]
+        weights[:, weights.shape[1] - size :] = np.eye(size)
+        return weights
 
-    def _draw_relations(self, target: Array) -> Array:
-        """Draw beta and then alpha for the core's ``target``, and return what they explain."""
-        rows, columns = self.free
-        self.beta[self.free] = 0
-        pull = self.precision @ self.alpha
-        shift = self.levels.T @ ((target - self.levels @ self.beta @ self.alpha.T) @ pull)
-        precision = self.free_gram * (self.alpha.T @ pull)[np.ix_(columns, columns)]
-        precision += np.diag(self.spec.weight_sd[columns] ** -2)
-        self.beta[self.free] = _normal(self.rng, precision, shift[rows, columns])
-        spreads = self.levels @ self.beta
-        self.alpha = self._core_regression(spreads, target, LOADING_SD)
-        return spreads @ self.alpha.T
+    def _draw_core(self) -> Array:
+        """Draw the core's coefficients and covariance, and return its `_to_errors`."""
+        spec, count = self.spec, self.long_run.weights.shape[1]
+        precision, member, slots = self.whiten @ self.whiten.mT, self.member, self.own_slots
+        if count:
+            cross = self.gram[:, :count, count:] @ self._to_errors()[:, count:]
+            for _ in range(2 if self.long_run.rank <= CHEAP_RANK else 1):
+                self.long_run.draw(self.gram[:, :count, :count], cross, precision)
+        if len(slots):
+            self.own[:, :, self.core] = 0
+            shift = self.gram[:, slots] @ self._to_errors() @ precision
+            joint = self.gram[:, slots[:, None], slots] * precision[:, member[:, None], member]
+            joint += np.diag(spec.own_sd[self.lag, self.core[member]] ** -2)
+            drawn = draw_normal(self.rng, joint, shift[:, np.arange(len(slots)), member])
+            self.own[:, self.lag, self.core[member]] = drawn
+        weights = self._to_errors()
+        squares = weights.mT @ self.gram @ weights + spec.core_cov
+        self.root = _inverse_wishart(self.rng, squares, self.n_obs)
+        self.whiten = np.linalg.inv(self.root)
+        return weights
 
-    def _draw_own_lags(self, target: Array) -> None:
-        used = self.spec.own
-        lag, member = np.nonzero(used[:, self.core])
-        regressors = self.lagged[lag, :, self.core[member]]
-        precision = regressors @ regressors.T * self.precision[np.ix_(member, member)]
-        shift = (regressors * (target[:, self.core] @ self.precision).T[member]).sum(axis=1)
-        prior = LAG_SD**-2
-        self.own[lag, self.core[member]] = _normal(
-            self.rng, precision + prior * np.eye(len(lag)), shift
-        )
-        having = used[0, self.outer]
-        series, variance = self.outer[having], self.variance[having, None, None]
-        regressors = self.lagged[:, :, series].transpose(2, 0, 1)
-        precision = regressors @ regressors.transpose(0, 2, 1) / variance + prior * np.eye(
-            len(used)
-        )
-        shift = (regressors @ target.T[series, :, None] / variance)[..., 0]
-        self.own[:, series] = _normal(self.rng, precision, shift).T * used[:, series]
+    def _draw_outer(self) -> Array:
+        """Draw the others' own lags and variances. Return the weights that give their errors."""
+        gram, sd = self.outer_gram, self.spec.own_sd[:, self.outer].T
+        weights = np.ones((*gram.shape[:3], 1))
+        if sd.size:  # in units of the prior deviation, which is 0 for a lag that is not there
+            scaled = gram[:, :, 1:] * sd[..., None] / self.variance[..., None, None]
+            joint = scaled[..., 1:] * sd[:, None] + np.eye(sd.shape[1])
+            drawn = sd * draw_normal(self.rng, joint, scaled[..., 0])
+            self.own[:, :, self.outer], weights[:, :, 1:, 0] = drawn.mT, -drawn
+        squares = (weights.mT @ gram @ weights)[..., 0, 0] + self.spec.outer_variance
+        self.variance = squares / self.rng.chisquare(self.n_obs + 1 + EXTRA_FREEDOM, squares.shape)
+        return weights
 
-    def _draw_factors(self, target: Array) -> None:
-        weighted = np.empty_like(self.loadings)
-        weighted[self.core] = self.precision @ self.loadings[self.core]
-        weighted[self.outer] = self.loadings[self.outer] / self.variance[:, None]
-        covariance = np.linalg.inv(np.eye(self.spec.n_factors) + self.loadings.T @ weighted)
-        noise = project_out(self.controls, self.rng.standard_normal(self.factors.shape))
-        self.factors = target @ weighted @ covariance + noise @ np.linalg.cholesky(covariance).T
-        shape, scale = FACTOR_PRIOR
-        squares = (self.loadings**2).sum(axis=0)
-        sizes = np.sqrt(
-            (scale + squares / 2) / self.rng.gamma(shape + len(weighted) / 2, size=len(squares))
-        )
-        scaled = self.factors * sizes
-        self.loadings[self.core] = sizes * self._core_regression(scaled, target[:, self.core], 1)
-        self.loadings[self.outer] = sizes * _regression(
-            self.rng, scaled, target[:, self.outer], self.variance, 1
-        )
+    def _whitened(self, rows: Array) -> Array:
+        """Put rows of all series in units of their errors' standard deviations, factors aside."""
+        outer = rows[..., self.outer] / np.sqrt(self.variance)[:, None]
+        return np.concatenate([rows[..., self.core] @ self.whiten, outer], axis=2)
 
-    def _net_of_lags(self) -> Array:
-        return self.changes - np.einsum("lti,li->ti", self.lagged, self.own)
+    def _white_errors(self, to_errors: Array) -> Array:
+        """Return the errors, factors included, as `_whitened` would."""
+        shared = self.spec.shared
+        core = (self.columns @ to_errors - shared @ self.shared[..., self.core]) @ self.whiten
+        if not len(self.outer):
+            return core
+        outer = self.outer_columns[0] - shared @ self.shared[..., self.outer]
+        own = self.own[:, :, self.outer]
+        outer -= np.einsum("lti,cli->cti", self.outer_lags, own) if own.size else 0
+        outer /= np.sqrt(self.variance)[:, None]
+        return np.concatenate([core, outer], axis=2)
 
-    def step(self) -> None:
+    def _draw_factor_law(self) -> tuple[Array, Array]:
+        """Draw a root of the factors' covariance, and their standardised regression on ``shared``.
+
+        The data fix the factors' paths, but for their scale and mean. Giving those a law of their
+        own, in place of pinning them, is what lets them mix (Ghosh and Dunson, 2009).
+        """
+        first, identity = self.n_shared, np.eye(self.spec.n_factors)
+        beside, left = np.split(self.shared_root[:, first:], [first], 2)
+        squares = left @ left.mT + (FACTOR_VARIANCE - 1) * identity
+        root = _inverse_wishart(self.rng, squares, self.n_obs)
+        means = beside.mT @ np.linalg.inv(root) + self.rng.standard_normal(beside.mT.shape)
+        return root, self.shared_whiten[:, :first, :first].mT @ means
+
+    def _draw_rows(self, to_errors: Array, tuning: bool) -> None:
+        """Draw each row's weight with its factors integrated out, and then the factors."""
+        spec, squares = self.spec, (self._whitened(self.shared) ** 2).sum(axis=(1, 2))
+        if spec.n_factors:
+            root, means = self._draw_factor_law()
+            self.loadings = root @ self.loadings
+            self.shared = self.shared + means @ self.loadings
+            squares += (means**2).sum(axis=(1, 2))
+        errors, loadings = self._white_errors(to_errors), self._whitened(self.loadings)
+        spread = np.linalg.inv(np.linalg.cholesky(loadings @ loadings.mT + np.eye(spec.n_factors)))
+        scores, factor = errors @ (spread @ loadings).mT, np.ones((1, 1, 1))
+        if self.scales is not None:
+            distances = np.vecdot(errors, errors) - np.vecdot(scores, scores)
+            squares += (self.whiten * (spec.core_cov @ self.whiten)).sum(axis=(1, 2))
+            squares += (spec.outer_variance / self.variance).sum(axis=1)
+            self.row_weights, variance_factor = self.scales.draw(distances, squares, tuning)
+            factor = np.sqrt(variance_factor)[:, None, None]
+            self.root, self.whiten = self.root * factor, self.whiten / factor
+            self.loadings = self.loadings * factor
+            self.variance = self.variance * variance_factor[:, None]
+        if spec.n_factors:
+            noise = self.rng.standard_normal(scores.shape) / np.sqrt(self.row_weights)[..., None]
+            self.factors = (
+                (scores / factor + noise) @ spread + spec.shared @ means / factor
+            ) @ root
+
+    def step(self, tuning: bool) -> None:
         """Draw every block once."""
-        common = self.factors @ self.loadings.T
-        rest = self._net_of_lags()
-        corrected = self._draw_relations(rest[:, self.core] - common[:, self.core])
-        if len(self.lagged):
-            target = self.changes - common
-            target[:, self.core] -= corrected
-            self._draw_own_lags(target)
-            rest = self._net_of_lags()
-        rest[:, self.core] -= corrected
-        if self.spec.n_factors:
-            self._draw_factors(rest)
-            rest -= self.factors @ self.loadings.T
-        self._draw_errors(rest)
-
-    def _draw_shared(self) -> Array:
-        changes, levels, *lagged = self.on_shared
-        mean = changes - sum((lag * own for lag, own in zip(lagged, self.own, strict=True)), 0.0)
-        mean[:, self.core] -= levels @ self.beta @ self.alpha.T
-        noise = self.rng.standard_normal(mean.shape)
-        noise[:, self.core] = noise[:, self.core] * np.sqrt(self.eigenvalues) @ self.rotation.T
-        noise[:, self.outer] *= np.sqrt(self.variance)
-        noise += self.rng.standard_normal((len(mean), self.spec.n_factors)) @ self.loadings.T
-        return mean + self.shared_root @ noise
+        to_errors = self._draw_core()
+        white = self.rng.standard_normal((*self.shared_whiten.shape[:2], self.n_series))
+        white[..., self.core] = self.on_shared @ to_errors + white[..., self.core] @ self.root
+        if len(self.outer):
+            means = (self.outer_on_shared @ self._draw_outer())[..., 0].mT
+            white[..., self.outer] = means + white[..., self.outer] * self.variance[:, None] ** 0.5
+        self.shared, self.loadings = np.split(self.shared_whiten.mT @ white, [self.n_shared], 1)
+        if self.scales is not None or self.spec.n_factors:
+            self._draw_rows(to_errors, tuning)
+            self._cross_products()
 
     def draws(self, tune: int, count: int) -> Iterator[dict[str, Array]]:
-        """Yield ``count`` draws after ``tune`` steps, under the names of the PyMC model."""
+        """Yield the state at each of ``count`` steps after ``tune``. Copy what is to be kept."""
         for number in range(tune + count):
-            self.step()
+            self.step(number < tune)
             if number >= tune:
-                own = np.zeros(self.spec.own.shape)
-                own[: len(self.own)] = self.own
                 yield {
-                    "weights": self.beta[self.free],
-                    "core_alpha": self.alpha,
-                    "shared": self._draw_shared(),
-                    "own_lags": own[self.spec.own],
-                    "core_cov": self.cov,
-                    "outer_variance": self.variance,
-                    "factor_loadings": self.loadings,
+                    "shift": self.long_run.shift,
+                    "core_alpha": self.long_run.alpha,
+                    "shared": self.shared,
+                    "own": self.own,
+                    "cov": self.root.mT @ self.root,
+                    "variance": self.variance,
+                    "factor_loadings": self.loadings.mT,
+                    **({} if self.scales is None else self.scales.state()),
                 }

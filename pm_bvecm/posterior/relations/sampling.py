@@ -5,40 +5,34 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import InputError, ModelWarning, check_choice, check_share
+from map_em.errors import ModelWarning, check_choice
 from map_em.parallel import single_threaded_blas
-from map_em.vecm.half_life import half_lives, typical_deviation
+from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
-from pm_bvecm.posterior.relations.conjugate import Chain
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
+from pm_bvecm.posterior.relations import units
+from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.parameters import Parameters
 from pm_bvecm.posterior.relations.specification import Specification, specify
+from pm_bvecm.posterior.relations.table import drawn_half_lives
+from pm_bvecm.posterior.results import LATENT, RELATIONS, Predictive, draws_of, fingerprints
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import coordinates, dataset, fingerprints
+from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims, memory
-from pm_bvecm.support.compat import container, groups_of
+from pm_bvecm.support.compat import container
 from pm_bvecm.support.progress import reporting
 
+#: The entries of each variable, at most, whose convergence is checked. Factors may rotate freely.
 MONITORED = 200
+UNMONITORED = ("lag_size", "half_life", "cov", "variance", "factor_loadings")
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
-
-
-def _shapes(spec: Specification) -> dict[str, tuple[int, ...]]:
-    n_series, core = spec.changes.shape[1], len(spec.core)
-    return {
-        "weights": (int(spec.free.sum()),),
-        "core_alpha": (core, spec.beta.shape[1]),
-        "shared": (spec.shared.shape[1], n_series),
-        "own_lags": (int(spec.own.sum()),),
-        "core_cov": (core, core),
-        "outer_variance": (n_series - core,),
-        "factor_loadings": (n_series, spec.n_factors),
-    }
+LEAD = (dims.CHAIN, dims.DRAW)
 
 
 def sample_relations(
@@ -49,61 +43,80 @@ def sample_relations(
     sampler: str = "gibbs",
     random_seed: int | None = 0,
     progressbar: bool = False,
+    errors: str = "auto",
+    priors: Priors = DEFAULT_PRIORS,
+    predictive: bool = True,
 ) -> Any:
     """See `Fit.sample_relations`."""
     started = time.perf_counter()
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_run_length(draws, tune, chains, random_seed)
-    spec = specify(record)
-    shapes = _shapes(spec)
-    values = (
-        sum(int(np.prod(shape)) for shape in shapes.values()) + 2 * spec.beta.size + spec.own.size
-    )
+    spec = specify(record, errors, priors)
+    vecm, rng = record.vecm, np.random.default_rng(random_seed)
+    values = 2 * vecm.alpha.size + vecm.gamma.size + vecm.outside.size + len(spec.core) ** 2
+    values += record.n_series * (2 + spec.n_factors) + record.n_obs
     memory.require(
-        16.0 * chains * draws * values, "This posterior", "Ask for fewer draws or chains."
+        24.0 * chains * draws * values, "This posterior", "Ask for fewer draws or chains."
     )
-    raw = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
-    extra = {}
+    groups = {}
     if sampler == "nuts":
-        extra["sample_stats"] = _run_nuts(spec, raw, tune, random_seed, progressbar)
+        parts, groups["sample_stats"] = _run_nuts(
+            record, spec, draws, tune, chains, rng, progressbar
+        )
     else:
-        _run_gibbs(spec, raw, tune, random_seed, progressbar)
-    watched = [raw[name] for name in ("weights", "core_alpha", "own_lags", "outer_variance")]
-    watched.append(
-        np.einsum("cdii->cdi", raw["core_cov"])
-        + (raw["factor_loadings"][:, :, spec.core] ** 2).sum(-1)
-    )
-    divergences = int(extra["sample_stats"]["diverging"].sum()) if extra else 0
-    attrs = diagnose(
-        [x.reshape(chains, draws, -1)[..., :MONITORED] for x in watched],
-        1.0,
-        divergences,
-        _advice(record),
-    )
-    posterior = _in_data_units(record, spec, raw).assign_attrs(
-        attrs,
-        sampler=sampler,
-        tune=tune,
-        note="The posterior is conditional on the rank and on each relation's series.",
-        seconds=time.perf_counter() - started,
-        **fingerprints(record),
-    )
+        parts = _run_gibbs(record, spec, draws, tune, chains, rng, progressbar)
+    coords = units.result_coordinates(record, spec)
+    coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
+    if "volatility" in parts:
+        groups[LATENT] = dataset({"volatility": ((*LEAD, dims.TIME), parts["volatility"])}, coords)
+    posterior = _labelled(record, parts, coords)
+    divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
+    attrs = diagnose(_monitored(posterior), 1.0, divergences, _advice(record))
     if record.rank:
-        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy())
-    return container({"posterior": posterior, **extra})
+        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), priors)
+    if predictive:
+        everything = posterior.merge(groups.get(LATENT, {}))
+        groups |= _predictive(record, Parameters.of(record, everything), coords, rng)
+    posterior.attrs = attrs | {
+        "sampler": sampler,
+        "tune": tune,
+        "errors": spec.errors,
+        "priors": repr(priors),
+        "note": "The posterior is conditional on the rank and on each relation's series.",
+        "seconds": time.perf_counter() - started,
+        **fingerprints(record),
+    }
+    return container({"posterior": posterior, **groups})
+
+
+def parameters_for(
+    record: Record, posterior: Any, random_seed: int | None
+) -> tuple[Parameters, dict[str, Any]]:
+    """Return the draws and their labels, sampling first if there is no ``posterior``."""
+    if posterior is None:
+        posterior = sample_relations(record, random_seed=random_seed, predictive=False)
+    draws = draws_of(posterior, RELATIONS, record)
+    return Parameters.of(record, draws), {dim: draws[dim].to_numpy() for dim in LEAD}
+
+
+def draw_count(posterior: Any) -> int:
+    """Return how many draws `parameters_for` will give, without sampling."""
+    sizes = getattr(getattr(posterior, "posterior", None), "sizes", {})
+    return sizes.get(dims.CHAIN, 4) * sizes.get(dims.DRAW, 1000)
 
 
 def _advice(record: Record) -> str:
     if not are_identities(record.system, record.vecm.beta).any():
         return MORE_DRAWS
-    return "An identity or a near copy can stall them: drop one series of each, and fit again."
+    return "An identity or a near copy can slow them: take more draws, or drop one series of each."
 
 
-def _warn_of_slow_spreads(record: Record, draws: Array) -> None:
+def _warn_of_slow_spreads(record: Record, draws: Array, priors: Priors) -> None:
     """Warn when a spread's own autoregression closes far more slowly than the model lets it."""
     median, high = np.quantile(draws, [0.5, 0.975], axis=(0, 1), method="nearest")
-    slow = record.vecm.half_life > np.maximum(np.maximum(high, SLOWER * median), 1)
-    if slow.any():
+    own = np.minimum(record.vecm.half_life, record.n_obs)
+    slow = own > np.maximum(np.maximum(high, SLOWER * median), 1)
+    if slow.any() and priors.half_life is None:
         warnings.warn(
             f"The spreads of {listed(list(record.relation_names[slow]))} close more slowly than "
             "this posterior says, since its lags do not capture them. Trust the half-lives in "
@@ -114,157 +127,81 @@ def _warn_of_slow_spreads(record: Record, draws: Array) -> None:
 
 
 def _run_gibbs(
+    record: Record,
     spec: Specification,
-    raw: dict[str, Array],
+    draws: int,
     tune: int,
-    random_seed: int | None,
+    chains: int,
+    rng: np.random.Generator,
     progressbar: bool,
-) -> None:
-    chains, draws = raw["weights"].shape[:2]
-    with reporting(progressbar, "Sampling", chains * draws) as progress, single_threaded_blas():
-        for chain, rng in enumerate(np.random.default_rng(random_seed).spawn(chains)):
-            for number, draw in enumerate(Chain(spec, rng).draws(tune, draws)):
-                for name, value in draw.items():
-                    raw[name][chain, number] = value
-                progress("draws")
+) -> dict[str, Array]:
+    raw: dict[str, Array] = {}
+    with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
+        for number, state in enumerate(Chains(spec, chains, rng).draws(tune, draws)):
+            raw = raw or {k: np.empty((chains, draws, *x.shape[1:])) for k, x in state.items()}
+            for name, value in state.items():
+                raw[name][:, number] = value
+            progress("draws")
+    shared = raw.pop("shared")
+    raw |= units.long_run(record, spec, raw.pop("shift"), raw.pop("core_alpha"))
+    raw |= units.lags(record, spec, shared, raw.pop("own"))
+    raw |= units.covariance(spec, raw, raw.get("nu"))
+    if record.vecm.outside.size:
+        raw["outside"] = units.outside(record, spec, shared, raw)
+    return raw | {"sigma": units.deviations(spec, raw)}
 
 
 def _run_nuts(
+    record: Record,
     spec: Specification,
-    raw: dict[str, Array],
+    draws: int,
     tune: int,
-    random_seed: int | None,
+    chains: int,
+    rng: np.random.Generator,
     progressbar: bool,
-) -> xr.Dataset:
+) -> tuple[dict[str, Array], xr.Dataset]:
     from pm_bvecm.posterior.nuts import run_nuts
     from pm_bvecm.posterior.relations.model import declare
 
-    chains, draws = raw["weights"].shape[:2]
+    settings = {"tune": tune, "chains": chains, "progressbar": progressbar}
     groups = run_nuts(
-        declare(spec),
-        draws,
-        tune=tune,
-        chains=chains,
-        random_seed=random_seed,
-        progressbar=progressbar,
+        declare(record, spec), draws, random_seed=int(rng.integers(2**31)), **settings
     )
-    for name, values in raw.items():
-        if values.size:
-            values[:] = groups["posterior"][name]
-    return groups["sample_stats"]
+    return {str(k): x.to_numpy() for k, x in groups["posterior"].items()}, groups["sample_stats"]
 
 
-def _in_data_units(record: Record, spec: Specification, raw: dict[str, Array]) -> xr.Dataset:
-    system, scale, n_series = record.system, spec.scale, record.n_series
-    lead = raw["weights"].shape[:2]
-    raw = {
-        name: values.reshape(lead[0] * lead[1], *values.shape[2:]) for name, values in raw.items()
-    }
-    beta = np.repeat(spec.beta[None], len(raw["weights"]), axis=0)
-    beta[:, spec.free] = raw["weights"]
-    beta /= spec.spread[:, None]
-    beta[:, n_series : n_series + 1] -= (spec.centre @ beta)[:, None]
-    pivot = beta[:, record.vecm.pivots, np.arange(record.rank)][:, None]
-    beta /= pivot
-    alpha = np.zeros((len(beta), n_series, record.rank))
-    alpha[:, spec.core] = raw["core_alpha"] * pivot * scale[spec.core, None]
-    shared, n_terms = raw["shared"] * scale, len(record.vecm.outside)
-    if system.lags.full:
-        gamma = shared[:, n_terms:].reshape(len(beta), -1, n_series, n_series).swapaxes(2, 3)
-    else:
-        gamma = np.zeros((len(beta), *spec.own.shape, 1))
-        gamma[:, spec.own, 0] = raw["own_lags"]
-    core_scale = scale[spec.core]
+def _labelled(record: Record, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
     variables = {
-        "alpha": ((dims.SERIES, dims.RELATION), alpha),
-        "beta": ((dims.SERIES, dims.RELATION), beta[:, :n_series]),
-        "half_life": (
-            (dims.RELATION,),
-            _half_lives(record, spec.core, alpha, beta[:, :n_series], gamma),
-        ),
-        "inside": ((dims.INSIDE_TERM, dims.RELATION), beta[:, n_series:]),
-        "outside": ((dims.TERM, dims.SERIES), shared[:, :n_terms]),
-        "gamma": ((dims.LAG, dims.EQUATION, dims.SERIES), gamma)
-        if system.lags.full
-        else ((dims.LAG, dims.SERIES), gamma[..., 0]),
-        "cov": ((dims.CORE, dims.CORE_BIS), raw["core_cov"] * np.outer(core_scale, core_scale)),
-        "variance": ((dims.OUTER,), raw["outer_variance"] * scale[spec.outer] ** 2),
-        "factor_loadings": ((dims.SERIES, dims.FACTOR), raw["factor_loadings"] * scale[:, None]),
+        name: ((*LEAD, *units.dims_of(name, record.system)), parts[name])
+        for name in units.DIMS
+        if name in parts and parts[name].size  # ArviZ cannot summarise an empty variable
     }
-    coords = coordinates(record) | {dims.CHAIN: np.arange(lead[0]), dims.DRAW: np.arange(lead[1])}
-    series = coords[dims.SERIES]
-    coords |= {
-        dims.CORE: series[spec.core],
-        dims.CORE_BIS: series[spec.core],
-        dims.OUTER: series[spec.outer],
-    }
-    present = {
-        name: ((dims.CHAIN, dims.DRAW, *names), values.reshape(*lead, *values.shape[1:]))
-        for name, (names, values) in variables.items()
-        if values.size  # ArviZ cannot summarise an empty variable
-    }
-    return dataset(present, coords)
+    posterior = dataset(variables, coords)
+    if record.rank:
+        start = typical_deviation(record.system, record.vecm.beta)
+        posterior["half_life"] = drawn_half_lives(posterior, start, record.n_obs)
+    return posterior[[name for name in units.DIMS if name in posterior]]
 
 
-def _half_lives(record: Record, core: Array, alpha: Array, beta: Array, gamma: Array) -> Array:
-    spreads, recent = typical_deviation(record.system, record.vecm.beta)
-    moving = np.union1d(core, np.flatnonzero(record.vecm.beta.any(axis=1)))
-    start = spreads, recent[:, moving]
-    batches = np.array_split(
-        np.arange(len(alpha)), 1 + len(alpha) * len(moving) * record.rank // 10**6
-    )
-    return np.concatenate(
-        [
-            half_lives(
-                alpha[b][:, moving], beta[b][:, moving], gamma[b][:, :, moving], start, record.n_obs
-            )
-            for b in batches
-        ]
-    )
+def _monitored(posterior: xr.Dataset) -> list[Array]:
+    watched = []
+    for name in posterior.data_vars.keys() - UNMONITORED:
+        values = posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1)
+        moving = np.flatnonzero(values[0, 0] != values[-1, -1])
+        watched.append(values[..., moving[:: 1 + len(moving) // MONITORED]])
+    return watched
 
 
-def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
-    """Tabulate hedge ratios, loadings and half-lives with their posterior intervals.
-
-    Parameters
-    ----------
-    posterior
-        The result of `Fit.sample_relations`.
-    prob
-        The probability of the central intervals.
-
-    Returns
-    -------
-    pandas.DataFrame
-        ``median``, ``low`` and ``high`` by relation, quantity and series, in the data's units. A
-        hedge ratio is minus a weight: the units of that series to sell against one of the series
-        whose weight is 1. A half-life is in rows, and infinite if longer than the sample.
-
-    Examples
-    --------
-    >>> import pm_bvecm as bv
-    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
-    >>> table = bv.summarize_relations(fit.sample_relations())
-    >>> table.index.unique("quantity").tolist()
-    ['hedge ratio', 'loading', 'half-life']
-    """
-    check_share("prob", prob)
-    draws = groups_of(posterior)["posterior"] if hasattr(posterior, "posterior") else xr.Dataset()
-    if "cov" not in draws and "variance" not in draws:
-        raise InputError("The posterior must be the result of fit.sample_relations().")
-    levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
-    rows = {}
-    for relation in draws.indexes.get(dims.RELATION, []):
-        one = draws.sel({dims.RELATION: relation})
-        beta, alpha = one["beta"].to_numpy(), one["alpha"].to_numpy()
-        for column in np.flatnonzero(beta[0, 0]):
-            name = draws.indexes[dims.SERIES][column]
-            if (beta[..., column] != 1).any():
-                rows[relation, "hedge ratio", name] = np.quantile(-beta[..., column], levels)
-            rows[relation, "loading", name] = np.quantile(alpha[..., column], levels)
-        rows[relation, "half-life", ""] = np.quantile(
-            one["half_life"].to_numpy(), levels, method="nearest"
-        )
-    order = sorted(rows, key=lambda key: (int(key[0][1:]), key[1] == "half-life", key[1]))
-    index = pd.MultiIndex.from_tuples(order, names=[dims.RELATION, "quantity", dims.SERIES])
-    return pd.DataFrame([rows[key] for key in order], index, ["median", "low", "high"])
+def _predictive(
+    record: Record, parameters: Parameters, coords: dict[str, Any], rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    system, draws = record.system, len(coords[dims.DRAW])
+    store = Predictive(system.changes, len(coords[dims.CHAIN]), draws)
+    for chain in coords[dims.CHAIN]:
+        for rows, batch in parameters[chain * draws : (chain + 1) * draws].batches(record.n_obs):
+            residuals = batch.residuals(system)
+            store.log_likelihood[chain, rows] = batch.log_likelihood(residuals)
+            chosen, slots = store.kept(rows.start, len(batch))
+            shocks = batch[chosen].shocks(rng, record.n_obs, batch[chosen].volatility)
+            store.replicated[chain, slots] = system.changes - residuals[chosen] + shocks.mT
+    return store.groups(coords)

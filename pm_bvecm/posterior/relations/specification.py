@@ -1,96 +1,249 @@
-"""The model that `Fit.sample_relations` draws from, in standardised units.
+"""The model that `Fit.sample_relations` draws from, with its prior, in standardised units.
 
-Changes are ``levels @ beta @ alpha' + shared @ C + own lags + e``. Errors have a full covariance
-among the *core* series, common factors across all, and a variance of their own elsewhere. Only core
-series adjust. With few series the core is all of them, and there are no factors.
+Changes are ``levels @ beta @ alpha' + shared @ C + own lags + e``, all net of least squares on the
+unrestricted terms. Errors have a full covariance among the *core* series, common factors across
+all, and a variance of their own elsewhere. Only core series adjust. With few series the core is all
+of them, and there are no factors.
 """
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from map_em.arrays import (
     Array,
     column_norms,
     orthonormal_basis,
+    orthonormalise,
     project_out,
-    unit_columns,
 )
+from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.vecm.loadings import all_may_adjust
-from map_em.vecm.residuals import free_weights
+from map_em.vecm.residuals import free_weights, residuals
+from pm_bvecm.posterior.errors import choose_errors, count_factors, tamed_rows
+from pm_bvecm.posterior.priors import Priors, checked, speed_of
 from pm_bvecm.record import Record
 
-#: Prior standard deviations: of a weight beside its pivot's, a loading, and an own lag.
-WEIGHT_SD, LOADING_SD, LAG_SD = 10.0, 10.0, 1.0
-#: The inverse gamma prior on the variance of each factor's loadings. A fixed variance would set the
-#: factor's size whenever the series outnumber the observations.
-FACTOR_PRIOR = (1.0, 0.01)
-#: The inverse Wishart's scale; with one degree of freedom more than its size it is nearly flat.
-COVARIANCE_SCALE = 1e-6
-MAX_FACTORS = 10
+#: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
+FACTOR_VARIANCE = 0.1
+#: A covariance's inverse Wishart prior has this many degrees of freedom more than its size.
+EXTRA_FREEDOM = 2
+#: No combination of errors has less variance than this, or an identity would defeat the algebra.
+VARIANCE_FLOOR = 1e-9
+#: A spread this small beside its series' shocks is an exact identity, with nothing to estimate.
+EXACT = 3e-4
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Independent normal priors."""
+
+    mean: Array
+    sd: Array
+
+
+@dataclass(frozen=True)
+class Units:
+    """What leads back to the data's units.
+
+    A change was divided by ``scale``. ``to_weights`` turns standardised weights of the ``used``
+    levels into those of all series and inside terms, times ``pivot``. ``to_terms`` and ``to_lags``
+    turn coefficients of the shared regressors into those of unrestricted terms and of full lags.
+    """
+
+    scale: Array
+    used: Array
+    to_weights: Array
+    pivot: Array
+    to_terms: Array
+    to_lags: Array
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The data and the pattern of free parameters.
+    """The data, the pattern of free parameters, and their priors.
 
-    ``levels`` holds the lagged levels, then the inside terms, less ``centre`` and over ``spread``.
-    ``beta`` is the point estimate in those units, of which the entries ``free`` are sampled.
+    Attributes
+    ----------
+    levels, beta, free
+        The series and terms in some relation, the estimated weights, and those that are sampled.
+    shared
+        Regressors of all equations, scaled so that each row of C is as likely as a row of errors.
+    lagged, own_sd
+        Own lags (lag, time, series), and their prior deviations, which are 0 where there is none.
+    exchange, pivots
+        ``exchange @ beta`` weighs the core's changes into the spreads', and so gives the *speed*
+        ``-beta' alpha``. ``pivots`` are the places in the core of the series whose weight is 1.
+    loadings
+        The prior of alpha (core, relation). A pivot's entry is that of minus the speed instead.
+    core_cov, outer_variance
+        The prior means of the errors' scale matrix, which for normal errors is their covariance.
     """
 
     changes: Array
     levels: Array
-    shared: Array
-    lagged: Array
-    own: Array
     beta: Array
     free: Array
-    weight_sd: Array
+    shared: Array
+    lagged: Array
+    own_sd: Array
     core: Array
+    exchange: Array
+    pivots: Array
+    weights: Normal
+    loadings: Normal
+    core_cov: Array
+    outer_variance: Array
     n_factors: int
-    scale: Array
-    centre: Array
-    spread: Array
+    errors: str
+    units: Units
 
     @property
     def outer(self) -> Array:
         """The series outside the core."""
-        return np.setdiff1d(np.arange(self.changes.shape[1]), self.core)
+        return np.setdiff1d(np.arange(self.changes.shape[-1]), self.core)
 
 
-def specify(record: Record) -> Specification:
+def specify(record: Record, errors: str, priors: Priors) -> Specification:
     """Set up the model from a fit's rank, relations and lags."""
     system, vecm, scale = record.system, record.vecm, record.estimate.basis.scale
-    n_obs, controls = system.n_obs, orthonormal_basis(system.shared)
-    levels = system.long_run_levels
-    centre = levels.mean(axis=0) * ("ci" in system.terms.deterministic)
-    centre[system.n_series : system.n_series + 1] = 0  # the constant itself
-    spread = column_norms(project_out(controls, levels - centre)) / np.sqrt(n_obs)
-    levels = (levels - centre) / spread
-    beta = np.vstack([vecm.beta, vecm.inside])
-    beta[system.n_series : system.n_series + 1] += centre @ beta
-    beta *= spread[:, None]
-    beta /= column_norms(project_out(controls, levels @ beta)) / np.sqrt(n_obs)
+    priors, root_rows, relations = checked(priors), np.sqrt(record.n_obs), np.arange(record.rank)
+    terms, to_terms = orthonormalise(system.terms.outside(system.rows))
+    changes = project_out(terms, system.changes / scale)
+    lagged = project_out(terms, np.reshape(system.lagged, (-1, *changes.shape)) / scale)
+    shocks = project_out(terms, residuals(system, vecm) / scale)
+    errors = choose_errors(errors, shocks)
+    tame = 1 if errors == "normal" else tamed_rows(shocks)[:, None]
+    shocks = shocks * tame
+    lag_sd, to_lags = lag_prior(record, shocks, priors)
+    full = [np.hstack(list(lagged)) @ to_lags] if system.lags.full else []
+    shared = np.hstack([root_rows * terms, *full])
+
     free, core = _pattern(record)
-    return Specification(
-        changes=system.changes / scale,
-        levels=levels,
-        shared=system.shared,
-        lagged=np.array([lag / scale for lag in system.lagged]).reshape(-1, *system.changes.shape),
-        own=system.lags.own,
-        beta=beta,
-        free=free,
-        weight_sd=WEIGHT_SD * np.abs(beta[vecm.pivots, np.arange(record.rank)]),
-        core=core,
-        n_factors=0
-        if len(core) == record.n_series
-        else _count_factors(system.partial(vecm.beta)[0]),
-        scale=scale,
-        centre=centre,
-        spread=spread,
+    estimate = np.vstack([vecm.beta, vecm.inside])
+    used = np.flatnonzero((free | (estimate != 0)).any(axis=1))
+    levels, to_weights = _standard_levels(record, terms, used)
+    beta = np.linalg.solve(to_weights[used], estimate[used])
+    spreads = project_out(orthonormal_basis(shared), levels @ beta)
+    floor = EXACT * np.abs(vecm.beta * scale[:, None]).max(axis=0)
+    exact = column_norms(spreads) < floor * root_rows
+    free[:, exact] = False
+    # Each spread is scaled by what the others leave of it, so a standard error is 1 / sqrt(T).
+    gram = spreads.T @ spreads / record.n_obs + np.diag(floor**2)
+    pivot = np.sqrt(np.diag(np.linalg.inv(gram)))
+    beta *= pivot
+
+    outer = np.setdiff1d(np.arange(record.n_series), core)
+    pivots = np.searchsorted(core, vecm.pivots)
+    outsiders = ((vecm.beta == 0) & (vecm.alpha == 0))[core]
+    loadings = Normal(
+        np.zeros(outsiders.shape),
+        np.where(outsiders, priors.spillover / root_rows, priors.loading_scale),
     )
+    speeds = _speed_prior(priors, pivot * np.sqrt(np.diag(gram)), exact)
+    loadings.mean[pivots, relations], loadings.sd[pivots, relations] = -speeds.mean, speeds.sd
+    maps = block_diag(root_rows * to_terms, to_lags)
+    units = Units(scale, used, to_weights, pivot, maps[: len(to_terms)], maps[len(to_terms) :])
+    plain = project_out(orthonormal_basis(np.c_[shared, spreads]), changes[:, core])
+    return Specification(
+        changes=changes,
+        levels=levels,
+        beta=beta,
+        free=free[used],
+        shared=shared,
+        lagged=lagged[:0] if system.lags.full else lagged,
+        own_sd=(lag_sd[:, None] * system.lags.own)[: 0 if system.lags.full else None],
+        core=core,
+        exchange=scale[core, None] * to_weights[core],
+        pivots=pivots,
+        weights=_weight_prior(record, priors, beta, free[used], units),
+        loadings=loadings,
+        core_cov=_thinner(shocks[:, core], plain * tame),
+        outer_variance=(shocks[:, outer] ** 2).mean(axis=0) + VARIANCE_FLOOR * record.n_obs,
+        n_factors=count_factors(shocks) if len(outer) else 0,
+        errors=errors,
+        units=units,
+    )
+
+
+def lag_prior(record: Record, shocks: Array, priors: Priors) -> tuple[Array, Array]:
+    """Return each lag's prior deviation, and the weights that make regressors of full lags.
+
+    Those regressors are in units of uncorrelated ``shocks``, and carry the deviations.
+    """
+    gamma, scale = record.vecm.gamma, record.estimate.basis.scale
+    decay = np.arange(1.0, len(gamma) + 1) ** -priors.lag_decay
+    if not record.system.lags.full:
+        return (priors.lag_scale or 1.0) * decay, np.empty((0, 0))
+    whiten = np.linalg.cholesky(np.linalg.inv(_covariance(shocks)))
+    white = whiten.T @ (gamma * scale / scale[:, None]) @ np.linalg.inv(whiten.T)
+    sizes = (priors.lag_scale or max(1.0, np.linalg.norm(white, 2, (1, 2)).max() / 2)) * decay
+    return sizes, np.kron(np.diag(sizes), whiten)
+
+
+def _covariance(shocks: Array) -> Array:
+    return shocks.T @ shocks / len(shocks) + VARIANCE_FLOOR * len(shocks) * np.eye(shocks.shape[1])
+
+
+def _thinner(*estimates: Array) -> Array:
+    """Return a covariance that is small wherever that of either set of residuals is.
+
+    Own lags explain much of a smooth series, but fitted one by one they blur an identity.
+    """
+    precision = np.mean([np.linalg.inv(_covariance(shocks)) for shocks in estimates], axis=0)
+    covariance = np.linalg.inv(precision)
+    return (covariance + covariance.T) / 2
+
+
+def _standard_levels(record: Record, terms: Array, used: Array) -> tuple[Array, Array]:
+    """Return the ``used`` levels with mean square 1, and the weights that make them."""
+    system = record.system
+    weights = np.zeros((record.n_series + len(record.vecm.inside), len(used)))
+    weights[used, np.arange(len(used))] = 1
+    if "ci" in system.terms.deterministic:  # centre all but the constant, on the constant
+        means = system.long_run_levels[:, used].mean(axis=0)
+        weights[record.n_series] = np.where(used == record.n_series, 1, -means)
+    levels = project_out(terms, system.long_run_levels @ weights)
+    sizes = column_norms(levels) / np.sqrt(len(levels))
+    return levels / sizes, weights / sizes
+
+
+def _speed_prior(priors: Priors, overlap: Array, exact: Array) -> Normal:
+    """By default, allow for spreads that ``overlap``: one may then close fast as another opens."""
+    mean, sd = 0.5, overlap
+    if priors.half_life is not None:
+        fast, slow = map(speed_of, priors.half_life)
+        mean, sd = (fast + slow) / 2, np.full(len(exact), (fast - slow) / (2 * 1.645))
+    return Normal(np.where(exact, 1.0, mean), np.where(exact, 0.01, sd))
+
+
+def _weight_prior(record: Record, priors: Priors, beta: Array, free: Array, units: Units) -> Normal:
+    (rows, columns), used = np.nonzero(free), units.used
+    largest = np.abs(beta[used < record.n_series]).max(axis=0, initial=0)
+    prior = Normal(np.zeros(len(rows)), priors.hedge_ratio_scale * largest[columns])
+    keys = weight_names(record, used[rows], columns)
+    ratios = [key for key, row in zip(keys, rows, strict=True) if used[row] < record.n_series]
+    for key, (mean, sd) in (priors.hedge_ratios or {}).items():
+        found = [one for one in ratios if key == one or key == one[1]]
+        if len(found) != 1:
+            raise InputError(
+                f"hedge_ratios names {key!r}, which is {'several' if found else 'none'} of this "
+                f"fit's hedge ratios. By (relation, series) they are: {listed(ratios) or 'none'}."
+            )
+        place = keys.index(found[0])
+        unit = units.pivot[columns[place]] / units.to_weights[used[rows[place]], rows[place]]
+        prior.mean[place], prior.sd[place] = -mean * unit, sd * unit
+    return prior
+
+
+def weight_names(record: Record, rows: Array, columns: Array) -> list[tuple[str, Any]]:
+    """Name entries of beta, with the inside terms as last rows, by relation and series."""
+    names = [*record.series, *record.system.terms.inside_columns(record.system.rows)]
+    return [(record.relation_names[j], names[i]) for i, j in zip(rows, columns, strict=True)]
 
 
 def _pattern(record: Record) -> tuple[Array, Array]:
@@ -107,6 +260,7 @@ def _pattern(record: Record) -> tuple[Array, Array]:
             stacklevel=5,
         )
     involved = members.any(axis=1) | vecm.alpha.any(axis=1)
+    involved[vecm.pivots] = True
     core = np.flatnonzero(involved | few | (not record.settings.sparse))
     if 2 * len(core) > n_obs:
         raise InputError(
@@ -115,11 +269,3 @@ def _pattern(record: Record) -> tuple[Array, Array]:
         )
     estimated = np.vstack([members, np.ones(vecm.inside.shape, bool)])
     return estimated & free_weights(record.system, vecm), core
-
-
-def _count_factors(residuals: Array) -> int:
-    """Count the residual correlation's eigenvalues clearly above the Marchenko-Pastur edge."""
-    n_obs, n_series = residuals.shape
-    values = np.linalg.svd(unit_columns(residuals), compute_uv=False) ** 2
-    edge = (1 + np.sqrt(n_series / n_obs)) ** 2
-    return min(int((values > 1.1 * edge).sum()), MAX_FACTORS)

@@ -5,13 +5,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from map_em.errors import InputError
 from map_em.spike_slab.prior import inclusion
+from pm_bvecm.posterior.rank.probabilities import rank_posterior
+from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of
+from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import posterior_groups
 from pm_bvecm.summary import Summary
-from pm_bvecm.support.dims import BASIS, EQUATION
+from pm_bvecm.support.compat import groups_of
+from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 from pm_bvecm.support.text import table
 
 LISTED_FROM = 0.05
@@ -33,15 +38,23 @@ class Comparison:
         and of the posterior draws.
     seconds
         The time that each took.
+    rank_posterior
+        The probability of each rank, which depends on no basis, as from `Fit.rank_posterior`.
     """
 
     coefficients: pd.DataFrame
     ranks: pd.DataFrame
     seconds: pd.Series
+    rank_posterior: pd.Series
+
+    def all_ranks(self) -> pd.DataFrame:
+        """Return `ranks` beside `rank_posterior`, without the ranks that none of them supports."""
+        both = self.ranks.join(self.rank_posterior.rename("rank posterior"), how="outer").fillna(0)
+        return both[(both >= 0.0005).any(axis=1)]
 
     def summary(self) -> Summary:
         """Describe the comparison in words and tables."""
-        rows = self.coefficients
+        rows, notes = self.coefficients, self.rank_posterior.attrs
         by_em, by_draws = rows["map_inclusion"] > 0.5, rows["inclusion"] > 0.5
         inside = rows["map"].between(rows["low"], rows["high"])
         blocks = [
@@ -49,7 +62,9 @@ class Comparison:
             f"posterior, {(by_em & by_draws).sum()} by both. {inside.sum()} of "
             f"{rows['low'].notna().sum()} MAP values lie in their 90% interval.",
             table(rows.head(SHOWN), 4) if len(rows) else "",
-            f"Share at each rank:\n{table(self.ranks)}\n{CONDITIONAL}",
+            f"Share at each rank:\n{table(self.all_ranks())}\n{CONDITIONAL}\n"
+            f"The rank posterior is not. {notes.get('note', '')} Its Monte Carlo error is at most "
+            f"{max(notes.get('standard_error', [0])):.3f}.",
             "Seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in self.seconds.items()),
         ]
         return Summary("\n\n".join(filter(None, blocks)))
@@ -58,7 +73,7 @@ class Comparison:
         return str(self.summary())
 
 
-def compare(fit: Any, idata: Any) -> Comparison:
+def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparison:
     """Set the MAP-EM estimates beside the spike-and-slab posterior.
 
     Parameters
@@ -66,13 +81,15 @@ def compare(fit: Any, idata: Any) -> Comparison:
     fit
         A `Fit`.
     idata
-        The result of its `Fit.sample`.
+        The result of its `Fit.sample`, or of sampling its `build_model`.
+    ranks
+        A result of its `Fit.rank_posterior`. By default that is called.
 
     Returns
     -------
     Comparison
-        With ``coefficients`` (entries of R, in the model's scaled units), ``ranks``, ``seconds``
-        and ``summary()``.
+        With ``coefficients`` (entries of R, in the model's scaled units), ``ranks``,
+        ``rank_posterior``, ``seconds`` and ``summary()``.
 
     Examples
     --------
@@ -82,12 +99,9 @@ def compare(fit: Any, idata: Any) -> Comparison:
     [1, 1]
     """
     record = Record.of(fit)
-    groups = posterior_groups(record, idata, "posterior_summary", "fit.sample()")
-    posterior, summary, mode = (
-        groups["posterior"],
-        groups["posterior_summary"],
-        record.estimate.mode,
-    )
+    if ranks is not None and not isinstance(ranks, pd.Series):
+        raise InputError("ranks must be the result of fit.rank_posterior().")
+    (posterior, summary), mode = _summarised(idata, record), record.estimate.mode
     probability = summary["inclusion"].to_numpy()
     rows, columns = np.nonzero((mode.coefficients != 0) | (probability > LISTED_FROM))
     equations = summary.indexes[EQUATION][columns]
@@ -117,11 +131,27 @@ def compare(fit: Any, idata: Any) -> Comparison:
         record.settings.method: [record.rank] if record.rank_draws is None else record.rank_draws,
         "posterior": posterior["n_relations"].to_numpy().ravel(),
     }
-    shares = {name: pd.Series(ranks).value_counts(normalize=True) for name, ranks in found.items()}
+    shares = {name: pd.Series(one).value_counts(normalize=True) for name, one in found.items()}
+    seconds = posterior.attrs.get("seconds", posterior.attrs.get("sampling_time", np.nan))
     return Comparison(
         coefficients.sort_values("inclusion", ascending=False, kind="stable"),
         pd.DataFrame(shares).fillna(0).sort_index().rename_axis("rank"),
-        pd.Series(
-            {"MAP-EM": record.seconds, posterior.attrs["sampler"]: posterior.attrs["seconds"]}
-        ),
+        pd.Series({"MAP-EM": record.seconds, posterior.attrs.get("sampler", "PyMC"): seconds}),
+        rank_posterior(record) if ranks is None else ranks,
     )
+
+
+def _summarised(idata: Any, record: Record) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the draws and their means, adding what `Fit.sample` has and ``pm.sample`` has not."""
+    posterior, summary = (
+        draws_of(idata, SPIKE_SLAB, record),
+        groups_of(idata).get("posterior_summary"),
+    )
+    if summary is not None:
+        return posterior, summary
+    if "inclusion" not in posterior:
+        raise InputError("The posterior lacks inclusion. Pass all of it.")
+    values, chances = (posterior[name].to_numpy() for name in ("R", "inclusion"))
+    counts = [count_relations(*chain)[1] for chain in zip(values, chances > 0.5, strict=True)]
+    means = posterior[["R", "inclusion"]].mean([CHAIN, DRAW]).rename(R="R_mean")
+    return posterior.assign(n_relations=((CHAIN, DRAW), counts)), means

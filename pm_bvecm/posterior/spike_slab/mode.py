@@ -66,6 +66,7 @@ def find_map(source: Any, *, start: str = "em") -> xr.Dataset:
         "theta": ((SERIES,), theta if simple else special.expit(point["theta_logodds__"])),
         "sigma2": (() if simple else (SERIES,), np.exp(point["sigma2_log__"])),
     }
+    logp += design.n_obs * np.log(design.scale).sum()
     return dataset(variables, problem.coords).assign_attrs(logp=logp, start=start)
 
 

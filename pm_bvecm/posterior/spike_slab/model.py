@@ -6,9 +6,13 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from map_em.errors import InputError, check_choice
+from pm_bvecm.posterior.results import FIT_ID
 from pm_bvecm.posterior.spike_slab.distribution import Jeffreys, SpikeSlabLasso
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.support.dims import BASIS, EQUATION, SERIES, TIME
+
+#: The series whose level a column of Pi weighs.
+LEVEL = "level"
 
 
 def build_model(
@@ -25,8 +29,12 @@ def build_model(
 ) -> pm.Model:
     """Return the spike-and-slab VECM as an ordinary PyMC model.
 
-    Its variables are ``R`` (basis, equation), ``theta`` and ``sigma2`` (series), and the observed
-    ``changes`` (time, series), which are scaled and net of deterministic terms and lags.
+    Its free variables are ``R`` (basis, equation), ``theta`` and ``sigma2`` (series), for scaled
+    changes. The observed ``changes`` (time, series), ``Pi`` (equation, level) and ``sigma``
+    (series) are in the data's units. ``inclusion`` is each coefficient's chance of the slab.
+
+    Whatever samples the model of a `Fit`, with any priors, `compare` and `check_posterior` take
+    the result.
 
     Parameters
     ----------
@@ -46,7 +54,8 @@ def build_model(
     Returns
     -------
     pymc.Model
-        ``changes ~ Normal(levels @ S @ R, sigma2)``, with a spike-and-slab lasso prior on R.
+        ``changes ~ Normal(levels @ S @ R, sigma2)``, with a spike-and-slab lasso prior on R. What
+        the deterministic terms and lags add to the mean is held at its estimate.
 
     References
     ----------
@@ -77,25 +86,42 @@ def build_model(
 
 def declare(problem: Problem, indicators: str = "summed") -> pm.Model:
     """Write ``problem`` as a PyMC model."""
-    design, simple, slab_rate = problem.design, problem.options.simple, problem.options.slab_rate
-    with pm.Model(coords=problem.coords) as model:
+    design, simple = problem.design, problem.options.simple
+    with pm.Model(coords=problem.coords | {LEVEL: problem.coords[SERIES]}) as model:
+        pm.Data(FIT_ID, problem.fit_id)
         theta = (
             problem.fixed_theta if simple else pm.Beta("theta", *problem.theta_prior, dims=SERIES)
         )
-        if indicators == "summed":
-            coefficients = SpikeSlabLasso(
-                "R", theta, problem.spike_rate, slab_rate, dims=(BASIS, EQUATION)
-            )
-        else:
-            dims = (BASIS, EQUATION) if indicators == "entry" else EQUATION
-            rate = pt.switch(pm.Bernoulli("gamma", theta, dims=dims), slab_rate, problem.spike_rate)
-            coefficients = pm.Laplace("R", 0, 1 / rate, dims=(BASIS, EQUATION))
+        coefficients, inclusion = _coefficients(problem, theta, indicators, model)
         variance = _variance(problem.variance_prior, None if simple else SERIES)
-        mean = pt.dot(design.regressors, coefficients)
-        pm.Normal("changes", mean, pt.sqrt(variance), observed=design.response, dims=(TIME, SERIES))
+        pm.Deterministic("inclusion", inclusion, dims=(BASIS, EQUATION))
+        pi = (design.basis @ coefficients * design.scale).T
+        pm.Deterministic("Pi", pi, dims=(EQUATION, LEVEL))
+        sigma = pm.Deterministic("sigma", pt.sqrt(variance) * design.scale, dims=SERIES)
+        mean = problem.in_data_units(pt.dot(design.regressors, coefficients))
+        pm.Normal("changes", mean, sigma, observed=problem.changes, dims=(TIME, SERIES))
     if indicators == "summed":
         model.spike_slab = problem, _signature(model)
     return model
+
+
+def _coefficients(
+    problem: Problem, theta: Any, indicators: str, model: pm.Model
+) -> tuple[Any, Any]:
+    """Declare R. Return it, and each entry's probability of being in the slab."""
+    spike_rate, slab_rate, dims = problem.spike_rate, problem.options.slab_rate, (BASIS, EQUATION)
+    if indicators == "summed":
+        values = SpikeSlabLasso("R", theta, spike_rate, slab_rate, dims=dims)
+    else:
+        shape = problem.design.cross.T.shape[indicators == "column" :]
+        gamma = pm.Bernoulli.dist(theta, shape=shape)
+        values = pm.Laplace("R", 0, 1 / pt.switch(gamma, slab_rate, spike_rate), dims=dims)
+        # After R, whose entries ArviZ 1.3 would otherwise mislabel.
+        model.register_rv(gamma, "gamma", dims=dims[-len(shape) :])
+        if indicators == "column":
+            return values, gamma * pt.ones_like(values)
+    log_odds = pt.log(theta * slab_rate) - pt.log((1 - theta) * spike_rate)
+    return values, pt.sigmoid(log_odds + pt.abs(values) * (spike_rate - slab_rate))
 
 
 def _variance(prior: tuple[float, float], dims: str | None) -> Any:

@@ -12,6 +12,7 @@ from map_em.errors import InputError, ModelWarning
 from map_em.options import Options
 from map_em.spike_slab.design import Design, paper_design
 from pm_bvecm.data.cleaning import prepare
+from pm_bvecm.posterior.results import fit_id
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates
 from pm_bvecm.support import labels
@@ -24,12 +25,17 @@ PROPER = (2.0, 1.0)
 
 @dataclass(frozen=True)
 class Problem:
-    """A design with the prior on it. ``variance_prior`` is an inverse gamma's shape and scale."""
+    """A design with the prior on it. ``variance_prior`` is an inverse gamma's shape and scale.
+
+    ``changes`` are in the data's units. What terms and lags add to them is held at its estimate.
+    """
 
     design: Design
     options: Options
     variance_prior: tuple[float, float]
     coords: dict[str, Any]
+    changes: Array
+    fit_id: float = 0.0
 
     @classmethod
     def of(cls, source: Any, variance_prior: Any, **overrides: Any) -> "Problem":
@@ -38,16 +44,23 @@ class Problem:
         if isinstance(getattr(source, "record", None), Record):
             source = source.record
         if isinstance(source, Record):
-            design, coords = source.design, coordinates(source)
+            design, coords, changes = source.design, coordinates(source), source.system.changes
             overrides.setdefault("spike_rate", source.estimate.mode.spike_rate)
             options = replace(source.settings.options, **overrides)
         elif "spike_rate" in overrides:
-            design, coords = _from_data(source)
+            design, coords, changes = _from_data(source)
             options = Options(**overrides)
         else:
             raise InputError("A model built from data needs spike_rate; try 5 times the row count.")
         coords = {dim: coords[dim] for dim in (TIME, SERIES, EQUATION, BASIS)}
-        return cls(design, options, _variance_prior(variance_prior, design), coords)
+        prior, identity = _variance_prior(variance_prior, design), 0.0
+        if isinstance(source, Record):
+            identity = fit_id(source)
+        return cls(design, options, prior, coords, changes, identity)
+
+    def in_data_units(self, scaled: Any) -> Any:
+        """Turn values of the design's response into changes."""
+        return self.changes + (scaled - self.design.response) * self.design.scale
 
     @property
     def spike_rate(self) -> Array:
@@ -66,7 +79,7 @@ class Problem:
         return self.options.filled("initial_theta", self.design.n_series)
 
 
-def _from_data(data: Any) -> tuple[Design, dict[str, Any]]:
+def _from_data(data: Any) -> tuple[Design, dict[str, Any], Array]:
     panel = prepare(data, None)
     values = panel.to_numpy()
     check_panel(values, list(panel.columns))
@@ -74,7 +87,11 @@ def _from_data(data: Any) -> tuple[Design, dict[str, Any]]:
     series = labels.storable(panel.columns)
     basis = [f"s{number + 1}" for number in range(design.basis.shape[1])]
     time = labels.storable(panel.index[1:])
-    return design, {TIME: time, SERIES: series, EQUATION: series, BASIS: basis}
+    return (
+        design,
+        {TIME: time, SERIES: series, EQUATION: series, BASIS: basis},
+        np.diff(values, axis=0),
+    )
 
 
 def _fits_exactly(design: Design) -> bool:

@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array, matrix_rank
-from map_em.spike_slab.prior import generalised_rank, inclusion, intersection
+from map_em.spike_slab.prior import inclusion
+from pm_bvecm.posterior.results import Predictive, thinning
 from pm_bvecm.posterior.spike_slab.gibbs import State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import memory
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION, SERIES, TIME
 
-#: Bytes for the draws of R, inclusion and Pi under ``keep="auto"``, and for predictive draws.
-DRAW_BUDGET, PREDICTIVE_BUDGET = 1e9, 2e8
-PREDICTIVE_DRAWS = 100
+#: Bytes for the draws of R, inclusion and Pi under ``keep="auto"``.
+DRAW_BUDGET = 1e9
 
 
 def equation_bytes(problem: Problem, total_draws: int) -> int:
@@ -30,6 +30,17 @@ def affordable_equations(problem: Problem, total_draws: int) -> Array:
     return np.sort(np.argsort(-evidence)[:count])
 
 
+def count_relations(values: Array, in_slab: Array) -> tuple[Array, Array]:
+    """Count, in each draw of R, the equations with a coefficient in the slab, and their rank."""
+    equations = in_slab.any(axis=1).sum(axis=1)
+    ranks = equations.copy()
+    # With one coefficient in each row and column used, the two counts are the same.
+    plain = (in_slab.sum(axis=(1, 2)) == ranks) & (in_slab.any(axis=2).sum(axis=1) == ranks)
+    for draw in np.flatnonzero(~plain).tolist():
+        ranks[draw] = matrix_rank(values[draw] * in_slab[draw])
+    return equations, ranks
+
+
 class Recorder:
     """Storage for all chains. Each chain writes only its own slices, so threads may share it."""
 
@@ -37,12 +48,11 @@ class Recorder:
         self.problem, self.kept, self.n_draws = problem, kept, draws
         design = problem.design
         n_obs, n_series, n_basis = design.n_obs, design.n_series, design.basis.shape[1]
-        affordable = int(PREDICTIVE_BUDGET // (16 * chains * design.response.size))
-        self.stride = -(-draws // min(max(affordable, 1), PREDICTIVE_DRAWS))
+        self.stride = thinning(design.response.size, chains, draws)
         thinned = len(range(0, draws, self.stride))
         memory.require(
             len(kept) * equation_bytes(problem, chains * draws)
-            + 8 * chains * (draws * (n_obs + 2 * n_series) + 2 * thinned * n_obs * n_series)
+            + 8 * chains * (draws * (n_obs + 3 * n_series) + thinned * n_obs * n_series)
             + 8 * chains * 20 * n_basis * n_series,
             f"Storing {chains * draws:,} draws of {len(kept)} equations",
             "Use keep='auto' or name fewer series in keep, or ask for fewer draws.",
@@ -53,8 +63,8 @@ class Recorder:
         self.pi = np.empty((*lead, len(kept), n_series))
         self.theta, self.variance = np.empty((2, *lead, n_series))
         self.rank, self.n_relations = np.empty((2, *lead), int)
-        self.log_likelihood = np.empty((*lead, n_obs))
-        self.expected, self.replicated = np.empty((2, chains, thinned, n_obs, n_series))
+        self.predictive = Predictive(problem.changes, chains, draws)
+        self.expected = np.empty((chains, thinned, n_obs, n_series), np.float32)
         self.sums, self.squares, self.included = np.zeros((3, chains, n_basis, n_series))
 
     def add(self, chain: int, first: int, run: State, rng: np.random.Generator) -> None:
@@ -70,26 +80,20 @@ class Recorder:
         )
         self.pi[place] = design.pi(values[..., kept], kept)
         self.theta[place], self.variance[place] = run.theta, run.variance
-        self.rank[place] = ranks = generalised_rank(values, run.theta, *rates)
-        beyond = np.abs(values) > intersection(run.theta, *rates)[:, None]
-        # With one coefficient in each row and column used, the two ranks are the same.
-        plain = (beyond.sum(axis=(1, 2)) == ranks) & (beyond.any(axis=2).sum(axis=1) == ranks)
-        for draw in np.flatnonzero(~plain).tolist():
-            ranks[draw] = matrix_rank(values[draw] * beyond[draw])
-        self.n_relations[place] = ranks
+        self.rank[place], self.n_relations[place] = count_relations(values, probabilities > 0.5)
         self.sums[chain] += values.sum(axis=0)
         self.squares[chain] += np.einsum("dij,dij->ij", values, values)
         self.included[chain] += probabilities.sum(axis=0)
-        for draw, (matrix, variance) in enumerate(zip(values, run.variance, strict=True), first):
-            expected = design.regressors @ matrix
-            misfit = (design.response - expected) ** 2 @ (1 / variance)
-            self.log_likelihood[chain, draw] = -0.5 * (misfit + np.log(2 * np.pi * variance).sum())
-            if draw % self.stride == 0:
-                slot = chain, draw // self.stride
-                self.expected[slot] = expected
-                self.replicated[slot] = expected + np.sqrt(variance) * rng.standard_normal(
-                    expected.shape
-                )
+        expected, store = design.regressors @ values, self.predictive
+        misfit = np.square(design.response - expected) @ (1 / run.variance[..., None])
+        log_scales = np.log(2 * np.pi * run.variance * design.scale**2).sum(axis=1, keepdims=True)
+        store.log_likelihood[place] = -(misfit[..., 0] + log_scales) / 2
+        chosen, slots = store.kept(first, len(values))
+        noise = np.sqrt(run.variance[chosen, None]) * rng.standard_normal(expected[chosen].shape)
+        store.replicated[chain, slots] = self.problem.in_data_units(expected[chosen] + noise)
+        chosen = np.arange(-first % self.stride, len(values), self.stride)
+        slots = (first + chosen) // self.stride
+        self.expected[chain, slots] = self.problem.in_data_units(expected[chosen])
 
     def groups(self) -> dict[str, xr.Dataset]:
         """Return everything as labelled groups."""
@@ -107,16 +111,13 @@ class Recorder:
             "Pi": ((*lead, EQUATION, SERIES), self.pi),
             "rank": (lead, self.rank),
             "n_relations": (lead, self.n_relations),
+            "sigma": ((*lead, SERIES), np.sqrt(self.variance) * design.scale),
         }
         return {
             "posterior": dataset(posterior, coords | {EQUATION: coords[EQUATION][self.kept]}),
             "posterior_summary": dataset(self._summary(), coords),
-            "log_likelihood": dataset({"changes": ((*lead, TIME), self.log_likelihood)}, coords),
-            "posterior_predictive": dataset(
-                {"changes": ((*lead, TIME, SERIES), self.replicated)}, thinned
-            ),
             "fitted": dataset({"changes": ((*lead, TIME, SERIES), self.expected)}, thinned),
-            "observed_data": dataset({"changes": ((TIME, SERIES), design.response)}, coords),
+            **self.predictive.groups(coords),
         }
 
     def _summary(self) -> dict[str, Any]:

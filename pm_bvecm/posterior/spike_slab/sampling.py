@@ -13,11 +13,11 @@ from map_em.errors import ModelWarning, check_choice
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm.data.panel import positions
 from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
+from pm_bvecm.posterior.results import fingerprints
 from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State, dispersed
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.posterior.spike_slab.recorder import Recorder, affordable_equations
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import fingerprints
 from pm_bvecm.support import memory
 from pm_bvecm.support.compat import container
 from pm_bvecm.support.progress import reporting
@@ -94,7 +94,7 @@ def _warn_of_overfit(record: Record, rank: int) -> None:
             f"The posterior's median rank is {rank}, against the fit's {record.rank}. The "
             "paper's basis "
             "is fitted to the same noise, which the posterior takes for signal, so it "
-            "overstates the rank. Sample a calibrated fit to learn about the rank.",
+            "overstates the rank. Use fit.rank_posterior() to learn about the rank.",
             ModelWarning,
             stacklevel=4,
         )

@@ -1,0 +1,126 @@
+"""What the results of both models share: whose they are, and the groups that ArviZ compares."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from map_em.arrays import Array
+from map_em.errors import InputError
+from pm_bvecm.record import Record
+from pm_bvecm.storage.groups import dataset
+from pm_bvecm.support.compat import arviz, groups_of
+from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
+
+#: The constant by which a PyMC model, and whatever is drawn from it, names its fit.
+FIT_ID = "fit_id"
+#: The group for variables with a value at every time, which would swamp the posterior's summaries.
+LATENT = "latent"
+#: Bytes for predictive draws, and the most of them in a chain once they must be thinned.
+PREDICTIVE_BUDGET, THINNED = 3e8, 100
+
+
+class Kind(NamedTuple):
+    """A model: the variables of which its results have at least one, and where they come from."""
+
+    variables: tuple[str, ...]
+    origin: str
+
+
+SPIKE_SLAB = Kind(("R",), "fit.sample(), or of sampling build_model(fit)")
+RELATIONS = Kind(
+    ("cov", "variance"), "fit.sample_relations(), or of sampling build_relations_model(fit)"
+)
+EITHER = Kind(
+    SPIKE_SLAB.variables + RELATIONS.variables,
+    "fit.sample() or fit.sample_relations(), or of sampling either PyMC model of the fit",
+)
+
+
+def fingerprints(record: Record) -> dict[str, str]:
+    """Return short hashes that tell one fit from another, and survive saving."""
+    settings, exog = record.settings, record.system.terms.exog
+    parts = (record.system.panel, record.vecm.beta, record.estimate.mode.spike_rate)
+    model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
+    contents = {
+        "fit": b"".join(part.tobytes() for part in parts) + model,
+        "exog": b"" if exog is None else exog.tobytes(),
+    }
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+
+
+def fit_id(record: Record) -> float:
+    """Return the `fingerprints` as one number, which is all that a PyMC model can hold."""
+    return float(int("".join(value[:6] for value in fingerprints(record).values()), 16))
+
+
+def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset:
+    """Return all parameters' draws, provided that they are of that model and of that very fit.
+
+    They include latent variables, and what ``pm.do`` turned into constants.
+    """
+    groups = groups_of(idata) if hasattr(idata, "posterior") else {}
+    draws = groups.get("posterior", xr.Dataset()).copy()
+    lead = {dim: draws[dim].to_numpy() for dim in (CHAIN, DRAW) if dim in draws.dims}
+    for name, values in groups.get(LATENT, {}).items():
+        draws[name] = values.sel(lead)
+    for name, values in groups.get("constant_data", {}).items():
+        if name not in draws:  # ArviZ 0.x gives a scalar an axis
+            draws[name] = values.squeeze(set(values.dims) & {f"{name}_dim_0"}, True).expand_dims(
+                lead
+            )
+    if len(lead) < 2 or not any(name in draws for name in kind.variables):
+        raise InputError(f"The posterior must be the result of {kind.origin}.")
+    if record is not None and not _belongs(draws, record):
+        raise InputError(f"The posterior belongs to another fit. It must be from {kind.origin}.")
+    return draws
+
+
+def _belongs(draws: xr.Dataset, record: Record) -> bool:
+    if FIT_ID in draws:
+        return bool((draws[FIT_ID] == fit_id(record)).all())
+    ours, theirs = fingerprints(record), draws.attrs
+    # Posteriors that were stored with format version 1 have no hash of exog.
+    return theirs.get("fit") == ours["fit"] and theirs.get("exog", ours["exog"]) == ours["exog"]
+
+
+def thinning(size: int, chains: int, draws: int) -> int:
+    """Return the step between the draws that are kept of an array with ``size`` values."""
+    affordable = int(PREDICTIVE_BUDGET // (4 * chains * size))
+    return -(-draws // min(max(affordable, 1), THINNED))
+
+
+class Predictive:
+    """Storage for each row's log-likelihood, and for replications of the ``changes``.
+
+    Every draw gets a replication, in single precision, unless that would take too much memory.
+    """
+
+    def __init__(self, changes: Array, chains: int, draws: int) -> None:
+        whole = 4 * chains * draws * changes.size <= PREDICTIVE_BUDGET
+        self.changes, self.stride = changes, 1 if whole else thinning(changes.size, chains, draws)
+        self.log_likelihood = np.empty((chains, draws, len(changes)))
+        count = len(range(0, draws, self.stride))
+        self.replicated = np.empty((chains, count, *changes.shape), np.float32)
+
+    def kept(self, first: int, count: int) -> tuple[Array, Array]:
+        """Say which of ``count`` draws from number ``first`` on are replicated, and where to."""
+        chosen = np.arange(-first % self.stride, count, self.stride)
+        return chosen, (first + chosen) // self.stride
+
+    def groups(self, coords: dict[str, Any]) -> dict[str, xr.Dataset]:
+        """Return the labelled groups."""
+        replicated = {"changes": ((CHAIN, DRAW, TIME, SERIES), self.replicated)}
+        thinned = coords | {DRAW: coords[DRAW][:: self.stride]}
+        groups = {
+            "posterior_predictive": dataset(replicated, thinned),
+            "observed_data": dataset({"changes": ((TIME, SERIES), self.changes.copy())}, coords),
+        }
+        if arviz().__version__.startswith("0."):  # its loo_pit needs one value for each row
+            weights = (1 / self.changes.std(axis=0) / self.changes.shape[1]).astype(np.float32)
+            for group in groups.values():
+                values = group["changes"]
+                group["mean_change"] = values.dims[:-1], values.to_numpy() @ weights
+        densities = {"changes": ((CHAIN, DRAW, TIME), self.log_likelihood)}
+        return {"log_likelihood": dataset(densities, coords), **groups}
