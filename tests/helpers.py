@@ -5,6 +5,13 @@ import map_em
 import pm_bvecm as bv
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 
+#: The series and the settings of three published models, each of rank 1.
+TEXTBOOKS = {
+    "lutkepohl_e6": ("Dp R", {"k_ar_diff": 3, "seasons": 4}),
+    "denmark": ("LRM LRY IBO IDE", {"k_ar_diff": 1, "deterministic": "ci", "seasons": 4}),
+    "canada": ("rw prod e U", {"k_ar_diff": 2, "deterministic": "coli"}),
+}
+
 
 def paper_design(n_series, rank, n_obs, seed):
     levels = bv.simulate("paper", n_series=n_series, rank=rank, n_obs=n_obs, random_seed=seed)

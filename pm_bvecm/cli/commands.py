@@ -102,6 +102,12 @@ def sample(
 @click.option("--future-exog", metavar="FILE", help="The exogenous regressors' next rows.")
 @options.chains
 @click.option(
+    "--errors",
+    type=click.Choice(["auto", "normal", "student_t", "volatile"]),
+    default="auto",
+    help="The law of the shocks.",
+)
+@click.option(
     "--csv",
     type=options.OUTPUT_OR_STDOUT,
     help="Write CSV instead; - for standard output.",
@@ -116,6 +122,7 @@ def forecast(
     show: tuple[str, ...],
     draws: int,
     chains: int,
+    errors: str,
     csv: str | None,
     plot: str | None,
     **arguments: Any,
@@ -131,8 +138,12 @@ def forecast(
     fit, exog = inputs.fit("seed", "future_exog"), inputs.side_table("future_exog")
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
     posterior = fit.sample_relations(
-        draws, chains, random_seed=inputs.seed, progressbar=inputs.progressbar
+        draws, chains, random_seed=inputs.seed, progressbar=inputs.progressbar, errors=errors
     )
+    if errors == "auto" and inputs.progressbar:
+        click.echo(
+            f"The residuals suggest --errors {posterior.posterior.attrs['errors']}.", err=True
+        )
     paths = fit.forecast(steps, exog=exog, posterior=posterior, random_seed=inputs.seed)
     output.write_forecast(fit, paths.isel(series=shown) if show else paths, prob, csv, plot)
 

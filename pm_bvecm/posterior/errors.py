@@ -18,7 +18,7 @@ CLEAR = 2.58
 MAX_FACTORS = 10
 
 
-def log_density(distances: Array, size: int, nu: Any) -> Array:
+def log_density(distances: Array, size: Any, nu: Any) -> Array:
     """Return the log density at unit covariance, from squared lengths. ``nu=None`` is normal."""
     if nu is None:
         return -(size * np.log(2 * np.pi) + distances) / 2

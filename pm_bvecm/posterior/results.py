@@ -10,15 +10,17 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import dataset
-from pm_bvecm.support.compat import arviz, groups_of
+from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
 
 #: The constant by which a PyMC model, and whatever is drawn from it, names its fit.
 FIT_ID = "fit_id"
 #: The group for variables with a value at every time, which would swamp the posterior's summaries.
 LATENT = "latent"
-#: Bytes for predictive draws, and the most of them in a chain once they must be thinned.
-PREDICTIVE_BUDGET, THINNED = 3e8, 100
+#: The most values, over all draws, of the log-likelihood and of the predictive draws.
+BUDGET = 5e7
+#: The most predictive draws in a chain, once they must be thinned.
+THINNED = 100
 
 
 class Kind(NamedTuple):
@@ -87,20 +89,21 @@ def _belongs(draws: xr.Dataset, record: Record) -> bool:
 
 def thinning(size: int, chains: int, draws: int) -> int:
     """Return the step between the draws that are kept of an array with ``size`` values."""
-    affordable = int(PREDICTIVE_BUDGET // (4 * chains * size))
+    affordable = int(BUDGET // (chains * size))
     return -(-draws // min(max(affordable, 1), THINNED))
 
 
 class Predictive:
-    """Storage for each row's log-likelihood, and for replications of the ``changes``.
+    """Storage for the log-likelihood of the ``changes``, and for replications of them.
 
-    Every draw gets a replication, in single precision, unless that would take too much memory.
+    Both are ``whole``, with a value for every draw, time and series, if the budget allows. Else the
+    log-likelihood is summed over the series, and the replications are thinned.
     """
 
     def __init__(self, changes: Array, chains: int, draws: int) -> None:
-        whole = 4 * chains * draws * changes.size <= PREDICTIVE_BUDGET
-        self.changes, self.stride = changes, 1 if whole else thinning(changes.size, chains, draws)
-        self.log_likelihood = np.empty((chains, draws, len(changes)))
+        self.changes, self.whole = changes, chains * draws * changes.size <= BUDGET
+        self.stride = 1 if self.whole else thinning(changes.size, chains, draws)
+        self.log_likelihood = np.empty((chains, draws, *changes.shape[: 1 + self.whole]))
         count = len(range(0, draws, self.stride))
         self.replicated = np.empty((chains, count, *changes.shape), np.float32)
 
@@ -111,16 +114,10 @@ class Predictive:
 
     def groups(self, coords: dict[str, Any]) -> dict[str, xr.Dataset]:
         """Return the labelled groups."""
-        replicated = {"changes": ((CHAIN, DRAW, TIME, SERIES), self.replicated)}
-        thinned = coords | {DRAW: coords[DRAW][:: self.stride]}
-        groups = {
-            "posterior_predictive": dataset(replicated, thinned),
+        every, thinned = (CHAIN, DRAW, TIME, SERIES), coords | {DRAW: coords[DRAW][:: self.stride]}
+        densities = every[: self.log_likelihood.ndim], self.log_likelihood
+        return {
+            "log_likelihood": dataset({"changes": densities}, coords),
+            "posterior_predictive": dataset({"changes": (every, self.replicated)}, thinned),
             "observed_data": dataset({"changes": ((TIME, SERIES), self.changes.copy())}, coords),
         }
-        if arviz().__version__.startswith("0."):  # its loo_pit needs one value for each row
-            weights = (1 / self.changes.std(axis=0) / self.changes.shape[1]).astype(np.float32)
-            for group in groups.values():
-                values = group["changes"]
-                group["mean_change"] = values.dims[:-1], values.to_numpy() @ weights
-        densities = {"changes": ((CHAIN, DRAW, TIME), self.log_likelihood)}
-        return {"log_likelihood": dataset(densities, coords), **groups}

@@ -87,7 +87,7 @@ def _same(one: xr.DataArray, other: xr.DataArray) -> bool:
 
 def _on_rows(groups: dict[str, xr.Dataset], rows: pd.Index) -> Any:
     values = groups["log_likelihood"]["changes"].to_numpy()
-    by_row = values.reshape(*values.shape[:3], -1).sum(axis=3)  # PyMC may give one for each series
+    by_row = values.reshape(*values.shape[:3], -1).sum(axis=3)
     kept = by_row[..., groups["observed_data"].indexes[TIME].get_indexer(rows)]
     likelihood = xr.Dataset({"changes": ((CHAIN, DRAW, TIME), kept)}, {TIME: rows})
     # The posterior serves only to judge the draws' autocorrelation.

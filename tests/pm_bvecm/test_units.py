@@ -153,13 +153,22 @@ def test_portfolios(twins):
     same((found / found.abs().sum())[expected.columns], expected)
 
 
+def likelihoods_and_replications_alike(twins, plain, other):
+    series, jacobian = twins.along("series"), twins.plain.n_obs * np.log(twins.scale).sum()
+    alike(other.posterior["sigma"] / series, plain.posterior["sigma"])
+    found, expected = (x.log_likelihood["changes"].sum(["time", "series"]) for x in (other, plain))
+    alike(found + jacobian, expected)
+    found, expected = (x.posterior_predictive["changes"].isel(time=9) for x in (other, plain))
+    alike(found / series, expected)
+
+
 def test_the_spike_and_slab_posterior(twins):
     plain, other = (fit.sample(500, 300, 2) for fit in (twins.plain, twins.other))
     ratio = twins.along("series") / twins.along("equation")
     alike(other.posterior["Pi"] * ratio, plain.posterior["Pi"])
-    for name in ("sigma2", "theta"):  # these and the log-likelihood are of scaled changes
+    for name in ("sigma2", "theta"):  # these are of scaled changes
         alike(other.posterior[name], plain.posterior[name])
-    alike(other.log_likelihood["changes"].sum("time"), plain.log_likelihood["changes"].sum("time"))
+    likelihoods_and_replications_alike(twins, plain, other)
 
 
 def test_the_relations_posterior_forecasts_and_responses(twins):
@@ -169,6 +178,7 @@ def test_the_relations_posterior_forecasts_and_responses(twins):
     alike(theirs.posterior["alpha"] / ratio, ours.posterior["alpha"])
     alike(theirs.posterior["beta"] * ratio, ours.posterior["beta"])
     alike(theirs.posterior["half_life"], ours.posterior["half_life"])
+    likelihoods_and_replications_alike(twins, ours, theirs)
     units = twins.along("core") * twins.along("core_bis")
     alike(theirs.posterior["cov"] / units, ours.posterior["cov"])
     shift = series.copy(data=twins.shift.values)

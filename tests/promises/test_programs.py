@@ -14,6 +14,12 @@ from tests.promises.surface import surface
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "release_1.json").read_text())
+#: This was in each fit's own scaled units, and in a shape that az.loo_pit refuses.
+CORRECTED = {
+    "log_likelihood/changes chain draw time": "log_likelihood/changes chain draw series time"
+}
+#: In the released order of these variables, ArviZ 1.3's summary mislabels their entries.
+REORDERED = {"sample_relations"}
 
 
 def test_arguments_keep_their_names_places_and_defaults():
@@ -44,4 +50,6 @@ def test_the_program_runs_and_finds_the_names_that_it_did(tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     now = program_1.main()
     for title, names in json.loads((HERE / "results_1.json").read_text()).items():
-        assert [name for name in now[title] if name in names] == names, title
+        names = [CORRECTED.get(name, name) for name in names]
+        found = [name for name in now[title] if name in names]
+        assert (sorted(found) == sorted(names)) if title in REORDERED else (found == names), title

@@ -48,5 +48,7 @@ def test_stored_posteriors_still_serve_their_fit():
     paths = fit.forecast(2, exog=[0.0, 1.0], posterior=relations)
     np.testing.assert_allclose(paths.mean(["chain", "draw"]), READ_THEN["v1_exog.nc"]["forecast"])
     assert bv.compare(fit, sample).ranks.idxmax().tolist() == [1, 1]
+    assert bv.check_posterior(fit, sample)["ok"].all() and len(bv.summarize_relations(relations))
+    assert np.isfinite(bv.check_posterior(fit, relations)["observed"]).all()
     relations.close()
     sample.close()

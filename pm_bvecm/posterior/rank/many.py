@@ -16,6 +16,8 @@ from pm_bvecm.record import Record
 
 #: The level of the search whose relations are weighed one by one.
 LEVEL = 0.1
+#: Fainter pairs are left out. There are so many that their sum would mostly repeat the prior.
+PLAUSIBLE = 0.25
 DRAWS = 4000
 
 
@@ -49,7 +51,7 @@ def searched_ranks(record: Record, rng: np.random.Generator, progress: Progress)
     left = np.setdiff1d(np.arange(record.n_series), spent)
     among = [np.flatnonzero(np.isin(left, group)) for group in groups or [left]]
     pairs, chances = pair_probabilities(system.panel[:, left], tuple(filter(len, among)))
-    present = rng.random((DRAWS, len(chances))) < chances
+    present = rng.random((DRAWS, len(chances))) < chances * (chances >= PLAUSIBLE)
     return accepted.sum(axis=1) + independent_pairs(pairs, present)
 
 

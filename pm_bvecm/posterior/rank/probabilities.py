@@ -22,8 +22,8 @@ MAX_SERIES = 12
 #: Each setting of the prior is multiplied and divided by this, to show how much it matters.
 FACTOR = 3
 SEARCH_COVERS = (
-    "It covers the relations that the search accepts at the 10% level, and further pairs. Weaker "
-    "relations among more series are left out, so the true rank may be higher."
+    "It covers the relations that the search accepts at the 10% level, and further pairs with a "
+    "probability of at least 0.25. Weaker relations are left out, so the true rank may be higher."
 )
 
 

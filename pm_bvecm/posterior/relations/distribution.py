@@ -1,4 +1,9 @@
-"""Student-t rows that share one covariance, each at a volatility of its own, in PyMC."""
+"""Rows of correlated errors in PyMC, with a log density for each series.
+
+Each series' density is given those before it in its row. They sum to the row's, and unlike that of
+``pm.MvNormal`` they have the shape of the data, which ``az.loo_pit`` needs. ``pm.MvStudentT`` would
+also factorise a matrix for every row's volatility.
+"""
 
 from typing import Any
 
@@ -7,30 +12,39 @@ import pymc as pm
 import pytensor.tensor as pt
 
 
-def _draw(mean: Any, root: Any, volatility: Any, nu: Any, size: Any) -> Any:
-    noise = pm.Normal.dist(shape=mean.shape) @ _matrix(root).T
+def _draw_normal(mean: Any, root: Any, size: Any) -> Any:
+    return mean + pm.Normal.dist(shape=mean.shape) @ root.T
+
+
+def _draw_student_t(mean: Any, root: Any, volatility: Any, nu: Any, size: Any) -> Any:
     mixing = pm.ChiSquared.dist(nu, shape=volatility.shape)
+    noise = pm.Normal.dist(shape=mean.shape) @ root.T
     return mean + noise * (volatility * pt.sqrt((nu - 2) / mixing))[:, None]
 
 
-def _logp(value: Any, mean: Any, root: Any, volatility: Any, nu: Any) -> Any:
-    root, size = _matrix(root), root.shape[-1]
-    shocks = pt.linalg.solve_triangular(root, (value - mean).T, lower=True) / volatility
-    log_scale = pt.log(pt.diag(root)).sum() + size * pt.log(volatility * pt.sqrt(np.pi * (nu - 2)))
-    misfit = (nu + size) / 2 * pt.log1p((shocks**2).sum(axis=0) / (nu - 2))
-    return pt.gammaln((nu + size) / 2) - pt.gammaln(nu / 2) - log_scale - misfit
+def _squares(value: Any, mean: Any, root: Any) -> Any:
+    return pt.linalg.solve_triangular(root, (value - mean).T, lower=True).T ** 2
 
 
-def _matrix(root: Any) -> Any:
-    """Drop the axis of rows that PyMC may add."""
-    return root if root.ndim == 2 else root[0]
+def _logp_normal(value: Any, mean: Any, root: Any) -> Any:
+    return -(np.log(2 * np.pi) + _squares(value, mean, root)) / 2 - pt.log(pt.diag(root))
 
 
-def scaled_student_t(name: str, mean: Any, root: Any, volatility: Any, nu: Any, **rest: Any) -> Any:
-    """Declare rows with the covariance ``volatility[t]**2 * root @ root'``.
+def _logp_student_t(value: Any, mean: Any, root: Any, volatility: Any, nu: Any) -> Any:
+    squares = _squares(value, mean, root) / volatility[:, None] ** 2
+    freedom, room = nu + pt.arange(root.shape[0]), nu - 2 + squares.cumsum(axis=1) - squares
+    constant = pt.gammaln((freedom + 1) / 2) - pt.gammaln(freedom / 2) - pt.log(pt.diag(root))
+    misfit = pt.log(np.pi * room) + (freedom + 1) * pt.log1p(squares / room)
+    return constant - pt.log(volatility)[:, None] - misfit / 2
 
-    ``pm.MvStudentT`` would factorise a matrix for every row.
-    """
-    parameters = pt.as_tensor(mean), root, pt.as_tensor(volatility), nu
-    signature = "(p),(p,p),(),()->(p)"
-    return pm.CustomDist(name, *parameters, dist=_draw, logp=_logp, signature=signature, **rest)
+
+def correlated_rows(name: str, mean: Any, cov: Any, volatility: Any, nu: Any, **rest: Any) -> Any:
+    """Declare normal rows if ``nu`` is None, else Student-t with ``volatility[t]**2 * cov``."""
+    parameters = [pt.as_tensor(mean), pt.linalg.cholesky(cov)]
+    if nu is None:
+        law = {"dist": _draw_normal, "logp": _logp_normal, "signature": "(t,p),(p,p)->(t,p)"}
+    else:
+        parameters += [pt.as_tensor(volatility), nu]
+        signature = "(t,p),(p,p),(t),()->(t,p)"
+        law = {"dist": _draw_student_t, "logp": _logp_student_t, "signature": signature}
+    return pm.CustomDist(name, *parameters, **law, **rest)

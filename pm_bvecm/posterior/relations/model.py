@@ -11,7 +11,7 @@ from map_em.arrays import Array
 from map_em.vecm.half_life import typical_deviation
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import units
-from pm_bvecm.posterior.relations.distribution import scaled_student_t
+from pm_bvecm.posterior.relations.distribution import correlated_rows
 from pm_bvecm.posterior.relations.row_scales import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
 from pm_bvecm.posterior.relations.specification import (
     EXTRA_FREEDOM,
@@ -200,13 +200,9 @@ def _joined(spec: Specification, parts: dict[str, Any]) -> Any:
 
 
 def _observe(spec: Specification, parts: dict[str, Any], mean: Any, changes: Array) -> None:
-    covariance, nu = _joined(spec, parts), parts.get("nu")
-    observed = {"observed": changes, "dims": (dims.TIME, dims.SERIES)}
-    if spec.errors == "normal":
-        pm.MvNormal("changes", mean, covariance, **observed)
-        return
     volatility = _volatility(len(changes)) if spec.errors == "volatile" else np.ones(len(changes))
-    scaled_student_t("changes", mean, pt.linalg.cholesky(covariance), volatility, nu, **observed)
+    law = mean, _joined(spec, parts), volatility, parts.get("nu")
+    correlated_rows("changes", *law, observed=changes, dims=(dims.TIME, dims.SERIES))
 
 
 def _volatility(n_obs: int) -> Any:

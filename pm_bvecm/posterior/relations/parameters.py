@@ -115,8 +115,20 @@ class Parameters:
         parts = vars(self) | {"gamma": gamma}
         return system.changes - expected_changes(system, parts)
 
+    def log_likelihood_by_series(self, residuals: Array) -> Array:
+        """Return the log density of each of the `residuals`, given those before it in its row."""
+        size = residuals.shape[2]
+        covariance = self.covariance_times(np.tile(np.eye(size), (len(self), 1, 1)))
+        scale = np.sqrt(np.diagonal(covariance, 0, 1, 2))[:, None]
+        root = np.linalg.cholesky(covariance / scale / scale.mT)
+        scale = scale if self.volatility is None else scale * self.volatility[..., None]
+        distances = (((residuals / scale) @ np.linalg.inv(root).mT) ** 2).cumsum(axis=2)
+        nu = None if self.nu is None else self.nu[:, None, None]
+        so_far = log_density(distances, np.arange(1, size + 1), nu)
+        return np.diff(so_far, prepend=0) - np.log(scale * np.diagonal(root, 0, 1, 2)[:, None])
+
     def log_likelihood(self, residuals: Array) -> Array:
-        """Return the log density of each row of `residuals`, given its volatility."""
+        """Return that of whole rows, without ever forming the covariance of many series."""
         root, deviations = np.linalg.cholesky(self.cov), np.sqrt(self.variance)
         deviations[:, self.core] = np.diagonal(root, 0, 1, 2)
         whiten = np.linalg.inv(root / deviations[:, self.core, None]).mT

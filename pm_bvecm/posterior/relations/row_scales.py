@@ -26,9 +26,11 @@ NU, SCALE, PERSISTENCE, STEP = range(4)
 #: The Metropolis steps of one sweep. A longer step goes with less persistence and lighter tails.
 _DIRECTIONS = {
     "student_t": np.eye(4)[[NU, SCALE, NU, SCALE]],
-    "volatile": np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, -2, 1], [1, 0, -0.3, 0.3]]),
+    "volatile": np.array([[0, 0, 0, 1], [0, 0, 1, 0], [0, 0, -2, 1], [1, 0, -0.3, 0.3]]),
 }
 ACCEPTANCE = 0.35
+#: With up to this many rows the steps for the volatility are cheap, and are made twice.
+SHORT = 1000
 
 
 class _Normal(NamedTuple):
@@ -111,8 +113,9 @@ class RowScales:
                 self._adapt()
             z = self._approximation(self.point).standardised(self.path)
         height, _ = self._log_density(self.point, z)
-        for move, width in enumerate(self.widths[: len(self.directions) + self.volatile]):
-            point, tried_z = self.point.copy(), z
+        rounds = 2 if self.volatile and z.shape[1] <= SHORT else 1
+        for move in [*range(len(self.directions) + self.volatile)] * rounds:
+            point, tried_z, width = self.point.copy(), z, self.widths[move]
             if move < len(self.directions):  # steps near the width mix best (Yang and Rodríguez)
                 lengths = self.rng.choice([-1, 1], len(width)) + 0.3 * self.rng.normal(
                     size=len(width)

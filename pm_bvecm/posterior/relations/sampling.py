@@ -64,7 +64,7 @@ def sample_relations(
             record, spec, draws, tune, chains, rng, progressbar
         )
     else:
-        parts = _run_gibbs(record, spec, draws, tune, chains, rng, progressbar)
+        parts = run_gibbs(record, spec, draws, tune, chains, rng, progressbar)
     coords = units.result_coordinates(record, spec)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
     if "volatility" in parts:
@@ -72,8 +72,8 @@ def sample_relations(
     posterior = _labelled(record, parts, coords)
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
     attrs = diagnose(_monitored(posterior), 1.0, divergences, _advice(record))
-    if record.rank:
-        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), priors)
+    if record.rank and priors.half_life is None:
+        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), spec.errors)
     if predictive:
         everything = posterior.merge(groups.get(LATENT, {}))
         groups |= _predictive(record, Parameters.of(record, everything), coords, rng)
@@ -111,22 +111,25 @@ def _advice(record: Record) -> str:
     return "An identity or a near copy can slow them: take more draws, or drop one series of each."
 
 
-def _warn_of_slow_spreads(record: Record, draws: Array, priors: Priors) -> None:
+def _warn_of_slow_spreads(record: Record, draws: Array, errors: str) -> None:
     """Warn when a spread's own autoregression closes far more slowly than the model lets it."""
     median, high = np.quantile(draws, [0.5, 0.975], axis=(0, 1), method="nearest")
     own = np.minimum(record.vecm.half_life, record.n_obs)
     slow = own > np.maximum(np.maximum(high, SLOWER * median), 1)
-    if slow.any() and priors.half_life is None:
+    if slow.any():
+        or_calm = (
+            "" if errors == "normal" else ", or they close faster in the calm rows that it heeds"
+        )
         warnings.warn(
             f"The spreads of {listed(list(record.relation_names[slow]))} close more slowly than "
-            "this posterior says, since its lags do not capture them. Trust the half-lives in "
+            f"this posterior says. Its lags may not capture them{or_calm}. Trust the half-lives in "
             "fit.relations, or raise k_ar_diff.",
             ModelWarning,
             stacklevel=4,
         )
 
 
-def _run_gibbs(
+def run_gibbs(
     record: Record,
     spec: Specification,
     draws: int,
@@ -135,6 +138,7 @@ def _run_gibbs(
     rng: np.random.Generator,
     progressbar: bool,
 ) -> dict[str, Array]:
+    """Return draws in the data's units, each shaped (chain, draw, ...)."""
     raw: dict[str, Array] = {}
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
         for number, state in enumerate(Chains(spec, chains, rng).draws(tune, draws)):
@@ -197,10 +201,12 @@ def _predictive(
 ) -> dict[str, xr.Dataset]:
     system, draws = record.system, len(coords[dims.DRAW])
     store = Predictive(system.changes, len(coords[dims.CHAIN]), draws)
+    columns = max(record.n_obs, record.n_series * store.whole)
     for chain in coords[dims.CHAIN]:
-        for rows, batch in parameters[chain * draws : (chain + 1) * draws].batches(record.n_obs):
+        for rows, batch in parameters[chain * draws : (chain + 1) * draws].batches(columns):
             residuals = batch.residuals(system)
-            store.log_likelihood[chain, rows] = batch.log_likelihood(residuals)
+            density = batch.log_likelihood_by_series if store.whole else batch.log_likelihood
+            store.log_likelihood[chain, rows] = density(residuals)
             chosen, slots = store.kept(rows.start, len(batch))
             shocks = batch[chosen].shocks(rng, record.n_obs, batch[chosen].volatility)
             store.replicated[chain, slots] = system.changes - residuals[chosen] + shocks.mT

@@ -85,9 +85,12 @@ class Recorder:
         self.squares[chain] += np.einsum("dij,dij->ij", values, values)
         self.included[chain] += probabilities.sum(axis=0)
         expected, store = design.regressors @ values, self.predictive
-        misfit = np.square(design.response - expected) @ (1 / run.variance[..., None])
-        log_scales = np.log(2 * np.pi * run.variance * design.scale**2).sum(axis=1, keepdims=True)
-        store.log_likelihood[place] = -(misfit[..., 0] + log_scales) / 2
+        misfit, precision = np.square(design.response - expected), 1 / run.variance[:, None]
+        log_scales = np.log(2 * np.pi * design.scale**2 / precision)
+        if store.whole:
+            store.log_likelihood[place] = -(misfit * precision + log_scales) / 2
+        else:
+            store.log_likelihood[place] = -(np.vecdot(misfit, precision) + log_scales.sum(2)) / 2
         chosen, slots = store.kept(first, len(values))
         noise = np.sqrt(run.variance[chosen, None]) * rng.standard_normal(expected[chosen].shape)
         store.replicated[chain, slots] = self.problem.in_data_units(expected[chosen] + noise)

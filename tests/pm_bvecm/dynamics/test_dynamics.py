@@ -6,8 +6,8 @@ from statsmodels.tsa.vector_ar.vecm import VECM
 import pm_bvecm as bv
 from pm_bvecm.data.calendar import continued
 from pm_bvecm.dynamics.forecast import _future_terms, project
-from pm_bvecm.dynamics.parameters import Parameters
 from pm_bvecm.dynamics.responses import impulse_responses, variance_shares
+from pm_bvecm.posterior.relations.parameters import Parameters
 
 CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
 DRAWS = ["chain", "draw"]

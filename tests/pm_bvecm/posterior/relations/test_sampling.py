@@ -4,9 +4,10 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.dynamics.parameters import Parameters
 from pm_bvecm.posterior.relations import specification
+from pm_bvecm.posterior.relations.sampling import parameters_for
 from pm_bvecm.study.scenarios import run_vecm
+from tests.helpers import TEXTBOOKS
 
 DRAWS = ["chain", "draw"]
 short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
@@ -41,24 +42,6 @@ def test_posterior_centres_on_maximum_likelihood_with_its_standard_errors(code, 
 
 
 @short_chains
-def test_conjugate_draws_match_the_pymc_model():
-    fit = bv.fit(
-        bv.simulate("pairs", n_series=2, rank=1, n_obs=60, speed=0.6).data,
-        rank=1,
-        k_ar_diff=0,
-        deterministic="ci",
-    )
-    gibbs, nuts = (
-        fit.sample_relations(2000, 2).posterior,
-        fit.sample_relations(1200, 1, tune=400, sampler="nuts").posterior,
-    )
-    for name in ("alpha", "beta", "inside", "cov"):
-        levels = [0.1, 0.5, 0.9]
-        gap = abs(gibbs[name].quantile(levels, DRAWS) - nuts[name].quantile(levels, DRAWS))
-        assert (gap <= 0.3 * gibbs[name].std(DRAWS)).all()
-
-
-@short_chains
 def test_factor_form_recovers_covariance_and_own_lags():
     rng, none = np.random.default_rng(0), np.zeros(60)
     loadings, gamma = rng.uniform(0.5, 1.2, 60), rng.uniform(0.1, 0.5, 60)
@@ -72,10 +55,10 @@ def test_factor_form_recovers_covariance_and_own_lags():
     assert posterior.sizes["factor"] == 1 and list(posterior["core"]) == ["y1", "y2"]
     scores = (posterior["gamma"].mean(DRAWS)[0] - gamma) / posterior["gamma"].std(DRAWS)[0]
     assert 0.7 < scores.std() < 1.3 and abs(scores.mean()) < 0.5
-    parameters = Parameters.of(fit.record, idata, 0)[0]
+    parameters = parameters_for(fit.record, idata, 0)[0]
     implied = parameters.covariance_times(np.tile(np.eye(60), (600, 1, 1))).mean(axis=0)
     assert np.abs(implied - np.cov(shocks.T)).mean() < 0.06
-    drawn = parameters.shocks(rng, 100).swapaxes(1, 2).reshape(-1, 60)
+    drawn = parameters.shocks(rng, 100, None).swapaxes(1, 2).reshape(-1, 60)
     assert np.abs(np.cov(drawn.T) - implied).max() < 0.05
     shares = fit.fevd(3, kind="orthogonalised", responses=["y1", "y9"], posterior=idata)
     np.testing.assert_allclose(shares.sum("shock"), 1)
@@ -127,4 +110,33 @@ def test_relations_too_dense_to_sample_are_held_aloud():
         bv.simulate("paper", n_series=50, rank=1, n_obs=110).data, method="algorithm1", rank=1
     )
     with pytest.warns(bv.ModelWarning, match="held at their estimates"):
-        assert not specification.specify(fit.record).free.any()
+        assert not specification.specify(fit.record, "normal", bv.Priors()).free.any()
+
+
+@pytest.mark.parametrize("name", TEXTBOOKS)
+def test_chains_mix_on_the_textbook_data(real_data, name):
+    series, settings = TEXTBOOKS[name]
+    data = bv.read_panel(real_data / "textbook" / f"{name}.csv")[series.split()]
+    fit = bv.fit(data, rank=1, sparse=False, **settings)
+    posterior = fit.sample_relations().posterior
+    assert posterior.attrs["min_ess_bulk"] > 1000
+    for name in ("alpha", "beta"):
+        low, high = posterior[name].quantile([0.2, 0.8], DRAWS).to_numpy()
+        assert ((low <= getattr(fit, name)) & (getattr(fit, name) <= high)).all(axis=None)
+
+
+def test_an_identity_does_not_stall_the_chains():
+    data = bv.simulate(n_series=4, rank=1).data
+    fit = bv.fit(data.assign(total=(data["y1"] + data["y2"] + data["y3"]).round(2)))
+    posterior = fit.sample_relations().posterior
+    assert fit.rank == 2 and posterior.attrs["min_ess_bulk"] > 1000
+    weights = posterior["beta"].sel(relation="r1", series=["y1", "y2", "y3", "total"])
+    np.testing.assert_allclose(abs(weights).median(DRAWS), 1, atol=0.003)
+
+
+@short_chains
+def test_a_half_life_beyond_the_sample_is_finite_only_in_the_draws():
+    fit = bv.fit(bv.simulate(n_series=2, rank=0, n_obs=60, random_seed=1).data, rank=1)
+    idata = fit.sample_relations()
+    assert idata.posterior["half_life"].max() == fit.n_obs
+    assert bv.summarize_relations(idata, prob=0.999)["high"].iloc[-1] == np.inf

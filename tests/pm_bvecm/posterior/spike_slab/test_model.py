@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import pm_bvecm as bv
 from map_em import Options, run_em
+from map_em.spike_slab.design import Design
+from map_em.spike_slab.restarts import highest_mode
 from pm_bvecm.posterior.spike_slab.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
@@ -21,6 +23,7 @@ def paper_density(design, r, theta, sigma2, spike, slab=1.0, beta_prior=True):
     )
     total = stats.norm.logpdf(design.response, design.regressors @ r, np.sqrt(sigma2)).sum()
     total += np.log(mixture).sum() - np.log(sigma2).sum()
+    total -= design.n_obs * np.log(design.scale).sum()  # the model is of the unscaled changes
     return total + beta_prior * stats.beta.logpdf(theta, 1, size).sum()
 
 
@@ -105,9 +108,12 @@ def test_map_through_pymc_agrees_with_the_em(fit):
     found, cold = bv.find_map(model), bv.find_map(model, start="zero")
     np.testing.assert_allclose(found["R"], mode.coefficients, atol=1e-6)
     np.testing.assert_allclose(found["sigma2"], mode.variance, rtol=1e-4)
+    shift = fit.n_obs * np.log(fit.record.design.scale).sum()
     for point in (found, cold):
         parts = (point[name].to_numpy() for name in ("R", "theta", "sigma2"))
-        assert point.attrs["logp"] == pytest.approx(paper_density(fit.record.design, *parts, 800))
+        assert point.attrs["logp"] == pytest.approx(
+            paper_density(fit.record.design, *parts, 800) + shift
+        )
     assert (cold["R"].to_numpy()[np.abs(mode.coefficients) > 0.02] != 0).all()
 
 
@@ -119,7 +125,8 @@ def test_pymc_workflow_runs_unaided(pairs):
         with pytest.raises(bv.InputError, match="variance_prior='proper'"):
             pm.sample_prior_predictive(2)
     assert trace.log_likelihood["changes"].shape == (1, 100, 59, 2)
-    assert 0.8 < predicted.posterior_predictive["changes"].std() < 1.4
+    spread = predicted.posterior_predictive["changes"].std(["chain", "draw", "time"])
+    np.testing.assert_allclose(spread, pairs.data.iloc[:60, :2].diff().std(), rtol=0.15)
     with bv.build_model(pairs.data.iloc[:60, :2], spike_rate=60, variance_prior="proper"):
         prior = pm.sample_prior_predictive(2000, random_seed=0)
     assert prior.prior["theta"].mean() == pytest.approx(1 / 3, abs=0.02)
@@ -157,3 +164,17 @@ def test_an_improper_posterior_is_avoided_aloud():
 
 def test_the_simple_model_has_a_starting_point_under_jeffreys_prior(fit):
     assert bv.build_model(fit, simple=True).initial_point()["sigma2_log__"] == 0
+
+
+def test_a_second_start_finds_levels_that_matter_only_together():
+    rng = np.random.default_rng(0)
+    regressors = 100 * (rng.standard_normal((200, 1)) + 0.02 * rng.standard_normal((200, 5)))
+    response = regressors[:, :2] @ np.diag([0.4, -0.4]) @ np.ones((2, 5)) + rng.standard_normal(
+        (200, 5)
+    )
+    design, rate = Design(response, regressors, np.eye(5), np.ones(5)), np.full(5, 2000.0)
+    options = Options(posterior_mode=True)
+    modes = run_em(design, rate, options), highest_mode(design, rate, options)
+    cold, best = (paper_density(design, m.coefficients, m.theta, m.variance, 2000) for m in modes)
+    assert best > cold + 50
+    np.testing.assert_allclose(modes[1].coefficients[:2].T, [[0.4, -0.4]] * 5, atol=0.08)

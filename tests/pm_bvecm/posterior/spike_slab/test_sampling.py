@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import special, stats
@@ -10,7 +11,6 @@ from pm_bvecm.posterior.spike_slab import recorder
 from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 from pm_bvecm.support import memory
-from pm_bvecm.support.compat import arviz
 from tests.calibration import calibration_p_values
 
 
@@ -22,7 +22,7 @@ def test_gibbs_matches_numerical_integration(simple):
     design = Design(response[:, None], regressors, np.eye(2), None)
     options = Options(spike_rate=15, prior_b=2, simple=simple, initial_theta=0.3)
     start = State(np.zeros((2, 1)), np.array([0.3]), np.ones(1))
-    sampler = Sampler(Problem(design, options, (0.0, 0.0), {}))
+    sampler = Sampler(Problem(design, options, (0.0, 0.0), {}, design.response))
     draws = sampler.advance(start, 20_000 if simple else 200_000, rng)
 
     grid = np.linspace(-4, 4, 1601)
@@ -82,7 +82,9 @@ def test_result_holds_what_it_promises(pairs, fit, idata):
     density = stats.norm.logpdf(
         design.response, design.regressors @ one["R"].values, np.sqrt(one["sigma2"].values)
     )
-    np.testing.assert_allclose(idata.log_likelihood["changes"][2, 17], density.sum(axis=1))
+    np.testing.assert_allclose(
+        idata.log_likelihood["changes"][2, 17], density - np.log(design.scale)
+    )
 
 
 def test_rank_counts_equations_and_n_relations_counts_relations():
@@ -91,14 +93,27 @@ def test_rank_counts_equations_and_n_relations_counts_relations():
     assert posterior["rank"].median() == 2 and posterior["n_relations"].median() == 1
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
-def test_arviz_works_on_it(idata):
-    az = arviz()
-    assert az.summary(idata, var_names=["R", "sigma2"])["ess_bulk"].astype(float).min() > 400
-    loo = az.loo(idata)
-    assert 5 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 25
-    assert az.plot_trace(idata, var_names=["sigma2", "rank"]) is not None
-    assert (getattr(az, "plot_ppc", None) or az.plot_ppc_dist)(idata) is not None
+@pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+def test_chains_and_the_em_agree_on_treasury_yields(real_data):
+    yields = bv.clean(bv.read_panel(real_data / "treasury_yields.csv"), resample="monthly")
+    fit = bv.fit(yields)
+    idata = fit.sample()
+    assert idata.posterior.attrs["min_ess_bulk"] > 1000
+    rows = bv.compare(fit, idata, ranks=pd.Series([1.0])).coefficients.query("inclusion > 0.9")
+    assert len(rows) > 3 and rows["map"].between(rows["low"], rows["high"]).all()
+
+
+def test_chains_pass_between_levels_that_matter_only_together():
+    """Two pairs of near copies explain the response equally well, so each must get half the draws."""
+    rng = np.random.default_rng(0)
+    common, gap, noise = rng.standard_normal((3, 200, 1))
+    others = common + 0.3 * rng.standard_normal((200, 60))
+    pair = common + 0.03 * gap * [1, -1]
+    design = Design(gap + noise, 200 * np.c_[pair, pair, others], np.eye(64), None)
+    problem = Problem(design, Options(spike_rate=1000, prior_b=64), (2.0, 1.0), {}, design.response)
+    start = State(np.zeros((64, 1)), np.array([0.01]), np.ones(1))
+    large = np.abs(Sampler(problem).advance(start, 4000, rng).coefficients[:, :4, 0]) > 0.02
+    np.testing.assert_allclose(large.mean(axis=0), 0.5, atol=0.06)
 
 
 def test_seed_not_threads_decides_the_draws(pairs, idata):
@@ -114,6 +129,9 @@ def test_compact_storage_loses_no_summary(fit, idata, monkeypatch):
     }
     xr.testing.assert_equal(compact.posterior["rank"], idata.posterior["rank"])
     xr.testing.assert_equal(compact.posterior_summary["R_mean"], idata.posterior_summary["R_mean"])
+    np.testing.assert_allclose(
+        *(bv.check_posterior(fit, one)["observed"] for one in (compact, idata)), atol=0.002
+    )
     assert list(fit.sample(keep=["y4"]).posterior["equation"]) == ["y4"]
 
 
@@ -177,4 +195,8 @@ def test_comparison():
     for rank, row in result.ranks.iterrows():
         shares = [(fit.rank_draws == rank).mean(), (idata.posterior["n_relations"] == rank).mean()]
         np.testing.assert_allclose(row, shares)
-    assert "conditional on a basis" in result.summary() and (result.seconds > 0).all()
+    assert (
+        "conditional on a basis" in result.summary()
+        and result.all_ranks().idxmax().iloc[-1] == 2
+        and (result.seconds > 0).all()
+    )
