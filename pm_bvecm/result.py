@@ -400,7 +400,7 @@ class Fit:
         Parameters
         ----------
         priors
-            The `Priors`. Its ``half_life`` says what counts as a relation.
+            The `Priors`. Its ``half_life`` says what kind of relation is looked for.
         random_seed
             Seeds the simulation.
         errors

@@ -20,8 +20,8 @@ class Priors:
     half_life
         ``(shortest, longest)``: the rows that a spread takes to close half of a gap, leaving lags
         aside. `Fit.sample_relations` gives this range 90% of the prior, and by default allows any
-        speed. `Fit.rank_posterior` counts only such relations, by default from 0.3 rows to
-        T / (2 p + 10), or to 8 if that is more.
+        speed. `Fit.rank_posterior` spreads its prior over the range, by default from 0.3 rows to
+        T / (2 p + 10) or at least 8, and a relation's own speed scatters around that.
     hedge_ratios
         ``{series: (mean, standard deviation)}`` in the data's units, as `summarize_relations`
         reports them. For a series in several relations the key is ``(relation, series)``.

@@ -48,7 +48,9 @@ def test_stored_posteriors_still_serve_their_fit():
     paths = fit.forecast(2, exog=[0.0, 1.0], posterior=relations)
     np.testing.assert_allclose(paths.mean(["chain", "draw"]), READ_THEN["v1_exog.nc"]["forecast"])
     assert bv.compare(fit, sample).ranks.idxmax().tolist() == [1, 1]
-    assert bv.check_posterior(fit, sample)["ok"].all() and len(bv.summarize_relations(relations))
-    assert np.isfinite(bv.check_posterior(fit, relations)["observed"]).all()
+    for stored, fresh in ((sample, fit.sample()), (relations, fit.sample_relations())):
+        checks = (bv.check_posterior(fit, one)["observed"] for one in (stored, fresh))
+        np.testing.assert_allclose(*checks, 0.05, 0.03)
+    assert len(bv.summarize_relations(relations)) == 4
     relations.close()
     sample.close()

@@ -51,7 +51,7 @@ class Moments:
 
 
 def half_life_range(priors: Priors, system: System) -> tuple[float, float]:
-    """Return the half-lives that count as a relation.
+    """Return the half-lives at which relations are expected.
 
     The default ends where the best combination of random walks would seem to revert as fast.
     """

@@ -66,7 +66,7 @@ def rank_posterior(
             attrs = {
                 "method": "marginal likelihood",
                 "note": "From marginal likelihoods. All ranks were equally likely beforehand, and "
-                "a relation has a half-life of {:.3g} to {:.3g} rows.".format(
+                "relations were expected at half-lives of {:.3g} to {:.3g} rows.".format(
                     *half_life_range(priors, record.system)
                 ),
                 "errors": errors,

@@ -117,13 +117,15 @@ def _warn_of_slow_spreads(record: Record, draws: Array, errors: str) -> None:
     own = np.minimum(record.vecm.half_life, record.n_obs)
     slow = own > np.maximum(np.maximum(high, SLOWER * median), 1)
     if slow.any():
-        or_calm = (
-            "" if errors == "normal" else ", or they close faster in the calm rows that it heeds"
-        )
+        advice = "Trust the half-lives in fit.relations, or raise k_ar_diff."
+        if errors != "normal":
+            advice = (
+                "Raise k_ar_diff to see. Or they close faster in calm rows, which it heeds most, "
+                "than in the volatile ones that count most in fit.relations."
+            )
         warnings.warn(
             f"The spreads of {listed(list(record.relation_names[slow]))} close more slowly than "
-            f"this posterior says. Its lags may not capture them{or_calm}. Trust the half-lives in "
-            "fit.relations, or raise k_ar_diff.",
+            f"this posterior says. Its lags may not capture them. {advice}",
             ModelWarning,
             stacklevel=4,
         )

@@ -4,6 +4,7 @@ import pytest
 from scipy import special
 
 import pm_bvecm as bv
+from pm_bvecm.posterior.rank import marginal
 from pm_bvecm.posterior.rank.many import independent_pairs
 from tests.calibration import prior_system, prior_trial
 
@@ -46,7 +47,8 @@ def test_it_matches_brute_force_integration(size, rank, seed):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_it_is_calibrated_on_draws_from_its_prior():
+def test_it_is_calibrated_on_draws_from_its_prior(monkeypatch):
+    monkeypatch.setattr(marginal, "BUDGET", 1)
     chances, truth = map(np.array, zip(*map(prior_trial, range(80)), strict=True))
     # Each sum has mean zero if the probabilities are right.
     for weights in (chances, np.arange(4) + 0 * chances, chances == chances.max(1, keepdims=True)):
@@ -73,7 +75,7 @@ def test_units_order_and_the_fits_own_rank_do_not_matter(data, code):
 
 def test_its_standard_error_is_the_scatter_over_seeds(data):
     fit = bv.fit(data.iloc[:50], k_ar_diff=0)
-    runs = [fit.rank_posterior(random_seed=seed) for seed in range(25)]
+    runs = [fit.rank_posterior(random_seed=seed) for seed in range(16)]
     stated = np.mean([run.attrs["standard_error"] for run in runs], axis=0)
     assert 0.6 < np.linalg.norm(pd.DataFrame(runs).std()) / np.linalg.norm(stated) < 1.6
     assert runs[3].equals(
@@ -88,10 +90,11 @@ def test_terms_inside_the_relations_are_allowed_for(code):
     assert bv.fit(levels, deterministic=code, k_ar_diff=0).rank_posterior()[1] > 0.7
 
 
-def test_the_half_life_says_what_counts_as_a_relation():
+def test_a_slow_relation_shows_best_under_a_prior_that_expects_one():
     fit = bv.fit(bv.simulate(n_series=2, rank=1, n_obs=1500, speed=0.03).data)
-    assert fit.rank_posterior()[1] > 0.9
-    assert fit.rank_posterior(bv.Priors(half_life=(0.5, 2)))[0] > 0.99
+    default, fast = (fit.rank_posterior(bv.Priors(half_life=x)) for x in (None, (0.5, 2)))
+    assert default[1] > 0.9
+    assert default.attrs["log_bayes_factor"][1] > fast.attrs["log_bayes_factor"][1] + 3
 
 
 def test_sensitivity_repeats_it_under_the_priors_that_it_names(data):

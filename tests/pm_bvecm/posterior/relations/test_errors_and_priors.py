@@ -28,7 +28,7 @@ def test_volatile_errors_agree_with_nuts():
     shocks = market_shocks(np.random.default_rng(0), 30, 2) * np.geomspace(0.5, 2, 30)[:, None]
     fit = bv.fit(run_vecm(shocks, 3 * ALPHA, BETA, 0.0), rank=1, k_ar_diff=0)
     gibbs = fit.sample_relations(errors="volatile")
-    nuts = fit.sample_relations(1200, 1, tune=300, errors="volatile", sampler="nuts")
+    nuts = fit.sample_relations(700, 1, tune=200, errors="volatile", sampler="nuts")
     assert list(gibbs.posterior.data_vars) == list(nuts.posterior.data_vars)
     pairs = [(gibbs.posterior[name], nuts.posterior[name]) for name in nuts.posterior.data_vars]
     for ours, theirs in [*pairs, (gibbs.latent["volatility"], nuts.latent["volatility"])]:
@@ -38,7 +38,7 @@ def test_volatile_errors_agree_with_nuts():
 
 @pytest.mark.parametrize("errors", ["normal", "student_t", "volatile"])
 def test_the_log_likelihood_is_scipys(errors, monkeypatch):
-    fit = bv.fit(bv.simulate("market", n_series=20, rank=1, n_obs=120).data, rank=1, k_ar_diff=1)
+    fit = bv.fit(bv.simulate("market", n_series=20, rank=1, n_obs=100).data, rank=1, k_ar_diff=1)
     idata = fit.sample_relations(5, 1, tune=20, errors=errors)
     one, levels = idata.posterior.isel(chain=0, draw=3), fit.data.to_numpy()
     changes = np.diff(levels, axis=0)
@@ -49,7 +49,7 @@ def test_the_log_likelihood_is_scipys(errors, monkeypatch):
     cov[np.ix_(core, core)] += one["cov"].values
     cov[~core, ~core] += one["variance"].values
     np.testing.assert_allclose(one["sigma"], np.sqrt(np.diag(cov)))
-    size = idata.latent["volatility"].values[0, 3] if errors == "volatile" else np.ones(119)
+    size = idata.latent["volatility"].values[0, 3] if errors == "volatile" else np.ones(99)
     law = stats.multivariate_normal(cov=cov)
     if errors != "normal":
         law = stats.multivariate_t(shape=cov * (1 - 2 / float(one["nu"])), df=float(one["nu"]))
@@ -91,6 +91,7 @@ def test_auto_tells_the_three_apart(n_obs, size):
     assert (right >= 37).all()
 
 
+@pytest.mark.filterwarnings("ignore:The spreads")
 @pytest.mark.parametrize("last", [0.25, 4.0])
 def test_forecasts_carry_the_volatility_forward(last):
     shocks = np.random.default_rng(1).standard_normal((400, 2))

@@ -70,7 +70,7 @@ def test_factor_form_recovers_covariance_and_own_lags():
 def test_factors_keep_their_size_with_more_series_than_rows():
     data = bv.simulate("market", n_series=300, rank=0, n_obs=150).data
     fit, weights = bv.fit(data, k_ar_diff=0), 1 / data.diff().std().to_numpy()
-    paths = fit.forecast(1, posterior=fit.sample_relations(500, 2))
+    paths = fit.forecast(1, posterior=fit.sample_relations(500, 2, errors="normal"))
     assert (paths.to_numpy() @ weights).std() == pytest.approx((data.diff() @ weights).std(), 0.08)
 
 
@@ -137,6 +137,6 @@ def test_an_identity_does_not_stall_the_chains():
 @short_chains
 def test_a_half_life_beyond_the_sample_is_finite_only_in_the_draws():
     fit = bv.fit(bv.simulate(n_series=2, rank=0, n_obs=60, random_seed=1).data, rank=1)
-    idata = fit.sample_relations()
+    idata = fit.sample_relations(priors=bv.Priors(half_life=(30, 300)))
     assert idata.posterior["half_life"].max() == fit.n_obs
-    assert bv.summarize_relations(idata, prob=0.999)["high"].iloc[-1] == np.inf
+    assert bv.summarize_relations(idata)["high"].iloc[-1] == np.inf

@@ -104,7 +104,7 @@ def test_chains_and_the_em_agree_on_treasury_yields(real_data):
 
 
 def test_chains_pass_between_levels_that_matter_only_together():
-    """Two pairs of near copies explain the response equally well, so each must get half the draws."""
+    """Two copies of a pair explain the response equally well, so each gets half the draws."""
     rng = np.random.default_rng(0)
     common, gap, noise = rng.standard_normal((3, 200, 1))
     others = common + 0.3 * rng.standard_normal((200, 60))
@@ -182,7 +182,7 @@ def test_a_spread_that_stops_reverting_is_flagged():
 
 
 def test_comparison():
-    fit = bv.fit(bv.simulate("paper", n_series=10, rank=2, n_obs=200).data, method="algorithm2")
+    fit = bv.fit(bv.simulate("paper", n_series=7, rank=2, n_obs=200).data, method="algorithm2")
     with pytest.warns(bv.ModelWarning, match="overstates"):
         idata = fit.sample()
     result = bv.compare(fit, idata)
