@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 import pm_bvecm as bv
-from benchmarks.common import SEED, log_stocks, timed
-from pm_bvecm.support.compat import arviz
-from tests.calibration import calibration_p_values
+from benchmarks.common import SEED, log_stocks, real, timed
+from pm_bvecm.support.compat import arviz, groups_of
+from tests.calibration import RELATION_CASES, calibration_p_values, relations_p_values
+from tests.helpers import TEXTBOOKS
 
 
 def _report(name: str, seconds: float, idata: Any) -> float:
@@ -50,10 +51,53 @@ def sample_stocks() -> None:
     _report(f"draws kept for {idata.posterior.sizes['equation']} equations", seconds, idata)
 
 
+def textbook_mixing() -> None:
+    """default sample_relations on three published models: ESS, and that of Pi a second"""
+    for name, (series, settings) in TEXTBOOKS.items():
+        fit = bv.fit(real(f"textbook/{name}.csv")[series.split()], rank=1, sparse=False, **settings)
+        fit.sample_relations(10)
+        least, rates = [], []
+        for seed in range(SEED, SEED + 10):
+            seconds, idata = timed(fit.sample_relations, random_seed=seed)
+            draws = groups_of(idata)["posterior"]
+            pi = (draws["alpha"].rename(series="equation") * draws["beta"]).sum("relation")
+            least.append(min(float(ess.min()) for ess in arviz().ess(draws).values()))
+            rates.append(float(arviz().ess(pi.to_dataset(name="pi"))["pi"].min()) / seconds)
+        print(
+            f"{name}: least ESS {min(least):.0f} to {max(least):.0f} over 10 seeds; "
+            f"median {np.median(rates):.0f} of Pi a second"
+        )
+
+
+def volatile_errors() -> None:
+    """default sample_relations on real data, beside normal errors"""
+    yields, stocks = real("treasury_yields.csv"), real("stocks_2018_2023.csv.gz")
+    for name, fit in (
+        ("monthly yields", bv.fit(bv.clean(yields, resample="monthly"))),
+        ("daily yields", bv.fit(yields)),
+        ("one pair of stocks", bv.fit(stocks[["LSXMA", "LSXMK"]], log=True)),
+        ("496 stocks", bv.fit(log_stocks())),
+    ):
+        for errors in ("auto", "normal"):
+            seconds, idata = timed(fit.sample_relations, errors=errors)
+            _report(f"{name}, {idata.posterior.attrs['errors']}", seconds, idata)
+            del idata
+
+
 def calibration() -> None:
-    """simulation-based calibration of the Gibbs sampler, 20,000 replications"""
+    """simulation-based calibration: p-values for the uniformity of each quantity's ranks"""
     p_values = calibration_p_values(20_000, thin=40, seed=SEED, n_basis=8)
-    print(f"uniformity of {len(p_values)} quantities' ranks, p-values:", np.round(p_values, 2))
+    print(f"spike and slab, 20,000 replications: least of {len(p_values)} is {min(p_values):.3f}")
+    for errors in RELATION_CASES:
+        found = relations_p_values(errors, 3000, thin=25, seed=SEED)
+        print(f"{errors}, 3,000 replications: least of {len(found)} is {found.min():.3f}")
 
 
-BENCHMARKS = [gibbs_against_nuts, hundred_series, sample_stocks, calibration]
+BENCHMARKS = [
+    gibbs_against_nuts,
+    hundred_series,
+    sample_stocks,
+    textbook_mixing,
+    volatile_errors,
+    calibration,
+]
