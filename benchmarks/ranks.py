@@ -12,8 +12,8 @@ from tests.helpers import TEXTBOOKS
 
 
 def rank_calibration() -> None:
-    """1,000 systems of 3 series from the prior: ranks given a probability, and the share true"""
-    chances, truth = (np.ravel(x) for x in zip(*trials(prior_trial, 1000), strict=True))
+    """400 systems of 3 series from the prior: ranks given a probability, and the share true"""
+    chances, truth = (np.ravel(x) for x in zip(*trials(prior_trial, 400), strict=True))
     bins = pd.cut(chances, [-1, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1])
     groups = pd.DataFrame({"given": chances, "true": truth}).groupby(bins)
     print(groups.mean().assign(count=groups.size()).round(3).to_string())

@@ -337,7 +337,7 @@ class Fit:
         errors
             "normal"; "student_t"; or "volatile", which is Student-t with a stochastic volatility
             that all series share. "auto" chooses from the fit's residuals, and the choice is in
-            ``posterior.attrs["errors"]``.
+            the result's ``attrs["errors"]``.
         priors
             The `Priors`.
 
@@ -358,9 +358,10 @@ class Fit:
                 adjusting to one. The others have a ``variance`` (outer), and common factors with
                 ``factor_loadings`` (series, factor) add to both. ``sigma`` (series) is each
                 error's standard deviation.
-            ``nu``, ``volatility_persistence``, ``volatility_step``, ``volatility_long_run``
-                The degrees of freedom, and the autoregression of the log variance. The group
-                ``latent`` has ``volatility`` (time), the factor on ``sigma``.
+            ``nu``, ``volatility_persistence``, ``volatility_step``, ``volatility_log_level``
+                The degrees of freedom, the autoregression of the log variance, and the log of the
+                long-run volatility. The group ``latent`` has ``volatility`` (time), the factor on
+                ``sigma``.
 
             The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
             the changes, one row ahead.
@@ -437,7 +438,10 @@ class Fit:
         errors: str = "auto",
         progressbar: bool = False,
     ) -> pd.DataFrame:
-        """Repeat `rank_posterior` with each setting of the prior three times smaller and larger.
+        """Repeat `rank_posterior` under other assumptions, one at a time.
+
+        Each setting of the prior is made three times smaller and larger. The lags are made one
+        fewer and one more, and the errors are switched between normal and volatile.
 
         Parameters
         ----------
@@ -447,8 +451,8 @@ class Fit:
         Returns
         -------
         pandas.DataFrame
-            Probabilities, with a row for each prior and a column for each rank. The first row is
-            "as given". ``attrs["standard_error"]`` is the largest Monte Carlo error.
+            Probabilities, with a row for each assumption and a column for each rank. The first row
+            is "as given". ``attrs["standard_error"]`` is the largest Monte Carlo error.
 
         Examples
         --------
@@ -482,7 +486,8 @@ class Fit:
         -------
         xarray.DataArray
             Levels with dims (chain, draw, step, series), with any logarithms undone. Dated data
-            gives the steps a ``time`` coordinate.
+            gives the steps a ``time`` coordinate. Summarise them by quantiles: with logarithms and
+            heavy tails, a few paths decide the mean.
 
         Examples
         --------

@@ -1,5 +1,6 @@
 """`Fit.forecast`: one simulated future for each posterior draw."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError, ModelWarning, check_count
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.calendar import continued
 from pm_bvecm.data.panel import as_panel, is_dated
@@ -18,6 +19,10 @@ from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 from pm_bvecm.support.text import when
+
+#: A series is misjudged when over this many last rows its errors were this many times too large or
+#: too small for the model.
+RECENT, MISJUDGED = 20, 2.2
 
 
 def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -> Array:
@@ -53,7 +58,9 @@ def forecast(
     for rows, batch in parameters.batches(steps):
         shocks = batch.shocks(rng, steps, batch.future_volatility(rng, steps))
         paths[rows] = project(batch, record.system.panel, terms, shocks)
-    np.exp(paths, out=paths, where=record.logged)
+    with np.errstate(over="ignore"):
+        np.exp(paths, out=paths, where=record.logged)
+    _warn_of_recent_moves(record, parameters, rng)
     coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(record.series)}
     result = xr.DataArray(
         paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"
@@ -64,6 +71,23 @@ def forecast(
         if future is None
         else result.assign_coords({dims.TIME: (dims.STEP, labels.storable(future))})
     )
+
+
+def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random.Generator) -> None:
+    """The series share one volatility at most, so one in a crisis can distort all intervals."""
+    some, rows = parameters[:: 1 + len(parameters) // 20], min(RECENT, record.n_obs)
+    seen = np.abs(some.residuals(record.system)[:, -rows:]).mean(axis=(0, 1))
+    volatility = None if some.volatility is None else some.volatility[:, -rows:]
+    ratios = seen / np.abs(some.shocks(rng, rows, volatility)).mean(axis=(0, 2))
+    kinds = {"wide": ratios < 1 / MISJUDGED, "narrow": ratios > MISJUDGED}
+    said = [f"too {k} for {listed(list(record.series[x]))}" for k, x in kinds.items() if x.any()]
+    if said:
+        warnings.warn(
+            f"By the last {rows} rows, the intervals are far {', and '.join(said)}. The model has "
+            "one volatility for all series at most. Forecast series in a crisis or on a peg apart.",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def _future_terms(record: Record, exog: Any, steps: int) -> Terms:

@@ -14,13 +14,13 @@ from pm_bvecm.support.text import plot_label
 
 
 def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Plot the probability of each rank, and what other priors make of it.
+    """Plot the probability of each rank, and what other assumptions make of it.
 
     Parameters
     ----------
     ranks
         The result of `Fit.rank_posterior`, which gets error bars of two Monte Carlo errors, or of
-        `Fit.rank_sensitivity`, which gets a mark for each other prior.
+        `Fit.rank_sensitivity`, which gets a mark for each other row.
     ax
         The axes to draw on. By default, new ones.
 
@@ -43,8 +43,9 @@ def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
     else:
         ax.bar(ranks.columns, ranks.iloc[0], color="0.8", label=plot_label(ranks.index[0]))
         shifts = np.linspace(-0.3, 0.3, len(ranks) - 1)
+        settings = pd.factorize(ranks.index[1:].astype(str).str.split("=").str[0])[0]
         for number, (name, row) in enumerate(ranks.iloc[1:].iterrows()):
-            style = f"C{number // 2}{'v^'[number % 2]}"
+            style = f"C{settings[number]}{'^' if settings[number] in settings[:number] else 'v'}"
             ax.plot(row.index + shifts[number], row, style, label=plot_label(name), clip_on=False)
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
     ax.set(xlabel="rank", ylabel="probability", title="Posterior of the rank", ylim=(0, 1.03))

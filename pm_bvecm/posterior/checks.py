@@ -16,6 +16,8 @@ from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 
 ALARM = 0.01
 REPLICATIONS = 400
+#: The rows over which a series' own volatility is measured.
+SPELL = 20
 
 #: The errors that a draw leaves of the data, and errors drawn afresh, in the data's units.
 Errors = Iterator[tuple[Array, Array]]
@@ -25,6 +27,8 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
     unit = unit_columns(residuals - residuals.mean(axis=0))
     correlations = (unit.T @ unit)[np.triu_indices(unit.shape[1], 1)]
     squares = unit_columns(unit**2 - (unit**2).mean(axis=0))
+    spells = np.array_split(np.abs(unit), max(len(unit) // SPELL, 2))
+    sizes = np.log([spell.mean(axis=0) + 1e-12 for spell in spells])
     return {
         "autocorrelation (root mean square)": np.sqrt(
             np.mean((unit[1:] * unit[:-1]).sum(axis=0) ** 2)
@@ -33,6 +37,7 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
         "cross-correlation (largest)": np.abs(correlations).max(),
         "tails (mean kurtosis)": len(unit) * (unit**4).sum(axis=0).mean(),
         "volatility clustering": (squares[1:] * squares[:-1]).sum(axis=0).mean(),
+        "volatility not shared": (sizes - sizes.mean(axis=0)).std(axis=1).mean(),
     }
 
 
@@ -88,8 +93,9 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     """Compare the data with replications from a posterior of either model.
 
     Each draw's residuals are set beside errors drawn from the model, for autocorrelation,
-    cross-correlation, heavy tails and clustered volatility. A stationary spread closes the same
-    share of its gap in both halves of the sample, which the "reversion" rows check.
+    cross-correlation, heavy tails, clustered volatility, and volatility that the series do not
+    share. A stationary spread closes the same share of its gap in both halves of the sample, which
+    the "reversion" rows check.
 
     Parameters
     ----------
@@ -126,10 +132,8 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     )
     rows = [[_statistics(record, one, pair[0]) for one in pair] for pair in errors]
     seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
-    # The observed value depends on the draw too, so each replication is set beside its own.
-    gaps, observed = drawn - seen, seen.mean()
-    p_value = 2 * np.minimum((gaps >= 0).mean(), (gaps <= 0).mean())
-    low, high = np.quantile(gaps, [ALARM / 2, 1 - ALARM / 2], axis=0, method="inverted_cdf")
-    table = {"observed": observed, "low": observed + low, "high": observed + high}
-    table |= {"p_value": p_value.clip(upper=1), "ok": (low <= 0) & (high >= 0)}
-    return pd.DataFrame(table).rename_axis("check")
+    observed = seen.mean()
+    p_value = 2 * np.minimum((drawn >= observed).mean(), (drawn <= observed).mean())
+    low, high = np.quantile(drawn, [ALARM / 2, 1 - ALARM / 2], axis=0, method="inverted_cdf")
+    table = {"observed": observed, "low": low, "high": high, "p_value": p_value.clip(upper=1)}
+    return pd.DataFrame(table | {"ok": (low <= observed) & (observed <= high)}).rename_axis("check")

@@ -18,10 +18,10 @@ class Priors:
     Attributes
     ----------
     half_life
-        ``(shortest, longest)``: the rows that a spread takes to close half of a gap, leaving lags
-        aside. `Fit.sample_relations` gives this range 90% of the prior, and by default allows any
-        speed. `Fit.rank_posterior` spreads its prior over the range, by default from 0.3 rows to
-        T / (2 p + 10) or at least 8, and a relation's own speed scatters around that.
+        ``(shortest, longest)``: the rows that a spread takes to close half of a gap.
+        `Fit.sample_relations` gives this range about 90% of the prior, and by default allows any
+        speed. `Fit.rank_posterior` leaves lags aside and spreads its prior over the range, by
+        default from 0.3 rows to T / (2 p + 10) or at least 8. Actual speeds scatter around that.
     hedge_ratios
         ``{series: (mean, standard deviation)}`` in the data's units, as `summarize_relations`
         reports them. For a series in several relations the key is ``(relation, series)``.

@@ -4,14 +4,15 @@ import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import dataset
+from pm_bvecm.storage.groups import coordinates, dataset
 from pm_bvecm.support.compat import groups_of
-from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
+from pm_bvecm.support.dims import CHAIN, CORE, CORE_BIS, DRAW, EQUATION, OUTER, SERIES, TIME
 
 #: The constant by which a PyMC model, and whatever is drawn from it, names its fit.
 FIT_ID = "fit_id"
@@ -76,6 +77,20 @@ def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset
         raise InputError(f"The posterior must be the result of {kind.origin}.")
     if record is not None and not _belongs(draws, record):
         raise InputError(f"The posterior belongs to another fit. It must be from {kind.origin}.")
+    return draws if record is None else in_order(draws, record)
+
+
+def in_order(draws: xr.Dataset, record: Record) -> xr.Dataset:
+    """Put every dimension in the fit's order, for code that reads by position."""
+    coords = coordinates(record)
+    coords |= dict.fromkeys((CORE, CORE_BIS, OUTER), coords[SERIES])
+    for dim in coords.keys() & draws.indexes.keys():
+        places = pd.Index(coords[dim]).get_indexer(draws.indexes[dim])
+        partial = dim in (EQUATION, CORE, CORE_BIS, OUTER)
+        if (places < 0).any() or not (partial or len(places) == len(coords[dim])):
+            raise InputError(f"The posterior's {dim} labels are not the fit's. Pass all of it.")
+        if (np.diff(places) < 0).any():
+            draws = draws.isel({dim: places.argsort()})
     return draws
 
 

@@ -16,7 +16,6 @@ import numpy as np
 
 from map_em.arrays import Array, least_squares, orthonormal_basis, project_out, triangular_factor
 from map_em.calibrated.volatility import common_weights
-from map_em.errors import InputError
 from map_em.vecm.system import Lags, System
 from pm_bvecm.posterior.errors import choose_errors, whitened
 from pm_bvecm.posterior.priors import Priors, speed_of
@@ -27,6 +26,8 @@ LOADING = 0.8
 SHORTEST, LONGEST = 0.3, 8.0
 #: The standard deviation of the log of the drift's scale, and the first value's degrees of freedom.
 DRIFT_SPREAD, FIRST_FREEDOM = 1.0, 4.0
+#: Residuals this small beside the changes would lose their digits in the cross products.
+EXACT = 1e-6
 #: Entries of `Moments.settings`.
 ROWS, SLOWEST, FASTEST, NOISE, DRIFT, HAS_DRIFT, HAS_MEAN, HAS_SLOPE = range(8)
 
@@ -58,16 +59,31 @@ def half_life_range(priors: Priors, system: System) -> tuple[float, float]:
     return priors.half_life or (SHORTEST, max(system.n_obs / (2 * system.n_series + 10), LONGEST))
 
 
-def rows_needed(system: System) -> int:
-    """Return the rows that leave the unrestricted model enough residuals to whiten by."""
+def obstacle_to(system: System) -> str:
+    """Say why the unrestricted model leaves no residuals to whiten by, or nothing if it does."""
     terms = system.terms.outside(system.rows).shape[1] + 2
-    return (system.lags.order + 3) * system.n_series + terms
+    if system.n_obs < (needed := (system.lags.order + 3) * system.n_series + terms):
+        return f"these series and lags need {needed} observations"
+    root = _residual_root(_with_full_lags(system), np.ones((system.n_obs, 1)))
+    exact = np.linalg.svd(root / system.typical_change, compute_uv=False)[-1] < EXACT
+    return "the past explains a combination of the series exactly" if exact else ""
+
+
+def _with_full_lags(system: System) -> System:
+    return replace(system, lags=Lags.uniform(system.lags.order, system.n_series, True))
+
+
+def _residual_root(system: System, weights: Array) -> Array:
+    """Return a triangular root of the unrestricted model's covariance."""
+    everything = orthonormal_basis(weights * np.c_[system.shared, system.long_run_levels])
+    residuals = project_out(everything, weights * system.changes)
+    return triangular_factor(residuals) / np.sqrt(system.n_obs - everything.shape[1])
 
 
 def moments_of(system: System, priors: Priors, errors: str) -> tuple[Moments, str]:
     """Return the moments, and the errors that were assumed. All lags enter all equations."""
     size, code, n_obs = system.n_series, system.terms.deterministic, system.n_obs
-    system = replace(system, lags=Lags.uniform(system.lags.order, size, True))
+    system = _with_full_lags(system)
     line = np.c_[np.ones(n_obs), np.linspace(-0.5, 0.5, n_obs) * (n_obs - 1)]
     bare = replace(system.terms, deterministic="n")
     flat, seasons = bare.outside(system.rows), replace(bare, exog=None).outside(system.rows)
@@ -82,12 +98,7 @@ def moments_of(system: System, priors: Priors, errors: str) -> tuple[Moments, st
     weights = (
         np.ones((n_obs, 1)) if errors == "normal" else common_weights(whitened(walks))[:, None]
     )
-    everything = orthonormal_basis(weights * np.c_[system.shared, system.long_run_levels])
-    residuals = project_out(everything, weights * system.changes) / system.typical_change
-    root = triangular_factor(residuals) / np.sqrt(n_obs - everything.shape[1])
-    if np.abs(np.diag(root)).min() < 1e-9:
-        raise InputError("The past explains a combination of the series exactly. Drop one of them.")
-    whiten = np.linalg.inv(root * system.typical_change)
+    whiten = np.linalg.inv(_residual_root(system, weights))
 
     # Coefficients with a normal prior are integrated out by adding a row for each.
     lags = [

@@ -9,11 +9,13 @@ import pandas as pd
 
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_choice, check_count
 from map_em.parallel import single_threaded_blas
+from map_em.vecm.system import Lags
 from pm_bvecm.posterior.errors import ERRORS
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.rank.many import DRAWS, searched_ranks
 from pm_bvecm.posterior.rank.marginal import ERROR, rank_probabilities
-from pm_bvecm.posterior.rank.moments import half_life_range, moments_of, rows_needed
+from pm_bvecm.posterior.rank.moments import half_life_range, moments_of, obstacle_to
+from pm_bvecm.posterior.results import fingerprints
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 
@@ -31,9 +33,7 @@ def _obstacle(record: Record) -> str:
     """Say why there can be no marginal likelihoods, or nothing if there can."""
     if record.n_series > MAX_SERIES:
         return f"there are over {MAX_SERIES} series"
-    if record.n_obs < (needed := rows_needed(record.system)):
-        return f"these series and lags need {needed} observations"
-    return ""
+    return obstacle_to(record.system)
 
 
 def rank_posterior(
@@ -68,7 +68,8 @@ def rank_posterior(
                 "note": "From marginal likelihoods. All ranks were equally likely beforehand, and "
                 "relations were expected at half-lives of {:.3g} to {:.3g} rows.".format(
                     *half_life_range(priors, record.system)
-                ),
+                )
+                + ("" if errors == "normal" else " Volatile rows were given less weight."),
                 "errors": errors,
                 "log_bayes_factor": evidence.tolist(),
             }
@@ -79,7 +80,7 @@ def rank_posterior(
             stacklevel=3,
         )
     result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
-    result.attrs = {**attrs, "standard_error": spread.tolist()}
+    result.attrs = {**attrs, "fit": fingerprints(record)["fit"], "standard_error": spread.tolist()}
     return result
 
 
@@ -105,10 +106,17 @@ def rank_sensitivity(
         for value in (scale / FACTOR, scale * FACTOR):
             variants[f"{name}={value:.3g}"] = replace(priors, **{name: value})
     rows = {}
-    with reporting(progressbar, "Varying the prior", len(variants)) as progress:
+    with reporting(progressbar, "Varying the assumptions") as progress:
         for name, variant in variants.items():
             rows[name] = rank_posterior(record, variant, random_seed, errors)
             progress("priors")
-    table = pd.DataFrame(rows).T.rename_axis("prior")
+        for order in (system.lags.order - 1, system.lags.order + 1)[not system.lags.order :]:
+            lags = Lags.uniform(order, record.n_series, True)
+            other = replace(record, estimate=replace(record.estimate, lags=lags))
+            if not _obstacle(other):
+                rows[f"k_ar_diff={order}"] = rank_posterior(other, priors, random_seed, errors)
+        errors = "volatile" if rows["as given"].attrs["errors"] == "normal" else "normal"
+        rows[f"errors={errors}"] = rank_posterior(record, priors, random_seed, errors)
+    table = pd.DataFrame(rows).T.rename_axis("assumption")
     table.attrs = {"standard_error": max(max(row.attrs["standard_error"]) for row in rows.values())}
     return table

@@ -74,11 +74,16 @@ def declare(record: Record, spec: Specification) -> pm.Model:
     system, parts = record.system, {}
 
     def result(name: str, value: Any) -> None:
+        """Name a result before it is used, so that ``pm.do`` can replace it."""
         parts[name] = pm.Deterministic(name, value, dims=units.dims_of(name, system))
 
     with pm.Model(coords=_coords(record, spec)) as model:
         pm.Data(FIT_ID, fit_id(record))
-        relations = units.long_run(record, spec, *_relations(spec)) if record.rank else {}
+        if record.rank:
+            weights = units.weights(record, spec, _shift(spec))
+            for name in ["beta", "inside"][: 1 + bool(record.vecm.inside.size)]:
+                result(name, weights[name])
+            result("alpha", units.loadings(spec, _core_alpha(spec, parts["beta"])))
         shared = pm.Normal("shared", dims=(REGRESSOR, RESPONSE)) if spec.shared.size else None
         own = pt.zeros(spec.own_sd.shape)
         if spec.own_sd.any():
@@ -87,11 +92,8 @@ def declare(record: Record, spec: Specification) -> pm.Model:
         scale_matrix, shared = _scale_matrix(spec, shared)
         if spec.errors != "normal":
             result("nu", 2 + pm.Gamma("nu_above_two", *NU_PRIOR))
-        covariance = units.covariance(spec, scale_matrix, parts.get("nu"))
-        # Each result is named before it is used, so that pm.do can replace it.
-        for name, value in (relations | covariance).items():
-            if name != "inside" or record.vecm.inside.size:
-                result(name, value)
+        for name, value in units.covariance(spec, scale_matrix, parts.get("nu")).items():
+            result(name, value)
         if system.lags.order:
             for name, value in units.lags(record, spec, shared, own).items():
                 result(name, value)
@@ -129,18 +131,24 @@ def _start_at(estimate: Array, variable: Any, size: Any, *_: Any) -> Any:
     return pt.as_tensor(estimate)
 
 
-def _relations(spec: Specification) -> tuple[Any, Any]:
-    """Declare the weights and loadings. Return beta less its estimate, and alpha."""
+def _shift(spec: Specification) -> Any:
+    """Declare the weights, and return the standardised beta less its estimate."""
     shift, estimate = pt.zeros(spec.beta.shape), spec.beta[spec.free]
     if len(estimate):  # an initval would also start at the estimate, but pm.do refuses those
         start, prior = partial(_start_at, estimate), (spec.weights.mean, spec.weights.sd)
         weights = pm.CustomDist("weights", *prior, dist=_normal, support_point=start, dims=WEIGHT)
         shift = shift[np.nonzero(spec.free)].set(weights - estimate)
+    return shift
+
+
+def _core_alpha(spec: Specification, beta: Any) -> Any:
+    """Declare the loadings. A pivot's is what it takes to give its relation the speed drawn."""
     drawn = pm.Normal("core_alpha", spec.loadings.mean, spec.loadings.sd, dims=(dims.CORE, SPREAD))
     is_pivot = np.arange(len(spec.core))[:, None] == spec.pivots
-    exchange, others = spec.exchange @ (spec.beta + shift), drawn * ~is_pivot
+    exchange = beta[spec.core] * np.outer(spec.units.scale[spec.core], spec.units.pivot)
+    others = drawn * ~is_pivot
     own = (drawn - (exchange * others).sum(axis=0)) / (exchange * is_pivot).sum(axis=0)
-    return shift, others + own * is_pivot
+    return others + own * is_pivot
 
 
 def _bartlett(name: str, size: int, dim: str) -> Any:
@@ -214,7 +222,7 @@ def _volatility(n_obs: int) -> Any:
     while reach < n_obs:  # the autoregression, by doubling the rows that each sum covers
         path = path[reach:].inc(persistence**reach * path[:-reach])
         reach *= 2
-    pm.Deterministic("volatility_long_run", pt.exp(-path.mean() / 2))
+    pm.Deterministic("volatility_log_level", -path.mean() / 2)
     return pm.Deterministic("volatility", pt.exp((path - path.mean()) / 2), dims=dims.TIME)
 
 

@@ -19,6 +19,9 @@ from pm_bvecm.support import dims
 
 #: Values in the working arrays of one batch of draws.
 BATCH_VALUES = 500_000
+#: Volatility runs on up to this multiple of the sample's highest. The data say nothing of what lies
+#: beyond, and a log-normal tail would make a few paths absurd.
+CEILING = 2.0
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Parameters:
 
     The covariance is ``factors @ factors'``, plus ``cov`` among the ``core``, plus ``variance`` on
     the diagonal. Student-t errors have ``nu``. Volatile ones also have ``volatility`` by time, and
-    its ``process``: the persistence, step and long-run level.
+    its ``process``: the persistence, step, and the log of its long-run level.
     """
 
     alpha: Array
@@ -64,7 +67,7 @@ class Parameters:
         variance[:, outer] = flat("variance", len(outer))
         noise = {"nu": flat("nu")} if "nu" in draws else {}
         if "volatility_step" in draws:
-            process = [flat(f"volatility_{name}") for name in ("persistence", "step", "long_run")]
+            process = [flat(f"volatility_{name}") for name in ("persistence", "step", "log_level")]
             noise |= {
                 "volatility": flat("volatility", record.n_obs),
                 "process": np.stack(process, 1),
@@ -159,7 +162,12 @@ class Parameters:
         if self.volatility is None or self.process is None:
             return None
         persistence, step, level = self.process.T
-        gaps = [2 * np.log(self.volatility[:, -1] / level)]
+        logs, highest = (
+            [np.log(self.volatility[:, -1])],
+            np.log(CEILING * self.volatility.max(axis=1)),
+        )
         for shock in rng.standard_normal((count, len(self))):
-            gaps.append(persistence * gaps[-1] + step * shock)
-        return (level * np.exp(np.array(gaps[1:]) / 2)).T
+            logs.append(
+                np.minimum(level + persistence * (logs[-1] - level) + step * shock / 2, highest)
+            )
+        return np.exp(logs[1:]).T

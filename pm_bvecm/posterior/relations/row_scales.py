@@ -85,7 +85,7 @@ class RowScales:
             "nu": self.nu[:, 0],
             "volatility_persistence": persistence[:, 0],
             "volatility_step": step[:, 0],
-            "volatility_long_run": np.exp(long_run / 2),
+            "volatility_log_level": long_run / 2,
             "volatility": np.exp(self.path / 2),
         }
 

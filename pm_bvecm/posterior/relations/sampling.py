@@ -32,6 +32,8 @@ MONITORED = 200
 UNMONITORED = ("lag_size", "half_life", "cov", "variance", "factor_loadings")
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
+#: With fewer degrees of freedom than this, the variance is mostly in tails that were never seen.
+BARELY_FINITE = 2.5
 LEAD = (dims.CHAIN, dims.DRAW)
 
 
@@ -71,9 +73,18 @@ def sample_relations(
         groups[LATENT] = dataset({"volatility": ((*LEAD, dims.TIME), parts["volatility"])}, coords)
     posterior = _labelled(record, parts, coords)
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
-    attrs = diagnose(_monitored(posterior), 1.0, divergences, _advice(record))
-    if record.rank and priors.half_life is None:
+    attrs = diagnose(_monitored(posterior), 1.0, divergences, _advice(record, spec.errors))
+    if record.rank and priors.half_life is not None:
+        _warn_of_other_half_lives(record, posterior["half_life"].to_numpy(), priors.half_life)
+    elif record.rank:
         _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), spec.errors)
+    if "nu" in posterior and (nu := float(posterior["nu"].median())) < BARELY_FINITE:
+        warnings.warn(
+            f"With nu at {nu:.2f} the errors barely have a variance, so sigma, cov and the size of "
+            "irf's shocks are unreliable. The forecasts' quantiles are not affected.",
+            ModelWarning,
+            stacklevel=3,
+        )
     if predictive:
         everything = posterior.merge(groups.get(LATENT, {}))
         groups |= _predictive(record, Parameters.of(record, everything), coords, rng)
@@ -86,7 +97,7 @@ def sample_relations(
         "seconds": time.perf_counter() - started,
         **fingerprints(record),
     }
-    return container({"posterior": posterior, **groups})
+    return container({"posterior": posterior, **groups}, {"errors": spec.errors})
 
 
 def parameters_for(
@@ -105,10 +116,28 @@ def draw_count(posterior: Any) -> int:
     return sizes.get(dims.CHAIN, 4) * sizes.get(dims.DRAW, 1000)
 
 
-def _advice(record: Record) -> str:
-    if not are_identities(record.system, record.vecm.beta).any():
+def _advice(record: Record, errors: str) -> str:
+    if are_identities(record.system, record.vecm.beta).any():
+        return (
+            "An identity or a near copy can slow them: take more draws, or drop one of its series."
+        )
+    still = (record.system.changes == 0).mean(axis=0) > 0.5
+    if errors == "normal" or not still.any():
         return MORE_DRAWS
-    return "An identity or a near copy can slow them: take more draws, or drop one series of each."
+    names = listed(list(record.series[still]))
+    return f"Most changes of {names} are zero, which heavy tails cannot fit. Use errors='normal'."
+
+
+def _warn_of_other_half_lives(record: Record, draws: Array, expected: tuple[float, float]) -> None:
+    median = np.median(draws, axis=(0, 1))
+    if (apart := (median < expected[0] / SLOWER) | (median > expected[1] * SLOWER)).any():
+        warnings.warn(
+            f"The half-lives of {listed(list(record.relation_names[apart]))} lie far outside the "
+            "prior's range. The data overrule it; or the lags close the gap, while the prior holds "
+            "only the loadings.",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def _warn_of_slow_spreads(record: Record, draws: Array, errors: str) -> None:
@@ -149,7 +178,8 @@ def run_gibbs(
                 raw[name][:, number] = value
             progress("draws")
     shared = raw.pop("shared")
-    raw |= units.long_run(record, spec, raw.pop("shift"), raw.pop("core_alpha"))
+    raw |= units.weights(record, spec, raw.pop("shift"))
+    raw["alpha"] = units.loadings(spec, raw.pop("core_alpha"))
     raw |= units.lags(record, spec, shared, raw.pop("own"))
     raw |= units.covariance(spec, raw, raw.get("nu"))
     if record.vecm.outside.size:

@@ -25,7 +25,8 @@ from map_em.errors import InputError, ModelWarning
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
 from pm_bvecm.posterior.errors import choose_errors, count_factors, tamed_rows
-from pm_bvecm.posterior.priors import Priors, checked, speed_of
+from pm_bvecm.posterior.priors import Priors, checked
+from pm_bvecm.posterior.relations.speeds import speeds_for
 from pm_bvecm.record import Record
 
 #: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
@@ -144,7 +145,7 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
         np.zeros(outsiders.shape),
         np.where(outsiders, priors.spillover / root_rows, priors.loading_scale),
     )
-    speeds = _speed_prior(priors, pivot * np.sqrt(np.diag(gram)), exact)
+    speeds = _speed_prior(record, priors, pivot * np.sqrt(np.diag(gram)), exact)
     loadings.mean[pivots, relations], loadings.sd[pivots, relations] = -speeds.mean, speeds.sd
     maps = block_diag(root_rows * to_terms, to_lags)
     units = Units(scale, used, to_weights, pivot, maps[: len(to_terms)], maps[len(to_terms) :])
@@ -212,12 +213,12 @@ def _standard_levels(record: Record, terms: Array, used: Array) -> tuple[Array, 
     return levels / sizes, weights / sizes
 
 
-def _speed_prior(priors: Priors, overlap: Array, exact: Array) -> Normal:
+def _speed_prior(record: Record, priors: Priors, overlap: Array, exact: Array) -> Normal:
     """By default, allow for spreads that ``overlap``: one may then close fast as another opens."""
-    mean, sd = 0.5, overlap
-    if priors.half_life is not None:
-        fast, slow = map(speed_of, priors.half_life)
-        mean, sd = (fast + slow) / 2, np.full(len(exact), (fast - slow) / (2 * 1.645))
+    mean, sd = np.full(record.rank, 0.5), overlap
+    if priors.half_life is not None and record.rank:
+        fast, slow = speeds_for(record, priors.half_life)
+        mean, sd = (fast + slow) / 2, (fast - slow) / (2 * 1.645)
     return Normal(np.where(exact, 1.0, mean), np.where(exact, 0.01, sd))
 
 

@@ -26,14 +26,14 @@ def drawn_half_lives(draws: xr.Dataset, start: tuple[Array, Array], n_obs: int) 
         return values.reshape(-1, *values.shape[2:])
 
     alpha, beta = (flat(name, dims.SERIES, dims.RELATION) for name in ("alpha", "beta"))
-    gamma = np.zeros((len(alpha), 0, alpha.shape[1], 1))
-    if "gamma" in draws:
-        gamma = flat("gamma", dims.LAG, ..., dims.SERIES)
-    moving = alpha.any(axis=(0, 2)) | beta.any(axis=(0, 2)) | (gamma.ndim == 4 and gamma.size > 0)
-    gamma, start = (
-        gamma.reshape(*gamma.shape[:3], -1 if gamma.size else 1),
-        (start[0], start[1][:, moving]),
-    )
+    moving = np.any((alpha != 0) | (beta != 0), axis=0).sum(axis=1) > 0
+    if "gamma" not in draws:
+        gamma = np.zeros((len(alpha), 0, len(moving), 1))
+    elif dims.EQUATION in draws["gamma"].dims:
+        gamma, moving[:] = flat("gamma", dims.LAG, dims.EQUATION, dims.SERIES), True
+    else:
+        gamma = flat("gamma", dims.LAG, dims.SERIES)[..., None]
+    start = start[0], start[1][:, moving]
     count = 1 + len(alpha) * moving.sum() * alpha.shape[2] // 10**6
     lives = [
         half_lives(alpha[b][:, moving], beta[b][:, moving], gamma[b][:, :, moving], start, n_obs)

@@ -32,7 +32,7 @@ DIMS = {
     "nu": (),
     "volatility_persistence": (),
     "volatility_step": (),
-    "volatility_long_run": (),
+    "volatility_log_level": (),
 }
 
 
@@ -41,16 +41,20 @@ def dims_of(name: str, system: System) -> tuple[str, ...]:
     return (dims.LAG, dims.SERIES) if name == "gamma" and not system.lags.full else DIMS[name]
 
 
-def long_run(record: Record, spec: Specification, shift: Any, core_alpha: Any) -> dict[str, Any]:
-    """Return alpha, beta and inside. ``shift`` is the standardised weights less their estimates."""
+def weights(record: Record, spec: Specification, shift: Any) -> dict[str, Any]:
+    """Return beta and inside. ``shift`` is the standardised weights less their estimates."""
     units, size = spec.units, record.n_series
-    to_alpha = np.zeros((size, len(spec.core)))
-    to_alpha[spec.core, np.arange(len(spec.core))] = units.scale[spec.core]
     return {
-        "alpha": to_alpha @ core_alpha * units.pivot,
         "beta": record.vecm.beta + units.to_weights[:size] @ shift / units.pivot,
         "inside": record.vecm.inside + units.to_weights[size:] @ shift / units.pivot,
     }
+
+
+def loadings(spec: Specification, core_alpha: Any) -> Any:
+    """Return alpha, which is zero outside the core."""
+    to_alpha = np.zeros((len(spec.units.scale), len(spec.core)))
+    to_alpha[spec.core, np.arange(len(spec.core))] = spec.units.scale[spec.core]
+    return to_alpha @ core_alpha * spec.units.pivot
 
 
 def lags(record: Record, spec: Specification, shared: Any, own: Any) -> dict[str, Any]:

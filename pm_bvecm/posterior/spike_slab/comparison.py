@@ -10,7 +10,7 @@ import xarray as xr
 from map_em.errors import InputError
 from map_em.spike_slab.prior import inclusion
 from pm_bvecm.posterior.rank.probabilities import rank_posterior
-from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of
+from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of, fingerprints, in_order
 from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL
 from pm_bvecm.record import Record
@@ -21,6 +21,10 @@ from pm_bvecm.support.text import table
 
 LISTED_FROM = 0.05
 SHOWN = 20
+INDEPENDENT = (
+    "The spike-and-slab model takes the errors as independent, so it can miss a relation among "
+    "series whose shocks are highly correlated. The fit's relations and loadings allow for that."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +69,7 @@ class Comparison:
             f"Share at each rank:\n{table(self.all_ranks())}\n{CONDITIONAL}\n"
             f"The rank posterior is not. {notes.get('note', '')} Its Monte Carlo error is at most "
             f"{max(notes.get('standard_error', [0])):.3f}.",
+            INDEPENDENT if np.diff(self.ranks.idxmax())[0] < 0 else "",
             "Seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in self.seconds.items()),
         ]
         return Summary("\n\n".join(filter(None, blocks)))
@@ -99,8 +104,11 @@ def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparis
     [1, 1]
     """
     record = Record.of(fit)
-    if ranks is not None and not isinstance(ranks, pd.Series):
-        raise InputError("ranks must be the result of fit.rank_posterior().")
+    ours = fingerprints(record)["fit"]
+    if ranks is not None and not (
+        isinstance(ranks, pd.Series) and ranks.attrs.get("fit", ours) == ours
+    ):
+        raise InputError("ranks must be the result of this fit's rank_posterior().")
     (posterior, summary), mode = _summarised(idata, record), record.estimate.mode
     probability = summary["inclusion"].to_numpy()
     rows, columns = np.nonzero((mode.coefficients != 0) | (probability > LISTED_FROM))
@@ -148,7 +156,7 @@ def _summarised(idata: Any, record: Record) -> tuple[xr.Dataset, xr.Dataset]:
         groups_of(idata).get("posterior_summary"),
     )
     if summary is not None:
-        return posterior, summary
+        return posterior, in_order(summary, record)
     if "inclusion" not in posterior:
         raise InputError("The posterior lacks inclusion. Pass all of it.")
     values, chances = (posterior[name].to_numpy() for name in ("R", "inclusion"))

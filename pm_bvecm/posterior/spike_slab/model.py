@@ -11,9 +11,6 @@ from pm_bvecm.posterior.spike_slab.distribution import Jeffreys, SpikeSlabLasso
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.support.dims import BASIS, EQUATION, SERIES, TIME
 
-#: The series whose level a column of Pi weighs.
-LEVEL = "level"
-
 
 def build_model(
     source: Any,
@@ -30,7 +27,7 @@ def build_model(
     """Return the spike-and-slab VECM as an ordinary PyMC model.
 
     Its free variables are ``R`` (basis, equation), ``theta`` and ``sigma2`` (series), for scaled
-    changes. The observed ``changes`` (time, series), ``Pi`` (equation, level) and ``sigma``
+    changes. The observed ``changes`` (time, series), ``Pi`` (equation, series) and ``sigma``
     (series) are in the data's units. ``inclusion`` is each coefficient's chance of the slab.
 
     Whatever samples the model of a `Fit`, with any priors, `compare` and `check_posterior` take
@@ -87,7 +84,7 @@ def build_model(
 def declare(problem: Problem, indicators: str = "summed") -> pm.Model:
     """Write ``problem`` as a PyMC model."""
     design, simple = problem.design, problem.options.simple
-    with pm.Model(coords=problem.coords | {LEVEL: problem.coords[SERIES]}) as model:
+    with pm.Model(coords=problem.coords) as model:
         pm.Data(FIT_ID, problem.fit_id)
         theta = (
             problem.fixed_theta if simple else pm.Beta("theta", *problem.theta_prior, dims=SERIES)
@@ -96,7 +93,7 @@ def declare(problem: Problem, indicators: str = "summed") -> pm.Model:
         variance = _variance(problem.variance_prior, None if simple else SERIES)
         pm.Deterministic("inclusion", inclusion, dims=(BASIS, EQUATION))
         pi = (design.basis @ coefficients * design.scale).T
-        pm.Deterministic("Pi", pi, dims=(EQUATION, LEVEL))
+        pm.Deterministic("Pi", pi, dims=(EQUATION, SERIES))
         sigma = pm.Deterministic("sigma", pt.sqrt(variance) * design.scale, dims=SERIES)
         mean = problem.in_data_units(pt.dot(design.regressors, coefficients))
         pm.Normal("changes", mean, sigma, observed=problem.changes, dims=(TIME, SERIES))

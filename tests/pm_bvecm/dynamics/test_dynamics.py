@@ -128,3 +128,11 @@ def test_future_exog_is_checked(pairs, fit, relations):
 )
 def test_dates_continue(index, expected):
     assert continued(index, 2).astype(str).tolist() == expected
+
+
+def test_a_posterior_is_read_by_its_labels(fit, relations):
+    backwards = dict.fromkeys(["series", "relation", "core"], slice(None, None, -1))
+    turned = relations.isel(**backwards)
+    np.testing.assert_allclose(*(fit.forecast(3, posterior=x) for x in (turned, relations)), 1e-10)
+    with pytest.raises(bv.InputError, match="series labels"):
+        fit.forecast(3, posterior=relations.isel(series=[0, 1]))

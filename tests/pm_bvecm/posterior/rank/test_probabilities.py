@@ -100,9 +100,13 @@ def test_a_slow_relation_shows_best_under_a_prior_that_expects_one():
 def test_sensitivity_repeats_it_under_the_priors_that_it_names(data):
     fit = bv.fit(data, k_ar_diff=1)
     table = fit.rank_sensitivity()
-    assert len(table) == 9 and table.loc["as given"].equals(fit.rank_posterior())
+    assert len(table) == 12 and table.loc["as given"].equals(fit.rank_posterior())
     assert table.loc["loading_scale=3"].equals(fit.rank_posterior(bv.Priors(loading_scale=3)))
     assert table.loc["half_life=(0.3, 24)", 2] > table.loc["half_life=(0.3, 2.67)", 2]
+    assert table.loc["k_ar_diff=0"].equals(bv.fit(data, k_ar_diff=0).rank_posterior())
+    assert table.loc["errors=volatile"].equals(fit.rank_posterior(errors="volatile"))
+    with pytest.raises(bv.InputError, match="this fit's"):
+        bv.compare(fit, fit.sample(), ranks=bv.fit(data.iloc[5:]).rank_posterior())
     bars = bv.plots.rank_posterior(table).patches
     np.testing.assert_allclose([bar.get_height() for bar in bars], table.iloc[0])
 

@@ -98,7 +98,7 @@ def test_forecasts_carry_the_volatility_forward(last):
     shocks[-60:] *= last
     fit = bv.fit(run_vecm(shocks, ALPHA, BETA, 0.0), rank=1, k_ar_diff=0)
     idata = fit.sample_relations(500, 2)
-    assert idata.posterior.attrs["errors"] == "volatile"
+    assert idata.attrs["errors"] == idata.posterior.attrs["errors"] == "volatile"
     moves = fit.forecast(300, posterior=idata).sel(series="y2").diff("step")
     sizes = abs(moves).median(DRAWS) / stats.norm.ppf(0.75)
     assert float(sizes[0]) == pytest.approx(last, rel=0.3)
@@ -143,6 +143,35 @@ def test_the_prior_on_half_lives_is_the_one_asked_for(fit):
     np.testing.assert_allclose(lives, [4, 10], rtol=0.06)
     tight = fit.sample_relations(priors=bv.Priors(half_life=(9.5, 10.5))).posterior["half_life"]
     np.testing.assert_allclose(tight.median(DRAWS), 10, rtol=0.15)
+
+
+def test_the_prior_on_half_lives_allows_for_lags():
+    shocks = np.random.default_rng(3).standard_normal((300, 2))
+    fit = bv.fit(run_vecm(shocks, ALPHA / 6, BETA, 0.6), rank=1, k_ar_diff=1)
+    draws = fit.sample_relations(priors=bv.Priors(half_life=(14, 16))).posterior
+    assert float(draws["half_life"].median()) == pytest.approx(15, rel=0.12)
+    assert np.log(0.5) / np.log1p((draws["alpha"] * draws["beta"]).sum("series").median()) > 25
+
+
+def test_half_lives_that_overrule_the_prior_are_pointed_out(fit):
+    with pytest.warns(bv.ModelWarning, match="'r1', 'r2' lie far outside"):
+        fit.sample_relations(priors=bv.Priors(half_life=(0.1, 0.8)))
+
+
+def test_one_series_in_a_crisis_is_pointed_out():
+    shocks = np.random.default_rng(4).standard_normal((300, 4))
+    shocks[-25:, 0] *= 15
+    fit = bv.fit(shocks.cumsum(axis=0), rank=0, k_ar_diff=0)
+    idata = fit.sample_relations(300, 2, errors="volatile")
+    with pytest.warns(bv.ModelWarning, match="too wide for 'y2', 'y3', 'y4'"):
+        fit.forecast(1, posterior=idata)
+    assert not bv.check_posterior(fit, idata).loc["volatility not shared", "ok"]
+
+
+def test_tails_too_heavy_for_a_variance_are_pointed_out():
+    shocks = stats.multivariate_t(shape=np.eye(2), df=1.5, seed=0).rvs(300)
+    with pytest.warns(bv.ModelWarning, match="barely have a variance"):
+        bv.fit(shocks.cumsum(axis=0), rank=0).sample_relations(200, 2, errors="student_t")
 
 
 @pytest.mark.parametrize("sparse", [True, False])
