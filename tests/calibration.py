@@ -20,7 +20,7 @@ from pm_bvecm.study.scenarios import run_vecm
 BINS = 10
 
 
-def calibration_p_values(replications, thin, seed, n_basis=4, n_obs=30):
+def calibration_p_values(replications, thin, seed, n_basis=4, n_obs=30, share=(2, 3)):
     """Rank values drawn from the prior among their posterior draws; test the ranks for uniformity.
 
     The equations are independent, so each one is a replication. The regressors are collinear.
@@ -29,7 +29,7 @@ def calibration_p_values(replications, thin, seed, n_basis=4, n_obs=30):
     regressors = rng.standard_normal((n_obs, 1)) + 0.4 * rng.standard_normal((n_obs, n_basis))
 
     def from_prior():
-        theta = rng.beta(2, 3, replications)
+        theta = rng.beta(*share, replications)
         rates = np.where(rng.random((n_basis, replications)) < theta, 1, 20)
         return State(rng.laplace(0, 1 / rates), theta, 2 / rng.gamma(3, size=replications))
 
@@ -37,7 +37,11 @@ def calibration_p_values(replications, thin, seed, n_basis=4, n_obs=30):
     noise = np.sqrt(truth.variance) * rng.standard_normal((n_obs, replications))
     design = Design(regressors @ truth.coefficients + noise, regressors, np.eye(n_basis), None)
     problem = Problem(
-        design, Options(spike_rate=20, prior_a=2, prior_b=3), (3.0, 2.0), {}, design.response
+        design,
+        Options(spike_rate=20, prior_a=share[0], prior_b=share[1]),
+        (3.0, 2.0),
+        {},
+        design.response,
     )
 
     def quantities(state):

@@ -25,7 +25,8 @@ MAX_SERIES = 12
 FACTOR = 3
 SEARCH_COVERS = (
     "It covers the relations that the search accepts at the 10% level, and further pairs with a "
-    "probability of at least 0.25. Weaker relations are left out, so the true rank may be higher."
+    "probability of at least 0.25. Weaker relations are left out, so the true rank may be higher; "
+    "if all are strong, it errs high."
 )
 
 

@@ -16,7 +16,7 @@ from pm_bvecm.posterior.relations.specification import EXTRA_FREEDOM, FACTOR_VAR
 
 #: Chains start with this multiple of the errors' covariance, which scatters their first draws.
 SCATTER = 4.0
-#: Alpha and beta mix slowest, so up to this rank each sweep draws them twice.
+#: Relations with several free weights mix slowest. Up to this rank, a sweep draws them twice.
 CHEAP_RANK = 6
 
 
@@ -55,6 +55,8 @@ class Chains:
         self.outer_columns = [np.ascontiguousarray(changes[..., self.outer]), *self.outer_lags]
 
         self.long_run = LongRun(spec, count, rng)
+        several = (spec.free.sum(axis=0) > 1).any()
+        self.passes = 2 if several and self.long_run.rank <= CHEAP_RANK else 1
         self.scales = None if spec.errors == "normal" else RowScales(spec, count, rng)
         self.row_weights = np.ones((count, self.n_obs))
         self.own = np.zeros((count, *spec.own_sd.shape))
@@ -102,7 +104,7 @@ class Chains:
         precision, member, slots = self.whiten @ self.whiten.mT, self.member, self.own_slots
         if count:
             cross = self.gram[:, :count, count:] @ self._to_errors()[:, count:]
-            for _ in range(2 if self.long_run.rank <= CHEAP_RANK else 1):
+            for _ in range(self.passes):
                 self.long_run.draw(self.gram[:, :count, :count], cross, precision)
         if len(slots):
             self.own[:, :, self.core] = 0

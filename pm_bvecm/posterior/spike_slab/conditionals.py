@@ -152,7 +152,10 @@ def run_sweeps(
     values, theta, variance = start.copy(), start_theta.copy(), start_variance.copy()
     squares, in_slab = start_squares.copy(), np.empty((count, size), np.bool_)
     for sweep in range(sweeps):
-        for first in range(0, size, BLOCK):
+        # Among many series the jumps matter most, and the blocks take turns. The first sweep of a
+        # call covers them all, since it does not yet know which coefficients are in the slab.
+        turns = 2 if sweep and size > 2 * BLOCK else 1
+        for first in range(sweep % turns * BLOCK, size, turns * BLOCK):
             last = min(first + BLOCK, size)
             block, gradients = gram[first:last, first:last].copy(), values @ gram[first:last].T
             for one in range(count):
@@ -164,11 +167,18 @@ def run_sweeps(
                     rng, block, now, gradient, flags, theta[one], variance[one], table[one]
                 )
         for one in range(count):
-            row, members = table[one], np.nonzero(in_slab[one])[0]
+            row = table[one]
             guide = guide_gram, guide_cross[one], log_prior[one], sets[one], chances[one]
             regression = gram, cross[one], row
             included, squares[one] = jump(
-                rng, regression, guide, values[one], members, squares[one], variance[one], simple
+                rng,
+                regression,
+                guide,
+                values[one],
+                in_slab[one],
+                squares[one],
+                variance[one],
+                simple,
             )
             if not simple:
                 slab = rng.standard_gamma(row[PRIOR_A] + included)

@@ -170,16 +170,17 @@ def jump(
     regression: tuple[Array, Array, Array],
     guide: Parts,
     values: Array,
-    old: Array,
+    in_slab: Array,
     squares: float,
     variance: float,
     simple: bool,
 ) -> tuple[int, float]:
-    """Try one jump from the set ``old``. Return the size of the set after it, and the squares.
+    """Try one jump in place. Return the number ``in_slab`` after it, and the squares.
 
     Unless ``simple``, theta is integrated out and the variance moves too, so draw both next.
     """
     (gram, cross, row), (guide_gram, guide_cross, log_prior, _, _) = regression, guide
+    old = np.nonzero(in_slab)[0]
     if len(old) >= len(log_prior):
         return len(old), squares
     root = np.empty((len(log_prior), len(log_prior)))
@@ -224,5 +225,7 @@ def jump(
     if not gain > -rng.standard_exponential():
         return len(old), squares
     for index in range(size):
-        values[index] = large[index]
+        values[index], in_slab[index] = large[index], False
+    for index in new:
+        in_slab[index] = True
     return len(new), new_squares

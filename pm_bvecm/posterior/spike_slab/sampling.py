@@ -24,7 +24,7 @@ from pm_bvecm.support.progress import reporting
 
 CONDITIONAL = "The posterior, and so its rank, is conditional on a basis chosen from the same data."
 #: Coefficient draws in one compiled call: a fraction of a second, so interrupts are seen soon.
-CHUNK = 3_000_000
+CHUNK = 4_000_000
 #: Coefficients that get ArviZ's full diagnostics. All others get the classical R-hat.
 MONITORED = 300
 

@@ -56,6 +56,11 @@ def test_simulation_based_calibration():
     assert min(calibration_p_values(1500, thin=15, seed=0)) > 0.001
 
 
+def test_calibration_where_blocks_take_turns():
+    p_values = calibration_p_values(100, thin=8, seed=0, n_basis=130, n_obs=300, share=(1, 60))
+    assert min(p_values) > 0.01 / len(p_values) and min(p_values[-4:]) > 0.002
+
+
 def test_gibbs_matches_nuts_where_nuts_mixes(pairs):
     fit = bv.fit(pairs.data.iloc[:80, :3], rank=1, spike_rate=40)
     gibbs, nuts = fit.sample(4000), fit.sample(2000, 500, 2, sampler="nuts")
@@ -107,11 +112,13 @@ def test_chains_pass_between_levels_that_matter_only_together():
     """Two copies of a pair explain the response equally well, so each gets half the draws."""
     rng = np.random.default_rng(0)
     common, gap, noise = rng.standard_normal((3, 200, 1))
-    others = common + 0.3 * rng.standard_normal((200, 60))
-    pair = common + 0.03 * gap * [1, -1]
-    design = Design(gap + noise, 200 * np.c_[pair, pair, others], np.eye(64), None)
-    problem = Problem(design, Options(spike_rate=1000, prior_b=64), (2.0, 1.0), {}, design.response)
-    start = State(np.zeros((64, 1)), np.array([0.01]), np.ones(1))
+    others = common + 0.3 * rng.standard_normal((200, 146))
+    pair = common + 0.1 * gap * [1, -1]
+    design = Design(gap + noise, np.sqrt(200) * np.c_[pair, pair, others], np.eye(150), None)
+    problem = Problem(
+        design, Options(spike_rate=1000, prior_b=150), (2.0, 1.0), {}, design.response
+    )
+    start = State(np.zeros((150, 1)), np.array([0.01]), np.ones(1))
     large = np.abs(Sampler(problem).advance(start, 4000, rng).coefficients[:, :4, 0]) > 0.02
     np.testing.assert_allclose(large.mean(axis=0), 0.5, atol=0.06)
 
