@@ -180,7 +180,7 @@ def jump(
     Unless ``simple``, theta is integrated out and the variance moves too, so draw both next.
     """
     (gram, cross, row), (guide_gram, guide_cross, log_prior, _, _) = regression, guide
-    old = np.nonzero(in_slab)[0]
+    old: Array = np.nonzero(in_slab)[0]
     if len(old) >= len(log_prior):
         return len(old), squares
     root = np.empty((len(log_prior), len(log_prior)))
