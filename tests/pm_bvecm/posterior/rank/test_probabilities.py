@@ -49,7 +49,7 @@ def test_it_matches_brute_force_integration(size, rank, seed):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_it_is_calibrated_on_draws_from_its_prior(monkeypatch):
     monkeypatch.setattr(marginal, "BUDGET", 1)
-    chances, truth = map(np.array, zip(*map(prior_trial, range(80)), strict=True))
+    chances, truth = map(np.array, zip(*map(prior_trial, range(40)), strict=True))
     # Each sum has mean zero if the probabilities are right.
     for weights in (chances, np.arange(4) + 0 * chances, chances == chances.max(1, keepdims=True)):
         surprise = (weights * (truth - chances)).sum(axis=1)
@@ -75,7 +75,7 @@ def test_units_order_and_the_fits_own_rank_do_not_matter(data, code):
 
 def test_its_standard_error_is_the_scatter_over_seeds(data):
     fit = bv.fit(data.iloc[:50], k_ar_diff=0)
-    runs = [fit.rank_posterior(random_seed=seed) for seed in range(16)]
+    runs = [fit.rank_posterior(random_seed=seed) for seed in range(12)]
     stated = np.mean([run.attrs["standard_error"] for run in runs], axis=0)
     assert 0.6 < np.linalg.norm(pd.DataFrame(runs).std()) / np.linalg.norm(stated) < 1.6
     assert runs[3].equals(

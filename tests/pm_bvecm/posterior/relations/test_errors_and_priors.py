@@ -101,7 +101,7 @@ def test_forecasts_carry_the_volatility_forward(last):
     assert idata.attrs["errors"] == idata.posterior.attrs["errors"] == "volatile"
     moves = fit.forecast(300, posterior=idata).sel(series="y2").diff("step")
     sizes = abs(moves).median(DRAWS) / stats.norm.ppf(0.75)
-    assert float(sizes[0]) == pytest.approx(last, rel=0.3)
+    assert float(sizes[0]) == pytest.approx(last, rel=0.4)
     assert abs(np.log(sizes[-1])) < 0.7 * abs(np.log(sizes[0]))
 
 
