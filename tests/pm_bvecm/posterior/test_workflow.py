@@ -18,7 +18,7 @@ DRAWS = ["chain", "draw"]
 pytestmark = pytest.mark.filterwarnings(
     "ignore::RuntimeWarning",
     "ignore:Your data appears to have a single value",
-    "ignore:Dataset.to_array is deprecated",
+    "ignore:(Dataset.to_array|DataTree.ds) is deprecated",
     "ignore:Numba will use object mode",
 )
 
@@ -77,7 +77,7 @@ def test_arviz_and_our_checks_take_every_result(small, results, name):
     assert_summary_is_right(idata)
     for plot in (az.plot_trace, az.plot_rank):
         assert plot(idata) is not None
-    few = idata.isel(draw=slice(20))  # ArviZ 0.x draws a curve for every draw
+    few = idata.isel(draw=slice(20)) if OLD else idata  # ArviZ 0.x draws every draw
     assert (az.plot_ppc if OLD else az.plot_ppc_dist)(few) is not None
     loo = az.loo(idata)
     assert (loo.elpd_loo if OLD else loo.elpd) == pytest.approx(small.log_likelihood - 7, abs=4)
