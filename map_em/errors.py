@@ -29,6 +29,12 @@ def check_count(name: str, value: object, minimum: int, maximum: int | None = No
     raise InputError(f"{name} must be a whole number {bounds}, not {value!r}.")
 
 
+def check_seed(random_seed: object) -> None:
+    """Refuse anything but None or a whole number that can seed a generator."""
+    if random_seed is not None:
+        check_count("random_seed", random_seed, 0)
+
+
 def check_choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     """Return the one of ``choices`` that ``value`` is, in British or American spelling."""
     if not isinstance(value, str) or (choice := value.replace("ized", "ised")) not in choices:

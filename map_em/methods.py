@@ -25,6 +25,7 @@ from map_em.errors import (
     check_choice,
     check_count,
     check_flags,
+    check_seed,
     check_share,
 )
 from map_em.options import Options
@@ -145,8 +146,7 @@ def estimate(
     _check_settings(method, options, level, fdr, groups, sparse)
     if rank is not None:
         check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
-    if random_seed is not None:
-        check_count("random_seed", random_seed, 0)
+    check_seed(random_seed)
     with single_threaded_blas():
         system = _system(panel, terms, k_ar_diff, sparse, names)
         shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}

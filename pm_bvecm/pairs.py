@@ -8,7 +8,7 @@ import pandas as pd
 
 from map_em.calibrated.pairs import rank_pairs
 from map_em.checks import check_panel, listed
-from map_em.errors import DataWarning, InputError, check_count
+from map_em.errors import DataWarning, InputError, check_seed
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
@@ -75,8 +75,7 @@ def find_pairs(
     >>> sorted(pairs.query("q_value < 0.01")["first"])
     ['y12', 'y14', 'y20']
     """
-    if random_seed is not None:
-        check_count("random_seed", random_seed, 0)
+    check_seed(random_seed)
     panel = prepare(data, clean)
     log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
     levels, names = with_logs(panel, log), panel.columns

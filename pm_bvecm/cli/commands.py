@@ -131,14 +131,21 @@ def forecast(
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.data.panel import positions
+    from pm_bvecm.posterior.relations.sampling import sample_relations
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, plot)
     output.check_picture(plot)
     fit, exog = inputs.fit("seed", "future_exog"), inputs.side_table("future_exog")
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
-    posterior = fit.sample_relations(
-        draws, chains, random_seed=inputs.seed, progressbar=inputs.progressbar, errors=errors
+    posterior = sample_relations(
+        fit.record,
+        draws,
+        chains=chains,
+        random_seed=inputs.seed,
+        progressbar=inputs.progressbar,
+        errors=errors,
+        predictive=False,
     )
     if errors == "auto" and inputs.progressbar:
         click.echo(

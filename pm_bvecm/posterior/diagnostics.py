@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array
-from map_em.errors import ConvergenceWarning, check_count
+from map_em.errors import ConvergenceWarning, check_count, check_seed
 from pm_bvecm.support.compat import arviz
 from pm_bvecm.support.dims import CHAIN, DRAW
 
@@ -20,8 +20,7 @@ def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None
     check_count("draws", draws, 4)
     check_count("tune", tune, 0)
     check_count("chains", chains, 1)
-    if random_seed is not None:
-        check_count("random_seed", random_seed, 0)
+    check_seed(random_seed)
 
 
 def diagnose(

@@ -108,6 +108,12 @@ def thinning(size: int, chains: int, draws: int) -> int:
     return -(-draws // min(max(affordable, 1), THINNED))
 
 
+def kept_draws(first: int, count: int, stride: int) -> tuple[Array, Array]:
+    """Say which of ``count`` draws from number ``first`` on a ``stride`` keeps, and where."""
+    chosen = np.arange(-first % stride, count, stride)
+    return chosen, (first + chosen) // stride
+
+
 class Predictive:
     """Storage for the log-likelihood of the ``changes``, and for replications of them.
 
@@ -121,11 +127,6 @@ class Predictive:
         self.log_likelihood = np.empty((chains, draws, *changes.shape[: 1 + self.whole]))
         count = len(range(0, draws, self.stride))
         self.replicated = np.empty((chains, count, *changes.shape), np.float32)
-
-    def kept(self, first: int, count: int) -> tuple[Array, Array]:
-        """Say which of ``count`` draws from number ``first`` on are replicated, and where to."""
-        chosen = np.arange(-first % self.stride, count, self.stride)
-        return chosen, (first + chosen) // self.stride
 
     def groups(self, coords: dict[str, Any]) -> dict[str, xr.Dataset]:
         """Return the labelled groups."""

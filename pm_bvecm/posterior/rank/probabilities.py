@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_choice, check_count
+from map_em.errors import (
+    ConvergenceWarning,
+    InputError,
+    ModelWarning,
+    check_choice,
+    check_seed,
+)
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.system import Lags
 from pm_bvecm.posterior.errors import ERRORS
@@ -46,8 +52,7 @@ def rank_posterior(
 ) -> pd.Series:
     """See `Fit.rank_posterior`."""
     check_choice("errors", errors, ERRORS)
-    if random_seed is not None:
-        check_count("random_seed", random_seed, 0)
+    check_seed(random_seed)
     priors, rng, obstacle = checked(priors), np.random.default_rng(random_seed), _obstacle(record)
     if obstacle and (priors != DEFAULT_PRIORS or errors != "auto"):
         message = f"priors and errors have no effect on the rank posterior, since {obstacle}."

@@ -58,7 +58,6 @@ def build_relations_model(
 
     Examples
     --------
-    >>> import pymc as pm
     >>> import pm_bvecm as bv
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> model = bv.build_relations_model(fit, errors="student_t")

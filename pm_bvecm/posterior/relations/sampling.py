@@ -20,7 +20,14 @@ from pm_bvecm.posterior.relations.conjugate import Chains
 from pm_bvecm.posterior.relations.parameters import Parameters
 from pm_bvecm.posterior.relations.specification import Specification, specify
 from pm_bvecm.posterior.relations.table import drawn_half_lives
-from pm_bvecm.posterior.results import LATENT, RELATIONS, Predictive, draws_of, fingerprints
+from pm_bvecm.posterior.results import (
+    LATENT,
+    RELATIONS,
+    Predictive,
+    draws_of,
+    fingerprints,
+    kept_draws,
+)
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims, memory
@@ -239,7 +246,8 @@ def _predictive(
             residuals = batch.residuals(system)
             density = batch.log_likelihood_by_series if store.whole else batch.log_likelihood
             store.log_likelihood[chain, rows] = density(residuals)
-            chosen, slots = store.kept(rows.start, len(batch))
-            shocks = batch[chosen].shocks(rng, record.n_obs, batch[chosen].volatility)
+            chosen, slots = kept_draws(rows.start, len(batch), store.stride)
+            kept = batch[chosen]
+            shocks = kept.shocks(rng, record.n_obs, kept.volatility)
             store.replicated[chain, slots] = system.changes - residuals[chosen] + shocks.mT
     return store.groups(coords)

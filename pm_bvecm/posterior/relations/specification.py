@@ -120,7 +120,7 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     errors = choose_errors(errors, shocks)
     tame = 1 if errors == "normal" else tamed_rows(shocks)[:, None]
     shocks = shocks * tame
-    lag_sd, to_lags = lag_prior(record, shocks, priors)
+    lag_sd, to_lags = _lag_prior(record, shocks, priors)
     full = [np.hstack(list(lagged)) @ to_lags] if system.lags.full else []
     shared = np.hstack([root_rows * terms, *full])
 
@@ -171,7 +171,7 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     )
 
 
-def lag_prior(record: Record, shocks: Array, priors: Priors) -> tuple[Array, Array]:
+def _lag_prior(record: Record, shocks: Array, priors: Priors) -> tuple[Array, Array]:
     """Return each lag's prior deviation, and the weights that make regressors of full lags.
 
     Those regressors are in units of uncorrelated ``shocks``, and carry the deviations.

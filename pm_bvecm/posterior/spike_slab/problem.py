@@ -53,9 +53,8 @@ class Problem:
         else:
             raise InputError("A model built from data needs spike_rate; try 5 times the row count.")
         coords = {dim: coords[dim] for dim in (TIME, SERIES, EQUATION, BASIS)}
-        prior, identity = _variance_prior(variance_prior, design), 0.0
-        if isinstance(source, Record):
-            identity = fit_id(source)
+        prior = _variance_prior(variance_prior, design)
+        identity = fit_id(source) if isinstance(source, Record) else 0.0
         return cls(design, options, prior, coords, changes, identity)
 
     def in_data_units(self, scaled: Any) -> Any:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from map_em.arrays import Array, matrix_rank
 from map_em.spike_slab.prior import inclusion
-from pm_bvecm.posterior.results import Predictive, thinning
+from pm_bvecm.posterior.results import Predictive, kept_draws, thinning
 from pm_bvecm.posterior.spike_slab.gibbs import State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 from pm_bvecm.storage.groups import dataset
@@ -91,11 +91,10 @@ class Recorder:
             store.log_likelihood[place] = -(misfit * precision + log_scales) / 2
         else:
             store.log_likelihood[place] = -(np.vecdot(misfit, precision) + log_scales.sum(2)) / 2
-        chosen, slots = store.kept(first, len(values))
+        chosen, slots = kept_draws(first, len(values), store.stride)
         noise = np.sqrt(run.variance[chosen, None]) * rng.standard_normal(expected[chosen].shape)
         store.replicated[chain, slots] = self.problem.in_data_units(expected[chosen] + noise)
-        chosen = np.arange(-first % self.stride, len(values), self.stride)
-        slots = (first + chosen) // self.stride
+        chosen, slots = kept_draws(first, len(values), self.stride)
         self.expected[chain, slots] = self.problem.in_data_units(expected[chosen])
 
     def groups(self) -> dict[str, xr.Dataset]:
