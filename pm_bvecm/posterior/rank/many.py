@@ -1,5 +1,6 @@
 """The rank among many series, from the search's evidence for single relations."""
 
+import math
 import warnings
 
 import numpy as np
@@ -45,7 +46,7 @@ def searched_ranks(record: Record, rng: np.random.Generator, progress: Progress)
     )
     assert found.evidence is not None
     p_values = np.maximum(found.evidence.p_values, 1e-300)
-    accepted = rng.random((DRAWS, len(p_values))) * (1 - np.e * p_values * np.log(p_values)) < 1
+    accepted = rng.random((DRAWS, len(p_values))) * (1 - math.e * p_values * np.log(p_values)) < 1
     # Without one series of each relation so far, no pair can repeat any of them.
     spent = independent_columns((found.vecm.beta * system.level_norms[:, None]).T)
     left = np.setdiff1d(np.arange(record.n_series), spent)
