@@ -211,6 +211,10 @@ def _system(
             f"{system.n_obs} observations are too few for these seasons, exog and k_ar_diff."
         )
     if len(independent_columns(unit_columns(others))) < others.shape[1]:
+        if terms.exog is None:
+            raise InputError(
+                f"With seasons={terms.seasons}, some season never has a row, or only after a gap."
+            )
         raise InputError("exog is constant, or collinear with itself or the deterministic terms.")
     check_unexplained(system.changes, system.partial(np.empty((n_series, 0)))[0], names)
     return system

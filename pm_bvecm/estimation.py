@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import listed
-from map_em.errors import InputError, check_flags
+from map_em.errors import InputError, check_count, check_flags
 from map_em.methods import estimate
 from map_em.options import Options
+from map_em.vecm.lags import longest_lag
+from map_em.vecm.seasons import Calendar
 from pm_bvecm.data.cleaning import cleaning_record, prepare
+from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
-from pm_bvecm.data.panel import aligned_exog
 from pm_bvecm.data.suspects import warn_of_doubts
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.record import Record, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.support.progress import reporting
@@ -55,7 +58,8 @@ def fit(
     k_ar_diff
         The number of lagged differences, or "auto".
     deterministic, seasons, exog
-        As in statsmodels' VECM. Labelled ``exog`` is matched to ``data`` by its index.
+        As in statsmodels' VECM, but seasons follow the dates where rows are absent. Labelled
+        ``exog`` is matched to ``data`` by its index.
     level
         The chance that the calibrated method reports a relation too many.
     fdr
@@ -122,6 +126,7 @@ def fit(
         options=Options(**{name: _per_series(name, v, panel) for name, v in options.items()}),
         fdr=fdr,
     )
+    calendar = _calendar(panel.index, seasons, k_ar_diff)
     started = time.perf_counter()
     with reporting(progressbar, "Fitting") as progress:
         result = estimate(
@@ -129,7 +134,7 @@ def fit(
             method=method,
             rank=rank,
             k_ar_diff=k_ar_diff,
-            terms=settings.terms(exog),
+            terms=settings.terms(exog, calendar),
             level=level,
             fdr=fdr,
             groups=group_columns(members, panel, "tested only on their own"),
@@ -140,7 +145,17 @@ def fit(
             progress=progress,
         )
     seconds = time.perf_counter() - started
-    return Fit(Record(levels, exog, settings, cleaning, seconds, result))
+    return Fit(Record(levels, exog, settings, cleaning, seconds, result, calendar))
+
+
+def _calendar(index: pd.Index, seasons: int, k_ar_diff: Any) -> Calendar | None:
+    """Place the rows among the seasons."""
+    check_count("seasons", seasons, 0)
+    if not (axis := TimeAxis(index)).suits_seasons(seasons):
+        return None
+    lags = longest_lag(len(index)) if isinstance(k_ar_diff, str) else k_ar_diff
+    check_count("k_ar_diff, unless 'auto',", lags, 0, len(index) // 3)
+    return Calendar.of(axis.periods, seasons, lags)
 
 
 def _per_series(name: str, value: Any, panel: pd.DataFrame) -> Any:

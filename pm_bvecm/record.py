@@ -12,9 +12,11 @@ from map_em.methods import Estimate
 from map_em.options import Options
 from map_em.spike_slab.design import Design
 from map_em.vecm.loadings import Vecm
+from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import System
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.logs import is_logged
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.support import dims
 
 
@@ -35,9 +37,10 @@ class Settings:
     options: Options
     fdr: float | None = None
 
-    def terms(self, exog: pd.DataFrame | None) -> Terms:
+    def terms(self, exog: pd.DataFrame | None, calendar: Calendar | None) -> Terms:
         """Return the deterministic terms joined with ``exog``."""
-        return Terms(self.deterministic, self.seasons, None if exog is None else exog.to_numpy())
+        values = None if exog is None else exog.to_numpy()
+        return Terms(self.deterministic, self.seasons, values, calendar)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +53,7 @@ class Record:
     cleaning: dict[str, Any]
     seconds: float
     estimate: Estimate
+    calendar: Calendar | None = None
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -66,7 +70,13 @@ class Record:
     @cached_property
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
-        return System(self.levels.to_numpy(), self.settings.terms(self.exog), self.estimate.lags)
+        terms = self.settings.terms(self.exog, self.calendar)
+        return System(self.levels.to_numpy(), terms, self.estimate.lags)
+
+    @cached_property
+    def axis(self) -> TimeAxis:
+        """What the row labels say about time."""
+        return TimeAxis(self.levels.index)
 
     @cached_property
     def design(self) -> Design:

@@ -12,6 +12,7 @@ from map_em.checks import listed
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
 from pm_bvecm import tables
+from pm_bvecm.data.time.axis import Gap, in_words
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
@@ -217,6 +218,10 @@ def notes(record: Record) -> list[str]:
         )
     if dropped := list(record.cleaning.get("dropped", {})):
         said.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
+    if holes := [Gap(**hole) for hole in record.cleaning.get("holes", ())]:
+        said.append(f"Cleaning kept only one side of a hole: {in_words(holes)}.")
+    if remark := record.axis.remark():
+        said.append(remark)
     return said
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_count
+from map_em.vecm.seasons import Calendar
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Terms:
         The number of periods in a year, for centred seasonal dummies; 0 for none.
     exog
         Further regressors, with a row for each row of the panel.
+    calendar
+        Where the rows fall among the seasons, if they skip periods. By default each follows the last.
 
     Examples
     --------
@@ -33,6 +36,7 @@ class Terms:
     deterministic: str = "co"
     seasons: int = 0
     exog: Array | None = None
+    calendar: Calendar | None = None
 
     def __post_init__(self) -> None:
         code = self.deterministic
@@ -55,8 +59,12 @@ class Terms:
         columns = {}
         if "co" in self.deterministic:
             columns["constant"] = np.ones(len(rows))
+        periods = rows if self.calendar is None else self.calendar.at(rows)
         for season in range(self.seasons - 1):
-            columns[f"season {season + 1}"] = (rows % self.seasons == season) - 1 / self.seasons
+            columns[f"season {season + 1}"] = (periods % self.seasons == season) - 1 / self.seasons
+        if self.calendar is not None:
+            for number, dummy in enumerate(self.calendar.dummies(rows, self.seasons), 1):
+                columns[f"after gap {number}"] = dummy
         if "lo" in self.deterministic:
             columns["trend"] = rows + 1.0
         return columns

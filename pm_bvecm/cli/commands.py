@@ -170,6 +170,9 @@ def forecast(
 @click.option(
     "--cost-bps", default=5.0, help="With --window: the cost of trading, in basis points."
 )
+@click.option(
+    "--periods-per-year", type=float, help="For annualising.  [default: measured from the dates]"
+)
 @click.option("--weights", type=OUTPUT, help="Write the weights as CSV.")
 @options.report
 @options.parallel
@@ -204,6 +207,7 @@ def portfolio(
     settings |= {
         "benchmark": inputs.side_table("benchmark"),
         "screen": arguments["screen"],
+        "periods_per_year": arguments["periods_per_year"],
         "progressbar": inputs.progressbar,
     }
     result: Any

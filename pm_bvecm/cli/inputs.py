@@ -12,7 +12,8 @@ from map_em.errors import InputError
 from pm_bvecm.data.cleaning import clean, cleaning_record, screen_for
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
-from pm_bvecm.data.reading.read import read_bytes, read_panel
+from pm_bvecm.data.reading.read import read_panel, read_with_notes
+from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.reading.source import read_grid
 from pm_bvecm.estimation import fit
 from pm_bvecm.result import Fit, load
@@ -20,7 +21,8 @@ from pm_bvecm.study.examples import example
 from pm_bvecm.support.files import check_target
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
-_CLEANING = ("resample", "max_missing", "max_stale")
+_CHOICE = ("field", "sheet", "table")
+_CLEANING = ("resample", "max_missing", "max_stale", "max_hole")
 _MODEL = ("method", "rank", "level", "fdr", "deterministic", "seasons", "sparse", "log")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
@@ -63,12 +65,24 @@ class Inputs:
         """Read the file of an option such as ``exog``, with the same format options."""
         return read_panel(self.given[name], **self._among(*_FORMAT)) if name in self.given else None
 
+    def _example(self) -> pd.DataFrame | None:
+        named = len(self.files) == 1 and self.files[0].startswith("example:")
+        return example(self.files[0].removeprefix("example:")) if named else None
+
+    def with_notes(self) -> tuple[pd.DataFrame, list[str]]:
+        """Return all of the files, or a saved fit's data, and what was skipped or assumed."""
+        if (saved := self.saved_fit()) is not None:
+            return self.unlogged(saved), ["It is a saved fit, which holds its data as cleaned."]
+        if (whole := self._example()) is not None:
+            return whole, []
+        whole, notes = read_with_notes(self.files, **self._among(*_FORMAT, *_CHOICE))
+        own = f"{self.files[0]!r}: " if len(self.files) == 1 else ""
+        return whole, [note.text.removeprefix(own) for note in notes]
+
     def panel(self, whole: pd.DataFrame | None = None) -> pd.DataFrame:
         """Return the chosen rows and series of ``whole``, by default the files, uncleaned."""
-        if whole is None and len(self.files) == 1 and self.files[0].startswith("example:"):
-            whole = example(self.files[0].removeprefix("example:"))
-        elif whole is None:
-            whole = read_panel(self.files, **self._among(*_FORMAT, "field", "sheet"))
+        if whole is None and (whole := self._example()) is None:
+            whole = read_panel(self.files, **self._among(*_FORMAT, *_CHOICE))
         chosen = split_names(self.given.get("series", ()), whole.columns)
         whole = whole.iloc[:, positions(chosen, whole.columns, "--series")]
         return rows_between(whole, self.given.get("start"), self.given.get("end"))
@@ -94,9 +108,9 @@ class Inputs:
             raise InputError(f"{flag} cannot change a saved fit. Give the data instead.")
         return saved
 
-    def cleaned(self) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def cleaned(self, whole: pd.DataFrame | None = None) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return the clean panel, and the keywords for `fit` with ``log`` resolved."""
-        settings, panel = self.settings(), self.panel()
+        settings, panel = self.settings(), self.panel(whole)
         log = self._log(panel, settings)
         screen = screen_for(log) if self.given.get("screen") else None
         panel = clean(panel, screen=screen, **self._among(*_CLEANING))
@@ -154,7 +168,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _read_groups(path: str) -> dict[str, list[str]]:
     try:
-        cells = read_grid(read_bytes(path), None, None, None).cells
+        cells = read_grid(path, Request()).cells
     except InputError as error:
         raise InputError(f"Cannot read {path!r}: {error}") from None
     headed = [

@@ -4,7 +4,6 @@ import contextlib
 import gc
 import logging
 import os
-import re
 import signal
 import socket
 import sys
@@ -16,21 +15,10 @@ import click
 
 from pm_bvecm.cli.commands import forecast, portfolio, rank, sample
 from pm_bvecm.cli.pairs import pairs
+from pm_bvecm.cli.read import read
 from pm_bvecm.cli.studies import study
+from pm_bvecm.cli.wording import for_terminal
 from pm_bvecm.support.version import __version__
-
-#: How the library's messages name a setting, and how the command line does.
-_FLAGS = {
-    "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
-    "log=True": "--log",
-    "log='auto'": "--log-series auto",
-    "sparse=False": "--no-sparse",
-    "sparse=True": "--sparse",
-    "needs exog= with": "needs --future-exog with",
-}
-_SETTING = re.compile(
-    r"\b(field|date_format|decimal|sep|encoding|sheet|missing|duplicates)=(?=[\s.,]|$)"
-)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -40,6 +28,7 @@ def cli() -> None:
 
     \b
     Try:  pm-bvecm rank example:pairs
+          pm-bvecm read prices.csv
           pm-bvecm rank prices.csv --log
           pm-bvecm pairs prices.csv --log
 
@@ -47,18 +36,12 @@ def cli() -> None:
     """
 
 
-for command in (rank, pairs, sample, forecast, portfolio, study):
+for command in (read, rank, pairs, sample, forecast, portfolio, study):
     cli.add_command(command)
 
 
 def _say(kind: str, message: object) -> None:
-    text = " ".join(str(message).split())
-    for setting, flag in _FLAGS.items():
-        text = text.replace(setting, flag)
-    text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
-    click.echo(
-        f"{kind}: {''.join(c if c.isprintable() else ascii(c)[1:-1] for c in text)}", err=True
-    )
+    click.echo(f"{kind}: {for_terminal(message)}", err=True)
 
 
 def _exit_on_interrupt() -> None:
@@ -111,6 +94,8 @@ def run(arguments: list[str] | None = None) -> int:
 
         if isinstance(error, InputError | OSError):
             _say("Error", error)
+        elif isinstance(error, MemoryError):
+            _say("Error", "The memory ran out. Keep fewer series or rows, or use a larger machine.")
         else:
             _say(
                 "Error", f"{type(error).__name__}: {error} (PM_BVECM_DEBUG=1 shows the traceback.)"

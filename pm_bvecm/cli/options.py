@@ -10,9 +10,8 @@ Decorator = Callable[[Any], Any]
 OUTPUT = click.Path(dir_okay=False)
 OUTPUT_OR_STDOUT = click.Path(dir_okay=False, allow_dash=True)
 SOURCES_HELP = (
-    "FILES are CSV, TSV, Excel or Parquet files (several are joined on their dates), - for "
-    "standard "
-    "input, a saved fit, or example:pairs, example:market, example:macro or example:denmark."
+    "FILES are CSV, TSV, Excel, Parquet or Stata files (several are joined on their dates), - for "
+    "standard input, a saved fit, or example:pairs, example:market, example:macro or example:denmark."
 )
 
 
@@ -25,9 +24,10 @@ def _together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+files = click.argument("files", nargs=-1, required=True)
+
 #: No defaults here: the library's apply, and a saved fit can tell which were given.
-searching = _together(
-    click.argument("files", nargs=-1, required=True),
+logs = _together(
     click.option(
         "--log", is_flag=True, default=None, help="Model logarithms, as is usual for prices."
     ),
@@ -37,6 +37,11 @@ searching = _together(
         metavar="auto|NAMES",
         help="Model logarithms of only these series, separated by commas.",
     ),
+)
+
+searching = _together(
+    files,
+    logs,
     click.option(
         "--groups", metavar="FILE", help="Search only within groups: a table of series and group."
     ),
@@ -84,13 +89,16 @@ reading = _together(
         metavar="NAMES",
         help="Use only these series, separated by commas.",
     ),
-    click.option("--field", help="The field to take.  [default: adjusted close, then close]"),
+    click.option(
+        "--field", help="The field to take, or all.  [default: adjusted close, then close]"
+    ),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
     click.option("--date-format", metavar="PATTERN", help="The dates' strptime pattern, or none."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--sep", help="The separator."),
     click.option("--encoding", help="The text encoding."),
     click.option("--sheet", help="The Excel sheet's name."),
+    click.option("--table", type=int, help="Which of the file's tables to read.  [default: 1]"),
     click.option(
         "--missing", multiple=True, metavar="TEXT", help="Another spelling of a gap, such as -999."
     ),
@@ -120,6 +128,9 @@ cleaning = _together(
         "--max-stale",
         type=float,
         help="Drop series unchanged more often than this; 1 keeps all.  [default: 0.5]",
+    ),
+    click.option(
+        "--max-hole", type=int, help="Step over at most this many absent periods.  [default: 10]"
     ),
 )
 

@@ -15,7 +15,7 @@ from pm_bvecm.result import Fit
 from pm_bvecm.summary import headline
 from pm_bvecm.support import dims
 from pm_bvecm.support.files import atomic, check_target
-from pm_bvecm.support.text import relabelled, spreadsheet_text, table, when
+from pm_bvecm.support.text import printable, relabelled, spreadsheet_text, table, when
 
 MOST_CHARTS = 6
 
@@ -92,8 +92,9 @@ def unused_name(stem: str, suffix: str) -> str:
 def write_csv(frame: pd.DataFrame, path: str, index: bool = True) -> None:
     """Write CSV whose names stay text in a spreadsheet; "-" is standard output."""
     frame = relabelled(frame, spreadsheet_text)
-    if path == "-":
-        click.echo(frame.to_csv(index=index, lineterminator="\n"), nl=False)
+    if path == "-":  # perhaps a terminal, and perhaps set to an encoding that lacks some letters
+        text = relabelled(frame, printable).to_csv(index=index, lineterminator="\n")
+        click.echo(text.encode(), nl=False)
         return
     text = frame.to_csv(index=index, lineterminator="\r\n")
     with atomic(path) as temporary:  # Excel reads UTF-8 only after a byte-order mark
@@ -129,7 +130,7 @@ def write_forecast(fit: Fit, paths: Any, prob: float, csv: str | None, plot: str
         quantiles = np.quantile(paths.to_numpy()[..., number], levels, axis=(0, 1)).T
         blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], ["median", "low", "high"])
         if dims.TIME in paths.coords:
-            blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_numpy())
+            blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_index())
     frame = pd.concat(blocks, names=[dims.SERIES])
     if csv:
         write_csv(frame, csv)

@@ -7,21 +7,21 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.checks import MIN_ROWS, dependent_series, listed, without_variation
-from map_em.errors import DataWarning, InputError, check_choice, check_flags
+from map_em.checks import MIN_ROWS, dependent_series, listed
+from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
+from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
-from pm_bvecm.data.panel import as_panel, check_not_infinite, is_dated
+from pm_bvecm.data.panel import as_panel, check_not_infinite
+from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words
+from pm_bvecm.data.time.index import dates_of
+from pm_bvecm.data.time.spacing import wall_clock
+from pm_bvecm.data.window import best_window, costly
 from pm_bvecm.support.text import when
 
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
 FROM_FILE, RECORD = "pm_bvecm_read", "pm_bvecm_cleaning"
-PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q"}
-#: A hole of more rows than this is too long to step over as if it were one period.
-MAX_HOLE = 10
-#: A series is stale if it stands still for this share of the sample at a stretch.
-STALE_RUN = 0.2
-#: A series is pegged if its whole range is below this share of its level, and of others' ranges.
-PEG_RANGE, PEG_RATIO = 0.01, 0.05
+#: For each choice of ``resample``: pandas' name for the period, and how many make a year.
+PERIODS = {"weekly": ("W", 52), "monthly": ("M", 12), "quarterly": ("Q", 4)}
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
@@ -43,6 +43,7 @@ def clean(
     max_missing: float = 0.1,
     max_stale: float = 0.5,
     screen: str | list[Any] | None = None,
+    max_hole: int = MAX_HOLE,
 ) -> pd.DataFrame:
     """Return the largest usable panel without gaps, and warn once about all that was dropped.
 
@@ -63,6 +64,9 @@ def clean(
     screen
         "levels" or "logs": also drop the series that are then not I(1); see `screen`. For a
         mixed panel, "auto" or a list of the series to take in logs, as for `fit`.
+    max_hole
+        The most periods in a row that may be absent and still be stepped over. The window lies on
+        one side of any longer hole that all series share, whether its rows are empty or absent.
 
     Returns
     -------
@@ -78,22 +82,30 @@ def clean(
     for name, share in (("max_missing", max_missing), ("max_stale", max_stale)):
         if not 0 <= share <= 1:
             raise InputError(f"{name} must lie between 0 and 1, not {share!r}.")
+    check_count("max_hole", max_hole, 0)
     original = as_panel(data)
     check_not_infinite(original, "values")
     dropped: dict[str, str] = {}
     panel = _drop(original, dict.fromkeys(np.flatnonzero(original.isna().all()), "empty"), dropped)
     panel = observed = panel.dropna(how="all")
     _check_enough(panel, dropped)
-    panel = _drop(panel, _frozen(panel.to_numpy(), 1), dropped)
+    panel = _drop(panel, frozen_series(panel.to_numpy(), 1), dropped)
     _check_enough(panel, dropped)
-    panel = _common_window(panel, max_missing, 1 if resample else max_stale, dropped)
+    filled = np.flatnonzero(original.notna().any(axis=1))
+    axis = TimeAxis(panel.index, filled)
+    longest = _holes(axis, resample, max_hole)
+    holes = axis.gaps(longest)
+    panel = _common_window(
+        panel, axis.periods, (max_hole, longest), max_missing, 1 if resample else max_stale, dropped
+    )
+    spanned = np.ptp(filled) + 1
     window, panel = len(panel), panel.dropna()
     gaps = window - len(panel)
     if resample is not None:
         panel = _last_rows(panel, resample)
     _check_enough(panel, dropped)
     if gaps or resample:  # otherwise the window has seen these very rows
-        panel = _drop(panel, _frozen(panel.to_numpy(), max_stale), dropped)
+        panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale), dropped)
     panel = _drop(panel, _dependent(panel), dropped)
     if screen:
         from pm_bvecm.data import adf
@@ -107,18 +119,21 @@ def clean(
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
     rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
-    _warn(dropped, rows, panel)
+    rows |= {"that are empty": int(spanned - len(filled))} if spanned > len(filled) else {}
+    _warn(dropped, rows, holes, panel)
     before = cleaning_record(original)
+    earlier = before.get("rows_dropped", {})
     panel.attrs = {
         RECORD: {
             "dropped": before.get("dropped", {}) | dropped,
-            "rows_dropped": {
-                k: n + before.get("rows_dropped", {}).get(k, 0) for k, n in rows.items()
-            },
+            "rows_dropped": {k: earlier.get(k, 0) + rows.get(k, 0) for k in rows | earlier},
             "rows_read": before.get("rows_read", len(original)),
             "resample": resample or before.get("resample"),
         }
     }
+    named = [Gap(when(gap.after), when(gap.before), gap.periods)._asdict() for gap in holes]
+    if named := before.get("holes", []) + named:
+        panel.attrs[RECORD]["holes"] = named
     return panel
 
 
@@ -127,19 +142,36 @@ def screen_for(log: Any) -> str | list[Any]:
     return log if isinstance(log, str | list) else "logs" if log else "levels"
 
 
+def _holes(axis: TimeAxis, resample: str | None, max_hole: int) -> float:
+    """Return the length past which a gap is a hole; in the new periods, if there will be such."""
+    longest = axis.hole_length(max_hole)
+    if resample is None:
+        return longest
+    check_choice("resample", resample, tuple(PERIODS))
+    if axis.spacing is None:
+        raise InputError("resample needs dates, and the data has none.")
+    return max(longest, max_hole * axis.spacing.per_year / PERIODS[resample][1])
+
+
 def _common_window(
-    panel: pd.DataFrame, max_missing: float, max_stale: float, dropped: dict[str, str]
+    panel: pd.DataFrame,
+    periods: Array,
+    longest: tuple[int, float],
+    max_missing: float,
+    max_stale: float,
+    dropped: dict[str, str],
 ) -> pd.DataFrame:
     """Cut to the best window, and choose it again whenever a series that shaped it has to go."""
     while True:
-        first, last, outside = _best_window(panel.notna().to_numpy(), max_missing)
+        first, last, outside = best_window(panel.notna().to_numpy(), periods, longest, max_missing)
         window = _drop(panel.iloc[first:last], outside, dropped)
         spanning = window.shape[1]
-        window = _drop(window, _frozen(window.to_numpy(), max_stale), dropped)
-        window = _drop(window, _costly(window.isna().to_numpy()), dropped)
+        window = _drop(window, frozen_series(window.to_numpy(), max_stale), dropped)
+        window = _drop(window, costly(window.isna().to_numpy()), dropped)
         if window.shape[1] in (spanning, 0, 1):
             return window
-        panel = panel[window.columns].dropna(how="all")
+        seen = panel[window.columns].notna().any(axis=1).to_numpy()
+        panel, periods = panel.loc[seen, window.columns], periods[seen]
 
 
 def _drop(panel: pd.DataFrame, reasons: dict[Any, str], dropped: dict[str, str]) -> pd.DataFrame:
@@ -166,92 +198,22 @@ def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
         )
 
 
-def _warn(dropped: dict[str, str], rows: dict[str, int], panel: pd.DataFrame) -> None:
+def _warn(
+    dropped: dict[str, str], rows: dict[str, int], holes: list[Gap], panel: pd.DataFrame
+) -> None:
     parts = [f"{len(dropped)} series ({_by_reason(dropped)})"] if dropped else []
     parts += [f"{count} rows {reason}" for reason, count in rows.items() if count]
+    cut = (
+        f" No series has values for {in_words(holes)}, and no change is taken across such a hole "
+        "unless you raise max_hole=."
+    )
     if parts:
         warnings.warn(
             f"Dropped {', '.join(parts)}. Kept {panel.shape[1]} series and {len(panel)} rows, "
-            f"{when(panel.index[0])} to {when(panel.index[-1])}.",
+            f"{when(panel.index[0])} to {when(panel.index[-1])}.{cut if holes else ''}",
             DataWarning,
             stacklevel=3,
         )
-
-
-def _best_window(present: Array, max_missing: float) -> tuple[int, int, dict[int, str]]:
-    """Return the rows that keep the most values, and the series that cannot stay for them.
-
-    A series' spells are its stretches without a long hole; it stays if one spans the window.
-    """
-    if present.all():
-        return 0, len(present), {}
-    counts = np.vstack([np.zeros(present.shape[1], int), present.cumsum(axis=0)])
-    spells = []
-    for series, flags in enumerate(present.T):
-        rows = np.flatnonzero(flags)
-        for part in np.split(rows, np.flatnonzero(np.diff(rows) > MAX_HOLE + 1) + 1):
-            if len(part) >= MIN_ROWS:
-                spells.append((part[0], part[-1] + 1, series))
-    starts, ends, owners = np.array(spells, int).reshape(-1, 3).T
-    best, window, members = 0, (0, len(present)), owners[:0]
-    for first in np.unique(starts):
-        open_ends = np.sort(ends[(starts <= first) & (ends > first)])[::-1]
-        bounds = (open_ends - first) * np.arange(1, len(open_ends) + 1)
-        for last, bound in sorted(
-            dict(zip(open_ends, bounds, strict=True)).items(), key=lambda x: -x[1]
-        ):
-            if bound <= best:
-                break
-            spanning = owners[(starts <= first) & (ends >= last)]
-            have = counts[last, spanning] - counts[first, spanning]
-            full = have >= (1 - max_missing) * have.max()
-            if full.sum() >= 2 and have[full].sum() > best:
-                best, window, members = have[full].sum(), (first, last), spanning[full]
-    if not best:
-        raise InputError(f"No two series have {MIN_ROWS} rows in common without long gaps.")
-    reasons = {}
-    for series in np.setdiff1d(np.arange(present.shape[1]), members):
-        rows = np.flatnonzero(present[:, series])
-        late, early = rows[0] > window[0], rows[-1] < window[1] - 1
-        holey = len(rows) < (1 - max_missing) * (rows[-1] + 1 - rows[0]) or not (late or early)
-        reasons[series] = "too many gaps" if holey else "starts late" if late else "ends early"
-    return *window, reasons
-
-
-def _costly(missing: Array) -> dict[int, str]:
-    """Find the series whose gaps would take more values with their rows than they bring."""
-    order = np.argsort(missing.sum(axis=0), kind="stable")
-    complete = (~np.logical_or.accumulate(missing[:, order], axis=1)).sum(axis=0)
-    values = complete * np.arange(1, len(order) + 1)
-    keep = len(order) - int(values[:0:-1].argmax()) if len(order) > 2 else len(order)
-    return dict.fromkeys(order[keep:].tolist(), "too many gaps")
-
-
-def _frozen(values: Array, max_stale: float) -> dict[Any, str]:
-    """Find the series that do not move enough to be modelled."""
-    reasons = {}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ranges = (np.nanmax(values, 0) - np.nanmin(values, 0)) / np.nanmax(np.abs(values), 0)
-    pegged = ranges < min(PEG_RANGE, PEG_RATIO * np.median(np.nan_to_num(ranges)))
-    repeats = (np.diff(values, axis=0) == 0).sum(axis=0)
-    doubtful = np.isnan(ranges + values.sum(axis=0)) | pegged | without_variation(values)
-    for series in np.flatnonzero(doubtful | (repeats > min(MAX_HOLE, max_stale * len(values)))):
-        column = values[:, series]
-        column = column[~np.isnan(column)]
-        moves = np.flatnonzero(np.diff(column))
-        longest = np.diff(np.r_[-1, moves, len(column) - 1]).max() - 1
-        if len(column) < 3:
-            reasons[series] = "too many gaps"
-        elif without_variation(column[:, None])[0]:
-            reasons[series] = "a straight line" if len(moves) else "constant"
-        elif max_stale < 1 and pegged[series]:
-            reasons[series] = "pegged"
-        elif max_stale < 1 and (
-            1 - len(moves) / (len(column) - 1) > max_stale
-            or longest > max(STALE_RUN * len(column), MAX_HOLE)
-        ):
-            reasons[series] = "stale"
-    return reasons
 
 
 def _dependent(panel: pd.DataFrame) -> dict[int, str]:
@@ -261,9 +223,5 @@ def _dependent(panel: pd.DataFrame) -> dict[int, str]:
 
 def _last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
     """Keep whole rows, so that all values in one were seen at the same time."""
-    check_choice("resample", resample, tuple(PERIODS))
-    index = panel.index
-    if not is_dated(index):
-        raise InputError("resample needs dates, and the data has none.")
-    stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
-    return panel[~stamps.to_period(PERIODS[resample]).duplicated(keep="last")]
+    dates = wall_clock(dates_of(panel.index))
+    return panel[~dates.to_period(PERIODS[resample][0]).duplicated(keep="last")]

@@ -1,6 +1,5 @@
 """Turn what users pass in into a panel: a float DataFrame, oldest row first."""
 
-import datetime
 from numbers import Integral
 from typing import Any
 
@@ -9,22 +8,20 @@ import pandas as pd
 
 from map_em.checks import check_size, listed
 from map_em.errors import InputError
+from pm_bvecm.data.time.index import is_dated, row_labels
+from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
 
-def is_dated(index: pd.Index) -> bool:
-    """Say whether row labels are timestamps or periods."""
-    return isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-
-
-def _frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
+def as_frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
+    """Wrap any table, leaving its values and labels as they are."""
     if hasattr(data, "dims") and hasattr(data, "to_pandas"):  # an xarray object
         if len(data.dims) > 2:
             raise InputError(
                 f"{what} must have 2 dimensions (period, series), not {len(data.dims)}."
             )
         last = list(data.dims)[-1]
-        if last in ("time", "date") or data[last].dtype.kind == "M":
+        if last in ("time", "date", "step") or data[last].dtype.kind == "M":
             data = data.transpose(last, ...)
         data = data.to_pandas()
     if isinstance(data, pd.DataFrame | pd.Series):
@@ -40,28 +37,11 @@ def _frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
     return frame.set_axis([f"{prefix}{n + 1}" for n in range(frame.shape[1])], axis=1)
 
 
-def _row_labels(index: pd.Index, what: str) -> pd.Index:
-    if isinstance(index, pd.MultiIndex):
-        raise InputError(f"{what} has several index levels. Unstack it to one row a period.")
-    if len(index) and index.dtype.kind == "O" and not is_dated(index):
-        first = index[0]
-        is_iso = isinstance(first, str) and index.astype(str).str.match(r"\d{4}-\d\d-\d\d").all()
-        if is_iso or isinstance(first, datetime.date):
-            index = pd.DatetimeIndex(pd.to_datetime(index, errors="coerce"), name=index.name)
-    if is_dated(index):
-        if index.hasnans:
-            raise InputError(f"{what} has a row without a valid date.")
-        if index.has_duplicates:
-            raise InputError(f"{what} has several rows for {when(index[index.duplicated()][0])}.")
-        if not index.is_monotonic_increasing:
-            raise InputError(f"The rows of {what} must run oldest first. Use sort_index().")
-    return index
-
-
 def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
     """Return a float copy of ``data`` with distinct names, all text or all integers."""
-    frame = _frame(data, what, prefix)
+    frame = as_frame(data, what, prefix)
     check_size(*frame.shape)
+    memory.require(24.0 * frame.size, f"Copying {what}", "Keep fewer series or rows.")
     names = [
         " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
     ]
@@ -76,7 +56,7 @@ def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
     ]:
         raise InputError(f"Not numeric in {what}: {listed(others)}. Dates belong in the index.")
     values = np.array(frame.to_numpy(float, na_value=np.nan), order="C")
-    panel = pd.DataFrame(values, _row_labels(frame.index, what), columns, copy=False)
+    panel = pd.DataFrame(values, row_labels(frame.index, what), columns, copy=False)
     panel.attrs = dict(frame.attrs)
     return panel
 
@@ -102,30 +82,6 @@ def logarithm(panel: pd.DataFrame) -> pd.DataFrame:
     """Return natural logarithms."""
     check_positive(panel, "Taking logs")
     return np.log(panel)
-
-
-def aligned_exog(exog: Any, data: Any, panel: pd.DataFrame) -> pd.DataFrame | None:
-    """Return the rows of ``exog`` that go with ``panel``, which is ``data`` after any cleaning."""
-    if exog is None:
-        return None
-    frame, original = as_panel(exog, "exog", "x"), _frame(data, "data", "y").index
-    labelled = hasattr(exog, "index") and hasattr(data, "index") and not isinstance(exog, list)
-    if not (labelled or is_dated(frame.index)) or is_dated(frame.index) != is_dated(panel.index):
-        if len(frame) != len(original):
-            raise InputError(f"exog has {len(frame)} rows, but the data has {len(original)}.")
-        frame.index = _row_labels(original, "data")
-    if not frame.index.equals(panel.index):
-        if frame.index.has_duplicates:
-            raise InputError("exog cannot be matched to the data: its row labels repeat.")
-        frame = frame.reindex(panel.index)
-    bad = ~np.isfinite(frame)
-    if bad.any(axis=None):
-        raise InputError(
-            f"exog has no finite value for {listed(list(frame.columns[bad.any()]))} "
-            f"at {when(bad.any(axis=1).idxmax())}."
-        )
-    frame.attrs = {}
-    return frame
 
 
 def positions(chosen: Any, series: pd.Index, what: str) -> np.ndarray:

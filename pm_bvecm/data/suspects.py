@@ -1,4 +1,4 @@
-"""Spot series that the model does not suit: returns, explosive or I(2) ones, and bad values."""
+"""Spot data that the model does not suit: gaps, returns, explosive or I(2) series, bad values."""
 
 import warnings
 
@@ -9,6 +9,7 @@ from map_em.arrays import Array, column_norms, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
 from map_em.vecm.slips import SLIP, slips
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
@@ -23,6 +24,10 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
         return said
+    axis = TimeAxis(levels.index)
+    if remark := axis.remark():
+        cure = " clean=True keeps the longest stretch without a long hole."
+        said.append(remark + (cure if axis.gaps(axis.hole_length()) else ""))
     with np.errstate(all="ignore"):
         changes = np.diff(values, axis=0)
         forgetful = changes.var(axis=0) > 1.4 * values.var(axis=0)

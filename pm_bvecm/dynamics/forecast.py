@@ -11,14 +11,14 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning, check_count
+from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
-from pm_bvecm.data.calendar import continued
-from pm_bvecm.data.panel import as_panel, is_dated
+from pm_bvecm.data.exog import future_exog
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.posterior.relations.parameters import Parameters
 from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
-from pm_bvecm.support.text import when
 
 #: A series is misjudged when over this many last rows its errors were this many times too large or
 #: too small for the model.
@@ -46,12 +46,12 @@ def forecast(
 ) -> xr.DataArray:
     """See `Fit.forecast`."""
     check_count("steps", steps, 1)
-    terms = _future_terms(record, exog, steps)
     memory.require(
         8.0 * draw_count(posterior) * steps * record.n_series,
         f"A forecast of {record.n_series} series over {steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
+    terms, future = _future(record, exog, steps)
     parameters, coords = parameters_for(record, posterior, random_seed)
     rng = np.random.default_rng(random_seed)
     paths = np.empty((len(parameters), steps, record.n_series))
@@ -65,11 +65,11 @@ def forecast(
     result = xr.DataArray(
         paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"
     )
-    future = continued(record.levels.index, steps)
-    return (
-        result
-        if future is None
-        else result.assign_coords({dims.TIME: (dims.STEP, labels.storable(future))})
+    if future is None:
+        return result
+    zoned = getattr(future, "tz", None) is not None or future.dtype.kind == "m"
+    return result.assign_coords(
+        {dims.TIME: (dims.STEP, future if zoned else labels.storable(future))}
     )
 
 
@@ -90,29 +90,20 @@ def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random
         )
 
 
-def _future_terms(record: Record, exog: Any, steps: int) -> Terms:
-    terms, past = record.system.terms, record.exog
-    if past is None:
+def _future(record: Record, exog: Any, steps: int) -> tuple[Terms, pd.Index | None]:
+    """Return the terms carried on, and the labels of the next rows. Dated exog can skip holidays."""
+    terms, axis = record.system.terms, record.axis
+    if record.exog is None:
         if exog is not None:
             raise InputError("exog was given, but the model was fitted without it.")
-        return terms
-    wanted = f"the next {steps} rows of {listed(list(past.columns))}"
-    if exog is None:
-        raise InputError(f"The model has exog, so the forecast needs exog= with {wanted}.")
-    future = as_panel(exog, "exog", "x")
-    if isinstance(exog, pd.DataFrame) and set(future.columns) == set(past.columns):
-        future = future[past.columns]
-    elif isinstance(exog, pd.DataFrame):
-        raise InputError(
-            f"exog must hold {wanted}; its columns are {listed(list(future.columns))}."
-        )
-    if future.shape != (steps, past.shape[1]):
-        raise InputError(f"exog must hold {wanted}; its shape is {future.shape}.")
-    if not np.isfinite(future).all(axis=None):
-        raise InputError("exog has missing or infinite values.")
-    both_dated = is_dated(future.index) and is_dated(past.index)
-    if both_dated and labels.storable(future.index)[0] <= labels.storable(past.index)[-1]:
-        raise InputError(
-            f"exog must start after {when(past.index[-1])}, not at {when(future.index[0])}."
-        )
-    return replace(terms, exog=np.vstack([past, future]))
+        return terms, axis.following(steps)
+    future = future_exog(exog, record.exog, steps)
+    terms, given = replace(terms, exog=np.vstack([record.exog, future])), TimeAxis(future.index)
+    if axis.dates is None or given.dates is None:
+        return terms, axis.following(steps)
+    dates, ahead = axis.continued_by(given, "exog")
+    if axis.suits_seasons(terms.seasons) and ahead[-1] > steps:
+        past = terms.calendar or Calendar(np.arange(len(axis.index)), np.empty((0, 2), int))
+        periods = np.r_[past.periods, past.periods[-1] + ahead]
+        terms = replace(terms, calendar=replace(past, periods=periods))
+    return terms, dates

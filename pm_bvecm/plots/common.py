@@ -32,7 +32,8 @@ def panels(given: Any, count: int, size: tuple[float, float], *, stacked: bool =
 
 def along(ax: Axes, index: pd.Index) -> Array:
     """Return the x values for row labels, and give dates short tick labels."""
-    values = labels.storable(index)
+    zoned = isinstance(index, pd.DatetimeIndex) and index.tz is not None
+    values = labels.storable(index.tz_localize(None) if zoned else index)  # on the local clock
     if values.dtype.kind == "M":
         locator = dates.AutoDateLocator(maxticks=8)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))

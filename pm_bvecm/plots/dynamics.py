@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from map_em.arrays import Array
 from pm_bvecm.data.panel import positions
+from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.plots.common import along, axes, whole_numbers
 from pm_bvecm.result import Fit
 from pm_bvecm.support import dims
@@ -65,12 +66,17 @@ def fan_chart(
     ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
     name = draws[dims.SERIES].item()
     past = fit.record.levels[name].iloc[-history:]
-    before = along(ax, past.index)
-    dated = dims.TIME in draws.coords
-    after = draws[dims.TIME].to_numpy() if dated else before[-1] + draws[dims.STEP].to_numpy()
+    coded = fit.record.axis.dates
+    future = pd.Index(draws[dims.TIME].to_index().tolist()) if dims.TIME in draws.coords else None
+    if future is not None and is_dated(future) and coded is not None:
+        before, after = along(ax, coded[-history:]), along(ax, future)
+    else:
+        before = along(ax, past.index)
+        numbered = future is not None and future.dtype.kind in "iuf"
+        after = np.array(future if numbered else before[-1] + draws[dims.STEP])
     logged = fit.record.logged[fit.record.series.get_loc(name)]
     ax.plot(before, np.exp(past) if logged else past, color="black", lw=1, label="observed")
-    _bands(ax, along(ax, pd.Index(after)), draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
+    _bands(ax, after, draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
     ax.set_title(plot_label(f"Forecast of {name}"))
     ax.legend()
     return ax

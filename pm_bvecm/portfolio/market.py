@@ -11,12 +11,11 @@ from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, check_flags
 from pm_bvecm import estimation
 from pm_bvecm.data.cleaning import clean, screen_for
-from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive, is_dated
+from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive
+from pm_bvecm.data.time.axis import TimeAxis, in_words
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import when
 
-#: Rows in a year, for steps of at most this many days.
-_ROWS_A_YEAR = {4: 252, 10: 52, 45: 12, 135: 4}
 _BENCHMARK_GAPS = 0.05
 
 
@@ -26,6 +25,18 @@ def as_prices(prices: Any) -> pd.DataFrame:
     check_positive(panel, "A backtest")
     check_not_infinite(panel, "prices")
     return panel
+
+
+def warn_of_holes(index: pd.Index, first: int) -> None:
+    """Name the holes from row ``first`` on, where no cleaning can leave them out."""
+    axis = TimeAxis(index)
+    if holes := [gap for gap in axis.gaps(axis.hole_length()) if gap.after >= index[first]]:
+        warnings.warn(
+            f"The test period lacks {in_words(holes)}. The gain across a hole counts as one "
+            "period's, which overstates volatility.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
@@ -79,18 +90,10 @@ def drawdown(changes: Array) -> Array:
 
 
 def rows_a_year(index: pd.Index, given: float | None) -> float:
-    """Return ``given``, or tell it from the dates: 252 for daily rows, and when there are none."""
-    if given is not None:
-        if not 0 < given < np.inf:
-            raise InputError(f"periods_per_year must be positive, not {given!r}.")
-        return given
-    if not is_dated(index):
-        return 252
-    stamps = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    days = (stamps[1:] - stamps[:-1]).median() / pd.Timedelta(days=1)
-    if days < 0.9:
-        return 252 * len(stamps) / stamps.normalize().nunique()
-    return next((count for limit, count in _ROWS_A_YEAR.items() if days <= limit), 365.25 / days)
+    """Return ``given``, or measure it from the dates."""
+    if given is not None and not 0 < given < np.inf:
+        raise InputError(f"periods_per_year must be positive, not {given!r}.")
+    return TimeAxis(index).rows_a_year if given is None else given
 
 
 def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
@@ -98,7 +101,8 @@ def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
     frame = as_prices(benchmark).iloc[:, :1].dropna()
     if frame.empty or frame.index.has_duplicates:
         raise InputError("The benchmark must have one price for each date.")
-    absent = index[~index.isin(frame.index)]
+    rows = TimeAxis(index).rows_in(TimeAxis(frame.index), "the benchmark")
+    absent = index[rows < 0]
     if len(absent) > _BENCHMARK_GAPS * len(index) or index[0] in absent or index[-1] in absent:
         raise InputError(
             f"The benchmark lacks {len(absent)} of the {len(index)} dates needed, first "
@@ -111,7 +115,7 @@ def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
             "its last price stands in."
         )
         warnings.warn(message, DataWarning, stacklevel=3)
-    return frame.reindex(index).ffill()
+    return frame.iloc[np.maximum.accumulate(rows)].set_axis(index)
 
 
 def by_strategy(table: pd.DataFrame) -> pd.DataFrame:

@@ -125,6 +125,7 @@ def walk_forward(
         raise InputError(f"cost_bps must be zero or more, not {cost_bps!r}.")
     dates, year = prices.index[window - 1 :], market.rows_a_year(prices.index, periods_per_year)
     index = None if benchmark is None else market.benchmark_on(benchmark, dates)
+    market.warn_of_holes(prices.index, window - 1)
     ends = range(window, len(prices), step)
     jobs = [(prices.iloc[end - window : end], screen, settings) for end in ends]
     fitted = run_jobs(_window, jobs, title="Windows", n_jobs=n_jobs, progressbar=progressbar)

@@ -132,7 +132,7 @@ def backtest(
     screen
         Drop the series that are not I(1) in training.
     periods_per_year
-        For annualising. By default it follows from the dates.
+        For annualising. By default it is measured from the dates, and 252 without any.
     n_random
         The number of random long-short portfolios to compare with.
     **settings
@@ -160,6 +160,7 @@ def backtest(
     split = _split_row(prices, test_start)
     index = None if benchmark is None else market.benchmark_on(benchmark, prices.index)
     training, fit = market.train(prices.iloc[:split], screen, settings)
+    market.warn_of_holes(prices.index, split)
     test = market.carried(prices, training.columns, split, None)
     year, log = market.rows_a_year(training.index, periods_per_year), bool(fit.settings.log)
     found = fit.portfolios()

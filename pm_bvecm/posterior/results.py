@@ -46,6 +46,8 @@ def fingerprints(record: Record) -> dict[str, str]:
     settings, exog = record.settings, record.system.terms.exog
     parts = (record.system.panel, record.vecm.beta, record.estimate.mode.spike_rate)
     model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
+    if record.calendar is not None:
+        model += record.calendar.periods.astype("<i8").tobytes()
     contents = {
         "fit": b"".join(part.tobytes() for part in parts) + model,
         "exog": b"" if exog is None else exog.tobytes(),

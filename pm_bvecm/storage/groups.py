@@ -16,6 +16,7 @@ from map_em.spike_slab.algorithm1 import RankPath
 from map_em.spike_slab.algorithm2 import Ensemble
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
+from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
 from pm_bvecm.record import Record, Settings
 from pm_bvecm.support import labels
@@ -153,6 +154,11 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     if record.exog is not None:
         variables["constant_data"]["exog"] = ((TIME, EXOG), record.exog.to_numpy())
         coords[EXOG] = labels.storable(record.exog.columns)
+    if record.calendar is not None:
+        variables["constant_data"] |= {
+            "period": ((TIME,), record.calendar.periods),
+            "unusual_seasons": (("gap_term", "rows_back"), record.calendar.unusual),
+        }
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -194,4 +200,7 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         json.loads(attrs["cleaning"]),
         float(attrs["seconds"]),
         Estimate(lags=lags, **parts),
+        Calendar(constant["period"].to_numpy(), constant["unusual_seasons"].to_numpy())
+        if "period" in constant
+        else None,
     )

@@ -58,7 +58,8 @@ def read(path: str | os.PathLike[str]) -> Record:
     if not path.is_file():
         raise InputError(f"There is no file {name}.")
     try:
-        with xr.open_datatree(path, engine=_ENGINE) as tree:
+        times = xr.coders.CFDatetimeCoder(time_unit="s")  # nanoseconds reach back only to 1678
+        with xr.open_datatree(path, engine=_ENGINE, decode_times=times) as tree:
             attrs = {str(key): value for key, value in tree.attrs.items()}
             _check_format(attrs, name)
             memory.require(2 * tree.nbytes, f"Loading {name}", "Use a larger machine.")

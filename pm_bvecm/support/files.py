@@ -31,12 +31,24 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     temporary = target.with_name(f".{secrets.token_hex(6)}.partial{target.suffix}")
     unfinished.add(temporary)
     try:
+        # What replaces a file stays private until it takes that file's group and mode.
+        temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         if target.exists():
-            temporary.chmod(target.stat().st_mode)
+            _copy_access(target.stat(), temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
         unfinished.discard(temporary)
+
+
+def _copy_access(old: os.stat_result, new: Path) -> None:
+    mode = old.st_mode
+    if new.stat().st_gid != old.st_gid:
+        try:
+            os.chown(new, -1, old.st_gid)
+        except PermissionError:  # another group must not gain the old one's rights
+            mode &= ~0o070
+    new.chmod(mode)

@@ -26,6 +26,8 @@ def describe(index: pd.Index) -> dict[str, Any]:
     elif isinstance(index, pd.DatetimeIndex):
         facts |= {"unit": index.unit, "freq": index.freqstr}
         facts["zone"] = None if index.tz is None else _zone_name(index)
+    elif isinstance(index, pd.TimedeltaIndex):
+        facts["duration"] = index.unit
     return facts
 
 
@@ -43,6 +45,8 @@ def restore(values: Array, facts: dict[str, Any]) -> pd.Index:
     index = pd.Index(values, name=facts["name"])
     if "period" in facts:
         return pd.PeriodIndex(index, freq=facts["period"])
+    if "duration" in facts:
+        return pd.to_timedelta(index).as_unit(facts["duration"])
     if "unit" in facts:
         index = index.as_unit(facts["unit"])
         if facts["zone"]:

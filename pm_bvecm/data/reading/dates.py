@@ -1,208 +1,184 @@
-"""Read a column of dates. One format must fit all of it, and a true ambiguity is an error."""
+"""Find the columns of a grid that hold its dates."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.errors import InputError
+from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly, sample
+from pm_bvecm.data.reading.numbers import looks_like_number
+from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.time.codes import coded_dates
+from pm_bvecm.data.time.months import month_number
+from pm_bvecm.data.time.parsing import grain_of, looks_like_date, parse_dates
 
-#: How month names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
-_MONTH_STEMS = {
-    "Jan": "jan|jän|ene|gen",
-    "Feb": "feb|f[eé]v",
-    "Mar": "mar|mär|mrz|maa|mrt",
-    "Apr": "apr|avr|abr",
-    "May": "may|mai|mag|mei",
-    "Jun": "jun|juin|giu",
-    "Jul": "jul|juil|lug",
-    "Aug": "aug|ao[uû]|ago",
-    "Sep": "sep|set",
-    "Oct": "oct|okt|ott|out",
-    "Nov": "nov",
-    "Dec": "dec|déc|dez|dic",
-}
-_MONTH = re.compile("|".join(rf"(?P<{k}>(?:{v})[^\W\d]*)" for k, v in _MONTH_STEMS.items()), re.I)
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
-_TIME = re.compile(
-    rf"(?:T|,? +)(?P<clock>{_CLOCK}) ?(?P<zone>Z|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|[A-Z]{{2,4}})?$"
-)
-_FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b| de ", re.I)
-_QUARTERS = (
-    r"(?P<year>\d{4})-?Q-?(?P<quarter>[1-4])",
-    r"Q(?P<quarter>[1-4])-?(?P<year>\d{4})",
-    r"(?P<quarter>[1-4])Q-?(?P<year>\d{4})",
-)
-_SHAPE = re.compile(
-    r"\d{1,4}-\d{1,2}-\d{1,4}|\d{4}-\d{1,2}|\d{1,2}-\d{4}"
-    r"|(\d{1,4}-)?[A-Z][a-z]{2}-\d{1,4}(-\d{2,4})?|\d{4}-[A-Z][a-z]{2}|\d{4}-?W\d\d"
-)
-_FORMATS = (
-    *("%Y-%m-%d", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%y-%m-%d", "%Y-%m", "%m-%Y"),
-    *("%d-%b-%Y", "%b-%d-%Y", "%Y-%b-%d", "%d-%b-%y", "%b-%d-%y", "%b-%Y", "%Y-%b", "%b-%y"),
-)
+NO_DATES = "none"
+#: Headings are looked for in this many rows, and dates in this many columns.
+TOP, LEFT = 40, 60
+_YEAR = "years?|yr|yyyy|jahr|ann[ée]e|a[ñn]o|anno|jaar|rok|år|vuosi|год|年"
+_QUARTER = "quarter|qtr|quartal|trimestre|kvartal|kwarta[lł]"
+_MONTH = "month|mon|mo|mm|monat|mois|m[eê]s|mese|maand|miesi[aą]c|måned|månad|месяц|月"
+_DAY = "day|dd|tag|jour|d[ií]a|giorno|dag|dzie[nń]|день|日"
 DATE_HEADING = re.compile(
-    r"(.*[ _])?(sas|cal|trade|obs)?(dates?|datetime|time|timestamp|period|year|quarter|month|week"
-    r"|day|datum|fecha|data|jahr|dt|ds|yyyymm(dd)?)([ _(].*)?",
+    rf"(\D.*[ _])?(sas|cal|trade|obs)?(dates?|datetime|time|timestamp|period[eo]?|week|{_YEAR}"
+    r"|quarter|month|day|datum|fecha|data|dato|zeit|дата|日期|日付|dt|ds|ts|unix(time)?|epoch"
+    r"|yyyymm(dd)?)([ _(].*|\.?\d)?",
     re.IGNORECASE,
 )
+#: Dates that belong to something else than the observation.
+_OTHER_DATE = re.compile(
+    r"updat|releas|vintage|realtime|expir|matur|publi|revis|settle|clos|\bend\b|_end|fraction", re.I
+)
+_PERIOD = re.compile(r"(?P<letter>[A-Z]{0,3}) ?(?P<number>\d\d?)", re.IGNORECASE)
 
 
-def _plain(text: str) -> str:
-    """Write a date with hyphens and English month names, and a quarter as its first month."""
-    text = _MONTH.sub(lambda month: f"-{month.lastgroup}-", _FILLER.sub(" ", text))
-    text = re.sub(r"[-\s/.,:'年月日]+|(?<=\d{4})M(?=\d)", "-", text).strip("-")
-    for pattern in _QUARTERS if "q" in text.lower() else ():
-        if found := re.fullmatch(pattern, text, re.IGNORECASE):
-            return f"{found['year']}-{3 * int(found['quarter']) - 2}"
-    return text
+def headings(grid: Grid, column: int) -> list[str]:
+    """Return the words near the top of a column."""
+    cells = grid.cells[: grid.headers or TOP, column]
+    return [cell for cell in cells if isinstance(cell, str) and not cell[:1].isdigit()]
 
 
-def looks_like_date(cell: Any) -> bool:
-    """Say whether a cell has the shape of a date. Bare numbers do not; see `numeric_dates`."""
-    if not isinstance(cell, str) or len(cell) > 60:
+def is_date_heading(text: str) -> bool:
+    """Say whether a heading announces dates."""
+    return len(text) < 40 and bool(DATE_HEADING.fullmatch(text))
+
+
+def _is_period(cell: Any) -> bool:
+    """Say whether a cell is a date, or a year or month in bare digits."""
+    text = as_text(cell)
+    return looks_like_date(text) or (text.isdigit() and grain_of(text) is not None)
+
+
+def _holds_dates(grid: Grid, column: int) -> bool:
+    tail = grid.cells[len(grid.cells) // 3 :, column]
+    some = sample(tail[tail != ""])
+    if any(map(looks_like_date, some)):
+        return mostly(_is_period, tail) and len(set(some)) > (len(tail) > 2)
+    named = any(map(is_date_heading, headings(grid, column)))
+    if not (named or column == 0) or not mostly(looks_like_number, tail):
         return False
-    day = _TIME.sub("", cell)
-    if re.fullmatch(r"[-+]?[\d']*[.,]?\d*|-?\d{1,3}([., ]\d{3})+([.,]\d+)?|\d[ ,.]\d{3}\S*", day):
-        return day != cell and len(day) == 8
-    return bool(_SHAPE.fullmatch(_plain(day)))
+    numbers = np.array([c for c in pd.unique(tail)[:400] if looks_like_number(c)], object)
+    digits = each(lambda cell: len(as_text(cell).partition(".")[0]), numbers)
+    usual = numbers[digits == np.bincount(digits).argmax()]
+    return coded_dates(usual, named=named) is not None
 
 
-def looks_like_clock(cell: Any) -> bool:
-    """Say whether a cell is a time of day."""
-    return isinstance(cell, str) and bool(re.fullmatch(_CLOCK, cell))
+def _is_other(grid: Grid, column: int) -> bool:
+    return any(len(text) < 30 and _OTHER_DATE.search(text) for text in headings(grid, column))
 
 
-def numeric_dates(cells: Array, *, named: bool) -> pd.DatetimeIndex | None:
-    """Read numbers that encode dates, if they do.
+def date_column(grid: Grid) -> int | None:
+    """Return the column that dates the rows: of several, the one that tells most of them apart."""
+    width = grid.cells.shape[1]
+    columns = sorted({*range(min(width, LEFT)), *range(max(width - 2, 0), width)})
+    found = [column for column in columns if _holds_dates(grid, column)]
+    if len(found) < 2:
+        return found[0] if found else None
 
-    20240131, 202401 and a run of years speak for themselves. Spreadsheet serial numbers and Unix
-    times count only in a column that is ``named`` as dates.
-    """
-    numbers = pd.to_numeric(pd.Series(cells, dtype=object), errors="coerce").to_numpy(float)
-    if not np.isfinite(numbers).all():
-        return None
-    low, high, steps = numbers.min(), numbers.max(), np.diff(np.unique(numbers))
-    if (numbers % 1 == 0).all():
-        regular = len(steps) > 1 and (steps == 1).mean() > 0.5
-        for layout, unit in (("%Y%m%d", 10**4), ("%Y%m", 100), ("%Y", 1)):
-            if 1600 * unit <= low and high < 2200 * unit and (named or regular or unit == 10**4):
-                dates = pd.to_datetime(
-                    numbers.astype(int).astype(str), format=layout, errors="coerce"
-                )
-                if not dates.hasnans:
-                    return dates
-    if not named:
-        return None
-    if low >= 1600 and high < 2200 and np.allclose(numbers * 12, np.round(numbers * 12), 0, 0.02):
-        return pd.DatetimeIndex(
-            (np.round((numbers - 1970) * 12).astype(int)).astype("M8[M]").astype("M8[s]")
-        )
-    if low > 10_000 and high < 80_000:
-        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s")
-    for name, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
-        if low > 1e8 * size and high < 5e9 * size:
-            return pd.to_datetime(numbers.astype(np.int64), unit=name, utc=True)
-    return None
+    def merit(column: int) -> tuple[bool, int, bool]:
+        cells = grid.cells[:, column]
+        count = dated_rows(pd.unique(cells)).sum()
+        return not _is_other(grid, column), count, mostly(looks_like_date, cells)
+
+    return max(found, key=merit)
 
 
-def parse_dates(
-    cells: Array, lines: Array, *, dayfirst: bool | None, date_format: str | None
-) -> pd.DatetimeIndex:
-    """Read text dates. Times with a zone come back in UTC, unless there is at most one a day."""
-    codes, distinct = pd.factorize(cells)
-    texts = [str(cell) for cell in distinct]
-
-    def place(code: int) -> str:
-        return f"{texts[code]!r} (line {lines[np.argmax(codes == code)]})"
-
-    if date_format:
-        try:
-            dates = pd.to_datetime(
-                texts, format=date_format, errors="coerce", utc="%z" in date_format
-            )
-        except (ValueError, re.error) as error:
-            raise InputError(f"date_format= is not valid ({error}).") from None
-        if dates.hasnans:
-            raise InputError(f"{place(int(dates.isna().argmax()))} does not fit {date_format!r}.")
-        return dates[codes]
-    times = [_TIME.search(text) for text in texts]
-    days = [text[: time.start()] if time else text for text, time in zip(texts, times, strict=True)]
-    dates = _parse_days(days, dayfirst, place)
-    if any(times) and dates.has_duplicates:
-        dates = _with_times(dates, times, place)
-    return dates[codes]
-
-
-def _parse_days(days: list[str], dayfirst: bool | None, place: Any) -> pd.DatetimeIndex:
-    codes, distinct = pd.factorize(np.array(days, object))
-    plain = [_plain(day) for day in distinct]
-    if dayfirst is None and re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", days[0]):
-        usual = not pd.to_datetime(plain, format="%d-%m-%Y", errors="coerce").hasnans
-        dayfirst = usual or None  # dotted dates put the day first
-    excluded = {None: (), True: ("%m-%d", "%y"), False: ("%d-%m", "%y")}[dayfirst]
-    readings = {}
-    for layout in ("%Y%m%d", *_FORMATS):
-        suits = layout != "%Y%m%d" or plain[0].isdigit()
-        if suits and not layout.startswith(excluded) and _fits(plain[0], layout):
-            readings[layout] = _read(plain, layout)
-    if re.fullmatch(r"\d{4}-?W\d\d", plain[0]):
-        weeks = [text.replace("-", "") + "1" for text in plain]
-        readings["week"] = pd.to_datetime(weeks, format="%GW%V%u", errors="coerce")
-    whole = [dates for dates in readings.values() if not dates.hasnans]
-    if not whole:
-        closest = min(readings.values(), key=lambda dates: dates.isna().sum(), default=None)
-        bad = 0 if closest is None else int(closest[codes].isna().argmax())
-        raise InputError(
-            f"{place(bad)} is not a valid date written like the others. Correct it or set "
-            "date_format=."
-        )
-    whole.sort(key=_unevenness)
-    for rival in whole[1:]:
-        if not rival.equals(whole[0]) and not _unevenness(whole[0]) <= min(
-            7, _unevenness(rival) / 4
-        ):
-            raise InputError(
-                f"dates like {place(int((rival != whole[0])[codes].argmax()))} can be read "
-                "day first or month first. Set dayfirst=True or dayfirst=False."
-            )
-    return whole[0][codes]
-
-
-def _fits(text: str, layout: str) -> bool:
-    return not pd.isna(pd.to_datetime(text, format=layout, errors="coerce"))
-
-
-def _read(plain: list[str], layout: str) -> pd.DatetimeIndex:
-    dates = pd.to_datetime(plain, format=layout, errors="coerce")
-    if "%y" in layout:  # two-digit years belong to the past
-        dates = dates.where(
-            dates.year <= pd.Timestamp.now().year + 1, dates - pd.DateOffset(years=100)
-        )
-    return dates
-
-
-def _unevenness(dates: pd.DatetimeIndex) -> float:
-    """Compare the longest step with the usual one. A misreading of regular dates is uneven."""
-    steps = np.diff(np.unique(dates.to_numpy())).astype(float)
-    return float(steps.max() / np.median(steps)) if len(steps) else 1.0
-
-
-def _with_times(dates: pd.DatetimeIndex, times: list[Any], place: Any) -> pd.DatetimeIndex:
-    clocks = [time["clock"].replace(",", ".") if time else "0:00" for time in times]
-    zones = [(time["zone"] or "") if time else "" for time in times]
-    zones = ["+00:00" if zone in ("Z", "UTC", "GMT") else zone.lstrip("UTCGM") for zone in zones]
-    offsets = [zone if zone[:1] in "+-" else "" for zone in zones]
-    zoned = any(offsets)
-    if zoned and not all(offsets):
-        raise InputError(f"{place(offsets.index(''))} has no UTC offset, though other rows do.")
-    texts = [
-        f"{d} {c}{z}" for d, c, z in zip(dates.strftime("%Y-%m-%d"), clocks, offsets, strict=True)
+def own_date_columns(grid: Grid, rows: Array) -> list[int]:
+    """Return all columns that could date series of their own, given the dated ``rows``."""
+    probes = grid.cells[rows[[0, len(rows) // 2, -1]]]
+    named = grid.cells[: rows[0]][-3:]
+    columns = [
+        column
+        for column in range(grid.cells.shape[1])
+        if any(map(looks_like_date, probes[:, column]))
+        or any(is_date_heading(as_text(cell)) for cell in named[:, column])
     ]
-    stamps = pd.to_datetime(texts, format="mixed", errors="coerce", utc=zoned)
-    if stamps.hasnans:
-        raise InputError(f"{place(int(stamps.isna().argmax()))} has no valid time of day.")
-    midnight = all(re.fullmatch(r"0?0:00(:00(\.0+)?)?", clock) for clock in clocks)
-    return dates if midnight else stamps
+    return [
+        column
+        for column in (columns if len(columns) > 1 else ())
+        if _holds_dates(grid.take(np.flatnonzero(grid.cells[:, column] != "")), column)
+        and not _is_other(grid, column)
+        and are_distinct(grid.cells[rows, column])
+    ]
+
+
+def are_distinct(cells: Array) -> bool:
+    """Say whether few of a column's filled cells repeat."""
+    return len(pd.unique(cells[cells != ""])) > 0.8 * (cells != "").sum()
+
+
+def dated_rows(cells: Array) -> Array:
+    """Flag the cells of a date column that are dates."""
+    in_text = any(map(looks_like_date, sample(cells[len(cells) // 3 :])))
+    return each(_is_period if in_text else _is_coded, cells)
+
+
+def _is_coded(cell: Any) -> bool:
+    return (
+        not isinstance(cell, str)
+        or bool(re.fullmatch(r"-?\d{4,}(\.\d*)?", cell))
+        or _is_period(cell)
+    )
+
+
+def read_dates(cells: Array, lines: Array, request: Request) -> pd.DatetimeIndex:
+    """Read the dates of the rows of data."""
+    if not request.date_format and not mostly(looks_like_date, cells):
+        codes, distinct = pd.factorize(cells)
+        if (dates := coded_dates(distinct, named=True)) is not None:
+            return dates[codes]
+    return parse_dates(cells, lines, dayfirst=request.dayfirst, date_format=request.date_format)
+
+
+def period_of_year(text: str, quarters: bool = False) -> str | None:
+    """Return what to put after a year to date a period such as "Mar", "3", "M03" or "Q1".
+
+    It is nothing for a yearly value, which some offices list as month 13 or quarter 5.
+    """
+    if text.isalpha() or text.endswith("."):
+        roman = text in ("I", "II", "III", "IV")
+        return f"-{text}" if roman or month_number(text) else None
+    if not (found := _PERIOD.fullmatch(text)):
+        return None
+    letter, number = found["letter"].upper() or "Q" * quarters, int(found["number"])
+    if (letter, number) in (("M", 13), ("Q", 5), ("S", 3), ("A", 1)):
+        return ""
+    suffix = f"-{letter}{number}"
+    return suffix if number > 0 and (letter or number < 13) and grain_of("2000" + suffix) else None
+
+
+def with_joined_dates(grid: Grid) -> Grid:
+    """Join columns of years and of months or quarters, and perhaps days, into one of dates."""
+    for row, cells in enumerate(grid.cells[:TOP, :LEFT]):
+
+        def headed(words: str, cells: Array = cells) -> int | None:
+            found = (n for n, cell in enumerate(cells) if re.fullmatch(words, str(cell), re.I))
+            return next(found, None)
+
+        year, month, quarter = headed(_YEAR), headed(_MONTH), headed(_QUARTER)
+        parts = [column for column in (month, quarter, headed("period[eo]?")) if column is not None]
+        if year is None or not parts or row + 1 == len(grid.cells):
+            continue
+        body, by_quarter = grid.cells[row + 1 :], parts[0] == quarter
+        periods = each(lambda cell: period_of_year(as_text(cell), by_quarter), body[:, parts[0]])  # noqa: B023
+        known = pd.notna(periods)
+        if known.mean() < 0.5:
+            continue
+        years = each(as_text, body[:, year]).astype(object)
+        years = np.where(known, pd.Series(years).where(years != "").ffill().fillna(""), years)
+        joined = years + np.where(
+            known, periods, " " + each(as_text, body[:, parts[0]]).astype(object)
+        )
+        used = parts[:1]
+        if parts[0] == month and (day := headed(_DAY)) is not None:
+            days = each(as_text, body[:, day]).astype(object)
+            if mostly(str.isdigit, days):
+                joined, used = joined + "-" + days, [*used, day]
+        whole = grid.cells.copy()
+        whole[row + 1 :, year] = each(str.strip, joined).astype(object)
+        whole[:, used] = ""
+        return replace(grid, cells=whole)
+    return grid

@@ -1,199 +1,161 @@
-"""Make one column a series out of a wide, long or many-field table."""
+"""Make one column a series out of a table, be it wide, long, or one of price bars."""
 
-import re
-import warnings
-from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import Array
 from map_em.checks import check_size, listed
-from map_em.errors import DataWarning, InputError
-from pm_bvecm.data.reading.dates import DATE_HEADING
+from map_em.errors import InputError
+from pm_bvecm.data.reading.bars import find_bars
+from pm_bvecm.data.reading.dates import is_date_heading
+from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly
+from pm_bvecm.data.reading.long import find_keys, from_long, note_field
+from pm_bvecm.data.reading.names import (
+    ALL,
+    FIELDS,
+    IDENTIFIER,
+    fields_and_names,
+    is_price_history,
+    key,
+    ranked_fields,
+)
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
-from pm_bvecm.data.reading.table import Table, mostly
+from pm_bvecm.data.reading.parts import chosen_part, side_by_side
+from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.reading.table import Table, find_table
+from pm_bvecm.data.time.parsing import grain_of
 
-#: The fields taken by default, best first, and the other fields that price files hold.
-_DEFAULT_FIELDS = (
-    *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "pxlast"),
-    *("last", "price", "value", "obsvalue"),
-)
-_FIELDS = {
-    *_DEFAULT_FIELDS,
-    *("open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"),
-}
-_FIELD_WORD = r"adj[ ._]?close|adjusted|close|open|high|low|volume"
-_JOINED = (
-    re.compile(rf"(?P<series>.+?)[ ._:-]+(?P<field>{_FIELD_WORD})", re.I),
-    re.compile(rf"(?P<field>{_FIELD_WORD})[ ._:-]+(?P<series>.+)", re.I),
-)
-_IDENTIFIER = re.compile(
-    r"(ticker|symbol|series|variable|code|permno|gvkey|asset|id|name)([ _]?id)?", re.I
-)
-_NOT_NAMES = re.compile(r".*:|units?|currency|multiplier|transform|source|frequency", re.I)
-
-#: Converts a block of cells, given the names of its columns and the rows of the table it holds.
-Parser = Callable[[Array, Array, Sequence[str]], Array]
+#: Bars come with volume and the like. Of more other columns than this, some may be series.
+_BESIDE_BARS = 3
+#: So many columns show a layout.
+_SEEN = 200
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
-
-
-def _pick_field(names: Sequence[str], field: str | None) -> str:
-    keys = {_key(name): name for name in names}
-    for wanted in _DEFAULT_FIELDS if field is None else [_key(field)]:
-        if wanted in keys:
-            return keys[wanted]
-    if field is None and len(keys) == 1:
-        return names[0]
-    problem = "it has several fields" if field is None else f"it has no field {field!r}"
-    raise InputError(f"{problem}. Set field= to one of {listed(list(keys.values()), 12)}.")
-
-
-def _carried(row: Array) -> list[str]:
-    """Repeat each heading over the blanks that merged cells leave to its right."""
-    return list(pd.Series(row, dtype=object).where(row != "").ffill().fillna(""))
-
-
-def _names(table: Table, rows: list[int]) -> list[str]:
-    """Choose the header row that names the columns; where no one row does, join them."""
-    header, width = table.header, table.body.shape[1]
-    full = [r for r in rows if 2 * (header[r] != "").sum() > width]
-    usable = [r for r in full if not _NOT_NAMES.fullmatch(table.labels[r])] or full
-    distinct = [r for r in usable if len(set(header[r]) - {""}) == (header[r] != "").sum()]
-    dated = [r for r in distinct if DATE_HEADING.fullmatch(table.labels[r])]
-    worded = [r for r in distinct if not mostly(looks_like_number, header[r])]
-    if chosen := dated[-1:] or sorted(worded or distinct, key=lambda r: (header[r] == "").sum()):
-        names = list(header[chosen[0]])
-    else:
-        stacked = [_carried(header[r]) for r in rows if r in usable or len(set(header[r])) > 2]
-        names = [" ".join(filter(None, parts)) for parts in zip(*stacked, strict=True)] or [
-            ""
-        ] * width
-    return [" ".join(name.split()) or f"y{n + 1}" for n, name in enumerate(names)]
-
-
-def _fields_and_names(table: Table) -> tuple[list[str] | None, list[str]]:
-    """Return each column's field, if the header gives fields for several series, and its name."""
-    rows = list(range(len(table.header)))
-    for row in rows:
-        fields = _carried(table.header[row])
-        others = [r for r in rows if r != row and (table.header[r] != "").any()]
-        if others and 2 * sum(_key(field) in _FIELDS for field in fields) > len(fields):
-            names = _carried(table.header[min(others, key=lambda r: (abs(r - row), -r))])
-            if all(names) and len(set(zip(fields, names, strict=True))) == len(names):
-                return fields, names
-    names = _names(table, rows)
-    for pattern in _JOINED:
-        found = [match for name in names if (match := pattern.fullmatch(name))]
-        if len(found) == len(names) and len({_key(match["field"]) for match in found}) > 1:
-            return [match["field"] for match in found], [match["series"] for match in found]
-    return None, names
-
-
-def _is_price_history(names: Sequence[str]) -> bool:
-    """Tell one series' open, high, low and close from tickers that happen to be such words."""
-    keys = {_key(name) for name in names} & _FIELDS
-    many = len(keys) >= 4 or (len(keys) >= 2 and 2 * len(keys) > len(names))
-    return many and bool(keys & set(_DEFAULT_FIELDS))
-
-
-def to_frame(table: Table, parse: Parser, field: str | None, stem: str) -> pd.DataFrame:
-    """Return the table's series, rows still as in the file. ``stem`` names a lone series."""
-    fields, names = _fields_and_names(table)
-    body = table.body
-    texts = [
-        column
-        for column in range(len(names))
-        if not mostly(looks_like_number, body[:, column])
-        and not all(map(is_missing, pd.unique(body[:, column])))
-    ]
-    if fields is None and (identifier := _identifier(table, names, texts)) is not None:
-        return _from_long(table, parse, field, names, identifier, texts)
-    columns = [column for column in range(len(names)) if column not in texts]
+def vet(request: Request, head: Grid, n_rows: int) -> None:
+    """Refuse a table with too many rows or series, as far as its first cells show its layout."""
+    request, unseen = replace(request, notes=[], table=None), max(head.cells.shape[1] - _SEEN, 0)
+    try:
+        part = chosen_part(replace(head, cells=head.cells[:, :_SEEN], separator=""), request)
+        table = find_table(part, request)
+    except InputError:  # the whole file may make more sense
+        return
+    fields, names = fields_and_names(table)
+    if table.unpivoted or len(side_by_side(part)) > 1:
+        return
     if fields is not None:
-        chosen = _pick_field(fields, field)
-        columns = [column for column, own in enumerate(fields) if own == chosen]
-    elif _is_price_history(names):
-        columns = [names.index(_pick_field(names, field))]
-        labels = [body[0, c] for c in texts if _IDENTIFIER.fullmatch(names[c])]
-        names[columns[0]] = labels[0] if labels else stem
-    elif field is not None and len(columns) > 1:
-        raise InputError(f"field={field!r} cannot apply: each column is a series already.")
-    elif not columns:
+        check_size(n_rows - len(table.header), (unseen + len(names)) // len(set(fields)))
+        return
+    keyed = _texts(table, request) or any(map(IDENTIFIER.fullmatch, names))
+    long = table.dates is not None and (keyed or table.dates.has_duplicates)
+    check_size(0 if long else n_rows - len(table.header), unseen + len(names))
+
+
+def _texts(table: Table, request: Request) -> list[int]:
+    """Return the columns that hold words."""
+
+    def is_gap(cell: object) -> bool:
+        return is_missing(cell) or cell in request.missing
+
+    return [
+        column
+        for column, cells in enumerate(table.body.T)
+        if not mostly(lambda cell: looks_like_number(cell) or is_gap(cell), cells)
+        and not all(map(is_gap, pd.unique(cells)))
+    ]
+
+
+def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
+    """Return the table's series, rows still as in the file. ``stem`` names a lone series."""
+    fields, names = fields_and_names(table)
+    check_size(0, len(set(names)) - 20)
+    texts = [c for c in _texts(table, request) if not _is_gappy_series(table, c)]
+    if fields is None and (keys := find_keys(table, names, texts)) is not None:
+        return from_long(table, names, keys, texts, request, stem)
+    columns = [column for column in range(len(names)) if column not in texts]
+    if not columns:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")
-    else:
-        if len(columns) == 1 and _key(names[columns[0]]) in {*_FIELDS, "y1"}:
-            names[columns[0]] = stem
-        if texts:
-            skipped = listed([names[column] for column in texts])
-            warnings.warn(f"Skipped columns that hold text: {skipped}.", DataWarning, stacklevel=2)
-    labels = pd.Index([names[column] for column in columns])
+    # A lone series takes its name from a column of tickers, from above its dates, or from its file.
+    own = [as_text(table.body[0, c]) for c in texts if IDENTIFIER.fullmatch(names[c])]
+    lone, by_name = (own or [stem])[0], request.field != ALL and is_price_history(names)
+    if fields is not None:
+        return _by_field(table, [(names[c], fields[c], c) for c in columns], request)
+    if by_name:
+        return _by_field(table, [(lone, name, c) for c, name in enumerate(names)], request)
+    frame = _frame(table, {c: names[c] for c in columns}, request)
+    if request.field != ALL and (bars := find_bars(frame.sort_index().to_numpy())):
+        return _from_bars(frame, bars, request, lone, headed=len(table.header) > 0)
+    if request.field not in (None, ALL) and len(columns) > 1:
+        raise InputError(f"field={request.field!r} cannot apply: each column is a series already.")
+    if texts:
+        request.warn(f"Skipped columns that hold text: {listed([names[c] for c in texts], 12)}.")
+    if len(columns) == 1 and key(frame.columns[0]) in {*FIELDS, "y1"}:
+        frame.columns = [lone]
+    return frame
+
+
+def title_of(table: Table) -> str | None:
+    """Return the name that stands above a table's dates, if one does."""
+    labels = [text for text in table.labels if text and not is_date_heading(text)]
+    return labels[-1] if labels and not grain_of(labels[-1]) else None
+
+
+def _is_gappy_series(table: Table, column: int) -> bool:
+    """Say whether a column's words are all one, among many numbers: an unknown mark for gaps."""
+    distinct = pd.unique(table.body[:, column])[:200]
+    numbers = each(looks_like_number, distinct)
+    return numbers.sum() > 5 and (~numbers & ~each(is_missing, distinct)).sum() <= 2
+
+
+def _frame(table: Table, chosen: dict[int, str], request: Request) -> pd.DataFrame:
+    labels = pd.Index(list(chosen.values()))
     if labels.has_duplicates:
         raise InputError(
             f"several columns are named {listed(labels[labels.duplicated()].unique())}."
         )
-    check_size(len(body), len(columns))
-    return pd.DataFrame(parse(body[:, columns], table.lines, list(labels)), table.dates, labels)
+    check_size(len(table.body), len(labels))
+    return pd.DataFrame(table.numbers(list(chosen), list(labels), request), table.dates, labels)
 
 
-def _identifier(table: Table, names: list[str], texts: list[int]) -> int | None:
-    """Return the column that says which series a row belongs to, if the table is long."""
-    if table.dates is None:
-        return None
-    named = [column for column, name in enumerate(names) if _IDENTIFIER.fullmatch(name)]
-    if table.dates.duplicated().mean() < 0.2 and not set(named) & set(texts):
-        return None
-
-    def repeats(column: int) -> int:
-        return int(
-            pd.MultiIndex.from_arrays([table.dates, table.body[:, column]]).duplicated().sum()
-        )
-
-    candidates = [
-        column
-        for column in dict.fromkeys([*named, *texts])
-        if 1 < len(set(table.body[:, column])) < len(table.body)
-        and not _holds_fields(table.body[:, column])
-    ]
-    return min(candidates, key=repeats, default=None)
-
-
-def _holds_fields(cells: Array) -> bool:
-    return _is_price_history([str(cell) for cell in pd.unique(cells)[:30]])
+def _by_field(table: Table, columns: list[tuple[str, str, int]], request: Request) -> pd.DataFrame:
+    """Take each series' best field, from the ``columns`` given as series, field and number."""
+    if request.field == ALL:
+        return _frame(table, {c: f"{name} {field}".strip() for name, field, c in columns}, request)
+    kinds = list(dict.fromkeys(field for _, field, _ in columns if field))
+    wanted = list(map(key, ranked_fields(kinds, request.field)))
+    best: dict[str, tuple[bool, int, int]] = {}
+    for name, field, column in columns:
+        if key(field) in wanted or not field:
+            empty = all(map(is_missing, table.body[:, column]))
+            merit = (empty, wanted.index(key(field)) if field else 0, column)
+            if name in best and best[name][:2] == merit[:2]:
+                raise InputError(f"several columns are named {listed([f'{name} {field}'])}.")
+            best[name] = min(best.get(name, merit), merit)
+    for place, field in enumerate(ranked_fields(kinds, request.field)):
+        series = [name for name, (_, rank, _) in best.items() if rank == place]
+        note_field(request, field, series, place > 0, len(kinds))
+    if lacking := list(dict.fromkeys(name for name, _, _ in columns if name not in best)):
+        request.warn(f"Skipped series without the field {wanted[0]!r}: {listed(lacking, 12)}.")
+    return _frame(table, {column: name for name, (_, _, column) in best.items()}, request)
 
 
-def _from_long(
-    table: Table,
-    parse: Parser,
-    field: str | None,
-    names: list[str],
-    identifier: int,
-    texts: list[int],
+def _from_bars(
+    frame: pd.DataFrame, found: list[dict[str, int]], request: Request, lone: str, headed: bool
 ) -> pd.DataFrame:
-    assert table.dates is not None
-    body, rows = table.body, np.arange(len(table.body))
-    for column in texts:
-        if _holds_fields(body[:, column]):
-            rows = rows[body[:, column] == _pick_field(list(pd.unique(body[:, column])), field)]
-            field = None
-            break
-    numeric = [name for c, name in enumerate(names) if c != identifier and c not in texts]
-    if not numeric:
-        raise InputError("it has no columns of numbers.")
-    chosen = _pick_field(numeric, field)
-    values = parse(body[rows, names.index(chosen), None], table.lines[rows], [chosen])[:, 0]
-    codes, series = pd.factorize(body[rows, identifier])
-    if "" in series:
-        line = table.lines[rows][np.argmax(body[rows, identifier] == "")]
-        raise InputError(f"line {line} has no {names[identifier]!r}.")
-    long = pd.DataFrame({"date": table.dates[rows], "series": codes, "value": values})
-    # A repeated date becomes a repeated row, which the caller checks as in any other layout.
-    long["repeat"] = long.groupby(["date", "series"]).cumcount()
-    check_size(len(long[["date", "repeat"]].drop_duplicates()), len(series))
-    wide = long.pivot(index=["date", "repeat"], columns="series", values="value").droplevel(
-        "repeat"
+    """Take one field of each set of bars, asked for by its own name or by its English one."""
+    names = list(frame.columns)
+    if named := [n for n, name in enumerate(names) if key(name) == key(request.field or "")]:
+        chosen = named[:1]
+    else:
+        chosen = [bars[ranked_fields(list(bars), request.field)[0]] for bars in found]
+    used = {*chosen, *(column for bars in found for column in bars.values())}
+    others = [name for column, name in enumerate(names) if column not in used]
+    say = request.warn if headed and len(others) > _BESIDE_BARS * len(found) else request.note
+    say(
+        f"By their values, {listed([names[c] for c in found[0].values()][:4])} are an open, a high, "
+        f"a low and a close. Took {listed([names[c] for c in chosen], 12)}"
+        + (f", and skipped {listed(others, 12)} too" if others else "")
+        + f". Set field= to another, or to {ALL!r} if each column is a series."
     )
-    return wide.set_axis([str(name).removesuffix(".0") for name in series[wide.columns]], axis=1)
+    frame = frame.iloc[:, np.array(chosen)]
+    return frame.set_axis([lone], axis=1) if len(chosen) == 1 else frame

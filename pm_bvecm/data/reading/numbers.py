@@ -8,16 +8,26 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.checks import listed
 from map_em.errors import InputError
+from pm_bvecm.data.reading.request import Request
 
 _MISSING = frozenset(
     [
         *("", ".", "..", "...", "-", "--", "---", "\u2013", "\u2014", "?", ":", "*", "\\n"),
         *("na", "n/a", "n.a.", "n.a", "n.d.", "nd", "nc", "nan", "-nan", "nat", "<na>", "(na)"),
         *("null", "none", "nil", "missing", "no data", "#na", "#nv", "#null!", "#value!"),
-        *("#div/0!", "#ref!", "#num!", "#name?"),
+        *("#div/0!", "#ref!", "#num!", "#name?", "\u2026", "x", "[x]", "(x)", "n.v.", "k.a."),
     ]
 )
+#: Marks such as "p" for provisional, after a number or after Eurostat's colon for a gap.
+_FLAG = re.compile(
+    r"(?<=[\d:])(\s+(?!bn)[bcdefinprsuz]{1,4}|\s*\([a-zA-Z]{1,2}\)|\s*\*+|\s*@[A-Z]\w*|[pr]| [PRE])$"
+)
+_GAP = re.compile(rf"#N/A.*|\*+|:{_FLAG.pattern}")
+#: Numbers that often stand for a gap.
+_SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _CODES = "USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|SEK|NOK|DKK"
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[$\u00a2-\u00a5\u20a0-\u20bf]|{_CODES}|kr\.?)"
 _DECORATION = re.compile(rf"^(['=]|[-+(]?)\s*{_CURRENCY}?\s*|\s*(?:{_CURRENCY}|%)(?=\)?$)|\"")
@@ -37,12 +47,12 @@ _INFINITE = re.compile(r"[-+]?inf(inity)?", re.IGNORECASE)
 
 def is_missing(cell: Any) -> bool:
     """Say whether a cell is one of the usual spellings of a missing value."""
-    return isinstance(cell, str) and (cell.lower() in _MISSING or cell.startswith("#N/A"))
+    return isinstance(cell, str) and (cell.lower() in _MISSING or bool(_GAP.fullmatch(cell)))
 
 
 def _bare(cell: str) -> str:
-    """Strip currency and percent signs and spaces between groups, and spell the sign plainly."""
-    cell = cell.translate(_PLAIN)
+    """Strip flags, currency and percent signs and spaces in groups, and spell the sign plainly."""
+    cell = _FLAG.sub("", cell).translate(_PLAIN)
     cell = _DECORATION.sub(lambda match: (match[1] or "").strip("'="), cell)
     cell = _SPACED_GROUP.sub("", cell)
     if cell.startswith("(") and cell.endswith(")"):
@@ -52,20 +62,14 @@ def _bare(cell: str) -> str:
 
 def looks_like_number(cell: Any) -> bool:
     """Say whether a cell is a number under either decimal mark."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _PLAIN_NUMBER.fullmatch(cell):
         return True
     bare = _bare(cell)
     return any(grammar.fullmatch(bare) for grammar in (*_GRAMMARS.values(), _INFINITE))
 
 
 def parse_numbers(
-    cells: Array,
-    lines: Array,
-    names: Sequence[str],
-    *,
-    separator: str,
-    decimal: str | None,
-    missing: Sequence[str],
+    cells: Array, lines: Array, names: Sequence[str], separator: str, request: Request
 ) -> Array:
     """Convert a block of cells. ``lines`` and ``names`` label its rows and columns in messages."""
     codes, distinct = pd.factorize(cells.ravel())
@@ -76,26 +80,54 @@ def parse_numbers(
 
     values = np.full(len(distinct), np.nan)
     texts: dict[int, str] = {}
-    plain = re.compile(r"-?\d+(?:\.\d+)?").fullmatch
+    flagged = []
     for code, cell in enumerate(distinct):
-        if missing and (cell in missing or str(cell).removesuffix(".0") in missing):
+        if cell in request.missing:
             continue
         if not isinstance(cell, str):
             values[code] = cell
-        elif plain(cell):
+        elif _PLAIN_NUMBER.fullmatch(cell):
             texts[code] = cell
         elif not is_missing(cell):
             texts[code] = _bare(cell)
-    decimal = decimal or _decimal_mark(texts, separator, place)
+            flagged += [code] if _FLAG.search(cell) else []
+    decimal = request.decimal or _decimal_mark(texts, separator, place)
     group, grammar = {".": ",", ",": "."}[decimal], _GRAMMARS[decimal]
     for code, text in texts.items():
         if not (grammar.fullmatch(text) or _INFINITE.fullmatch(text)):
-            raise InputError(
-                f"{place(code)} is not a number with the decimal mark {decimal!r}. Correct it, set "
-                "decimal=, or list it in missing= if it stands for a gap."
-            )
+            raise InputError(f"{place(code)} {_objection(text, decimal, request)}")
         values[code] = float(text.replace(group, "").replace(decimal, "."))
-    return values[codes].reshape(cells.shape)
+    if flagged:
+        count = np.isin(codes, flagged).sum()
+        request.warn(f"Dropped the flags after {count} numbers, such as {place(flagged[0])}.")
+    gaps = [gap.replace(",", ".") for gap in request.missing]
+    values[np.isin(values, [float(gap) for gap in gaps if _PLAIN_NUMBER.fullmatch(gap)])] = np.nan
+    block = values[codes].reshape(cells.shape)
+    _warn_of_sentinels(block, np.intersect1d(values, _SENTINELS), names, request)
+    return block
+
+
+def _objection(text: str, decimal: str, request: Request) -> str:
+    """Say what is wrong with a cell, and advise only what cannot make it a wrong number."""
+    if not re.search(r"\d", text):
+        return "is not a number. Correct it, or list it in missing= if it stands for a gap."
+    if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
+        return "is not a number. Correct it."
+    if request.decimal:
+        return f"is not a number with the decimal mark {decimal!r}. Check decimal=."
+    return f"does not have the decimal mark {decimal!r} of earlier numbers. Write all alike."
+
+
+def _warn_of_sentinels(block: Array, found: Array, names: Sequence[str], request: Request) -> None:
+    for code in found:
+        coded = block == code
+        near = ((block < code / 2) & ~np.isin(block, _SENTINELS)).any(axis=0)
+        if len(columns := np.flatnonzero(coded.any(axis=0) & ~near)):
+            request.warn(
+                f"{code:g} lies far below the other values of "
+                f"{listed([names[column] for column in columns])}, in {coded[:, columns].sum()} of their cells. "
+                "If it stands for a gap, list it in missing=."
+            )
 
 
 def _decimal_mark(texts: dict[int, str], separator: str, place: Any) -> str:

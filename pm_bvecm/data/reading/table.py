@@ -1,26 +1,26 @@
-"""Find the table in a grid: its header rows, its rows of data and their dates."""
+"""Find a table's header rows, its rows of data and their dates."""
 
 import re
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.errors import DataWarning, InputError
-from pm_bvecm.data.reading.dates import (
-    DATE_HEADING,
-    looks_like_clock,
-    looks_like_date,
-    numeric_dates,
-    parse_dates,
-)
-from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
-from pm_bvecm.data.reading.source import Grid
+from map_em.checks import listed
+from map_em.errors import InputError
+from pm_bvecm.data.reading.dates import NO_DATES, dated_rows, is_date_heading, read_dates
+from pm_bvecm.data.reading.grid import Grid, as_text, mostly, sample
+from pm_bvecm.data.reading.numbers import is_missing, looks_like_number, parse_numbers
+from pm_bvecm.data.reading.parts import Part
+from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.time.codes import coded_dates
+from pm_bvecm.data.time.parsing import looks_like_clock, looks_like_date
+from pm_bvecm.data.time.spacing import wall_clock
+from pm_bvecm.support.text import when
 
-NO_DATES = "none"
 _LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
 _COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
@@ -30,7 +30,8 @@ _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std
 class Table:
     """Header rows and data rows, without the columns of dates and row numbers.
 
-    ``labels`` holds what stands in the first of those columns in each header row.
+    ``labels`` holds what stands in the first of those columns in each header row, and
+    ``date_place`` counts the other columns to the left of the dates.
     """
 
     header: Array
@@ -38,62 +39,53 @@ class Table:
     body: Array
     lines: Array
     dates: pd.DatetimeIndex | None
+    separator: str
+    date_place: int
+    unpivoted: bool
 
-
-def sample(cells: Array, size: int = 60) -> Array:
-    """Return cells from all along a column."""
-    return cells[np.unique(np.linspace(0, len(cells) - 1, min(size, len(cells))).astype(int))]
-
-
-def mostly(test: Any, cells: Array) -> bool:
-    """Say whether most of the cells that hold something pass ``test``."""
-    present = [cell for cell in sample(cells) if not is_missing(cell)]
-    if len(present) < 5:
-        present = [cell for cell in pd.unique(cells) if not is_missing(cell)][:60]
-    return 2 * sum(map(test, present)) > len(present)
-
-
-def _text(cell: Any) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    def numbers(
+        self,
+        columns: Sequence[int],
+        names: Sequence[str],
+        request: Request,
+        rows: Array | None = None,
+    ) -> Array:
+        """Convert some columns, which have those ``names``, in all rows or in some."""
+        chosen = slice(None) if rows is None else rows
+        cells = self.body[:, list(columns)][chosen]
+        return parse_numbers(cells, self.lines[chosen], names, self.separator, request)
 
 
 def _has_number(row: Array) -> bool:
     return any(map(looks_like_number, row))
 
 
-def _date_column(cells: Array) -> int | None:
-    width = cells.shape[1]
-    for column in sorted({*range(min(width, 30)), *range(max(width - 2, 0), width)}):
-        tail = cells[len(cells) // 3 :, column]
-        if mostly(looks_like_date, tail) and len(set(sample(tail[tail != ""]))) > (len(tail) > 2):
-            return column
-    return None
-
-
-def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) -> Table:
+def find_table(part: Part, request: Request) -> Table:
     """Locate the table, leaving out titles, footers, repeated headers and row numbers."""
-    if grid.cells.size == 0:
-        raise InputError("it is empty.")
-    if len(grid.cells) == 1:
-        raise InputError("it has only one line, so no data under a header.")
-    column = None if date_format == NO_DATES else _date_column(grid.cells)
-    if column is None and date_format != NO_DATES and (turned := _turned(grid)) is not None:
-        grid, column = turned, 0
-    rows = _numeric_rows(grid.cells) if column is None else _dated_rows(grid, column)
+    grid, column = part.grid, part.column
+    rows = _numeric_rows(grid) if column is None else _dated_rows(grid, column, request)
     header = _header_rows(grid, rows)
     _check_lengths(grid, header, rows)
+    _note_skipped(grid, rows, request)
     body, lines = grid.cells[rows], grid.lines[rows]
     names = [[cell for cell in cells if cell] for cells in header.T]
-    used: list[int]
-    if date_format == NO_DATES:
-        used, dates = [], None
-    elif column is None:
-        used, dates = _unmarked_dates(body, lines, names, date_format)
+    if column is None:
+        used, dates = _unrecognised_dates(body, lines, names, request)
     else:
         used, stamps = [column], body[:, column]
         if column + 1 < body.shape[1] and mostly(looks_like_clock, body[:, column + 1]):
-            used, stamps = [column, column + 1], stamps + " " + body[:, column + 1]
-        dates = parse_dates(stamps, lines, dayfirst=dayfirst, date_format=date_format)
+            stamps = np.frompyfunc(as_text, 1, 1)(stamps) + " " + body[:, column + 1]
+            used = [column, column + 1]
+        dates = read_dates(stamps, lines, request)
+        request.note(f"Dates like {as_text(stamps[-1])!r} are read as {when(dates[-1])}.")
+        echoes = [
+            c
+            for c, cells in enumerate(names[:60])
+            if c not in used and any(map(is_date_heading, cells)) and _echoes(body[:, c], dates)
+        ]
+        if echoes:
+            request.note(f"Skipped {listed([names[c][-1] for c in echoes])}: the dates again.")
+        used += echoes
     for candidate in range(min(3, body.shape[1] - 1)):
         if candidate in used:
             continue
@@ -101,74 +93,90 @@ def find_table(grid: Grid, *, dayfirst: bool | None, date_format: str | None) ->
         counts = _row_numbers(body[:, candidate], names[candidate], headed=headed, leading=leading)
         if counts is not None:
             used.append(candidate)
+            request.note(f"Skipped column {candidate + 1}, which numbers the rows.")
             if leading and (np.diff(counts) < 0).all():
                 body, lines = body[::-1], lines[::-1]
+                request.note("Its numbers count down, so the last row is taken as the oldest.")
     keep = [
         c for c in range(body.shape[1]) if c not in used and (names[c] or (body[:, c] != "").any())
     ]
     labels = list(header[:, used[0]]) if used else [""] * len(header)
-    return Table(header[:, keep], labels, body[:, keep], lines, dates)
+    place = sum(c < used[0] for c in keep) if used else 0
+    header, body = header[:, keep], body[:, keep]
+    return Table(header, labels, body, lines, dates, grid.separator, place, grid.unpivoted)
 
 
-def _turned(grid: Grid) -> Grid | None:
-    """Transpose a grid whose dates run along a row."""
-    for row, cells in enumerate(grid.cells[:10]):
-        later = cells[len(cells) // 2 :]
-        later = later[later != ""]
-        years = (
-            len(later) > 4
-            and not looks_like_number(cells[0])
-            and (numeric_dates(later, named=False) is not None)
-        )
-        if len(later) > 2 and (years or mostly(looks_like_date, later)):
-            turned = grid.cells[row:].T.copy()
-            if years:
-                turned[:, 0] = [
-                    f"{c}-1" if re.fullmatch(r"\d{4}", str(c)) else c for c in turned[:, 0]
-                ]
-            return replace(Grid.of_cells(turned), separator=grid.separator)
-    return None
+def _echoes(cells: Array, dates: pd.DatetimeIndex) -> bool:
+    """Say whether a column only repeats the dates, or their year, quarter, month or day."""
+    if mostly(looks_like_date, cells):
+        return len(pd.unique(cells)) <= dates.nunique() and not dates.has_duplicates
+    numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
+    if any((numbers == part).all() for part in (dates.year, dates.quarter, dates.month, dates.day)):
+        return True
+    again = coded_dates(cells, named=True)
+    return again is not None and abs(wall_clock(again) - wall_clock(dates)).max().days < 100
 
 
-def _dated_rows(grid: Grid, column: int) -> Array:
+def _dated_rows(grid: Grid, column: int, request: Request) -> Array:
     """Return the rows with a date. A row of numbers without one may not vanish unnoticed."""
-    codes, distinct = pd.factorize(grid.cells[:, column])
-    dated = np.array([looks_like_date(cell) for cell in distinct])[codes]
+    dated = dated_rows(grid.cells[:, column])
+    dated[: grid.headers] = False
     values = np.delete(grid.cells, column, axis=1)
-    rows = np.flatnonzero(dated)
-    for row in rows[:5]:  # a title may be, or end in, a date
+    for row in np.flatnonzero(dated)[:5]:  # a title may be, or end in, a date
         if row + 1 < len(dated) and not dated[row + 1] and not _has_number(values[row]):
             dated[row] = False
     rows = np.flatnonzero(dated)
     if not len(rows):
         raise InputError("it has no rows of numbers.")
-    headings = {tuple(row) for row in grid.cells[: rows[0]]}
+    headings, lost = {tuple(row) for row in grid.cells[: rows[0]]}, []
     for row in np.flatnonzero(~dated):
-        label = _text(grid.cells[row, column])
-        if not _has_number(values[row]) or _SUMMARY.match(label):
+        label = as_text(grid.cells[row, column])
+        if row < grid.headers or not _has_number(values[row]) or _SUMMARY.match(label):
             continue
         problem = f"line {grid.lines[row]} has numbers, but {label!r} is not a date"
         if rows[0] < row < rows[-1] and tuple(grid.cells[row]) not in headings:
             raise InputError(f"{problem}.")
-        if row > rows[-1] or (row == rows[0] - 1 and row > 0 and re.search(r"\d", label)):
-            warnings.warn(f"Skipped a row: {problem}.", DataWarning, stacklevel=2)
+        if row > rows[-1] or (0 < row < rows[0] and re.search(r"\d", label)):
+            lost.append(problem)
+    if lost:
+        request.warn(f"Skipped {len(lost)} row{'s' * (len(lost) > 1)} without a date: {lost[0]}.")
     return rows
 
 
-def _numeric_rows(cells: Array) -> Array:
-    """Return the rows of a table that has no dates in text."""
-    numeric = [
-        c for c in range(cells.shape[1]) if mostly(looks_like_number, cells[len(cells) // 3 :, c])
+def _note_skipped(grid: Grid, rows: Array, request: Request) -> None:
+    """Say which lines are not data, unless there is just one of names."""
+    others = np.setdiff1d(np.arange(grid.headers, len(grid.cells)), rows)
+    above, below = others[others < rows[0]], others[others > rows[0]]
+    if len(above) > 1:
+        request.note(f"Above the data, as titles or headings: {_lines(grid, above)}.")
+    if len(below):
+        request.note(f"Skipped within or below the data: {_lines(grid, below)}.")
+
+
+def _lines(grid: Grid, rows: Array, most: int = 6) -> str:
+    starts = [" ".join(filter(None, map(as_text, grid.cells[row, :9])))[:30] for row in rows[:most]]
+    shown = [
+        f"line {line} ({text!r})" for line, text in zip(grid.lines[rows], starts, strict=False)
     ]
+    return ", ".join(shown) + (f" and {len(rows) - most} more" if len(rows) > most else "")
+
+
+def _numeric_rows(grid: Grid) -> Array:
+    """Return the rows of a table that has no dates."""
+    cells = grid.cells
+    if grid.headers:
+        return np.arange(grid.headers, len(cells))
+    tail = cells[len(cells) // 3 :]
+    numeric = [*islice((c for c, one in enumerate(tail.T) if mostly(looks_like_number, one)), 20)]
     if not numeric:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")
-    block = cells[:, numeric[:20]]
+    block = cells[:, numeric]
 
     def is_data(row: int) -> bool:
         numbers = sum(map(looks_like_number, block[row]))
         texts = len(block[row]) - numbers - sum(map(is_missing, block[row]))
-        label = _text(cells[row, 0])
-        heading = _SUMMARY.fullmatch(label) or label.endswith(":") or DATE_HEADING.fullmatch(label)
+        label = as_text(cells[row, 0])
+        heading = _SUMMARY.fullmatch(label) or label.endswith(":") or is_date_heading(label)
         return numbers > texts and not heading
 
     first = next((row for row in range(len(cells)) if is_data(row)), None)
@@ -177,6 +185,8 @@ def _numeric_rows(cells: Array) -> Array:
     counting = [str(n) for n in range(block.shape[1])]
     if [c for c in block[first] if c != ""] in (counting, counting[:-1]) and len(counting) > 1:
         first += 1  # the column numbers that pandas writes
+    elif first == 0 and _are_codes(block[:200]):
+        first += 1
     last = next((row for row in range(len(cells) - 1, first - 1, -1) if is_data(row)), None)
     if last is None:
         raise InputError("it has no rows of numbers.")
@@ -184,14 +194,24 @@ def _numeric_rows(cells: Array) -> Array:
     return np.array([row for row in range(first, last + 1) if tuple(cells[row]) not in headings])
 
 
+def _are_codes(block: Array) -> bool:
+    """Say whether the first row holds names in digits: whole numbers, far from all values below."""
+    if len(block) < 10 or not all(as_text(cell).isdigit() for cell in block[0]):
+        return False
+    steps = pd.DataFrame(block).apply(pd.to_numeric, errors="coerce").diff().abs()
+    return (
+        len(set(block[0])) == len(block[0]) and (steps.iloc[1] > 5 * steps[2:].max()).mean() > 0.5
+    )
+
+
 def _header_rows(grid: Grid, rows: Array) -> Array:
     """Return the rows above the data as text, shifted if they lack a cell over the row names."""
-    header = np.frompyfunc(_text, 1, 1)(grid.cells[: rows[0]])
+    header = np.frompyfunc(as_text, 1, 1)(grid.cells[: rows[0]])
     for row, length in zip(header, grid.lengths, strict=False):
         short = length == grid.lengths[rows[0]] - 1 and grid.cells[rows[0], length] != ""
         first = grid.cells[rows[:3], 0]
         row_names = looks_like_date(first[0]) or list(first) == ["1", "2", "3"]
-        if short and length > 1 and row_names and not DATE_HEADING.fullmatch(row[0]):
+        if short and length > 1 and row_names and not is_date_heading(row[0]):
             row[:] = np.roll(row, 1)
     return header
 
@@ -214,37 +234,26 @@ def _check_lengths(grid: Grid, header: Array, rows: Array) -> None:
         )
 
 
-def _unmarked_dates(
-    body: Array, lines: Array, names: list[list[str]], date_format: str | None
+def _unrecognised_dates(
+    body: Array, lines: Array, names: list[list[str]], request: Request
 ) -> tuple[list[int], pd.DatetimeIndex | None]:
-    """Look for dates that are numbers, split over columns, or in the caller's own format."""
-    heads = {name.lower(): column for column, cells in enumerate(names[:6]) for name in cells}
-    parts = [part for part in ("year", "quarter", "month", "day") if part in heads]
-    if parts[:1] == ["year"] and len(parts) > 1 and not date_format:
-        pieces = [[_text(cell) for cell in body[:, heads[part]]] for part in parts]
-        if parts[1] == "quarter":
-            pieces[1] = ["Q" + cell.lstrip("Qq") for cell in pieces[1]]
-        joined = np.array(["-".join(row) for row in zip(*pieces, strict=True)], object)
-        return [heads[p] for p in parts], parse_dates(
-            joined, lines, dayfirst=None, date_format=None
-        )
-    named = [c for c, cells in enumerate(names[:30]) if any(map(DATE_HEADING.fullmatch, cells))]
+    """Read dates in the caller's own format, or refuse a column that looks like dates."""
+    named = [c for c, cells in enumerate(names[:30]) if any(map(is_date_heading, cells))]
     for column in dict.fromkeys([*named, 0]):
         cells = body[:, column]
-        if date_format:
-            return [column], parse_dates(cells, lines, dayfirst=None, date_format=date_format)
-        if (dates := numeric_dates(cells, named=column in named)) is not None:
-            return [column], dates
-        numbers = mostly(looks_like_number, cells)
-        coded = numbers and all(
-            re.fullmatch(r"(19|20)\d\d[-.]?\d{0,4}", _text(c)) for c in cells[:9]
-        )
-        digits = not numbers and mostly(
-            lambda cell: bool(re.search(r"\d", cell)), cells.astype(str)
-        )
-        if (column in named and (coded or not numbers)) or (
-            digits and len(set(cells)) == len(cells)
-        ):
+        if request.date_format not in (None, "", NO_DATES):
+            return [column], read_dates(cells, lines, request)
+        texts = np.array(list(map(as_text, sample(cells))), object)
+        if mostly(looks_like_number, cells):
+            coded = all(re.fullmatch(r"(1[89]|20)\d\d[-.]?\d{0,4}", text) for text in texts)
+            suspect = column in named and (coded or coded_dates(cells, named=True) is not None)
+        else:
+            digits = mostly(lambda text: bool(re.search(r"\d", text)), texts)
+            suspect = column in named or (digits and len(set(cells)) == len(cells))
+        if suspect and request.date_format == NO_DATES:
+            request.note(f"Skipped column {column + 1}, whose dates are not to be used.")
+            return [column], None
+        if suspect:
             raise InputError(
                 f"its dates, like {cells[0]!r} (line {lines[0]}), are not all understood. Set "
                 f"date_format= to their pattern, or to {NO_DATES!r} if the rows run oldest first."
@@ -257,7 +266,7 @@ def _row_numbers(cells: Array, names: list[str], *, headed: bool, leading: bool)
 
     ``headed`` says that the table has a header, and ``leading`` that it starts an undated one.
     """
-    if not all(re.fullmatch(r"\d+", _text(cell)) for cell in sample(cells)):
+    if not all(re.fullmatch(r"\d+", as_text(cell)) for cell in sample(cells)):
         return None
     numbers = pd.to_numeric(pd.Series(cells), errors="coerce").to_numpy(float)
     left_by_software = any(map(_LEFTOVER.fullmatch, names)) or (headed and not names)

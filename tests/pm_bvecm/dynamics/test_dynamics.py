@@ -4,8 +4,8 @@ import pytest
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.data.calendar import continued
-from pm_bvecm.dynamics.forecast import _future_terms, project
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.dynamics.forecast import _future, project
 from pm_bvecm.dynamics.responses import impulse_responses, variance_shares
 from pm_bvecm.posterior.relations.parameters import Parameters
 
@@ -42,7 +42,7 @@ def test_forecasts_and_responses_equal_statsmodels(code, lags, extras):
         VECM(data, coint_rank=2, **terms).fit(),
     )
     parameters, every = at_estimate(fit, theirs.sigma_u), np.arange(4)
-    ours = project(parameters, data, _future_terms(fit.record, future, 8), np.zeros((1, 4, 8)))[0]
+    ours = project(parameters, data, _future(fit.record, future, 8)[0], np.zeros((1, 4, 8)))[0]
     np.testing.assert_allclose(ours, theirs.predict(8, exog_fc=future), atol=1e-6)
     plain, orthogonal = theirs.ma_rep(8), theirs.orth_ma_rep(8)
     generalised = plain @ theirs.sigma_u / np.sqrt(np.diag(theirs.sigma_u))
@@ -127,7 +127,7 @@ def test_future_exog_is_checked(pairs, fit, relations):
     ],
 )
 def test_dates_continue(index, expected):
-    assert continued(index, 2).astype(str).tolist() == expected
+    assert TimeAxis(index).following(2).astype(str).tolist() == expected
 
 
 def test_a_posterior_is_read_by_its_labels(fit, relations):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
-from pm_bvecm.data.reading import source
+from pm_bvecm.data.reading import grid
 
 DATES = pd.bdate_range("2024-01-08", periods=12, name="date")
 TABLE = pd.DataFrame(
@@ -256,10 +256,10 @@ def test_one_series_files_are_joined_on_their_dates(tmp_path):
 
 def test_size_limits_hold_before_and_after_unpacking(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(source.MAX_BYTES + 1)
+        file.truncate(grid.MAX_BYTES + 1)
     with pytest.raises(bv.InputError, match="limit of 1,000 MB"):
         bv.read_panel(tmp_path / "huge.csv")
-    monkeypatch.setattr(source, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(grid, "MAX_BYTES", 10_000)
     with pytest.raises(bv.InputError, match="limit"):
         read(gzip.compress(b"1,2\n" * 100_000))
 

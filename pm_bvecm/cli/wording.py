@@ -1,0 +1,26 @@
+"""Say the library's messages in the command line's terms."""
+
+import re
+
+#: How the library's messages name a setting, and how the command line does.
+_FLAGS = {
+    "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
+    " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
+    "log=True": "--log",
+    "log='auto'": "--log-series auto",
+    "sparse=False": "--no-sparse",
+    "sparse=True": "--sparse",
+    "needs exog= with": "needs --future-exog with",
+}
+_SETTING = re.compile(
+    r"\b(field|date_format|decimal|sep|encoding|sheet|table|missing|duplicates|max_hole)=(?=[\s.,]|$)"
+)
+
+
+def for_terminal(message: object) -> str:
+    """Return one line that names flags, and cannot steer the terminal."""
+    text = " ".join(str(message).split())
+    for setting, flag in _FLAGS.items():
+        text = text.replace(setting, flag)
+    text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

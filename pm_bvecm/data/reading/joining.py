@@ -1,0 +1,98 @@
+"""Put dated series in order, and join them on their dates."""
+
+import pandas as pd
+
+from map_em.checks import check_size, listed
+from map_em.errors import InputError
+from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.time.spacing import Months
+from pm_bvecm.support import memory
+from pm_bvecm.support.text import when
+
+
+def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Sort by date, with one row for each."""
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        request.note("It has no dates, so its rows are taken as consecutive, oldest first.")
+        return frame
+    dates = frame.index.as_unit("us")
+    days = dates.tz_localize(None).normalize()
+    frame.index = (days if days.nunique() == dates.nunique() else dates).rename("date")
+    if not frame.index.has_duplicates:
+        if not frame.index.is_monotonic_increasing:
+            request.note("Sorted the rows, oldest first.")
+        return frame.sort_index()
+    by_date = frame.groupby(level=0)
+    clash = by_date.max() > by_date.min()
+    if not clash.any(axis=None):
+        request.note(f"Merged {frame.index.duplicated().sum()} repeated rows, whose values agree.")
+    elif request.duplicates == "error":
+        raise InputError(_clash(clash, by_date.count() > 0))
+    else:
+        count = clash.any(axis=1).sum()
+        request.note(f"Kept the {request.duplicates} of different values at {count} dates.")
+    return by_date.last() if request.duplicates == "last" else by_date.first()
+
+
+def _clash(clash: pd.DataFrame, present: pd.DataFrame) -> str:
+    """Describe repeated dates. Choosing one row of each is advice only for a few corrections."""
+    rows = clash.any(axis=1)
+    date = rows.idxmax()
+    said = (
+        f"the date {when(date)} appears more than once, with different values of "
+        f"{listed(list(clash.columns[clash.loc[date]]))}"
+    )
+    said += f", as do {rows.sum() - 1:,} more." if rows.sum() > 1 else "."
+    if (clash.sum() > 2 + 0.2 * present.sum()).any():
+        return (
+            f"{said} So many rows are probably several series, or several times of day, and no "
+            "column tells them apart. Add one that does, or split the file."
+        )
+    return f"{said} If they are corrections, set duplicates= to 'first' or 'last'."
+
+
+def joined(frames: list[pd.DataFrame], names: list[str], request: Request) -> pd.DataFrame:
+    """Join the frames of several files, or of several tables, which have those ``names``."""
+    if len(frames) == 1:
+        return frames[0]
+    for frame, name in zip(frames, names, strict=True):
+        if not isinstance(frame.index, pd.DatetimeIndex):
+            raise InputError(f"Files are joined on their dates, and {name!r} has none.")
+        if (frame.index.tz is None) != (frames[0].index.tz is None):
+            raise InputError(f"Only one of {listed([names[0], name])} has times with a zone.")
+    columns = pd.Index([column for frame in frames for column in frame.columns])
+    if columns.has_duplicates:
+        twice = listed(columns[columns.duplicated()].unique())
+        raise InputError(f"More than one of {listed(names)} has a series named {twice}.")
+    frames = _on_common_days(frames, names, request)
+    rows = frames[0].index.append([frame.index for frame in frames[1:]]).nunique()
+    check_size(rows, len(columns))
+    memory.require(32.0 * rows * len(columns), "Joining them", "Keep fewer series or dates.")
+    return pd.concat(frames, axis=1, sort=True)
+
+
+def _on_common_days(
+    frames: list[pd.DataFrame], names: list[str], request: Request
+) -> list[pd.DataFrame]:
+    """Let one month or quarter have one date, the first frame's; warn of different frequencies."""
+    axes = [TimeAxis(frame.index) for frame in frames]
+    spaced = [(axis.spacing, name) for axis, name in zip(axes, names, strict=True) if axis.spacing]
+    if not spaced:
+        return frames
+    slow, fast = (pick(spaced, key=lambda one: one[0].per_year) for pick in (min, max))
+    if fast[0].per_year > 1.5 * slow[0].per_year:
+        request.warn(
+            f"{fast[1]!r} is {fast[0].name}, but {slow[1]!r} is {slow[0].name}. They meet only "
+            "where their dates are equal, though a month's or quarter's value may be its average."
+        )
+    elif isinstance(months := slow[0], Months):
+        periods = [months.calendar_periods(frame.index) for frame in frames]
+        if all(own.is_unique for own in periods):
+            dates = pd.concat([pd.Series(f.index, p) for f, p in zip(frames, periods, strict=True)])
+            first = dates[~dates.index.duplicated()]
+            moved = [pd.DatetimeIndex(first[own], name="date") for own in periods]
+            if not all(new.equals(frame.index) for new, frame in zip(moved, frames, strict=True)):
+                request.note(f"Matched the {months.name} rows by period, whichever day names it.")
+            return [frame.set_axis(new) for frame, new in zip(frames, moved, strict=True)]
+    return frames
