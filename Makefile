@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmarks notebooks installs
+.PHONY: demo test lint benchmarks notebooks installs oldest
 
 demo: $(VENV)/.core
 	$(BIN)/pm-bvecm rank example:pairs
@@ -24,6 +24,9 @@ notebooks: $(VENV)/.dev
 
 installs:
 	.ci/installs $(PYTHON)
+
+oldest:
+	.ci/oldest $(PYTHON)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

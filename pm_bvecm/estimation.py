@@ -21,6 +21,7 @@ from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.record import Record, Settings
 from pm_bvecm.result import Fit
+from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
 
 
@@ -104,6 +105,8 @@ def fit(
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
     check_flags(sparse=sparse)
     panel = prepare(data, clean)
+    chosen = Options(**{name: _per_series(name, value, panel) for name, value in options.items()})
+    memory.require_for_fit(panel.shape, method == "calibrated", chosen.threads)
     cleaning = cleaning_record(panel)
     log = chosen_logs(panel, log, cleaning.get("dropped", ()))
     levels = with_logs(panel, log)
@@ -123,7 +126,7 @@ def fit(
         random_seed=int(np.random.default_rng().integers(2**31))
         if random_seed is None
         else random_seed,
-        options=Options(**{name: _per_series(name, v, panel) for name, v in options.items()}),
+        options=chosen,
         fdr=fdr,
     )
     calendar = _calendar(panel.index, seasons, k_ar_diff)

@@ -13,6 +13,7 @@ from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
+from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
 
 
@@ -77,6 +78,7 @@ def find_pairs(
     """
     check_seed(random_seed)
     panel = prepare(data, clean)
+    memory.require_for_fit(panel.shape, searching=True)
     log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
     levels, names = with_logs(panel, log), panel.columns
     check_panel(levels.to_numpy(), list(names))

@@ -475,7 +475,8 @@ class Fit:
         steps
             The number of periods ahead.
         exog
-            The exogenous regressors' next ``steps`` rows, if the model has any.
+            The exogenous regressors' next ``steps`` rows, if the model has any. Their names and
+            dates, where given, are checked.
         posterior
             A result of this fit's `sample_relations`, or of sampling `build_relations_model`. By
             default the former is called. The shocks have its tails, and its volatility runs on.
@@ -486,8 +487,8 @@ class Fit:
         -------
         xarray.DataArray
             Levels with dims (chain, draw, step, series), with any logarithms undone. Dated data
-            gives the steps a ``time`` coordinate. Summarise them by quantiles: with logarithms and
-            heavy tails, a few paths decide the mean.
+            gives the steps a ``time`` coordinate, in its own time zone. Summarise them by
+            quantiles: with logarithms and heavy tails, a few paths decide the mean.
 
         Examples
         --------

@@ -24,7 +24,7 @@ class Terms:
     exog
         Further regressors, with a row for each row of the panel.
     calendar
-        Where the rows fall among the seasons, if they skip periods. By default each follows the last.
+        Where the rows fall among the seasons, if they skip periods.
 
     Examples
     --------

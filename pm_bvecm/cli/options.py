@@ -11,7 +11,8 @@ OUTPUT = click.Path(dir_okay=False)
 OUTPUT_OR_STDOUT = click.Path(dir_okay=False, allow_dash=True)
 SOURCES_HELP = (
     "FILES are CSV, TSV, Excel, Parquet or Stata files (several are joined on their dates), - for "
-    "standard input, a saved fit, or example:pairs, example:market, example:macro or example:denmark."
+    "standard input, a saved fit, or example:pairs, example:market, example:macro or "
+    "example:denmark."
 )
 
 

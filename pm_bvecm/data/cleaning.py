@@ -16,6 +16,7 @@ from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words
 from pm_bvecm.data.time.index import dates_of
 from pm_bvecm.data.time.spacing import wall_clock
 from pm_bvecm.data.window import best_window, costly
+from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
@@ -217,6 +218,11 @@ def _warn(
 
 
 def _dependent(panel: pd.DataFrame) -> dict[int, str]:
+    memory.require(
+        8.0 * panel.shape[1] * (4 * panel.shape[1] + 4 * len(panel)),
+        f"Comparing {panel.shape[1]:,} series with one another",
+        "Keep fewer series.",
+    )
     found = dependent_series(panel.to_numpy()) if panel.shape[1] else {}
     return {series: "duplicate" if len(of) == 1 else "collinear" for series, of in found.items()}
 

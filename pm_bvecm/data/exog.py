@@ -1,5 +1,6 @@
 """Match exogenous regressors to the data's rows, and to a forecast's."""
 
+import contextlib
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ from map_em.errors import DataWarning, InputError
 from pm_bvecm.data.panel import as_frame, as_panel
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import row_labels
+from pm_bvecm.data.time.parsing import parse_dates
 from pm_bvecm.support.text import when
 
 
@@ -55,10 +57,10 @@ def future_exog(exog: Any, past: pd.DataFrame, steps: int) -> pd.DataFrame:
     wanted = f"the next {steps} rows of {listed(list(past.columns))}"
     if exog is None:
         raise InputError(f"The model has exog, so the forecast needs exog= with {wanted}.")
-    future = as_panel(exog, "exog", "x")
-    given = as_frame(exog, "exog", "x").columns
+    table = as_frame(exog, "exog", "x")
+    future = as_panel(table.set_axis(_settled(table.index, past.index)), "exog", "x")
     named = isinstance(exog, pd.DataFrame) or (
-        _has_labels(exog) and exog.ndim == 2 and not isinstance(given, pd.RangeIndex)
+        _has_labels(exog) and exog.ndim == 2 and not isinstance(table.columns, pd.RangeIndex)
     )
     unnamed_before = list(past.columns) == [f"x{n + 1}" for n in range(past.shape[1])]
     if named and set(future.columns) == set(past.columns):
@@ -71,4 +73,16 @@ def future_exog(exog: Any, past: pd.DataFrame, steps: int) -> pd.DataFrame:
         raise InputError(f"exog must hold {wanted}; its shape is {future.shape}.")
     if not np.isfinite(future).all(axis=None):
         raise InputError("exog has missing or infinite values.")
+    return future
+
+
+def _settled(future: pd.Index, past: pd.Index) -> pd.Index:
+    """Read a few dates like 01/02/2024 in the way that continues ``past``, if one does."""
+    axis, texts = TimeAxis(past), future.to_numpy(object)
+    if axis.dates is not None and len(texts) and all(isinstance(text, str) for text in texts):
+        for dayfirst in (False, True):
+            with contextlib.suppress(InputError):
+                dates = parse_dates(texts, None, dayfirst=dayfirst, date_format=None)
+                if (given := TimeAxis(dates)).dates is not None:
+                    return axis.continued_by(given, "exog")[0]
     return future

@@ -7,7 +7,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.checks import without_variation
 
-#: A series is stale if it stands still for this share of the sample at a stretch, and this many rows.
+#: A series is stale if it rests at a stretch for this share of the sample, and this many rows.
 STALE_RUN, STALE_ROWS = 0.2, 10
 #: A series is pegged if its whole range is below this share of its level, and of others' ranges.
 PEG_RANGE, PEG_RATIO = 0.01, 0.05

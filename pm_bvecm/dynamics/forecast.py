@@ -91,7 +91,7 @@ def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random
 
 
 def _future(record: Record, exog: Any, steps: int) -> tuple[Terms, pd.Index | None]:
-    """Return the terms carried on, and the labels of the next rows. Dated exog can skip holidays."""
+    """Return the terms carried on, and the next rows' labels. Dated exog can skip holidays."""
     terms, axis = record.system.terms, record.axis
     if record.exog is None:
         if exog is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from map_em.errors import InputError
+from map_em.parallel import available_threads
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 #: For versions 2 and 1 of cgroups: the folder, the limit, the usage, and the cache within it.
@@ -14,11 +15,13 @@ _CGROUP_FILES = {
     "": ("", "memory.max", "memory.current", "inactive_file"),
     "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+#: The compiled code that a fit loads, and the most bootstrap panels that it draws at once.
+_CODE_BYTES, _MOST_THREADS = 1e8, 24
 
 
 def available_bytes() -> int:
     """Return the least that the machine, the cgroups and the process's own limits leave free."""
-    return max(min(psutil.virtual_memory().available, *_left_by_limits(), 2**62), 0)
+    return max(min([psutil.virtual_memory().available, *_left_by_limits()]), 0)
 
 
 def _left_by_limits() -> Iterator[int]:
@@ -54,3 +57,19 @@ def require(needed: float, what: str, way_out: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {way_out}"
         )
+
+
+def require_for_fit(shape: tuple[int, int], searching: bool, threads: int | None = None) -> None:
+    """Refuse a panel that is too large to fit. A search keeps a bootstrap panel in each thread.
+
+    The counts of arrays are measured peaks, for 10 to 4,000 series and 100 to 100,000 rows.
+    """
+    n_rows, n_series = shape
+    threads = min(threads or available_threads(), _MOST_THREADS)
+    squares, panels = (7 + 1.5 * threads, 32 + 10 * threads) if searching else (7, 20)
+    require(
+        8.0 * n_series * (squares * n_series + panels * n_rows) + _CODE_BYTES,
+        f"Fitting {n_series:,} series over {n_rows:,} rows",
+        "Keep fewer series or rows"
+        + (", or use fewer cores (OMP_NUM_THREADS=1)." if searching and threads > 1 else "."),
+    )

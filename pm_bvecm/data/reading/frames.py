@@ -38,6 +38,11 @@ def _grid(frame: pd.DataFrame) -> Grid:
     )
 
 
+def _vet(vet: Vet, head: pd.DataFrame, n_rows: int) -> None:
+    grid = _grid(head)
+    vet(grid, grid.headers + n_rows)
+
+
 def from_parquet(raw: bytes, _: Request, vet: Vet) -> Grid:
     """Read a Parquet file, unless it would unpack to more than the limits."""
     from pyarrow import parquet
@@ -52,7 +57,7 @@ def from_parquet(raw: bytes, _: Request, vet: Vet) -> Grid:
     text = _text_bytes(file, [chunk for chunk in chunks if "BYTE_ARRAY" in chunk.physical_type])
     if needs_vetting(shape.num_rows, shape.num_columns):
         head = next(file.iter_batches(HEAD, use_threads=False))
-        vet(_grid(head.to_pandas(use_threads=False)), shape.num_rows)
+        _vet(vet, head.to_pandas(use_threads=False), shape.num_rows)
     check_cells(cells, text)
     return _grid(file.read(use_threads=False).to_pandas(use_threads=False))
 
@@ -80,7 +85,7 @@ def from_stata(raw: bytes, _: Request, vet: Vet) -> Grid:
         except ValueError:  # several codes share a label
             frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False)
     if needs_vetting(*frame.shape):
-        vet(_grid(frame.iloc[:HEAD]), len(frame))
+        _vet(vet, frame.iloc[:HEAD], len(frame))
     # Stata's default type has 7 digits; going through text keeps 0.1 from becoming 0.10000000149.
     single = frame.select_dtypes("float32")
     frame[single.columns] = single.to_numpy().astype(str).astype(float)

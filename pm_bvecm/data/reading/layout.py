@@ -152,8 +152,8 @@ def _from_bars(
     others = [name for column, name in enumerate(names) if column not in used]
     say = request.warn if headed and len(others) > _BESIDE_BARS * len(found) else request.note
     say(
-        f"By their values, {listed([names[c] for c in found[0].values()][:4])} are an open, a high, "
-        f"a low and a close. Took {listed([names[c] for c in chosen], 12)}"
+        f"By their values, {listed([names[c] for c in found[0].values()][:4])} are an open, "
+        f"a high, a low and a close. Took {listed([names[c] for c in chosen], 12)}"
         + (f", and skipped {listed(others, 12)} too" if others else "")
         + f". Set field= to another, or to {ALL!r} if each column is a series."
     )

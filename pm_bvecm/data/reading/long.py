@@ -135,7 +135,8 @@ def from_long(
         wanted = list(sources)
     else:
         wanted = _wanted(table, names, labels, {n: c for n, (c, _) in sources.items()}, request)
-    pieces, taken = [], np.zeros(len(body), bool)
+    pieces: list[pd.DataFrame] = []
+    taken = np.zeros(len(body), bool)
     for field in wanted:
         column, rows = sources[field]
         if len(rows := rows[~taken[rows]]) == 0:

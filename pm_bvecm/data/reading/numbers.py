@@ -20,11 +20,11 @@ _MISSING = frozenset(
         *("#div/0!", "#ref!", "#num!", "#name?", "\u2026", "x", "[x]", "(x)", "n.v.", "k.a."),
     ]
 )
-#: Marks such as "p" for provisional, after a number or after Eurostat's colon for a gap.
+#: Marks such as "p" for provisional, after a number.
 _FLAG = re.compile(
-    r"(?<=[\d:])(\s+(?!bn)[bcdefinprsuz]{1,4}|\s*\([a-zA-Z]{1,2}\)|\s*\*+|\s*@[A-Z]\w*|[pr]| [PRE])$"
+    r"(?<=\d)(\s+(?!bn)[bcdefinprsuz]{1,4}|\s*\([a-zA-Z]{1,2}\)|\s*\*+|\s*@[A-Z]\w*|[pr]| [PRE])$"
 )
-_GAP = re.compile(rf"#N/A.*|\*+|:{_FLAG.pattern}")
+_GAP = re.compile(r"#N/A.*|\*+|:\s*@?[a-zA-Z]{1,4}")
 #: Numbers that often stand for a gap.
 _SENTINELS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
 _PLAIN_NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
@@ -123,10 +123,11 @@ def _warn_of_sentinels(block: Array, found: Array, names: Sequence[str], request
         coded = block == code
         near = ((block < code / 2) & ~np.isin(block, _SENTINELS)).any(axis=0)
         if len(columns := np.flatnonzero(coded.any(axis=0) & ~near)):
+            where = listed([names[column] for column in columns.tolist()])
             request.warn(
-                f"{code:g} lies far below the other values of "
-                f"{listed([names[column] for column in columns])}, in {coded[:, columns].sum()} of their cells. "
-                "If it stands for a gap, list it in missing=."
+                f"{code:g} lies far below the other values of {where}, in "
+                f"{coded[:, columns].sum()} of their cells. If it stands for a gap, list it in "
+                "missing=."
             )
 
 

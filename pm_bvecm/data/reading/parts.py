@@ -98,7 +98,7 @@ def _stacked(grid: Grid, column: int | None) -> list[Part]:
     # For each table: its first row, the header that it borrows, and its first row of data.
     starts, seen = [(0, header[:0], runs[0][0])], set()
     for before, run in pairwise(runs):
-        seen |= set(map(tuple, cells[np.ix_(before, labels)]))
+        seen |= set(map(tuple, cells[before][:, labels]))
         between = np.arange(before[-1] + 1, run[0])
         heads = [row for row in between if _is_header(cells[row], cells[run[0]], column)]
         titled = any((cells[row] != "").sum() == 1 for row in between)
@@ -108,7 +108,7 @@ def _stacked(grid: Grid, column: int | None) -> list[Part]:
         elif column is None:
             new = titled and len(run) > 1
         else:
-            again = sum(tuple(row) in seen for row in cells[np.ix_(run, labels)]) > len(run) / 2
+            again = sum(tuple(row) in seen for row in cells[run][:, labels]) > len(run) / 2
             grains = {grain_of(as_text(cells[row, column])) for row in (before[-1], run[0])}
             new = bool(heads or titled) and len(run) > 1 and (again or len(grains) > 1)
         if new:

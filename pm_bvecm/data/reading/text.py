@@ -28,8 +28,8 @@ _SEPARATORS = (",", ";", "\t", "|", " ")
 _CHUNK = 1 << 23
 #: What some downloads hold in place of a table.
 _MARKUP = {
-    r"<(!doctype html|html|table)(?=.*<td)": "it is a web page. If it shows your table, open it in a "
-    "spreadsheet and save it as CSV; HTML is not read.",
+    r"<(!doctype html|html|table)(?=.*<td)": "it is a web page. If it shows your table, open it "
+    "in a spreadsheet and save it as CSV; HTML is not read.",
     r"<(!doctype|html)": "it is HTML, not a table. Did the download fail?",
     r"<(\?xml|\w+:\w+ xmlns)": "it is XML, which is not read. Download the data as CSV or Excel.",
     r"[\[{]\s*[\"{\[]": "it is JSON, which is not read. Download the data as CSV or Excel.",
@@ -45,15 +45,16 @@ def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
         raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
     head, separator = _prepared(chunk.decode(codec.name, "replace"), request.sep)
     wide = codec.incrementaldecoder("replace") if codec.name[:6] in ("utf-16", "utf-32") else None
-    size = lines = cells = 0
+    size, lines, cells, last = 0, 0, 0, b"\n"
     while chunk:
         size += len(chunk)
-        codes = np.frombuffer(chunk if wide is None else wide.decode(chunk).encode(), np.uint8)
-        ends, cuts = (codes == 10) | (codes == 13), codes == separator.encode()[-1]
+        chunk = last + (chunk if wide is None else wide.decode(chunk).encode())
+        codes, last = np.frombuffer(chunk, np.uint8), chunk[-1:]
+        ends, cuts = (codes == 10) | (codes == 13), codes[1:] == separator.encode()[-1]
         if separator == " ":
             cuts = (codes[1:] > 32) & ((codes[:-1] == 32) | (codes[:-1] == 9))
-        found = np.count_nonzero(ends[1:] > ends[:-1])
-        lines, cells = lines + found, cells + found + np.count_nonzero(cuts)
+        found = int(np.count_nonzero(ends[1:] > ends[:-1]))
+        lines, cells = lines + found, cells + found + int(np.count_nonzero(cuts))
         check_bytes(size)
         check_cell_limit(cells)
         chunk = stream.read(_CHUNK)

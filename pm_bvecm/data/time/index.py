@@ -56,7 +56,7 @@ def _unwrapped(index: pd.Index, what: str) -> pd.Index:
     if isinstance(index, pd.MultiIndex):
         if index.nlevels > 1:
             raise InputError(
-                f"{what} has several index levels. Give it one row a period, and one level of dates."
+                f"{what} has several index levels. Unstack it to one row a period, with one date."
             )
         return _unwrapped(index.get_level_values(0), what)
     if isinstance(index, pd.IntervalIndex):

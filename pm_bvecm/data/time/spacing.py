@@ -160,6 +160,12 @@ class Even:
         return _at_usual_time(pd.date_range(last, periods=count + 1, freq=self.step)[1:], dates)
 
 
+def _in_week(dates: pd.DatetimeIndex, intraday: bool) -> tuple[Array, Array]:
+    """Return each date's week, and the time since that began."""
+    local = wall_clock(dates) if intraday else wall_clock(dates).normalize()
+    return np.divmod(local.to_numpy() - _MONDAY, WEEK.to_timedelta64())
+
+
 @dataclass(frozen=True, eq=False)
 class Timetable:
     """Rows on some days of the week, or in some hours: ``slots`` count from Monday, 0:00."""
@@ -179,14 +185,10 @@ class Timetable:
         times, counts = np.unique(((local if intraday else days) - days), return_counts=True)
         times = times[counts >= max(_REGULAR * counts.max(), 2)]
         slots = (np.flatnonzero(open_days)[:, None] * DAY.to_timedelta64() + times).ravel()
-        seen = cls(slots, intraday)._places(dates)[1]
+        seen = _in_week(dates, intraday)[1]
         if days[-1] - days[0] > 4 * WEEK:  # a week may open late and close early
             slots = slots[np.isin(slots, seen)]
         return cls(slots, intraday) if np.isin(seen, slots).mean() > 0.9 else None
-
-    def _places(self, dates: pd.DatetimeIndex) -> tuple[Array, Array]:
-        local = wall_clock(dates) if self.intraday else wall_clock(dates).normalize()
-        return np.divmod(local.to_numpy() - _MONDAY, WEEK.to_timedelta64())
 
     @property
     def _days(self) -> Array:
@@ -215,7 +217,7 @@ class Timetable:
         return int(self.per_day) if whole_days else len(self.slots)
 
     def periods(self, dates: pd.DatetimeIndex) -> Array:
-        weeks, times = self._places(dates)
+        weeks, times = _in_week(dates, self.intraday)
         return weeks * len(self.slots) + np.searchsorted(self.slots, times, "right") - 1
 
     def following(self, dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:

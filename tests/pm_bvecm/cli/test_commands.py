@@ -233,3 +233,42 @@ def test_reports_in_a_browser(command, tmp_path):
 def test_real_downloads_run_without_options(command, real_data, file, n_series):
     out = command(["rank", str(real_data / "as_saved" / f"{file}.csv")]).out
     assert f"among {n_series} series" in out
+
+
+def test_read_shows_what_was_understood_and_writes_the_clean_table(command, pairs):
+    data = pairs.data.assign(flat=1.0, label="x1").drop(pairs.data.index[30:50])
+    with open("messy.csv", "w") as file:
+        file.write(f"My prices\n{data[::-1].to_csv(lineterminator=chr(10))}Source: a bank\n")
+    said = " ".join(command("read messy.csv --csv clean.csv").out.split())
+    for fact in (
+        "7 series and 231 rows, 2020-01-01 to 2020-12-16",
+        "daily, on weekdays; rows a year: 252",
+        "20 periods between 2020-02-11 and 2020-03-11",
+        "flat 2020-01-01 2020-12-16 231 0 1 1 constant",
+        "line 1 ('My prices')",
+        "line 234 ('Source: a bank')",
+        "hold text: 'label'",
+        "--max-hole",
+        "A fit would use 6 series and 201 rows",
+    ):
+        assert fact in said
+    np.testing.assert_array_equal(bv.read_panel("clean.csv"), pairs.data.iloc[50:])
+    assert "6 series and 231 rows" in command("read messy.csv --max-hole 20").out
+    assert "no clean table" in command("read messy.csv --series y1 --csv -", 1).err
+    assert command("read messy.csv --series y1 --csv - --raw").out.count("\n") == 232
+    command("read odd.csv --csv again.csv")
+    assert list(bv.read_panel("again.csv")) == NAMES
+
+
+def test_csv_on_standard_output_is_utf8_without_escape_codes(command, pairs, monkeypatch):
+    pairs.data.rename(columns={"y1": "\x1b]0;x\x07\x9b2J", "y2": "日経"}).to_csv("names.csv")
+    narrow = io.TextIOWrapper(io.BytesIO(), "ascii", "backslashreplace")
+    monkeypatch.setattr("sys.stdout", narrow)
+    command("pairs names.csv --csv -")
+    text = narrow.buffer.getvalue().decode()
+    assert "日経" in text and r"\x1b]0;x\x07\x9b2J" in text and text.replace("\n", "").isprintable()
+
+
+def test_periods_per_year_overrides_the_dates(command, pairs):
+    out = command("portfolio prices.csv --test-start 2020-10 --periods-per-year 12").out
+    assert out.strip() == str(bv.backtest(pairs.data, "2020-10", periods_per_year=12).summary())
