@@ -38,6 +38,8 @@ from map_em.spike_slab.restarts import highest_mode
 from map_em.vecm.johansen import maximum_likelihood
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
+    SIGNIFICANT_T,
+    Imposed,
     Vecm,
     adjusting_pivots,
     all_may_adjust,
@@ -46,6 +48,7 @@ from map_em.vecm.loadings import (
     free_loadings,
     sparse_loadings,
 )
+from map_em.vecm.residuals import loading_errors
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -148,7 +151,7 @@ def estimate(
         check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
     check_seed(random_seed)
     with single_threaded_blas():
-        system = _system(panel, terms, k_ar_diff, sparse, names)
+        system = laid_out(panel, terms, k_ar_diff, sparse, names)
         shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}
         auto = k_ar_diff == "auto"
         if method != "calibrated":
@@ -159,7 +162,7 @@ def estimate(
                 system, options, auto_lags=auto, groups=groups, level=level, fdr=fdr, **shared
             )
             check_spreads(chosen.net_levels, beta, names)
-            result = replace(_on_relations(chosen, beta, options), evidence=evidence)
+            result = replace(on_relations(chosen, beta, options), evidence=evidence)
         else:
             return _by_likelihood(system, rank, options)
         if sparse:
@@ -192,7 +195,7 @@ def _check_settings(
         )
 
 
-def _system(
+def laid_out(
     panel: Array, terms: Terms, k_ar_diff: Any, sparse: bool, names: Sequence[object]
 ) -> System:
     """Lay out the regression, with the lags that are known before any search."""
@@ -211,11 +214,12 @@ def _system(
             f"{system.n_obs} observations are too few for these seasons, exog and k_ar_diff."
         )
     if len(independent_columns(unit_columns(others))) < others.shape[1]:
-        if terms.exog is None:
+        if terms.exog is None and terms.exog_coint is None:
             raise InputError(
                 f"With seasons={terms.seasons}, some season never has a row, or only after a gap."
             )
-        raise InputError("exog is constant, or collinear with itself or the deterministic terms.")
+        what = "exog" if terms.exog_coint is None else "exog or exog_coint"
+        raise InputError(f"{what} is constant, or collinear with itself or the other terms.")
     check_unexplained(system.changes, system.partial(np.empty((n_series, 0)))[0], names)
     return system
 
@@ -236,18 +240,25 @@ def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Basis
     return Basis(design.basis, scale, own), mode
 
 
-def _on_relations(system: System, beta: Array, options: Options) -> Estimate:
-    """Normalise the search's relations, and find their sparse loadings."""
+def on_relations(
+    system: System,
+    beta: Array,
+    options: Options,
+    pivots: Array | None = None,
+    inside: Array | None = None,
+) -> Estimate:
+    """Find the relations' sparse loadings; and their pivots and inside terms, unless given."""
     rank = beta.shape[1]
-    changes = system.net_changes(_own_lags(system, beta))
-    pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta)[0], beta)
+    if pivots is None:
+        changes = system.net_changes(_own_lags(system, beta))
+        pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta)[0], beta)
     beta = beta / beta[pivots, np.arange(rank)]
     basis, mode = _relation_mode(system, beta, options)
     pattern = beta != 0, mode.coefficients[:rank].T != 0, all_may_adjust(system)
 
     def estimates(changes: Array, spreads: Array) -> Vecm:
         scaled, adjusts = sparse_loadings(changes / basis.scale, spreads, *pattern)
-        return complete(system, scaled * basis.scale[:, None], beta, pivots, adjusts)
+        return complete(system, scaled * basis.scale[:, None], beta, pivots, adjusts, inside)
 
     vecm = estimates(system.net_changes(basis.own_lags), system.net_levels @ beta)
     if vecm.inside.size:  # so far these terms were free, and now they enter through the relations
@@ -265,12 +276,25 @@ def _net_of_shared(system: System, changes: Array, beta: Array, inside: Array) -
 def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
     """Return Johansen's estimates, with the EM's mode on their basis."""
     vectors, pivots = echelon_form(system, maximum_likelihood(system, rank), first_rows=True)
+    return with_loadings(system, None, vectors, pivots, options)
+
+
+def with_loadings(
+    system: System,
+    alpha: Array | None,
+    vectors: Array,
+    pivots: Array,
+    options: Options,
+    imposed: Imposed | None = None,
+) -> Estimate:
+    """Complete a dense fit from beta with its inside terms. By default alpha is least squares'."""
     beta, inside = vectors[: system.n_series], vectors[system.n_series :]
-    alpha, adjusts = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
+    free, adjusts = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
+    vecm = complete(system, free if alpha is None else alpha, beta, pivots, adjusts, inside)
+    if alpha is not None:
+        adjusts = np.abs(alpha) > SIGNIFICANT_T * loading_errors(system, vecm)
     basis, mode = _relation_mode(system, beta, options)
-    return Estimate(
-        system.lags, complete(system, alpha, beta, pivots, adjusts, inside), basis, mode
-    )
+    return Estimate(system.lags, replace(vecm, adjusts=adjusts, imposed=imposed), basis, mode)
 
 
 def _by_algorithm(

@@ -1,18 +1,19 @@
 """`fit`: from labelled data to a `Fit`."""
 
 import time
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from map_em.checks import listed
-from map_em.errors import InputError, check_count, check_flags
-from map_em.methods import estimate
+from map_em.checks import check_panel, listed
+from map_em.errors import InputError, check_count, check_flags, check_seed
+from map_em.methods import Estimate, estimate, laid_out
 from map_em.options import Options
 from map_em.vecm.lags import longest_lag
 from map_em.vecm.seasons import Calendar
+from map_em.vecm.terms import Terms
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.grouping import group_columns, group_members
@@ -42,6 +43,8 @@ def fit(
     clean: bool | None = None,
     random_seed: int | None = 0,
     progressbar: bool = False,
+    beta: Any = None,
+    exog_coint: Any = None,
     **options: Any,
 ) -> Fit:
     """Find the cointegration rank and estimate the vector error correction model.
@@ -81,6 +84,15 @@ def fit(
         Seeds the bootstrap and Algorithm 2. None picks a seed, which ``fit.settings`` records.
     progressbar
         Show progress on standard error.
+    beta
+        Relations to take as given, in place of a search: one, or a list. A relation is weights by
+        name, as in ``{"a": 1, "b": -1}``; or a list of series whose weights are to be estimated,
+        in which weights by name tie some together, as in ``[{"a": 1, "b": -1}, "c"]``. A frame or
+        an array like `Fit.beta` serves too. Terms inside the relations are free unless they are
+        named. Each relation gets a p-value against the null that it does not revert.
+    exog_coint
+        Regressors that enter the relations, as in statsmodels, and are matched like ``exog``. A
+        step from 0 to 1 is a known break in the relations' means.
     **options
         Hyperparameters and halting controls; see `map_em.Options`.
 
@@ -106,12 +118,14 @@ def fit(
     check_flags(sparse=sparse)
     panel = prepare(data, clean)
     chosen = Options(**{name: _per_series(name, value, panel) for name, value in options.items()})
-    memory.require_for_fit(panel.shape, method == "calibrated", chosen.threads)
+    memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
     cleaning = cleaning_record(panel)
     log = chosen_logs(panel, log, cleaning.get("dropped", ()))
     levels = with_logs(panel, log)
     warn_of_doubts(levels, is_logged(panel.columns, log))
     exog = aligned_exog(exog, data, panel)
+    exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
+    _check_names(exog_coint, panel)
     members = group_members(groups, panel)
     settings = Settings(
         method=method,
@@ -130,25 +144,65 @@ def fit(
         fdr=fdr,
     )
     calendar = _calendar(panel.index, seasons, k_ar_diff)
-    started = time.perf_counter()
-    with reporting(progressbar, "Fitting") as progress:
-        result = estimate(
-            levels.to_numpy(),
-            method=method,
-            rank=rank,
-            k_ar_diff=k_ar_diff,
-            terms=settings.terms(exog, calendar),
-            level=level,
-            fdr=fdr,
-            groups=group_columns(members, panel, "tested only on their own"),
-            sparse=settings.sparse,
-            random_seed=settings.random_seed,
-            options=settings.options,
-            names=list(panel.columns),
-            progress=progress,
-        )
+    terms, started = settings.terms(exog, calendar, exog_coint), time.perf_counter()
+    if beta is not None:
+        settings, result = _given(beta, levels, terms, settings, cleaning)
+    else:
+        with reporting(progressbar, "Fitting") as progress:
+            result = estimate(
+                levels.to_numpy(),
+                method=method,
+                rank=rank,
+                k_ar_diff=k_ar_diff,
+                terms=terms,
+                level=level,
+                fdr=fdr,
+                groups=group_columns(members, panel, "tested only on their own"),
+                sparse=settings.sparse,
+                random_seed=settings.random_seed,
+                options=settings.options,
+                names=list(panel.columns),
+                progress=progress,
+            )
     seconds = time.perf_counter() - started
-    return Fit(Record(levels, exog, settings, cleaning, seconds, result, calendar))
+    return Fit(Record(levels, exog, settings, cleaning, seconds, result, calendar, exog_coint))
+
+
+def _given(
+    beta: Any, levels: pd.DataFrame, terms: Terms, settings: Settings, cleaning: dict[str, Any]
+) -> tuple[Settings, Estimate]:
+    """Fit the relations ``beta``, and record them in the settings."""
+    from map_em import theory
+    from pm_bvecm.inference import hypotheses
+
+    defaults = {"method": "calibrated", "level": 0.01, "fdr": None, "groups": None}
+    if unused := [name for name, value in defaults.items() if getattr(settings, name) != value]:
+        raise InputError(f"With beta there is no search, so {listed(unused)} cannot apply.")
+    check_seed(settings.random_seed)
+    check_panel(panel := levels.to_numpy(), list(levels.columns))
+    names = hypotheses.Names(list(levels.columns), list(terms.inside_columns(np.arange(1))))
+    relations = hypotheses.as_relations(beta, names, "beta")
+    if not relations or settings.rank not in (None, len(relations)):
+        rank = "" if settings.rank is None else f", but rank={settings.rank}"
+        raise InputError(f"beta must list every relation. It has {len(relations)}{rank}.")
+    used = {name for relation in relations for term in relation for name in term if term[name]}
+    if gone := {name: why for name, why in cleaning.get("dropped", {}).items() if name in used}:
+        raise InputError(f"beta names series that cleaning dropped: {gone}.")
+    system = laid_out(panel, terms, settings.k_ar_diff, settings.sparse, names.all)
+    hypothesis = hypotheses.hypothesis_of(
+        names, theory.level_sizes(system), len(relations), relations, "beta"
+    )
+    rng = np.random.default_rng(settings.random_seed)
+    result = theory.estimate_given(
+        system, hypothesis, settings.k_ar_diff, settings.sparse, settings.options, names.all, rng
+    )
+    return replace(settings, beta=relations), result
+
+
+def _check_names(exog_coint: pd.DataFrame | None, panel: pd.DataFrame) -> None:
+    taken = {*map(str, panel.columns), "constant", "trend"}
+    if exog_coint is not None and (both := [name for name in exog_coint if str(name) in taken]):
+        raise InputError(f"exog_coint needs names of its own, and {listed(both)} is taken.")
 
 
 def _calendar(index: pd.Index, seasons: int, k_ar_diff: Any) -> Calendar | None:

@@ -22,7 +22,11 @@ from pm_bvecm.support import dims
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved."""
+    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved.
+
+    ``beta`` has a list of terms for each given relation. ``restrictions`` are those of
+    `Fit.test_restrictions`, in words.
+    """
 
     method: str
     rank: int | None
@@ -36,11 +40,19 @@ class Settings:
     random_seed: int
     options: Options
     fdr: float | None = None
+    beta: list[list[dict[str, float]]] | None = None
+    restrictions: list[str] | None = None
 
-    def terms(self, exog: pd.DataFrame | None, calendar: Calendar | None) -> Terms:
-        """Return the deterministic terms joined with ``exog``."""
-        values = None if exog is None else exog.to_numpy()
-        return Terms(self.deterministic, self.seasons, values, calendar)
+    def terms(
+        self,
+        exog: pd.DataFrame | None,
+        calendar: Calendar | None,
+        exog_coint: pd.DataFrame | None,
+    ) -> Terms:
+        """Return the deterministic terms joined with the other regressors."""
+        outside, inside = (None if x is None else x.to_numpy() for x in (exog, exog_coint))
+        names = () if exog_coint is None else tuple(map(str, exog_coint.columns))
+        return Terms(self.deterministic, self.seasons, outside, calendar, inside, names)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +66,7 @@ class Record:
     seconds: float
     estimate: Estimate
     calendar: Calendar | None = None
+    exog_coint: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -70,7 +83,7 @@ class Record:
     @cached_property
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
-        terms = self.settings.terms(self.exog, self.calendar)
+        terms = self.settings.terms(self.exog, self.calendar, self.exog_coint)
         return System(self.levels.to_numpy(), terms, self.estimate.lags)
 
     @cached_property
@@ -107,6 +120,11 @@ class Record:
     def series(self) -> pd.Index:
         """The names of the series."""
         return self.levels.columns.rename(dims.SERIES)
+
+    @property
+    def inside_names(self) -> list[str]:
+        """The names of the terms inside the relations."""
+        return list(self.system.terms.inside_columns(self.system.rows[:1]))
 
     @property
     def logged(self) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from pm_bvecm.record import Record, Settings
 
 if TYPE_CHECKING:
     import xarray as xr
+
+    from pm_bvecm.inference.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,7 +186,7 @@ class Fit:
     def spreads(self) -> pd.DataFrame:
         """Time by relation: the error-correction term that acts on the next row's change.
 
-        It includes any constant or trend that is restricted to the relations.
+        It includes any constant, trend or ``exog_coint`` inside the relations.
         """
         return tables.spreads(self.record)
 
@@ -466,7 +468,13 @@ class Fit:
         return rank_sensitivity(self.record, priors, random_seed, errors, progressbar)
 
     def forecast(
-        self, steps: int, *, exog: Any = None, posterior: Any = None, random_seed: int | None = 0
+        self,
+        steps: int,
+        *,
+        exog: Any = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+        exog_coint: Any = None,
     ) -> xr.DataArray:
         """Simulate one future for each posterior draw of the parameters.
 
@@ -482,6 +490,8 @@ class Fit:
             default the former is called. The shocks have its tails, and its volatility runs on.
         random_seed
             Seeds the shocks, and that call.
+        exog_coint
+            As ``exog``, for the regressors inside the relations. Each row acts on the next step.
 
         Returns
         -------
@@ -499,7 +509,7 @@ class Fit:
         """
         from pm_bvecm.dynamics.forecast import forecast
 
-        return forecast(self.record, steps, exog, posterior, random_seed)
+        return forecast(self.record, steps, exog, posterior, random_seed, exog_coint)
 
     def irf(
         self,
@@ -585,6 +595,262 @@ class Fit:
         from pm_bvecm.dynamics.responses import fevd
 
         return fevd(self.record, steps, kind, shocks, responses, posterior, random_seed)
+
+    def rank_table(
+        self, *, draws: int = 999, random_seed: int | None = 0, progressbar: bool = False
+    ) -> pd.DataFrame:
+        """Test each rank with Johansen's statistics and the wild bootstrap.
+
+        The model has this fit's terms, and its `k_ar_diff` lags of all series in all equations.
+        Read down the table, and take the first rank that is not rejected.
+
+        Parameters
+        ----------
+        draws
+            The most bootstrap panels for each rank. Large p-values take fewer.
+        random_seed
+            Seeds the bootstrap.
+        progressbar
+            Show progress on standard error.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By null rank: ``eigenvalue``, ``trace``, ``trace_p``, ``max_eigen`` and ``max_eigen_p``.
+            Among over 40 series, p-values end at the first rank that both tests keep at 10%.
+
+        References
+        ----------
+        Cavaliere, Rahbek and Taylor (2014), Econometric Reviews 33, 606-650.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> fit = bv.fit(bv.example("denmark"), k_ar_diff=1, deterministic="ci", seasons=4)
+        >>> fit.rank_table()["trace"].round(1).tolist()
+        [49.1, 19.1, 8.7, 2.4]
+        """
+        from pm_bvecm.inference.ranks import rank_table
+
+        return rank_table(self.record, draws, random_seed, progressbar)
+
+    def lag_table(self, max_lags: int | None = None) -> pd.DataFrame:
+        """Compare numbers of lagged changes, on the same rows, with no limit on the rank.
+
+        Parameters
+        ----------
+        max_lags
+            The highest ``k_ar_diff``. By default about the cube root of the rows, if they allow.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``k_ar_diff``: ``aic``, ``hqic``, ``bic`` and ``log_fpe``, for one observation. Less
+            is better, so ``idxmin()`` gives each criterion's choice.
+
+        References
+        ----------
+        Lütkepohl (2005), New Introduction to Multiple Time Series Analysis, sections 4.3 and 8.1.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> int(bv.fit(bv.example("denmark"), seasons=4).lag_table()["bic"].idxmin())
+        0
+        """
+        from pm_bvecm.inference.ranks import lag_table
+
+        return lag_table(self.record, max_lags)
+
+    def test_restrictions(
+        self,
+        zero: Any = None,
+        known: Any = None,
+        weakly_exogenous: Any = None,
+        *,
+        relations: Any = None,
+        draws: int = 999,
+        random_seed: int | None = 0,
+    ) -> Verdict:
+        """Test restrictions on the relations and the loadings, by their likelihood ratio.
+
+        The alternative is Johansen's model of all series, with this fit's rank, terms and
+        `k_ar_diff`. Whatever a search set to zero is free again. Weights go by the names of the
+        series, "constant" or "trend" if these are inside the relations, and ``exog_coint``.
+
+        Parameters
+        ----------
+        zero
+            Sums of weights that are zero in every relation: ``[{"a": 1, "b": 1}]`` says that a's
+            weight is minus b's, and ``["c"]`` that c is in no relation.
+        known
+            Relations with all their series' weights: ``[{"c": 1, "d": -1}]``. Terms inside the
+            relations are free unless they are named.
+        weakly_exogenous
+            Series that adjust to no relation.
+        relations
+            Relations that each have their own form, written as for ``fit(beta=...)``. They must be
+            identified. Any further relations are unrestricted.
+        draws, random_seed
+            The most bootstrap panels, and their seed.
+
+        Returns
+        -------
+        Verdict
+            With ``statistic``, ``df``, ``p_value``, ``bootstrap_p_value``, and the restricted
+            ``fit``. In short samples, or with changing volatility, trust the bootstrap.
+
+        References
+        ----------
+        Johansen (1995), Likelihood-Based Inference in Cointegrated VAR Models, chapters 7 and 8.
+        Boswijk, Cavaliere, Rahbek and Taylor (2016), Journal of Econometrics 192, 64-85.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> fit = bv.fit(bv.example("denmark"), rank=1, k_ar_diff=1, deterministic="ci", seasons=4)
+        >>> test = fit.test_restrictions(zero=[{"lrm": 1, "lry": 1}, {"ibo": 1, "ide": 1}])
+        >>> round(test.statistic, 2), test.df, round(test.p_value, 2)
+        (0.93, 2, 0.63)
+        """
+        from pm_bvecm.inference.restrictions import test_restrictions
+
+        verdict = test_restrictions(
+            self.record, zero, known, weakly_exogenous, relations, draws, random_seed
+        )
+        return replace(verdict, fit=Fit(verdict.fit))
+
+    def test_causality(
+        self, caused: Any, causing: Any = None, *, draws: int = 999, random_seed: int | None = 0
+    ) -> Verdict:
+        """Test whether the past of some series helps to predict others (Granger causality).
+
+        Parameters
+        ----------
+        caused, causing
+            A series or several. By default, all others are the causing ones.
+        draws, random_seed
+            The bootstrap's draws, and their seed.
+
+        Returns
+        -------
+        Verdict
+            With an F ``statistic``, its two ``df`` and ``p_value`` as in statsmodels, and a
+            ``bootstrap_p_value`` that allows for changing volatility.
+
+        References
+        ----------
+        Dolado and Lütkepohl (1996), Econometric Reviews 15, 369-386.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> bv.fit(bv.example("pairs")[["y6", "y14"]]).test_causality("y14").p_value < 0.001
+        True
+        """
+        from pm_bvecm.inference.causality import test_causality
+
+        return test_causality(self.record, caused, causing, draws, random_seed)
+
+    def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
+        """Test the residuals for whiteness, normality and ARCH, and the series for causality.
+
+        Parameters
+        ----------
+        lags
+            The lags in the tests of whiteness and ARCH; by default 10, if the rows allow.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``statistic``, ``df`` and an asymptotic ``p_value``, by test and series. A small p-value
+            speaks against whiteness and normality, and for ARCH and causality. The series "(all)"
+            is the joint test. Joint and causal tests are left out when the rows are too few, and
+            causal ones among over 40 series.
+
+        References
+        ----------
+        Lütkepohl (2005), New Introduction to Multiple Time Series Analysis, sections 7.6 and 8.4.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> bv.fit(bv.example("denmark")).diagnostics().index.unique("test").tolist()
+        ['whiteness', 'normality', 'ARCH', 'caused by others', 'causes others']
+        """
+        from pm_bvecm.inference.diagnostics import diagnostics
+
+        return diagnostics(self.record, lags)
+
+    def common_trends(
+        self, *, posterior: Any = None, prob: float = 0.9, random_seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Split each series into a permanent part and a transitory one.
+
+        The transitory part is ``alpha (beta' alpha)^-1`` times the spreads, less their means. The
+        permanent part is the rest: the common trends, which no spread drives in the long run.
+
+        Parameters
+        ----------
+        posterior, random_seed
+            As in `forecast`.
+        prob
+            The probability of the central intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By time, in the units of `data`. Its columns go by part ("permanent", "transitory"),
+            statistic (the fit's "estimate"; the posterior's "median", "low", "high") and series.
+
+        References
+        ----------
+        Gonzalo and Granger (1995), Journal of Business and Economic Statistics 13, 27-35.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> parts = bv.fit(bv.example("pairs")[["y6", "y14"]]).common_trends()
+        >>> parts["permanent"]["estimate"].shape
+        (501, 2)
+        """
+        from pm_bvecm.inference.trends import common_trends
+
+        return common_trends(self.record, posterior, prob, random_seed)
+
+    def price_discovery(
+        self, *, posterior: Any = None, prob: float = 0.9, random_seed: int | None = 0
+    ) -> pd.DataFrame:
+        """Say which of several prices of one asset leads. They must share a single trend.
+
+        Parameters
+        ----------
+        posterior, prob, random_seed
+            As in `common_trends`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The fit's ``estimate`` and the posterior's ``median``, ``low`` and ``high``, by quantity
+            and series. The "component share" is a price's weight in the trend; it can leave 0 to 1
+            when a price moves away from the others. The "least" and "most information share" bound
+            its shocks' part in the trend's variance, over the orders of the series.
+
+        References
+        ----------
+        Gonzalo and Granger (1995), Journal of Business and Economic Statistics 13, 27-35.
+        Hasbrouck (1995), Journal of Finance 50, 1175-1199.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> shares = bv.fit(bv.example("pairs")[["y6", "y14"]]).price_discovery()
+        >>> shares.loc["component share", "median"].idxmax()
+        'y6'
+        """
+        from pm_bvecm.inference.trends import price_discovery
+
+        return price_discovery(self.record, posterior, prob, random_seed)
 
     def portfolios(self, *, all_runs: bool = False) -> pd.DataFrame:
         """Return independent non-zero rows of Pi as portfolios.

@@ -135,6 +135,8 @@ def headline(record: Record) -> list[str]:
     settings, lags, index = record.settings, record.estimate.lags, record.levels.index
     found = f"Rank {record.rank}" + (" (fixed)" if settings.rank is not None else "")
     parts = [f"Method {settings.method}"]
+    if settings.beta or settings.restrictions:
+        found, parts = f"Rank {record.rank}", ["Given relations" if settings.beta else "Restricted"]
     if record.estimate.evidence is not None:
         parts[0] += f" at {error_rate(record)}"
     parts.append(f"k_ar_diff={lags.order}" + (" (own lags)" if lags.own.any() else ""))
@@ -142,6 +144,7 @@ def headline(record: Record) -> list[str]:
     extras = {
         f"seasons={settings.seasons}": settings.seasons,
         "with exog": record.exog is not None,
+        "with exog_coint": record.exog_coint is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
         in_logs(settings.log): settings.log,
         "Johansen's estimates": not settings.sparse,
@@ -186,6 +189,21 @@ def _trend_stationary(record: Record) -> list[Any]:
     return list(record.series[vecm.pivots[as_well & (np.count_nonzero(vecm.beta, axis=0) > 1)]])
 
 
+def _imposed(record: Record) -> list[str]:
+    """Say what was imposed, and which given relations the data do not bear out."""
+    if record.settings.restrictions:
+        return [printable(f"Imposed: {'; '.join(record.settings.restrictions)}.")]
+    if record.vecm.imposed is None:
+        return []
+    said = [
+        "Half-lives are in rows of the data. A p-value is against the null that the relation does "
+        "not revert. It pays for no search, so it holds only for a relation chosen beforehand."
+    ]
+    if len(weak := record.relation_names[record.vecm.imposed.p_values > 0.05]):
+        said.append(f"The data do not show that these revert: {', '.join(weak)}.")
+    return said
+
+
 def notes(record: Record) -> list[str]:
     """Say what a reader must know beside the numbers."""
     said, method, ranks = [], record.settings.method, record.rank_draws
@@ -193,7 +211,8 @@ def notes(record: Record) -> list[str]:
         said.append(
             "No long-run relation was found. Slow adjustment can hide one in a short sample."
         )
-    if record.rank == record.n_series and record.settings.rank is None:
+    said += _imposed(record)
+    if record.rank == record.n_series and record.settings.rank is None and not record.settings.beta:
         said.append("At full rank every series is stationary, so there is no trend to share.")
     if record.rank and record.estimate.evidence is not None and record.settings.sparse:
         errors = "The p-values allow for the whole search."

@@ -10,6 +10,7 @@ from pm_bvecm.data.logs import written
 from pm_bvecm.record import Record
 
 MAX_TERMS = 8
+_TERMS = {"constant": "", "trend": "t"}
 ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
 
 
@@ -17,11 +18,14 @@ def _equation(record: Record, weights: Array, pivot: int, inside: dict[str, floa
     """Write weights as a sum, the pivot first and then the series that matter most."""
     shares, log = np.abs(weights) * record.system.level_norms, record.settings.log
     others = [i for i in np.argsort(-shares, kind="stable") if weights[i] and i != pivot]
+    if record.vecm.imposed is not None:  # a theory reads best in the data's own order
+        others[: MAX_TERMS - 1] = sorted(others[: MAX_TERMS - 1])
     terms = [(written(record.series[i], log), weights[i]) for i in others[: MAX_TERMS - 1]]
-    terms += [({"constant": "", "trend": "t"}[name], value) for name, value in inside.items()]
+    terms += [(_TERMS.get(name, name), value) for name, value in inside.items() if value]
     text = written(record.series[pivot], log)
     for name, weight in terms:
-        text += f" {'-' if weight < 0 else '+'} {abs(weight):.4g} {name}".rstrip()
+        size = "" if abs(weight) == 1 and name and record.vecm.imposed else f"{abs(weight):.4g} "
+        text += f" {'-' if weight < 0 else '+'} {size}{name}".rstrip()
     hidden = len(others) - MAX_TERMS + 1
     return f"{text} + ... ({hidden} more series)" if hidden > 0 else text
 
@@ -45,10 +49,11 @@ def spreads(record: Record) -> pd.DataFrame:
 def relations(record: Record) -> pd.DataFrame:
     """Return a row for each relation."""
     vecm, evidence = record.vecm, record.estimate.evidence
-    names = list(record.system.terms.inside_columns(np.arange(1)))
+    names = record.inside_names
     pull = np.abs(vecm.alpha) / record.estimate.basis.scale[:, None]
     # Johansen's relations are a rotation of the search's, so no p-value belongs to any one of them.
     tested = evidence is not None and record.settings.sparse
+    given = np.full(record.rank, np.nan) if vecm.imposed is None else vecm.imposed.p_values
     exact = are_identities(record.system, vecm.beta)
     closes = vecm.adjusts & (vecm.alpha * vecm.beta < 0)
     rows = [
@@ -59,7 +64,7 @@ def relations(record: Record) -> pd.DataFrame:
             "kind": _kind(int(np.count_nonzero(weights)), exact[j]),
             "adjusts": [record.series[i] for i in np.argsort(-pull[:, j]) if closes[i, j]],
             "half_life": vecm.half_life[j],
-            "p_value": evidence.p_values[j] if evidence and tested else np.nan,
+            "p_value": evidence.p_values[j] if evidence and tested else given[j],
             "q_value": evidence.step_q_value[j] if evidence and tested else np.nan,
         }
         for j, weights in enumerate(vecm.beta.T)

@@ -29,6 +29,33 @@ AMPLE_ROWS = 10
 
 
 @dataclass(frozen=True)
+class Imposed:
+    """What is left to estimate when the user gives relations or restrictions.
+
+    Attributes
+    ----------
+    directions, free
+        Ways in which weights may move, as columns with the inside terms as last rows, and which
+        relations may move in each. A direction's first entry that is not 0 is 1, and no other
+        direction of the same relation has any weight there.
+    may_adjust
+        Flags for the series that are not weakly exogenous.
+    p_values
+        For each given relation, against the null that it does not revert.
+    """
+
+    directions: Array
+    free: Array
+    may_adjust: Array
+    p_values: Array
+
+    @property
+    def leads(self) -> Array:
+        """The row of each direction's 1."""
+        return (self.directions != 0).argmax(axis=0)
+
+
+@dataclass(frozen=True)
 class Vecm:
     """Point estimates of ``dY = alpha (beta' Y + inside' d) + Gamma lags + outside' z + e``.
 
@@ -44,6 +71,7 @@ class Vecm:
     outside: Array
     gamma: Array
     half_life: Array
+    imposed: Imposed | None = None
 
 
 def free_loadings(changes: Array, spreads: Array) -> tuple[Array, Array]:

@@ -52,19 +52,35 @@ def free_weights(system: System, vecm: Vecm) -> Array:
     return np.vstack([free, np.ones(vecm.inside.shape, bool)])
 
 
+def free_directions(system: System, vecm: Vecm) -> tuple[Array, Array]:
+    """Return the ways in which the weights were free to move, and which relations in each.
+
+    Unless something is imposed these are single weights, and only those that are free somewhere.
+    """
+    if vecm.imposed is not None:
+        return vecm.imposed.directions, vecm.imposed.free
+    free = free_weights(system, vecm)
+    rows = np.flatnonzero(free.any(axis=1))
+    return (np.arange(len(free))[:, None] == rows).astype(float), free[rows]
+
+
 def count_parameters(system: System, vecm: Vecm) -> int:
     """Count the estimated coefficients and the distinct entries of the covariance."""
     lags = vecm.gamma.size if system.lags.full else system.lags.own.sum()
-    long_run = np.count_nonzero(vecm.alpha) + free_weights(system, vecm).sum()
+    long_run = np.count_nonzero(vecm.alpha) + free_directions(system, vecm)[1].sum()
     return int(long_run + lags + vecm.outside.size + system.n_series * (system.n_series + 1) // 2)
 
 
-def _deviations(information: Array) -> Array:
-    """Return the roots of the inverse's diagonal, or NaN if the matrix is singular."""
+def _inverse_root(information: Array) -> Array:
+    """Return a matrix whose rows have the inverse as their cross products; NaN if singular."""
     size = np.sqrt(np.diag(information))
     with np.errstate(all="ignore"):
         values, vectors = np.linalg.eigh(np.nan_to_num(information / size / size[:, None]))
-        return np.sqrt(vectors**2 @ np.where(values > 1e-14, 1 / values, np.nan)) / size
+        return vectors * np.where(values > 1e-14, values**-0.5, np.nan) / size[:, None]
+
+
+def _deviations(information: Array) -> Array:
+    return column_norms(_inverse_root(information).T)
 
 
 def _parts(system: System, vecm: Vecm) -> tuple[Array, Array, Array]:
@@ -90,12 +106,16 @@ def loading_errors(system: System, vecm: Vecm) -> Array:
 
 def weight_errors(system: System, vecm: Vecm) -> Array:
     """Return beta's standard errors, given its fixed weights (Lütkepohl, 2005, section 7.2.3)."""
-    free = free_weights(system, vecm)
-    found = np.where(free, np.nan, 0.0)
+    directions, free = free_directions(system, vecm)
+    found = np.where((directions != 0) @ free, np.nan, 0.0)
     levels, involved, errors = _parts(system, vecm)
     if free.sum() <= MAX_JOINT_WEIGHTS and 2 * len(involved) <= len(errors):
-        rows, columns = np.nonzero(free)
+        (ways, columns), levels = np.nonzero(free), levels @ directions
         pull = vecm.alpha[involved].T @ precision_of(errors) @ vecm.alpha[involved]
-        gram = levels[:, rows].T @ levels[:, rows]
-        found[free] = _deviations(gram * pull[np.ix_(columns, columns)])
+        root = _inverse_root(
+            (levels.T @ levels)[np.ix_(ways, ways)] * pull[np.ix_(columns, columns)]
+        )
+        for relation, moves in enumerate(np.isnan(found.T)):
+            own = columns == relation
+            found[moves, relation] = column_norms((directions[moves][:, ways[own]] @ root[own]).T)
     return found[: system.n_series]

@@ -25,6 +25,8 @@ class Terms:
         Further regressors, with a row for each row of the panel.
     calendar
         Where the rows fall among the seasons, if they skip periods.
+    exog_coint, coint_names
+        Regressors that enter the relations, lagged like the levels, and their names.
 
     Examples
     --------
@@ -37,6 +39,8 @@ class Terms:
     seasons: int = 0
     exog: Array | None = None
     calendar: Calendar | None = None
+    exog_coint: Array | None = None
+    coint_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         code = self.deterministic
@@ -76,6 +80,9 @@ class Terms:
             columns["constant"] = np.ones(len(rows))
         if "li" in self.deterministic:
             columns["trend"] = rows.astype(float)
+        for number, values in enumerate(() if self.exog_coint is None else self.exog_coint.T):
+            name = self.coint_names[number] if self.coint_names else f"z{number + 1}"
+            columns[name] = values[np.maximum(rows - 1, 0)]
         return columns
 
     def outside(self, rows: Array) -> Array:

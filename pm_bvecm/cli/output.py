@@ -28,7 +28,7 @@ def json_number(value: float) -> float | None:
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
-    inside = list(fit.record.system.terms.inside_columns(np.arange(1)))
+    inside = fit.record.inside_names
     relations = [
         {
             "name": name,

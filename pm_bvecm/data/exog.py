@@ -15,16 +15,21 @@ from pm_bvecm.data.time.index import row_labels
 from pm_bvecm.data.time.parsing import parse_dates
 from pm_bvecm.support.text import when
 
+#: How the columns of an array are named.
+_PREFIX = {"exog": "x", "exog_coint": "z"}
+
 
 def _has_labels(table: Any) -> bool:
     return isinstance(table, pd.DataFrame | pd.Series) or bool(getattr(table, "indexes", None))
 
 
-def aligned_exog(exog: Any, data: Any, panel: pd.DataFrame) -> pd.DataFrame | None:
+def aligned_exog(
+    exog: Any, data: Any, panel: pd.DataFrame, what: str = "exog"
+) -> pd.DataFrame | None:
     """Return the rows of ``exog`` that go with ``panel``, which is ``data`` after any cleaning."""
     if exog is None:
         return None
-    frame = as_panel(exog, "exog", "x")
+    frame = as_panel(exog, what, _PREFIX[what])
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # said once already
         original = row_labels(as_frame(data, "data", "y").index, "data")
     ours, theirs = TimeAxis(original), TimeAxis(frame.index)
@@ -34,45 +39,45 @@ def aligned_exog(exog: Any, data: Any, panel: pd.DataFrame) -> pd.DataFrame | No
         undated, by_label = original if ours.dates is None else frame.index, False
         if undated.dtype.kind == "O":
             raise InputError(
-                f"exog cannot be matched to the data: labels like {listed(undated[:1])} are not "
-                "understood as dates. Give both the same index, or pass exog as an array."
+                f"{what} cannot be matched to the data: labels like {listed(undated[:1])} are not "
+                "understood as dates. Give both the same index, or pass it as an array."
             )
     if not by_label and len(frame) != len(original):
-        raise InputError(f"exog has {len(frame)} rows, but the data has {len(original)}.")
-    rows = TimeAxis(panel.index).rows_in(theirs if by_label else ours, "exog")
+        raise InputError(f"{what} has {len(frame)} rows, but the data has {len(original)}.")
+    rows = TimeAxis(panel.index).rows_in(theirs if by_label else ours, what)
     values = np.vstack([frame.to_numpy(), np.full(frame.shape[1], np.nan)])[rows]
     frame = pd.DataFrame(values, panel.index, frame.columns)
     bad = ~np.isfinite(frame)
     if bad.any(axis=None):
         raise InputError(
-            f"exog has no finite value for {listed(list(frame.columns[bad.any()]))} at "
+            f"{what} has no finite value for {listed(list(frame.columns[bad.any()]))} at "
             f"{bad.any(axis=1).sum()} of the data's {len(frame)} rows, first at "
             f"{when(bad.any(axis=1).idxmax())}."
         )
     return frame
 
 
-def future_exog(exog: Any, past: pd.DataFrame, steps: int) -> pd.DataFrame:
+def future_exog(exog: Any, past: pd.DataFrame, steps: int, what: str) -> pd.DataFrame:
     """Return the next ``steps`` rows, with their columns in the order of ``past``."""
     wanted = f"the next {steps} rows of {listed(list(past.columns))}"
     if exog is None:
-        raise InputError(f"The model has exog, so the forecast needs exog= with {wanted}.")
-    table = as_frame(exog, "exog", "x")
-    future = as_panel(table.set_axis(_settled(table.index, past.index)), "exog", "x")
+        raise InputError(f"The model has {what}, so the forecast needs {what}= with {wanted}.")
+    table = as_frame(exog, what, _PREFIX[what])
+    future = as_panel(table.set_axis(_settled(table.index, past.index)), what, _PREFIX[what])
     named = isinstance(exog, pd.DataFrame) or (
         _has_labels(exog) and exog.ndim == 2 and not isinstance(table.columns, pd.RangeIndex)
     )
-    unnamed_before = list(past.columns) == [f"x{n + 1}" for n in range(past.shape[1])]
+    unnamed_before = list(past.columns) == [f"{_PREFIX[what]}{n + 1}" for n in range(past.shape[1])]
     if named and set(future.columns) == set(past.columns):
         future = future[past.columns]
     elif named and (isinstance(exog, pd.DataFrame) or not unnamed_before):
         raise InputError(
-            f"exog must hold {wanted}; its columns are {listed(list(future.columns))}."
+            f"{what} must hold {wanted}; its columns are {listed(list(future.columns))}."
         )
     if future.shape != (steps, past.shape[1]):
-        raise InputError(f"exog must hold {wanted}; its shape is {future.shape}.")
+        raise InputError(f"{what} must hold {wanted}; its shape is {future.shape}.")
     if not np.isfinite(future).all(axis=None):
-        raise InputError("exog has missing or infinite values.")
+        raise InputError(f"{what} has missing or infinite values.")
     return future
 
 

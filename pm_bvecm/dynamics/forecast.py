@@ -42,7 +42,7 @@ def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -
 
 
 def forecast(
-    record: Record, steps: int, exog: Any, posterior: Any, random_seed: int | None
+    record: Record, steps: int, exog: Any, posterior: Any, random_seed: int | None, exog_coint: Any
 ) -> xr.DataArray:
     """See `Fit.forecast`."""
     check_count("steps", steps, 1)
@@ -51,7 +51,7 @@ def forecast(
         f"A forecast of {record.n_series} series over {steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
-    terms, future = _future(record, exog, steps)
+    terms, future = _future(record, exog, steps, exog_coint)
     parameters, coords = parameters_for(record, posterior, random_seed)
     rng = np.random.default_rng(random_seed)
     paths = np.empty((len(parameters), steps, record.n_series))
@@ -90,20 +90,28 @@ def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random
         )
 
 
-def _future(record: Record, exog: Any, steps: int) -> tuple[Terms, pd.Index | None]:
+def _future(
+    record: Record, exog: Any, steps: int, exog_coint: Any = None
+) -> tuple[Terms, pd.Index | None]:
     """Return the terms carried on, and the next rows' labels. Dated exog can skip holidays."""
-    terms, axis = record.system.terms, record.axis
-    if record.exog is None:
-        if exog is not None:
-            raise InputError("exog was given, but the model was fitted without it.")
+    terms, axis, dated = record.system.terms, record.axis, None
+    for what, given in (("exog", exog), ("exog_coint", exog_coint)):
+        if (past := getattr(record, what)) is None:
+            if given is not None:
+                raise InputError(f"{what} was given, but the model was fitted without it.")
+            continue
+        future = future_exog(given, past, steps, what)
+        values: dict[str, Any] = {what: np.vstack([past, future])}
+        terms = replace(terms, **values)
+        if axis.dates is not None and (own := TimeAxis(future.index)).dates is not None:
+            before, dated = dated, axis.continued_by(own, what)
+            if before is not None and not before[0].equals(dated[0]):
+                raise InputError("exog and exog_coint must have the same dates.")
+    if dated is None:
         return terms, axis.following(steps)
-    future = future_exog(exog, record.exog, steps)
-    terms, given = replace(terms, exog=np.vstack([record.exog, future])), TimeAxis(future.index)
-    if axis.dates is None or given.dates is None:
-        return terms, axis.following(steps)
-    dates, ahead = axis.continued_by(given, "exog")
+    dates, ahead = dated
     if axis.suits_seasons(terms.seasons) and ahead[-1] > steps:
-        past = terms.calendar or Calendar(np.arange(len(axis.index)), np.empty((0, 2), int))
-        periods = np.r_[past.periods, past.periods[-1] + ahead]
-        terms = replace(terms, calendar=replace(past, periods=periods))
+        calendar = terms.calendar or Calendar(np.arange(len(axis.index)), np.empty((0, 2), int))
+        periods = np.r_[calendar.periods, calendar.periods[-1] + ahead]
+        terms = replace(terms, calendar=replace(calendar, periods=periods))
     return terms, dates

@@ -48,6 +48,12 @@ def fingerprints(record: Record) -> dict[str, str]:
     model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
     if record.calendar is not None:
         model += record.calendar.periods.astype("<i8").tobytes()
+    if (imposed := record.vecm.imposed) is not None:
+        model += (
+            imposed.directions.tobytes() + imposed.free.tobytes() + imposed.may_adjust.tobytes()
+        )
+    if record.exog_coint is not None:
+        model += record.exog_coint.to_numpy().tobytes()
     contents = {
         "fit": b"".join(part.tobytes() for part in parts) + model,
         "exog": b"" if exog is None else exog.tobytes(),

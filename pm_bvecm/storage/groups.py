@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from map_em.options import Options
 from map_em.spike_slab.algorithm1 import RankPath
 from map_em.spike_slab.algorithm2 import Ensemble
 from map_em.spike_slab.em import Mode
-from map_em.vecm.loadings import Vecm
+from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
 from pm_bvecm.record import Record, Settings
@@ -108,6 +108,13 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
         },
     ),
 }
+_COINT = "exog_coint_series"
+_IMPOSED = {
+    "directions": ("weight", "direction"),
+    "free": ("direction", RELATION),
+    "may_adjust": (SERIES,),
+    "p_values": (RELATION,),
+}
 
 
 def coordinates(record: Record) -> dict[str, Any]:
@@ -128,7 +135,7 @@ def coordinates(record: Record) -> dict[str, Any]:
         RELATION: np.array(record.relation_names, str),
         LAG: np.arange(1, record.estimate.lags.order + 1),
         TERM: np.array(terms, str),
-        INSIDE_TERM: np.array(list(system.terms.inside_columns(system.rows)), str),
+        INSIDE_TERM: np.array(record.inside_names, str),
     }
 
 
@@ -154,6 +161,11 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     if record.exog is not None:
         variables["constant_data"]["exog"] = ((TIME, EXOG), record.exog.to_numpy())
         coords[EXOG] = labels.storable(record.exog.columns)
+    if record.exog_coint is not None:
+        variables["constant_data"]["exog_coint"] = ((TIME, _COINT), record.exog_coint.to_numpy())
+        coords[_COINT] = labels.storable(record.exog_coint.columns)
+    if (imposed := record.vecm.imposed) is not None:
+        variables["imposed"] = {k: (dims, getattr(imposed, k)) for k, dims in _IMPOSED.items()}
     if record.calendar is not None:
         variables["constant_data"] |= {
             "period": ((TIME,), record.calendar.periods),
@@ -185,6 +197,9 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         for attribute, (kind, group, layout) in _PARTS.items()
         if group in groups
     }
+    if "imposed" in groups:
+        imposed = Imposed(**{name: groups["imposed"][name].to_numpy() for name in _IMPOSED})
+        parts["vecm"] = replace(parts["vecm"], imposed=imposed)
     constant, observed = groups["constant_data"], groups["observed_data"]
     lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
     index = labels.restore(observed[TIME].to_numpy(), json.loads(attrs["time_index"]))
@@ -203,4 +218,5 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         Calendar(constant["period"].to_numpy(), constant["unusual_seasons"].to_numpy())
         if "period" in constant
         else None,
+        frame(constant["exog_coint"]) if "exog_coint" in constant else None,
     )

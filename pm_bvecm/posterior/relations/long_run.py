@@ -37,10 +37,10 @@ class LongRun:
         place = spec.pivots, np.arange(self.rank)
         self.closing, self.closing_precision = (
             spec.loadings.mean[place],
-            spec.loadings.sd[place] ** -2,
+            spec.loadings.sd[place] ** -2 * spec.adjusts[spec.pivots],
         )
         self.loading_precision = spec.loadings.sd**-2
-        self.loading_precision[place] = 0
+        self.loading_precision[place] *= ~spec.adjusts[spec.pivots]
         alike: dict[bytes, list[int]] = {}
         for relation in np.flatnonzero(spec.free.any(axis=0)).tolist():
             alike.setdefault(spec.free[:, relation].tobytes(), []).append(relation)
@@ -126,14 +126,14 @@ class LongRun:
         new_alpha[:, :, relations] = alpha @ mixing.mT
         new_shift[:, rows[:, None], relations] += step[:, count:] @ np.linalg.inv(mixing)
         gain = self._log_prior(new_alpha, new_shift) - self._log_prior(self.alpha, self.shift)
-        gain += (alpha.shape[1] - len(rows) - count) * np.linalg.slogdet(mixing)[1]
+        gain += (self.spec.adjusts.sum() - len(rows) - count) * np.linalg.slogdet(mixing)[1]
         taken = gain > -self.rng.standard_exponential(len(gain))
         self.alpha[taken], self.shift[taken] = new_alpha[taken], new_shift[taken]
 
     def _log_prior(self, alpha: Array, shift: Array) -> Array:
         spec, beta = self.spec, self.spec.beta + shift
         closing = (alpha * (spec.exchange @ beta)).sum(axis=1)
-        squares = (alpha**2 * self.loading_precision).sum(axis=(1, 2))
+        squares = (alpha**2 * self.loading_precision)[:, spec.adjusts].sum(axis=(1, 2))
         squares += (closing - self.closing) ** 2 @ self.closing_precision
         squares += (beta[:, spec.free] - spec.weights.mean) ** 2 @ spec.weights.sd**-2
         return -squares / 2

@@ -142,10 +142,12 @@ def _shift(spec: Specification) -> Any:
 
 def _core_alpha(spec: Specification, beta: Any) -> Any:
     """Declare the loadings. A pivot's is what it takes to give its relation the speed drawn."""
-    drawn = pm.Normal("core_alpha", spec.loadings.mean, spec.loadings.sd, dims=(dims.CORE, SPREAD))
+    adjusts = spec.adjusts[:, None]  # the others' draws go unused, at a scale that suits NUTS
+    prior = spec.loadings.mean, np.where(adjusts, spec.loadings.sd, 1)
+    drawn = pm.Normal("core_alpha", *prior, dims=(dims.CORE, SPREAD))
     is_pivot = np.arange(len(spec.core))[:, None] == spec.pivots
     exchange = beta[spec.core] * np.outer(spec.units.scale[spec.core], spec.units.pivot)
-    others = drawn * ~is_pivot
+    others = drawn * (adjusts & ~is_pivot)
     own = (drawn - (exchange * others).sum(axis=0)) / (exchange * is_pivot).sum(axis=0)
     return others + own * is_pivot
 

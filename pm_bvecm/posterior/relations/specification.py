@@ -37,6 +37,8 @@ EXTRA_FREEDOM = 2
 VARIANCE_FLOOR = 1e-9
 #: A spread this small beside its series' shocks is an exact identity, with nothing to estimate.
 EXACT = 3e-4
+#: The prior deviation of a weakly exogenous series' loadings, which are then reported as zero.
+NO_LOADING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Normal:
 class Units:
     """What leads back to the data's units.
 
-    A change was divided by ``scale``. ``to_weights`` turns standardised weights of the ``used``
-    levels into those of all series and inside terms, times ``pivot``. ``to_terms`` and ``to_lags``
+    A change was divided by ``scale``. ``to_weights`` turns standardised weights into those of
+    all series and inside terms, times ``pivot``; each is named after a row in ``used``. ``to_terms`` and ``to_lags``
     turn coefficients of the shared regressors into those of unrestricted terms and of full lags.
     """
 
@@ -79,6 +81,8 @@ class Specification:
     exchange, pivots
         ``exchange @ beta`` weighs the core's changes into the spreads', and so gives the *speed*
         ``-beta' alpha``. ``pivots`` are the places in the core of the series whose weight is 1.
+    adjusts
+        Flags for the core series that are not weakly exogenous. A pivot that is has no speed.
     loadings
         The prior of alpha (core, relation). A pivot's entry is that of minus the speed instead.
     core_cov, outer_variance
@@ -95,6 +99,7 @@ class Specification:
     core: Array
     exchange: Array
     pivots: Array
+    adjusts: Array
     weights: Normal
     loadings: Normal
     core_cov: Array
@@ -125,10 +130,9 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     shared = np.hstack([root_rows * terms, *full])
 
     free, core = _pattern(record)
-    estimate = np.vstack([vecm.beta, vecm.inside])
-    used = np.flatnonzero((free | (estimate != 0)).any(axis=1))
-    levels, to_weights = _standard_levels(record, terms, used)
-    beta = np.linalg.solve(to_weights[used], estimate[used])
+    directions, estimate, free, used = _coordinates(record, free)
+    levels, standardise = _standard_levels(record, terms, directions, free)
+    to_weights, beta = directions @ standardise, np.linalg.solve(standardise, estimate)
     spreads = project_out(orthonormal_basis(shared), levels @ beta)
     floor = EXACT * np.abs(vecm.beta * scale[:, None]).max(axis=0)
     exact = column_norms(spreads) < floor * root_rows
@@ -147,6 +151,13 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     )
     speeds = _speed_prior(record, priors, pivot * np.sqrt(np.diag(gram)), exact)
     loadings.mean[pivots, relations], loadings.sd[pivots, relations] = -speeds.mean, speeds.sd
+    adjusts = np.ones(len(core), bool) if vecm.imposed is None else vecm.imposed.may_adjust[core]
+    loadings.mean[~adjusts], loadings.sd[~adjusts] = 0, NO_LOADING
+    if priors.half_life is not None and not adjusts[pivots].all():
+        raise InputError(
+            "A prior on half-lives needs each relation's weight of 1 on a series that adjusts. Put "
+            "the weakly exogenous series last."
+        )
     maps = block_diag(root_rows * to_terms, to_lags)
     units = Units(scale, used, to_weights, pivot, maps[: len(to_terms)], maps[len(to_terms) :])
     plain = project_out(orthonormal_basis(np.c_[shared, spreads]), changes[:, core])
@@ -154,14 +165,15 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
         changes=changes,
         levels=levels,
         beta=beta,
-        free=free[used],
+        free=free,
         shared=shared,
         lagged=lagged[:0] if system.lags.full else lagged,
         own_sd=(lag_sd[:, None] * system.lags.own)[: 0 if system.lags.full else None],
         core=core,
         exchange=scale[core, None] * to_weights[core],
         pivots=pivots,
-        weights=_weight_prior(record, priors, beta, free[used], units),
+        adjusts=adjusts,
+        weights=_weight_prior(record, priors, beta, free, units),
         loadings=loadings,
         core_cov=_thinner(shocks[:, core], plain * tame),
         outer_variance=(shocks[:, outer] ** 2).mean(axis=0) + VARIANCE_FLOOR * record.n_obs,
@@ -200,15 +212,40 @@ def _thinner(*estimates: Array) -> Array:
     return (covariance + covariance.T) / 2
 
 
-def _standard_levels(record: Record, terms: Array, used: Array) -> tuple[Array, Array]:
-    """Return the ``used`` levels with mean square 1, and the weights that make them."""
-    system = record.system
-    weights = np.zeros((record.n_series + len(record.vecm.inside), len(used)))
-    weights[used, np.arange(len(used))] = 1
-    if "ci" in system.terms.deterministic:  # centre all but the constant, on the constant
-        means = system.long_run_levels[:, used].mean(axis=0)
-        weights[record.n_series] = np.where(used == record.n_series, 1, -means)
-    levels = project_out(terms, system.long_run_levels @ weights)
+def _coordinates(record: Record, free: Array) -> tuple[Array, Array, Array, Array]:
+    """Write beta as directions times coefficients.
+
+    Returns both, flags for the free coefficients, and the row that names each direction. Unless
+    something is imposed, the directions are the single series and terms that are in use.
+    """
+    vecm, imposed = record.vecm, record.vecm.imposed
+    estimate = np.vstack([vecm.beta, vecm.inside])
+    if imposed is None:
+        used = np.flatnonzero((free | (estimate != 0)).any(axis=1))
+        return (
+            (np.arange(len(free))[:, None] == used).astype(float),
+            estimate[used],
+            free[used],
+            used,
+        )
+    moved, own = estimate[imposed.leads] * imposed.free, np.eye(record.rank)
+    return (
+        np.c_[estimate - imposed.directions @ moved, imposed.directions],
+        np.vstack([own, moved]),
+        np.vstack([own < 0, imposed.free]),
+        np.r_[vecm.pivots, imposed.leads],
+    )
+
+
+def _standard_levels(
+    record: Record, terms: Array, directions: Array, free: Array
+) -> tuple[Array, Array]:
+    """Return the levels in each direction with mean square 1, and the weights that make them."""
+    levels, weights = record.system.long_run_levels @ directions, np.eye(directions.shape[1])
+    for constant in np.flatnonzero((levels == 1).all(axis=0) & free.all(axis=1))[:1]:
+        # A constant that is free in all relations can take up the others' means.
+        weights[constant] = np.where(weights[constant], 1, -levels.mean(axis=0))
+    levels = project_out(terms, levels @ weights)
     sizes = column_norms(levels) / np.sqrt(len(levels))
     return levels / sizes, weights / sizes
 
@@ -243,7 +280,7 @@ def _weight_prior(record: Record, priors: Priors, beta: Array, free: Array, unit
 
 def weight_names(record: Record, rows: Array, columns: Array) -> list[tuple[str, Any]]:
     """Name entries of beta, with the inside terms as last rows, by relation and series."""
-    names = [*record.series, *record.system.terms.inside_columns(record.system.rows)]
+    names = [*record.series, *record.inside_names]
     return [(record.relation_names[j], names[i]) for i, j in zip(rows, columns, strict=True)]
 
 
@@ -252,7 +289,8 @@ def _pattern(record: Record) -> tuple[Array, Array]:
     vecm, n_obs = record.vecm, record.n_obs
     members = vecm.beta != 0
     few = all_may_adjust(record.system)
-    if not few and record.settings.sparse and (crowded := members.sum(axis=0) > n_obs / 2.5).any():
+    searched = record.settings.sparse and vecm.imposed is None
+    if not few and searched and (crowded := members.sum(axis=0) > n_obs / 2.5).any():
         members[:, crowded] = False
         warnings.warn(
             f"{crowded.sum()} relation(s) have too many series for {n_obs} observations to inform "

@@ -51,9 +51,9 @@ def weights(record: Record, spec: Specification, shift: Any) -> dict[str, Any]:
 
 
 def loadings(spec: Specification, core_alpha: Any) -> Any:
-    """Return alpha, which is zero outside the core."""
+    """Return alpha, which is zero outside the core and for weakly exogenous series."""
     to_alpha = np.zeros((len(spec.units.scale), len(spec.core)))
-    to_alpha[spec.core, np.arange(len(spec.core))] = spec.units.scale[spec.core]
+    to_alpha[spec.core, np.arange(len(spec.core))] = spec.units.scale[spec.core] * spec.adjusts
     return to_alpha @ core_alpha * spec.units.pivot
 
 

@@ -1,0 +1,84 @@
+"""How often the classical tests reject what is true, in short samples."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import pm_bvecm as bv
+from benchmarks.common import SEED
+from map_em.vecm.johansen import Reduced
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
+
+PANELS, ROWS, LEVEL = 500, 100, 0.05
+#: For each case: the deterministic code, and the drift that all series share.
+CASES = {"ci": ("ci", 0.0), "co, no drift": ("co", 0.0), "co": ("co", 0.3), "coli": ("coli", 0.3)}
+#: The relations are a - b and b - c, and d adjusts to neither.
+BETA = np.array([[1, -1, 0, 0], [0, 1, -1, 0]]).T
+ALPHA = np.array([[-0.3, 0.1, 0, 0], [0, -0.2, 0.2, 0]]).T
+TRUE = {
+    "zero": {"zero": [{"a": 1, "b": 1, "c": 1}]},
+    "known": {"known": [{"a": 1, "b": -1}]},
+    "weakly exogenous": {"weakly_exogenous": ["d"]},
+    "each its own": {"relations": [["a", "b"], ["b", "c"]]},
+}
+
+
+def panel(rng: np.random.Generator, drift: float, broken: bool) -> pd.DataFrame:
+    """Simulate four series of rank 2. In the last third, a break triples the shocks."""
+    shocks = rng.normal(size=(ROWS + 50, 4)) + 0.7 * rng.normal(size=(ROWS + 50, 1))
+    shocks[-ROWS // 3 :] *= 3 if broken else 1
+    levels, change = [np.zeros(4)], np.zeros(4)
+    for shock in shocks:
+        change = ALPHA @ BETA.T @ levels[-1] + 0.3 * change + drift + shock
+        levels.append(levels[-1] + change)
+    return pd.DataFrame(levels[-ROWS - 2 :], columns=list("abcd"))
+
+
+@cache
+def critical_values(code: str, drift: float) -> np.ndarray:
+    """Return the limiting trace and largest statistic for two trends, from long random walks."""
+    rng, found = np.random.default_rng(SEED), []
+    for _ in range(20):
+        walks = (drift + rng.normal(size=(500, 2000, 2))).cumsum(axis=1)
+        reduced = Reduced.of(System(walks[0], Terms(code), Lags.uniform(0, 2)), walks)
+        found.append(-reduced.n_obs * np.log1p(-reduced.eigenvalues()))
+    parts = np.concatenate(found)
+    return np.quantile([parts.sum(axis=1), parts[:, 0]], 1 - LEVEL, axis=1)
+
+
+def rejections(seed: int, code: str, drift: float, broken: bool) -> dict[tuple[str, str], bool]:
+    """Run each test on one panel."""
+    data = panel(np.random.default_rng(seed), drift, broken)
+    settings = {"k_ar_diff": 1, "deterministic": code, "random_seed": seed}
+    with warnings.catch_warnings(action="ignore"):
+        fit = bv.fit(data, rank=2, sparse=False, **settings)
+        row, found = fit.rank_table(draws=199, random_seed=seed).loc[2], {}
+        for name, limit in zip(("trace", "max_eigen"), critical_values(code, drift), strict=True):
+            found[name, "bootstrap"] = row[f"{name}_p"] <= LEVEL
+            found[name, "asymptotic"] = row[name] > limit
+        tests = {
+            k: fit.test_restrictions(**x, draws=199, random_seed=seed) for k, x in TRUE.items()
+        }
+        tests["causality"] = fit.test_causality("d", draws=199, random_seed=seed)
+        for name, test in tests.items():
+            found[name, "bootstrap"] = test.bootstrap_p_value <= LEVEL
+            found[name, "asymptotic"] = test.p_value <= LEVEL
+        for name, beta in (("given weights", {"a": 1, "d": -1}), ("given series", ["a", "d"])):
+            given = bv.fit(data, beta=beta, **settings)
+            found[name, "bootstrap"] = given.relations["p_value"].iloc[0] <= LEVEL
+    return found
+
+
+def test_sizes(seed: int = SEED, panels: int = PANELS) -> pd.DataFrame:
+    """Percent of true nulls rejected at 5%, with T = 100, without and with a break in volatility."""
+    cases = [(case, broken) for broken in (False, True) for case in CASES]
+    shares = {
+        ("break" if broken else "steady", case): pd.DataFrame(
+            [rejections(seed + n * panels + one, *CASES[case], broken) for one in range(panels)]
+        ).mean()
+        for n, (case, broken) in enumerate(cases)
+    }
+    return (100 * pd.DataFrame(shares)).round(1)

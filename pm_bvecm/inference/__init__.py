@@ -1,0 +1,1 @@
+"""Classical tests of a fit, and its common trends."""

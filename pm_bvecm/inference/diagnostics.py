@@ -1,0 +1,87 @@
+"""`Fit.diagnostics`: tests of the residuals and of causality, in one table."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.regression.linear_model import OLS
+from statsmodels.stats.diagnostic import acorr_ljungbox
+from statsmodels.tools import add_constant
+from statsmodels.tsa.tsatools import lagmat
+
+from map_em.arrays import Array, triangular_factor
+from map_em.errors import check_count
+from map_em.vecm.residuals import residuals
+from pm_bvecm.inference.causality import LevelsRegression
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims
+
+JOINT = "(all)"
+LAGS = 10
+#: Each series' causality is tested among at most this many.
+MOST_CAUSES = 40
+
+Row = tuple[str, Any, float, int, float]
+
+
+def diagnostics(record: Record, lags: int | None) -> pd.DataFrame:
+    """See `Fit.diagnostics`."""
+    order, n_obs = record.estimate.lags.order, record.n_obs
+    lags = max(min(LAGS, n_obs // 4), order + 2) if lags is None else lags
+    check_count("lags", lags, order + 2, max(n_obs // 2 - 1, order + 2))
+    errors = residuals(record.system, record.vecm)
+    rows = [*_joint(record, errors, lags), *_single(record, errors, lags), *_causal(record)]
+    table = pd.DataFrame(rows, columns=["test", dims.SERIES, "statistic", "df", "p_value"])
+    place = {name: n for n, name in enumerate(("whiteness", "normality", "ARCH"))}
+    table = table.sort_values("test", key=lambda x: x.map(place).fillna(3), kind="stable")
+    return table.set_index(["test", dims.SERIES])
+
+
+def _chi_square(test: str, series: Any, statistic: float, freedom: int) -> Row:
+    return test, series, float(statistic), freedom, float(stats.chi2.sf(statistic, freedom))
+
+
+def _whitened(errors: Array, by: Array) -> Array:
+    """Divide by the Cholesky factor of the cross products of ``by``."""
+    return np.linalg.solve(triangular_factor(by).T, errors.T).T * np.sqrt(len(errors))
+
+
+def _joint(record: Record, errors: Array, lags: int) -> Iterator[Row]:
+    """Yield the portmanteau and Jarque-Bera tests of Lütkepohl (2005, sections 8.4.1 and 8.4.2)."""
+    (n_obs, size), vecm, centred = errors.shape, record.vecm, errors - errors.mean(axis=0)
+    if n_obs < 2 * size + record.system.shared.shape[1]:
+        return
+    white = _whitened(centred, errors)
+    statistic = sum(((white[lag:].T @ white[:-lag]) ** 2).sum() for lag in range(1, lags + 1))
+    estimated = vecm.gamma.size if record.system.lags.full else record.system.lags.own.sum()
+    freedom = size**2 * lags - estimated - np.count_nonzero(vecm.alpha)
+    yield _chi_square("whiteness", JOINT, statistic / n_obs, int(freedom))
+    statistic = stats.jarque_bera(_whitened(centred, centred), axis=0).statistic.sum()
+    yield _chi_square("normality", JOINT, statistic, 2 * size)
+
+
+def _single(record: Record, errors: Array, lags: int) -> Iterator[Row]:
+    for name, own, order in zip(record.series, errors.T, record.estimate.lags.orders, strict=True):
+        own = own / own.std()
+        yield _chi_square("whiteness", name, acorr_ljungbox(own, [lags]).iloc[0, 0], lags - order)
+        yield _chi_square("normality", name, stats.jarque_bera(own).statistic, 2)
+        past, now = lagmat(own**2, lags, trim="both", original="sep")
+        yield _chi_square(
+            "ARCH", name, len(now) * OLS(now, add_constant(past)).fit().rsquared, lags
+        )
+
+
+def _causal(record: Record) -> Iterator[Row]:
+    if (
+        record.n_series > MOST_CAUSES
+        or (levels := LevelsRegression(record)).freedom <= record.n_series
+    ):
+        return
+    everyone = np.arange(record.n_series)
+    for test, turn in (("caused by others", 1), ("causes others", -1))[: 1 + (len(everyone) > 2)]:
+        for column, name in enumerate(record.series):
+            sides = everyone[[column]], np.delete(everyone, column)
+            statistic, freedom, p_value = levels.test(*sides[::turn])
+            yield test, name, statistic, freedom[0], p_value
