@@ -58,8 +58,9 @@ def _open_and_close(
         signs = np.sign(end - start)
         signs = signs[np.abs(signs) == 1]
         crosses = len(signs) > 3 and (signs[1:] != signs[:-1]).mean() > 0.2
-        if crosses and 0 < span < 8 * distance(end[1:], end[:-1]):
-            leads[first, last] = distance(start[1:], end[:-1]) / distance(end[1:], start[:-1])
+        backwards = distance(end[1:], start[:-1])
+        if crosses and 0 < span < 8 * distance(end[1:], end[:-1]) and backwards > 0:
+            leads[first, last] = distance(start[1:], end[:-1]) / backwards
     usual = (bounds[0] - 1, bounds[1] + 1)
     if bounds[1] == bounds[0] + 1 and leads.get(usual, np.inf) < 1.2:
         return usual
@@ -68,8 +69,15 @@ def _open_and_close(
 
 
 def _is_adjusted(column: Array, close: Array) -> bool:
-    """Say whether a column is the close times a factor that seldom changes."""
+    """Say whether a column is the close times a factor that seldom changes, and rises towards 1.
+
+    A market value is such a multiple too, but by a number of shares.
+    """
     with np.errstate(all="ignore"):
-        drifts, moves = (np.abs(np.diff(np.log(x))) for x in (column / close, close))
-    known = np.isfinite(drifts + moves)
-    return known.mean() > 0.5 and np.quantile(drifts[known], 0.8) < 0.03 * moves[known].mean()
+        factors, moves = np.log(column / close), np.abs(np.diff(np.log(close)))
+    known = np.isfinite(np.diff(factors) + moves)
+    if known.mean() < 0.5:
+        return False
+    steps, small = np.diff(factors)[known], 0.03 * moves[known].mean()
+    steady = np.quantile(np.abs(steps), 0.8) < small and steps.min() > -30 * small
+    return bool(steady and -3 < factors[1:][known][-1] < 1e-3)

@@ -46,7 +46,7 @@ def is_date_heading(text: str) -> bool:
     return len(text) < 40 and bool(DATE_HEADING.fullmatch(text))
 
 
-def _is_period(cell: Any) -> bool:
+def is_period(cell: Any) -> bool:
     """Say whether a cell is a date, or a year or month in bare digits."""
     text = as_text(cell)
     return looks_like_date(text) or (text.isdigit() and grain_of(text) is not None)
@@ -56,14 +56,23 @@ def _holds_dates(grid: Grid, column: int) -> bool:
     tail = grid.cells[len(grid.cells) // 3 :, column]
     some = sample(tail[tail != ""])
     if any(map(looks_like_date, some)):
-        return mostly(_is_period, tail) and len(set(some)) > (len(tail) > 2)
+        return mostly(is_period, tail) and len(set(some)) > (len(tail) > 2)
     named = any(map(is_date_heading, headings(grid, column)))
     if not (named or column == 0) or not mostly(looks_like_number, tail):
+        return False
+    if not named and not _runs_on(tail):
         return False
     numbers = np.array([c for c in pd.unique(tail)[:400] if looks_like_number(c)], object)
     digits = each(lambda cell: len(as_text(cell).partition(".")[0]), numbers)
     usual = numbers[digits == np.bincount(digits).argmax()]
     return coded_dates(usual, named=named) is not None
+
+
+def _runs_on(cells: Array) -> bool:
+    """Say whether numbers never repeat, or keep going one way. Prices in whole units do neither."""
+    numbers = pd.to_numeric(pd.Series(cells[:2000]), errors="coerce").dropna()
+    signs = np.sign(numbers.diff().dropna())
+    return numbers.is_unique or min((signs > 0).sum(), (signs < 0).sum()) < 0.1 * signs.abs().sum()
 
 
 def _is_other(grid: Grid, column: int) -> bool:
@@ -113,14 +122,14 @@ def are_distinct(cells: Array) -> bool:
 def dated_rows(cells: Array) -> Array:
     """Flag the cells of a date column that are dates."""
     in_text = any(map(looks_like_date, sample(cells[len(cells) // 3 :])))
-    return each(_is_period if in_text else _is_coded, cells)
+    return each(is_period if in_text else _is_coded, cells)
 
 
 def _is_coded(cell: Any) -> bool:
     return (
         not isinstance(cell, str)
         or bool(re.fullmatch(r"-?\d{4,}(\.\d*)?", cell))
-        or _is_period(cell)
+        or is_period(cell)
     )
 
 

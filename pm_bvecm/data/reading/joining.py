@@ -87,7 +87,7 @@ def _on_common_days(
             "where their dates are equal, though a month's or quarter's value may be its average."
         )
     elif isinstance(months := slow[0], Months):
-        periods = [months.calendar_periods(frame.index) for frame in frames]
+        periods = [months.first_months(frame.index) for frame in frames]
         if all(own.is_unique for own in periods):
             dates = pd.concat([pd.Series(f.index, p) for f, p in zip(frames, periods, strict=True)])
             first = dates[~dates.index.duplicated()]

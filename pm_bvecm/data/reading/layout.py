@@ -12,7 +12,6 @@ from pm_bvecm.data.reading.dates import is_date_heading
 from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly
 from pm_bvecm.data.reading.long import find_keys, from_long, note_field
 from pm_bvecm.data.reading.names import (
-    ALL,
     FIELDS,
     IDENTIFIER,
     fields_and_names,
@@ -22,12 +21,11 @@ from pm_bvecm.data.reading.names import (
 )
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
 from pm_bvecm.data.reading.parts import chosen_part, side_by_side
-from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.reading.request import ALL, Request
 from pm_bvecm.data.reading.table import Table, find_table
 from pm_bvecm.data.time.parsing import grain_of
 
-#: Bars come with volume and the like. Of more other columns than this, some may be series.
-_BESIDE_BARS = 3
+_OR_ALL = f"Set field= to take another column, or to {ALL!r} if each is a series."
 #: So many columns show a layout.
 _SEEN = 200
 
@@ -81,6 +79,10 @@ def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
     if fields is not None:
         return _by_field(table, [(names[c], fields[c], c) for c in columns], request)
     if by_name:
+        if others := [
+            names[c] for c in columns if key(names[c]) not in {*FIELDS, key(request.field or "")}
+        ]:
+            request.warn(f"It holds one series' prices, so {listed(others, 12)} went. {_OR_ALL}")
         return _by_field(table, [(lone, name, c) for c, name in enumerate(names)], request)
     frame = _frame(table, {c: names[c] for c in columns}, request)
     if request.field != ALL and (bars := find_bars(frame.sort_index().to_numpy())):
@@ -150,12 +152,18 @@ def _from_bars(
         chosen = [bars[ranked_fields(list(bars), request.field)[0]] for bars in found]
     used = {*chosen, *(column for bars in found for column in bars.values())}
     others = [name for column, name in enumerate(names) if column not in used]
-    say = request.warn if headed and len(others) > _BESIDE_BARS * len(found) else request.note
+    values = frame[others]  # volumes are erratic, and a series of levels is not
+    say = (
+        request.warn
+        if headed and (values.diff().var() < 0.3 * values.var()).any()
+        else request.note
+    )
+    adjusted = ", an adjusted close" * (chosen[0] == found[0].get("adjclose"))
     say(
         f"By their values, {listed([names[c] for c in found[0].values()][:4])} are an open, "
-        f"a high, a low and a close. Took {listed([names[c] for c in chosen], 12)}"
+        f"a high, a low and a close. Took {listed([names[c] for c in chosen], 12)}{adjusted}"
         + (f", and skipped {listed(others, 12)} too" if others else "")
-        + f". Set field= to another, or to {ALL!r} if each column is a series."
+        + f". {_OR_ALL}"
     )
     frame = frame.iloc[:, np.array(chosen)]
     return frame.set_axis([lone], axis=1) if len(chosen) == 1 else frame

@@ -13,7 +13,6 @@ from map_em.errors import InputError
 from pm_bvecm.data.reading.bars import find_bars
 from pm_bvecm.data.reading.grid import as_text, each, sample
 from pm_bvecm.data.reading.names import (
-    ALL,
     DEFAULT_FIELDS,
     FIELDS,
     IDENTIFIER,
@@ -22,7 +21,7 @@ from pm_bvecm.data.reading.names import (
     plain_name,
     ranked_fields,
 )
-from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.reading.request import ALL, Request
 from pm_bvecm.data.reading.table import Table
 from pm_bvecm.support import memory
 

@@ -11,11 +11,10 @@ from map_em.errors import InputError
 from pm_bvecm.data.reading.dates import is_date_heading
 from pm_bvecm.data.reading.grid import mostly
 from pm_bvecm.data.reading.numbers import looks_like_number
+from pm_bvecm.data.reading.request import ALL
 from pm_bvecm.data.reading.table import Table
 from pm_bvecm.support.text import spreadsheet_text
 
-#: The ``field`` that takes every column as a series.
-ALL = "all"
 #: The fields taken by default, best first, and the other fields that price files hold.
 DEFAULT_FIELDS = (
     *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "pxlast"),
@@ -24,6 +23,15 @@ DEFAULT_FIELDS = (
 FIELDS = {
     *DEFAULT_FIELDS,
     *("open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"),
+    *(
+        "openint",
+        "openinterest",
+        "dividendamount",
+        "splitcoefficient",
+        "turnover",
+        "vwap",
+        "trades",
+    ),
 }
 _FIELD_WORD = r"adj[ ._]?close|adjusted|close|open|high|low|volume"
 _JOINED = (
@@ -39,7 +47,7 @@ _NOT_NAMES = re.compile(r".*:|units?|currency|multiplier|transform|source|freque
 
 def key(name: str) -> str:
     """Reduce a field's name to its letters."""
-    return re.sub(r"[\W_]", "", name.lower())
+    return re.sub(r"[\W_]", "", re.sub(r"^\d\d?[a-z]?\. ", "", name.lower()))
 
 
 def ranked_fields(names: Sequence[str], field: str | None) -> list[str]:
@@ -117,7 +125,7 @@ def fields_and_names(table: Table) -> tuple[list[str] | None, list[str]]:
             if all(names) and len(set(zip(fields, names, strict=True))) == len(names):
                 return fields, names
     names = _names(table)
-    for pattern in _JOINED:
+    for pattern in () if is_price_history(names) else _JOINED:
         found = [pattern.fullmatch(name) for name in names]
         kinds = {key(match["field"]) for match in found if match}
         most = 2 * sum(map(bool, found)) > len(names) and kinds & set(DEFAULT_FIELDS)

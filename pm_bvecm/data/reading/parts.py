@@ -61,8 +61,8 @@ def _tables(grid: Grid, request: Request) -> list[Part]:
     grid = grid if request.date_format else with_joined_dates(grid)
     column = date_column(grid)
     across = column is None or not are_distinct(grid.cells[:, column])
-    if across and (found := reshape.date_row(grid)) and (tables := reshape.turned(grid, *found)):
-        request.note(f"The dates run along line {grid.lines[found[0]]}, and each row is a series.")
+    if across and (found := reshape.date_row(grid, column)) and (tables := reshape.turned(*found)):
+        request.note(f"The dates run along line {grid.lines[found[1]]}, and each row is a series.")
         return [Part(table, 0, f"from line {table.lines[1]}") for table in tables]
     parts = _stacked(grid, column)
     if column is None:

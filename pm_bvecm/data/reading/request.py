@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+#: The ``field`` that takes every column as a series.
+ALL = "all"
+
 
 class Note(NamedTuple):
     """Something that was skipped or assumed. It is ``loud`` if it may not be what was meant."""

@@ -1,36 +1,56 @@
 """Turn tables whose dates run along a row into long ones: a date, keys and a value in each row."""
 
-import re
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from pm_bvecm.data.reading.dates import TOP, period_of_year
+from pm_bvecm.data.reading.dates import TOP, is_period, period_of_year
 from pm_bvecm.data.reading.grid import Grid, as_text, check_cells, each, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
-from pm_bvecm.data.reading.request import Request
+from pm_bvecm.data.reading.request import ALL, Request
 from pm_bvecm.data.time.codes import coded_dates
-from pm_bvecm.data.time.parsing import grain_of, looks_like_date
+from pm_bvecm.data.time.parsing import grain_of, looks_like_date, parse_dates
 
 
-def date_row(grid: Grid) -> tuple[int, Array] | None:
-    """Return the row that dates the columns, if there is one, and those columns."""
+def date_row(grid: Grid, column: int | None) -> tuple[Grid, int, Array] | None:
+    """Find a row that dates the columns. Returns the grid, the row, and those columns.
+
+    Years above a row of months or quarters are joined into that row. ``column`` may hold dates too.
+    """
     for row, cells in enumerate(grid.cells[: min(TOP, len(grid.cells) - 1)]):
+        if not any(map(is_period, sample(cells[cells != ""], 9))):
+            continue
+        if column is not None and is_period(cells[column]) and not is_period(cells[-1]):
+            continue
+        if (joined := _with_periods(cells, grid.cells[row + 1])) is not None:
+            whole = grid.cells.copy()
+            whole[row + 1], row, cells = joined, row + 1, joined
+            grid = replace(grid, cells=whole)
         filled = np.flatnonzero(cells != "")
-        texts = np.array(list(map(as_text, cells[filled])), object)
-        if len(texts) < 3 or not any(map(grain_of, sample(texts, 9))):
+        dated = each(is_period, cells[filled])
+        dates = cells[filled[dated]]
+        if len(set(dates)) < 3 or dated[dated.argmax() :].mean() < 0.5:
             continue
-        dated = each(lambda text: grain_of(text) is not None, texts)
-        if len(set(texts[dated])) < 3 or dated[dated.argmax() :].mean() < 0.5:
-            continue
-        if any(map(looks_like_date, texts[dated][[0, 1, -1]])) or (
-            dated.sum() > 4
-            and not looks_like_number(cells[0])
-            and coded_dates(texts[dated], named=False) is not None
+        if sum(map(looks_like_date, dates)) > 2 or (
+            len(dates) > 4
+            and not (looks_like_number(cells[0]) or looks_like_date(cells[0]))
+            and coded_dates(dates, named=False) is not None
         ):
-            return row, filled[dated]
+            return grid, row, filled[dated]
     return None
+
+
+def _with_periods(upper: Array, lower: Array) -> Array | None:
+    """Join a row of years, perhaps in merged cells, with one of named months or quarters."""
+    years = pd.Series(map(as_text, upper)).where(upper != "").ffill().fillna("").to_numpy(object)
+    periods = each(
+        lambda cell: "" if looks_like_number(cell) else period_of_year(cell) or "", lower
+    )
+    both = (each(grain_of, years) == "yearly") & (periods != "")
+    return np.where(both, years + periods.astype(object), lower) if both.mean() > 0.5 else None
 
 
 def turned(grid: Grid, row: int, columns: Array) -> list[Grid]:
@@ -56,28 +76,55 @@ def turned(grid: Grid, row: int, columns: Array) -> list[Grid]:
 def by_period(grid: Grid, column: int, dated: Array, request: Request) -> Grid | None:
     """Return a long table, if the ``dated`` rows are years and the columns months or quarters."""
     rows = np.flatnonzero(dated)
-    if not len(rows) or grain_of(as_text(grid.cells[rows[-1], column])) != "yearly":
+    if request.field == ALL or not len(rows):
         return None
-    for header in grid.cells[: rows[0]][::-1][:3]:
-        periods = np.array([period_of_year(as_text(cell)) or "" for cell in header], object)
-        for count, kind in ((12, "monthly"), (4, "quarterly")):
-            columns = np.flatnonzero([grain_of("2000" + period) == kind for period in periods])
-            numbered = all(re.fullmatch(r"-\d+", period) for period in periods[columns])
-            if len(set(periods[columns])) != count or len(columns) != count:
-                continue
-            if numbered and list(periods[columns]) != [f"-{n + 1}" for n in range(count)]:
-                continue
-            others = [n for n in range(len(header)) if n != column and n not in columns]
-            keys = [n for n in others if n < columns[0]]
-            if skipped := [header[n] for n in others if n not in keys and header[n] != ""]:
-                request.note(f"Skipped the columns {listed(skipped, 12)}.")
-            years = np.array(list(map(as_text, grid.cells[rows, column])), object)
-            request.note(f"The rows are years and the columns their {count} periods.")
-            when = (years[:, None] + periods[columns]).ravel()
-            long = _long(grid, rows, columns, when, grid.cells[rows][:, keys])
-            present = np.flatnonzero(~each(is_missing, long.cells[:, -1]))
-            return long.take(np.r_[0, np.arange(present[:2][-1], present[-1] + 1)])
+    years = each(as_text, grid.cells[rows, column])
+    headers = grid.cells[: rows[0]][::-1][:3] if all(map(str.isdigit, years)) else ()
+    for header in headers if grain_of(years[-1]) == "yearly" else ():
+        if (found := _periods_in(header)) is not None:
+            break
+    else:
+        return None
+    columns, periods = found
+    others = [n for n in range(len(header)) if n != column and n not in columns]
+    keys = [n for n in others if n < columns[0]]
+    if skipped := [header[n] for n in others if n not in keys and header[n] != ""]:
+        request.note(f"Skipped the columns {listed(skipped, 12)}.")
+    months = parse_dates("2000" + periods, None, dayfirst=None, date_format=None).month
+    next_year = months < months[0]
+    said = f"The rows are taken as years, and the columns as their {len(columns)} periods."
+    if next_year.any():
+        request.warn(
+            f"{said} {header[columns[0]]!r} is in the row's year, and January in the next."
+        )
+    elif len(columns) == 4 and _restart_each_year(grid.cells[np.ix_(rows, columns)]):
+        request.warn(f"{said} If each column is a series, set field= to {ALL!r}.")
+    else:
+        request.note(said)
+    when = ((years.astype(int)[:, None] + next_year).astype(str).astype(object) + periods).ravel()
+    long = _long(grid, rows, columns, when, grid.cells[rows][:, keys])
+    present = np.flatnonzero(~each(is_missing, long.cells[:, -1]))
+    return long.take(np.r_[0, np.arange(present[:2][-1], present[-1] + 1)])
+
+
+def _periods_in(header: Array) -> tuple[Array, Array] | None:
+    """Return the columns of all 12 months or 4 quarters, and what dates them after a year."""
+    texts = list(map(as_text, header))
+    if {"13", "0", "Q5"} & set(map(str.upper, texts)):  # maturities or quintiles
+        return None
+    periods = np.array([period_of_year(text) or "" for text in texts], object)
+    for count, kind in ((12, "monthly"), (4, "quarterly")):
+        columns = np.flatnonzero([grain_of("2000" + period) == kind for period in periods])
+        if len(set(periods[columns])) == len(columns) == count:
+            return columns, periods[columns]
     return None
+
+
+def _restart_each_year(cells: Array) -> bool:
+    """Say whether values jump from a row's end to the next one's start, as quartiles would."""
+    values = pd.Series(pd.to_numeric(cells.ravel(), errors="coerce"))
+    steps = values.diff().abs().groupby(np.arange(len(values)) % cells.shape[1] == 0).median()
+    return bool(steps[True] > 2 * steps[False])
 
 
 def _long(grid: Grid, rows: Array, columns: Array, when: Array, keys: Array) -> Grid:

@@ -23,6 +23,7 @@ from pm_bvecm.support.text import when
 
 _LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
 _COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
+_HOUR = re.compile(r"hours?([ _]?ending)?|hr|he|hh|stunde|heure|hora|ora", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
 
 
@@ -67,6 +68,16 @@ def find_table(part: Part, request: Request) -> Table:
     header = _header_rows(grid, rows)
     _check_lengths(grid, header, rows)
     _note_skipped(grid, rows, request)
+    if (
+        grid.separator == " "
+        and len(header)
+        and (header[-1] != "").sum() > grid.lengths[rows].max()
+    ):
+        request.warn(
+            f"Line {grid.lines[rows[0] - 1]} has more words than there are columns, so it cannot "
+            "name them, and they are numbered. Put quotes around names that hold spaces."
+        )
+        header = header[:0]
     body, lines = grid.cells[rows], grid.lines[rows]
     names = [[cell for cell in cells if cell] for cells in header.T]
     if column is None:
@@ -77,6 +88,11 @@ def find_table(part: Part, request: Request) -> Table:
             stamps = np.frompyfunc(as_text, 1, 1)(stamps) + " " + body[:, column + 1]
             used = [column, column + 1]
         dates = read_dates(stamps, lines, request)
+        hours = [c for c, cells in enumerate(names[:9]) if any(map(_HOUR.fullmatch, cells))]
+        for hour in hours[: dates.has_duplicates]:
+            counts = pd.to_numeric(pd.Series(body[:, hour]), errors="coerce")
+            if counts.between(0, 25).all():
+                used, dates = [*used, hour], dates + pd.to_timedelta(counts.to_numpy(), "h")
         request.note(f"Dates like {as_text(stamps[-1])!r} are read as {when(dates[-1])}.")
         echoes = [
             c

@@ -11,9 +11,10 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.data.time.index import dates_of, is_dated
 from pm_bvecm.data.time.spacing import (
+    YEAR,
+    Even,
     Months,
     Spacing,
-    Timetable,
     counted,
     spacing_of,
     wall_clock,
@@ -99,7 +100,17 @@ class TimeAxis:
     @property
     def is_uneven(self) -> bool:
         """Whether rows follow no one spacing."""
-        return bool((self.skipped > 0).sum() > UNEVEN * len(self.index))
+        return bool((self.skipped > 0).sum() > UNEVEN * len(self.index) or self._crowded > 0.05)
+
+    @cached_property
+    def _crowded(self) -> float:
+        """The share of steps that are far shorter than a period. The last may be cut short."""
+        if self.spacing is None or self.dates is None or len(self.dates) < 3:
+            return 0.0
+        if not isinstance(self.spacing, Even | Months):
+            return float((np.diff(self.periods) == 0).mean())
+        steps = (self.dates[1:-1] - self.dates[:-2]) / YEAR * self.spacing.per_year
+        return float((steps < 0.6).mean())
 
     @property
     def has_holidays(self) -> bool:
@@ -113,7 +124,7 @@ class TimeAxis:
         exceed 1% of the rows, which is then their share of the variance of the changes.
         """
         unit = 1.0 if self.spacing is None else self.spacing.per_day
-        if not isinstance(self.spacing, Timetable):
+        if isinstance(self.spacing, Even):
             unit = np.clip(len(self.index) / (100 * MAX_HOLE), 1, unit)
         if self.is_uneven:
             unit *= 1 + np.quantile(self.skipped, 0.9)
@@ -130,10 +141,11 @@ class TimeAxis:
         """Say what a model gets wrong by taking each step as one period, beyond holidays."""
         holes = self.gaps(self.hole_length())
         if self.is_uneven and self.spacing is not None:
+            longest = "".join(f" The longest skips {gap}." for gap in self.gaps()[:1])
             return (
                 f"The rows are unevenly spaced: most are {self.spacing.name}, but "
-                f"{(self.skipped > 0).mean():.0%} of the steps are longer, the longest skipping "
-                f"{self.gaps()[0]}. Each step is taken as one period."
+                f"{(self.skipped > 0).mean():.0%} of the steps are longer and {self._crowded:.0%} "
+                f"shorter. Each step is taken as one period.{longest}"
             )
         if gaps := holes if self.has_holidays else self.gaps():
             return (
@@ -150,6 +162,8 @@ class TimeAxis:
         """The rows in a year, holes aside; `TRADING_DAYS` if there are no dates."""
         if self.spacing is None:
             return TRADING_DAYS
+        if self._crowded > 0.05 and self.dates is not None:
+            return float((len(self.dates) - 1) / ((self.dates[-1] - self.dates[0]) / YEAR))
         absent = self.skipped[self.skipped <= self.hole_length()].sum()
         rows = self.spacing.per_year * len(self.index) / (len(self.index) + absent)
         for usual in _CONVENTIONS:
@@ -202,7 +216,7 @@ class TimeAxis:
             return rows
         keys = [wall_clock(dates).normalize() for dates in (ours, theirs)]
         if isinstance(other.spacing, Months) and self.spacing in (other.spacing, None):
-            keys = [other.spacing.calendar_periods(dates) for dates in (ours, theirs)]
+            keys = [other.spacing.first_months(dates) for dates in (ours, theirs)]
         if all(key.is_unique for key in keys):
             return keys[1].get_indexer(keys[0])
         if not zones_agree:

@@ -62,7 +62,8 @@ def _within_years(
     for base, most in ((100, 12), (10, 4)):
         years, parts = np.divmod(numbers, base)
         in_range = years.min() >= 1600 and years.max() < 2200
-        if whole and in_range and parts.min() >= 1 and parts.max() <= most:
+        weeks = base == 100 and 50 < parts.max() < 54 and np.ptp(years)
+        if whole and in_range and parts.min() >= 1 and (parts.max() <= most or weeks):
             return numbered_periods(years, parts)
     return None
 

@@ -22,8 +22,11 @@ def dates_of(index: pd.Index) -> pd.DatetimeIndex | None:
     """Return the dates that `row_labels` stand for, if any. A period stands for its start."""
     if is_dated(index):
         return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    counts_rows = isinstance(index, pd.RangeIndex) and index.name is None and index.step > 0
-    if counts_rows or index.dtype.kind not in "iufO":
+    # A slice of a long table can be numbered from 1700 on too, but is seldom this short.
+    unnamed_range = isinstance(index, pd.RangeIndex) and index.name is None and index.step > 0
+    if (
+        unnamed_range and (len(index) > 200 or index.stop > 2100)
+    ) or index.dtype.kind not in "iufO":
         return None
     named = bool(re.fullmatch("years?|dates?", str(index.name), re.I))
     return coded_dates(index.to_numpy(), named=named)

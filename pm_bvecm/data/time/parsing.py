@@ -42,6 +42,7 @@ _GRAINS = {
     "weekly": re.compile(r"\d{4}-?W\d\d?"),
     "monthly": re.compile(r"\d{4}-@?\d{1,2}|\d{1,2}-\d{4}|@\d+-(\d\d|\d{4})|[12]\d{5}"),
     "yearly": re.compile(r"(1[0-9]|2[01])\d\d"),
+    "fiscal": re.compile(r"(FY-?)?\d{4}-(\d\d|\d{4})|FY-?\d{4}"),
 }
 _NUMERIC_FORMATS = ("%Y-%m-%d", "%m-%d-%Y", "%d-%m-%Y", "%m-%d-%y", "%d-%m-%y", "%y-%m-%d")
 #: "@" marks a month that was given by its name.
@@ -143,6 +144,8 @@ def _by_format(texts: list[str], pattern: str, place: Place) -> pd.DatetimeIndex
 def _parse_days(days: list[str], dayfirst: bool | None, place: Place) -> pd.DatetimeIndex:
     codes, distinct = pd.factorize(np.array(days, object))
     plain = [_plain(day)[0] for day in distinct]
+    if (years := _fiscal_years(plain)) is not None:
+        return numbered_periods(years, np.ones(len(years)))[codes]
     if dayfirst is None and re.fullmatch(r"\d\d?\.\d\d?\.\d{4}", days[0]):
         usual = not pd.to_datetime(plain, format="%d-%m-%Y", errors="coerce").hasnans
         dayfirst = usual or None  # dotted dates put the day first
@@ -156,6 +159,11 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Place) -> pd.Date
     if _GRAINS["weekly"].fullmatch(plain[0]):
         weeks = [text.replace("-", "") + "-1" for text in plain]
         readings.append(pd.to_datetime(weeks, format="%GW%V-%u", errors="coerce"))
+    if all(re.fullmatch(r"\d{4}-?([0-4]\d|5[0-3])", text) for text in plain):
+        years, weeks = (
+            np.array([int(text[n]) for text in plain]) for n in (slice(4), slice(-2, None))
+        )
+        readings += [numbered_periods(years, weeks)] * bool(weeks.max() > 50 and weeks.min() > 0)
     whole = [dates for dates in readings if not dates.hasnans]
     if not whole:
         closest = min(readings, key=lambda dates: dates.isna().sum(), default=None)
@@ -176,6 +184,16 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Place) -> pd.Date
     return whole[0][codes]
 
 
+def _fiscal_years(plain: list[str]) -> Array | None:
+    """Return the first year that each label such as 1980-81 or FY1980 names, if all are such."""
+    found = [re.fullmatch(r"(FY)?-?(\d{4})(?:-(\d\d|\d{4}))?", text) for text in plain]
+    if len(plain) > 1 and all(
+        m and (str(int(m[2]) + 1).endswith(m[3]) if m[3] else m[1]) for m in found
+    ):
+        return np.array([int(match[2]) for match in found if match])
+    return None
+
+
 def _read(plain: list[str], layout: str) -> pd.DatetimeIndex:
     dates = pd.to_datetime(plain, format=layout, errors="coerce")
     if "%y" in layout:  # two-digit years belong to the past
@@ -188,7 +206,10 @@ def _read(plain: list[str], layout: str) -> pd.DatetimeIndex:
 
 
 def numbered_periods(years: Array, numbers: Array) -> pd.DatetimeIndex:
-    """Date the periods of each year: months, unless the years end at number 4, or at 2."""
+    """Date the periods of each year: months, unless the years end at 2 or 4, or run into weeks."""
+    if numbers.max() > 12:  # by the ISO's rule, the first week holds 4 January
+        fourth = numbered_periods(years, np.ones(len(years))) + pd.Timedelta(days=3)
+        return fourth + pd.to_timedelta(7 * (numbers.astype(int) - 1) - fourth.day_of_week, "D")
     months = {4: 3, 2: 6}.get(int(numbers.max()), 1) if np.ptp(years) else 1
     since_1970 = (years.astype(int) - 1970) * 12 + (numbers.astype(int) - 1) * months
     return pd.DatetimeIndex(since_1970.astype("M8[M]").astype("M8[us]"))

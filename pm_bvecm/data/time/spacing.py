@@ -1,7 +1,7 @@
 """How rows are spaced: in months, by a weekly timetable, or in even steps."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ DAY, WEEK, YEAR = pd.Timedelta(days=1), pd.Timedelta(days=7), pd.Timedelta(days=
 _MONDAY = np.datetime64("1970-01-05")
 #: A weekday or a time of day is on the timetable if it is this common beside the commonest.
 _REGULAR = 0.3
+_SUMMER_TIMES = ("Europe/London", "America/New_York", "Australia/Sydney")
 _NAMES = {1: "monthly", 3: "quarterly", 6: "half-yearly", 12: "yearly"}
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -98,9 +99,9 @@ class Months:
             return months + (phase - months) % self.months
         return months - (months - phase) % self.months
 
-    def calendar_periods(self, dates: pd.DatetimeIndex) -> pd.Index:
-        """Number the calendar month, quarter or year that each date lies in."""
-        return (dates.year * 12 + dates.month - 1) // self.months
+    def first_months(self, dates: pd.DatetimeIndex) -> pd.Index:
+        """Number the month in which each row's period begins. A month's end closes a period."""
+        return pd.Index(self._anchors(dates) - (self.months - 1) * (np.median(dates.day) >= 26))
 
     def periods(self, dates: pd.DatetimeIndex) -> Array:
         anchors = self._anchors(dates)
@@ -119,7 +120,10 @@ class Months:
         days = (
             ends if late and not fixed else np.minimum(starts + np.timedelta64(day - 1, "D"), ends)
         )
-        if weekdays and not fixed and not dates.is_month_end.all():
+        weekday, week = (commonest(x.to_numpy()) for x in (dates.day_of_week, (dates.day - 1) // 7))
+        if ((dates.day_of_week == weekday) & ((dates.day - 1) // 7 == week)).mean() > 0.85:
+            days = np.busday_offset(starts, week, "forward", np.arange(7) == weekday)  # expiries
+        elif weekdays and not fixed and not dates.is_month_end.all():
             days = np.busday_offset(days, 0, "backward" if late else "forward")
         return _at_usual_time(pd.DatetimeIndex(days.astype("M8[us]")), dates)
 
@@ -226,8 +230,46 @@ class Timetable:
         return _in_zone(local, dates) if self.intraday else _at_usual_time(local, dates)
 
 
+@dataclass(frozen=True)
+class Abroad:
+    """A rule on the clock of another ``zone``, for rows that are stamped in UTC."""
+
+    rule: Spacing
+    zone: str
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__dict__.get("rule"), name)
+
+    def periods(self, dates: pd.DatetimeIndex) -> Array:
+        return self.rule.periods(_from_utc(dates, self.zone))
+
+    def following(self, dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex:
+        return self.rule.following(_from_utc(dates, self.zone), count).tz_convert(dates.tz)
+
+
+def _from_utc(dates: pd.DatetimeIndex, zone: str) -> pd.DatetimeIndex:
+    return wall_clock(dates).tz_localize("UTC").tz_convert(zone)
+
+
+def _breaks(rule: Spacing, dates: pd.DatetimeIndex) -> int:
+    return int((np.diff(rule.periods(dates)) != 1).sum())
+
+
 def spacing_of(dates: pd.DatetimeIndex) -> Spacing:
-    """Find the rule that leaves the fewest gaps among at least two increasing dates."""
+    """Find the rule that leaves the fewest gaps among at least two increasing dates.
+
+    In UTC a market's hours move with its summer time, so the three main calendars of it are tried.
+    """
+    best = _on_own_clock(dates)
+    if str(dates.tz) in ("UTC", "None") and len(set(dates.hour)) > 1:
+        for zone in _SUMMER_TIMES:
+            if breaks := _breaks(best, dates):
+                other = Abroad(_on_own_clock(_from_utc(dates, zone)), zone)
+                best = other if _breaks(other, dates) < 0.75 * breaks else best
+    return best
+
+
+def _on_own_clock(dates: pd.DatetimeIndex) -> Spacing:
     days = wall_clock(dates).normalize()
     intraday = days.has_duplicates
     steps = ((dates[1:] - dates[:-1]) if intraday else (days[1:] - days[:-1])).to_numpy()
@@ -238,8 +280,6 @@ def spacing_of(dates: pd.DatetimeIndex) -> Spacing:
         if not exact:  # four weeks are not a month
             return Months(months)
     even = Even(usual)
-    if usual < WEEK and (timetable := Timetable.of(dates, intraday)) is not None:
-        gaps = [(np.diff(rule.periods(dates)) != 1).sum() for rule in (even, timetable)]
-        if gaps[1] < 0.75 * gaps[0]:
-            return timetable
-    return even
+    timetable = Timetable.of(dates, intraday) if usual < WEEK else None
+    suits = timetable is not None and _breaks(timetable, dates) < 0.75 * _breaks(even, dates)
+    return timetable if timetable is not None and suits else even

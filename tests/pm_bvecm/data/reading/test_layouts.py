@@ -50,6 +50,10 @@ CODES = {
     "2000-T4": (QUARTERS, lambda d: f"{d.year}-T{d.quarter}"),
     "2000 IV": (QUARTERS, lambda d: f"{d.year} {['I', 'II', 'III', 'IV'][d.quarter - 1]}"),
     "2000-S2": (walks(["A", "B"], "6MS"), lambda d: f"{d.year}-S{1 + d.month // 7}"),
+    "2000-01 for a fiscal year": (YEARS[:11], lambda d: f"{d.year}-{(d.year + 1) % 100:02}"),
+    "2000/2001": (YEARS, lambda d: f"{d.year}/{d.year + 1}"),
+    "200052": (walks(["A", "B"], "W-MON", 120), lambda d: int(f"{d:%G%V}")),
+    "2000-52": (walks(["A", "B"], "W-MON", 120), lambda d: f"{d:%G-%V}"),
     "Unix": (DAYS, lambda d: int(d.timestamp())),
     "Unix at midnight in Tokyo": (DAYS, lambda d: int(d.tz_localize("Asia/Tokyo").timestamp())),
     "Unix at New York's close": (DAYS, lambda d: int(d.timestamp() + 21 * 3600) * 1000),
@@ -364,3 +368,57 @@ def test_files_are_joined_by_period_and_frequencies_named():
     same(bv.read_panel(files(MONTHS[["A"]], ends)), MONTHS)
     with pytest.warns(bv.DataWarning, match="is daily, on weekdays, but .* is monthly"):
         bv.read_panel(files(MONTHS[["A"]], DAYS[["B"]]))
+
+
+@pytest.mark.parametrize("level", [5, 1800, 2000, 2500, 200_005])
+@pytest.mark.parametrize("digits", [0, 2])
+def test_prices_of_any_size_are_no_dates(level, digits):
+    both = {name: (bars(n) * 4 + level).round(digits) for n, name in enumerate("xy")}
+    rows = pd.concat(both, names=["Ticker"]).swaplevel().sort_index()
+    rows.columns = ["Open", "High", "Low", "Close", "Volume"]
+    closes = pd.DataFrame({name: one["c"] for name, one in both.items()})
+    same(read(rows.to_csv(float_format=f"%.{digits}f")), closes)
+    same(
+        read(closes.to_csv(index=False, float_format=f"%.{digits}f")), closes.reset_index(drop=True)
+    )
+
+
+def test_what_stands_beside_bars():
+    table = bars(0).assign(o=lambda x: x["c"].shift().fillna(x["o"]))
+    table = table.assign(h=table[["h", "o"]].max(axis=1), l=table[["l", "o"]].min(axis=1))
+    assert read(table.to_csv()).iloc[:, 0].equals(read(table[["c"]].to_csv())["c"])
+    with pytest.warns(bv.DataWarning, match="Took 'c', and skipped 'v', 'cap'"):
+        read(table.assign(cap=table["c"] * 3e6).to_csv())
+    numbered = table.set_axis(["1. open", "2. high", "3. low", "4. close", "5. volume"], axis=1)
+    with pytest.warns(bv.DataWarning, match="'income' went"):
+        assert read(numbered.assign(income=1.5).to_csv()).iloc[:, 0].tolist() == list(table["c"])
+
+
+def test_fiscal_rows_roll_over_and_quantiles_are_no_quarters():
+    months = MONTHS["A"].iloc[3:27]
+    rows = pd.DataFrame(months.to_numpy().reshape(2, 12), pd.Index([2000, 2001], name="Year"))
+    with pytest.warns(bv.DataWarning, match="'Apr' is in the row's year"):
+        same(
+            read(rows.set_axis(months.index[:12].strftime("%b"), axis=1).to_csv()),
+            months.to_frame("input"),
+        )
+    fifths = walks([f"Q{n}" for n in range(1, 6)], "YS") + 50 * np.arange(5)
+    same(read(labelled(fifths, lambda d: d.year).to_csv()), fifths)
+    text = labelled(fifths.iloc[:, :4], lambda d: d.year).to_csv()
+    with pytest.warns(bv.DataWarning, match="If each column is a series"):
+        read(text)
+    same(read(text, field="all"), fifths.iloc[:, :4])
+
+
+def test_years_above_quarters_and_words_that_name_no_columns():
+    years = ",".join(str(d.year) if d.quarter == 1 else "" for d in QUARTERS.index)
+    same(read(f",{years}\n" + labelled(QUARTERS, lambda d: f"Q{d.quarter}").T.to_csv()), QUARTERS)
+    with pytest.warns(bv.DataWarning, match="more words than there are columns"):
+        found = read("date Long rate B\n" + MONTHS.to_csv(sep=" ", header=False))
+    same(found, MONTHS.set_axis(["y1", "y2"], axis=1))
+
+
+def test_a_column_of_hours_is_no_key():
+    table = walks(["A", "B"], "h", 100)
+    parts = {part: getattr(table.index, part) for part in ("year", "month", "day", "hour")}
+    same(read(table.assign(**parts).to_csv(index=False)), table)

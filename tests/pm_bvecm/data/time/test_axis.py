@@ -36,6 +36,9 @@ CALENDARS = {
     "years": (dates("YE", 90), 1),
     "hours over a clock change": (dates("h", 2500, tz="America/New_York"), 8760),
     "sessions": (sessions("America/New_York"), 252 * 12),
+    "sessions in UTC": (sessions("America/New_York").tz_convert("UTC"), 252 * 12),
+    "London's weekdays in UTC": (dates("B", tz="Europe/London").tz_convert("UTC"), 252),
+    "third Fridays": (dates("WOM-3FRI"), 12),
     "periods of 15min": (pd.period_range("2020", periods=200, freq="15min"), 365 * 96),
     "periods of 6M": (pd.period_range("1950", periods=90, freq="6M"), 2),
     "fiscal quarters": (pd.period_range("1990", periods=90, freq="Q-MAR"), 4),
@@ -127,6 +130,19 @@ def test_uneven_rows_are_named(pairs):
     mixed = dates("QS", 100).append(pd.date_range("2026", periods=151, freq="MS"))
     with pytest.warns(bv.DataWarning, match="most are monthly, but 40% of the steps are longer"):
         bv.fit(pairs.data.set_axis(mixed))
+    finer = dates("ME", 151).append(pd.bdate_range("2013-08", periods=100))
+    with pytest.warns(bv.DataWarning, match="most are monthly.* 40% shorter"):
+        bv.fit(pairs.data.set_axis(finer))
+
+
+@pytest.mark.parametrize("freq", ["Y-JUN", "Q-NOV", "Q-JAN", "M"])
+def test_fiscal_periods_match_their_own_last_days(freq):
+    periods = pd.period_range("1980", periods=30, freq=freq)
+    ends = TimeAxis(periods.to_timestamp(how="end").normalize())
+    assert TimeAxis(periods[2:]).rows_in(ends, "exog").tolist() == list(range(2, 30))
+    assert (
+        TimeAxis(pd.RangeIndex(1981, 1990)).rows_in(TimeAxis(dates("YS").shift(-30)), "")[0] == 10
+    )
 
 
 def test_empty_rows_are_counted(pairs):
