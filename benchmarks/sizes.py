@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pm_bvecm as bv
-from benchmarks.common import SEED
+from benchmarks.common import SEED, trials
 from map_em.vecm.johansen import Reduced
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -49,9 +49,9 @@ def critical_values(code: str, drift: float) -> np.ndarray:
     return np.quantile([parts.sum(axis=1), parts[:, 0]], 1 - LEVEL, axis=1)
 
 
-def rejections(seed: int, code: str, drift: float, broken: bool) -> dict[tuple[str, str], bool]:
+def rejections(code: str, drift: float, broken: bool, seed: int) -> dict[tuple[str, str], bool]:
     """Run each test on one panel."""
-    data = panel(np.random.default_rng(seed), drift, broken)
+    data = panel(np.random.default_rng([seed, len(code), broken]), drift, broken)
     settings = {"k_ar_diff": 1, "deterministic": code, "random_seed": seed}
     with warnings.catch_warnings(action="ignore"):
         fit = bv.fit(data, rank=2, sparse=False, **settings)
@@ -72,13 +72,14 @@ def rejections(seed: int, code: str, drift: float, broken: bool) -> dict[tuple[s
     return found
 
 
-def test_sizes(seed: int = SEED, panels: int = PANELS) -> pd.DataFrame:
-    """Percent of true nulls rejected at 5%, with T = 100, without and with a break in volatility."""
-    cases = [(case, broken) for broken in (False, True) for case in CASES]
+def test_sizes() -> None:
+    """percent of true nulls that are rejected at 5%, with T = 100"""
     shares = {
-        ("break" if broken else "steady", case): pd.DataFrame(
-            [rejections(seed + n * panels + one, *CASES[case], broken) for one in range(panels)]
-        ).mean()
-        for n, (case, broken) in enumerate(cases)
+        (volatility, case): pd.DataFrame(trials(rejections, PANELS, *CASES[case], broken)).mean()
+        for broken, volatility in enumerate(("steady", "break"))
+        for case in CASES
     }
-    return (100 * pd.DataFrame(shares)).round(1)
+    print((100 * pd.DataFrame(shares)).round(1).to_string())
+
+
+BENCHMARKS = [test_sizes]

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from map_em.errors import ConvergenceWarning
 from map_em.methods import Estimate, on_relations, with_loadings
 from map_em.options import Options
 from map_em.parallel import Progress, single_threaded_blas
-from map_em.vecm.bootstrap import Model, p_values
+from map_em.vecm.bootstrap import Models, double_p_value, p_values
 from map_em.vecm.johansen import Reduced, check_rows
-from map_em.vecm.lags import choose_full_lags
+from map_em.vecm.lags import AMPLE, choose_full_lags, full_lag_criteria, longest_lag
 from map_em.vecm.restricted import Hypothesis, climb, maximise, normalised
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -35,15 +36,15 @@ def with_full_lags(system: System) -> System:
     return replace(system, lags=Lags.uniform(system.lags.order, system.n_series, True))
 
 
-def _rank_statistics(reduced: Reduced, rank: int) -> Array:
-    parts = -reduced.n_obs * np.log1p(-reduced.eigenvalues()[:, rank:])
+def _rank_statistics(system: System, rank: int, panels: Array, _: object) -> Array:
+    parts = -system.n_obs * np.log1p(-Reduced.of(system, panels).eigenvalues()[:, rank:])
     return np.c_[parts.sum(axis=1), parts[:, 0]]
 
 
 def rank_tests(
     system: System, draws: int, rng: np.random.Generator, threads: int | None, progress: Progress
 ) -> Array:
-    """Return, by null rank: the eigenvalue, the trace and largest statistics, and their p-values."""
+    """Return, by null rank: the eigenvalue, the trace and largest statistics, their p-values."""
     system, size = with_full_lags(system).standardised(), system.n_series
     table, enough = np.full((size, 5), np.nan), ENOUGH if size <= FEW else ENOUGH_OF_MANY
     with single_threaded_blas():
@@ -52,13 +53,9 @@ def rank_tests(
         parts = -system.n_obs * np.log1p(-table[:, 0])
         table[:, 1:3] = np.c_[parts[::-1].cumsum()[::-1], parts]
         for rank, row in enumerate(table):
-            beta = vectors[:, :rank]
-            drawn = Model(
-                system, reduced.loadings(beta)[0], beta
-            ).statistics(
-                lambda panels, rank=rank: _rank_statistics(panels, rank),  # type: ignore[misc]
-                *(row[1:3], draws, enough, rng, threads, progress),
-            )
+            beta, statistic = vectors[None, :, :rank], partial(_rank_statistics, system, rank)
+            model = Models.of(system, system.panel[None], reduced.loadings(beta), beta, False)
+            drawn = model.statistics(statistic, row[1:3], draws, enough, rng, threads, progress)
             row[3:] = p_values(drawn, row[1:3])
             if size > MANY and row[3:].min() > KEPT:
                 break
@@ -80,22 +77,36 @@ def test_hypothesis(
     """Test restrictions against Johansen's model of the same rank (Boswijk and others, 2016)."""
     system, rank, fixed = with_full_lags(system), hypothesis.rank, ~hypothesis.may_adjust
 
-    def most(panels: Reduced) -> Array:
-        return -panels.n_obs * np.log1p(-panels.eigenvalues()[:, :rank]).sum(axis=1)
+    def most(reduced: Reduced) -> Array:
+        return -reduced.n_obs * np.log1p(-reduced.eigenvalues()[:, :rank]).sum(axis=1)
 
-    def ratios(panels: Reduced) -> Array:
-        return (most(panels) - climb(panels.given(fixed), hypothesis, tolerance=1e-4)[1])[:, None]
+    def refit(panels: Array) -> tuple[Array, Array, Array]:
+        conditional = (reduced := Reduced.of(system, panels)).given(fixed)
+        beta, gain, _ = climb(conditional, hypothesis, tolerance=1e-4)
+        return most(reduced) - gain, _loadings(conditional, beta, hypothesis), beta
+
+    def twice(panels: Array, rng: np.random.Generator) -> Array:
+        ratios, alpha, beta = refit(panels)
+        again = Models.of(system, panels, alpha, beta, inflate=True).draw(rng, len(panels))
+        return np.c_[ratios, refit(again)[0]]
 
     with single_threaded_blas():
         estimate, gain = _by_likelihood(system, hypothesis, options)
-        vecm, ratio = estimate.vecm, np.maximum(most(Reduced.of(system)) - gain, 0)
+        vecm, ratio = estimate.vecm, max(float(most(Reduced.of(system))[0]) - gain, 0.0)
         assert vecm.imposed is not None
         freedom = rank * (len(hypothesis.common) - rank + fixed.sum()) - vecm.imposed.free.sum()
         if not freedom:
             return Tested(0.0, 0, np.nan, estimate)
-        model = Model(system, vecm.alpha, np.vstack([vecm.beta, vecm.inside]))
-        drawn = model.statistics(ratios, ratio, draws, ENOUGH, rng, options.threads)
-    return Tested(float(ratio[0]), int(freedom), float(p_values(drawn, ratio)[0]), estimate)
+        beta = np.vstack([vecm.beta, vecm.inside])
+        model = Models.of(system, system.panel[None], vecm.alpha[None], beta[None], inflate=True)
+        drawn = model.statistics(twice, np.full(2, ratio), draws, ENOUGH, rng, options.threads)
+    return Tested(ratio, int(freedom), double_p_value(drawn[:, 0], drawn[:, 1], ratio), estimate)
+
+
+def _loadings(conditional: Reduced, beta: Array, hypothesis: Hypothesis) -> Array:
+    alpha = np.zeros((len(beta), len(hypothesis.may_adjust), hypothesis.rank))
+    alpha[:, hypothesis.may_adjust] = conditional.loadings(beta)
+    return alpha
 
 
 def _maximised(reduced: Reduced, hypothesis: Hypothesis) -> tuple[Array, float]:
@@ -119,11 +130,10 @@ def level_sizes(system: System) -> Array:
 def _by_likelihood(
     system: System, hypothesis: Hypothesis, options: Options
 ) -> tuple[Estimate, float]:
-    partial = Reduced.of(system).given(~hypothesis.may_adjust)
-    vectors, gain = _maximised(partial, hypothesis)
+    conditional = Reduced.of(system).given(~hypothesis.may_adjust)
+    vectors, gain = _maximised(conditional, hypothesis)
     vectors, pivots, imposed = normalised(vectors, hypothesis, level_sizes(system))
-    alpha = np.zeros((system.n_series, hypothesis.rank))
-    alpha[hypothesis.may_adjust] = partial.loadings(vectors)[0]
+    alpha = _loadings(conditional, vectors[None], hypothesis)[0]
     return with_loadings(system, alpha, vectors, pivots, options, imposed), gain
 
 
@@ -189,6 +199,16 @@ def _in_groups(system: System, hypothesis: Hypothesis, k_ar_diff: int | str) -> 
     return vectors
 
 
+def _null_lags(panel: Array, terms: Terms) -> int:
+    """Choose lags by Akaike's criterion with no relation, and add one.
+
+    A walk with a reverting part needs long lags, and with too few it seems to revert as a whole.
+    """
+    longest = min(longest_lag(len(panel)), len(panel) // (AMPLE * panel.shape[1]))
+    system = System(panel, terms, Lags.uniform(longest, panel.shape[1]))
+    return 1 + int(full_lag_criteria(system.changes, system.lagged, system.controls, 2).argmin())
+
+
 def _reverts(system: System, space: Array, rng: np.random.Generator, threads: int | None) -> float:
     """Return the p-value for the null that no combination in ``space`` reverts.
 
@@ -197,15 +217,16 @@ def _reverts(system: System, space: Array, rng: np.random.Generator, threads: in
     """
     panel = system.panel @ space[:, space.any(axis=0)]
     panel = panel[:, independent_columns(np.diff(panel, axis=0))]
-    small = _small_system(panel, system.terms, "auto").standardised()
+    small = _small_system(panel, system.terms, _null_lags(panel, system.terms)).standardised()
 
-    def statistic(panels: Reduced) -> Array:
-        values, vectors = panels.unrestricted()
-        speed = -(panels.loadings(vectors[..., :1]) * vectors[:, : small.n_series, :1]).sum(axis=1)
-        return -panels.n_obs * np.log1p(-values[:, :1]) * (speed > 0)
+    def statistic(panels: Array, _: object = None) -> Array:
+        values, vectors = (reduced := Reduced.of(small, panels)).unrestricted()
+        closing = reduced.loadings(vectors[..., :1]) * vectors[:, : small.n_series, :1]
+        return -small.n_obs * np.log1p(-values[:, :1]) * (closing.sum(axis=1) < 0)
 
-    observed, none = statistic(Reduced.of(small))[0], np.zeros((small.n_series, 0))
-    model = Model(small, none, np.zeros((small.long_run_levels.shape[1], 0)))
+    none = np.zeros((1, small.long_run_levels.shape[1], 0))
+    model = Models.of(small, small.panel[None], none[:, : small.n_series], none, inflate=True)
+    observed = statistic(small.panel[None])[0]
     drawn = model.statistics(statistic, observed, DRAWS, ENOUGH, rng, threads)
     top = np.sort(drawn[:, 0])[::-1]
     if observed[0] <= top[_IN_TAIL - 1]:

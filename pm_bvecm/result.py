@@ -397,8 +397,8 @@ class Fit:
 
         Up to 12 series it comes from each rank's marginal likelihood, with this fit's terms and
         its number of lags. All series may then be in all relations, whatever ``groups`` says. The
-        answer depends on the prior: see `rank_sensitivity`. Among more series, or with too few
-        rows, it is built from the search's probabilities for single relations.
+        answer depends on the prior: see `rank_sensitivity`. Among more series, with too few rows
+        or with ``exog_coint``, it is built from the search's probabilities for single relations.
 
         Parameters
         ----------
@@ -736,7 +736,7 @@ class Fit:
         -------
         Verdict
             With an F ``statistic``, its two ``df`` and ``p_value`` as in statsmodels, and a
-            ``bootstrap_p_value`` that allows for changing volatility.
+            ``bootstrap_p_value`` that allows for short samples and changing volatility.
 
         References
         ----------
@@ -765,8 +765,9 @@ class Fit:
         pandas.DataFrame
             ``statistic``, ``df`` and an asymptotic ``p_value``, by test and series. A small p-value
             speaks against whiteness and normality, and for ARCH and causality. The series "(all)"
-            is the joint test. Joint and causal tests are left out when the rows are too few, and
-            causal ones among over 40 series.
+            is the joint test. Among up to 12 series, causality has a ``bootstrap_p_value`` too,
+            which is the one to trust. Joint and causal tests are left out when the rows are too
+            few, and causal ones among over 40 series.
 
         References
         ----------

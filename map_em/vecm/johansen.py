@@ -27,17 +27,13 @@ class Reduced:
     @classmethod
     def of(cls, system: System, panels: Array | None = None) -> "Reduced":
         """Reduce the system's own panel, or a stack of others. All lags enter all equations."""
-        panels, order = system.panel[None] if panels is None else panels, system.lags.order
-        changes, inside = np.diff(panels, axis=1), system.terms.inside(system.rows)
-        blocks = [
-            *(changes[:, order - lag : -lag] for lag in range(1, order + 1)),
-            panels[:, order:-1],
-            np.broadcast_to(inside, (len(panels), *inside.shape)),
-            changes[:, order:],
-        ]
+        lagged, levels, changes = regression_blocks(
+            system, system.panel[None] if panels is None else panels
+        )
         terms = orthonormal_basis(system.terms.outside(system.rows))
-        first, size = order * system.n_series, system.n_series
-        net = triangular_factor(project_out(terms, np.concatenate(blocks, 2)))[:, first:, first:]
+        first, size = len(lagged) * system.n_series, system.n_series
+        columns = project_out(terms, np.concatenate([*lagged, levels, changes], axis=2))
+        net = triangular_factor(columns)[:, first:, first:]
         return cls(net[..., :-size], net[..., -size:], system.n_obs)
 
     def __getitem__(self, panels: Array) -> "Reduced":
@@ -84,6 +80,15 @@ class Reduced:
         """Return alpha by least squares."""
         basis, upper = np.linalg.qr(self.levels @ beta)
         return np.linalg.solve(upper, basis.mT @ self.changes).mT
+
+
+def regression_blocks(system: System, panels: Array) -> tuple[list[Array], Array, Array]:
+    """Return `System.lagged`, `System.long_run_levels` and `System.changes` for stacked panels."""
+    changes, order = np.diff(panels, axis=1), system.lags.order
+    inside = system.terms.inside(system.rows)
+    levels = [panels[:, order:-1], np.broadcast_to(inside, (len(panels), *inside.shape))]
+    lagged = [changes[:, order - lag : -lag] for lag in range(1, order + 1)]
+    return lagged, np.concatenate(levels, axis=2), changes[:, order:]
 
 
 def _net(basis: Array, values: Array) -> Array:

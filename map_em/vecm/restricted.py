@@ -84,6 +84,13 @@ def _start(reduced: Reduced, hypothesis: Hypothesis) -> Array:
     return beta
 
 
+def _aligned(reduced: Reduced, found: Array, before: Array) -> Array:
+    """Turn and size relations, within their span, to lie nearest to what they were ``before``."""
+    basis, upper = np.linalg.qr(reduced.levels @ found)
+    left, _, right = np.linalg.svd(basis.mT @ reduced.levels @ before)
+    return found @ np.linalg.solve(upper, left @ right)
+
+
 def climb(
     reduced: Reduced,
     hypothesis: Hypothesis,
@@ -97,16 +104,21 @@ def climb(
     beta = _start(reduced, hypothesis) if start is None else start.copy()
     gain, active = reduced.gain(beta), np.arange(len(beta))
     moving = [(space, columns) for space, columns in hypothesis.blocks if space.shape[1] > 1]
+    leap = np.ones(len(beta))
     for _ in range(TURNS):
         some, before = reduced[active], beta[active]
         now = before.copy()
         for space, columns in moving:
             found = some.best(space, np.delete(now, columns, axis=2))[1]
-            found = found[..., : columns.stop - columns.start]
-            now[..., columns] = (
-                found * np.sign(np.sum(found * before[..., columns], 1) + 1e-300)[:, None]
+            now[..., columns] = _aligned(
+                some, found[..., : columns.stop - columns.start], now[..., columns]
             )
         gained = some.gain(now)
+        if len(moving) > 1:  # turns creep along a ridge, so leap along it (Doornik, 2018)
+            further = now + leap[active, None, None] * (now - before)
+            better = (leapt := some.gain(further)) > gained
+            now[better], gained[better] = further[better], leapt[better]
+            leap[active] = np.where(better, 3 * leap[active], np.maximum(leap[active] / 3, 1))
         improved = gained - gain[active]
         beta[active], gain[active] = now, gained
         active = active[(improved > tolerance) & (len(moving) > 1)]
@@ -164,7 +176,7 @@ def normalised(beta: Array, hypothesis: Hypothesis, sizes: Array) -> tuple[Array
 
 
 def _leading_rows(weights: Array, preferred: range | list[int], taken: list[int]) -> list[int]:
-    """Add rows to ``taken`` until they determine the columns: ``preferred`` ones that weigh enough."""
+    """Add rows to ``taken`` until they fix the columns: ``preferred`` ones, if they weigh."""
     space, rows = np.linalg.qr(weights)[0], list(taken)
     for row in [*preferred, *independent_columns(space.T).tolist()]:
         left = space[row] - (basis := np.linalg.qr(space[rows].T)[0]) @ (basis.T @ space[row])

@@ -32,7 +32,8 @@ def reduced_echelon(space: Array, first: Iterable[int] = ()) -> tuple[Array, lis
 
     The rows are the earliest possible, after those to be tried ``first``.
     """
-    rest, done, leads = space.astype(float), space[:, :0].astype(float), []
+    rest, done = space.astype(float), space[:, :0].astype(float)
+    leads: list[int] = []
     for row in dict.fromkeys([*first, *np.flatnonzero(space.any(axis=1)).tolist()]):
         if rest[row].any():
             chosen = int(np.flatnonzero(rest[row])[0])

@@ -100,6 +100,7 @@ def sample(
 )
 @click.option("--show", multiple=True, metavar="NAMES", help="Report only these series.")
 @click.option("--future-exog", metavar="FILE", help="The exogenous regressors' next rows.")
+@click.option("--future-exog-coint", metavar="FILE", help="Those of the ones in the relations.")
 @options.chains
 @click.option(
     "--errors",
@@ -136,7 +137,8 @@ def forecast(
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, plot)
     output.check_picture(plot)
-    fit, exog = inputs.fit("seed", "future_exog"), inputs.side_table("future_exog")
+    fit = inputs.fit("seed", "future_exog", "future_exog_coint")
+    future = {name: inputs.side_table(f"future_{name}") for name in ("exog", "exog_coint")}
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
     posterior = sample_relations(
         fit.record,
@@ -151,7 +153,7 @@ def forecast(
         click.echo(
             f"The residuals suggest --errors {posterior.posterior.attrs['errors']}.", err=True
         )
-    paths = fit.forecast(steps, exog=exog, posterior=posterior, random_seed=inputs.seed)
+    paths = fit.forecast(steps, posterior=posterior, random_seed=inputs.seed, **future)
     output.write_forecast(fit, paths.isel(series=shown) if show else paths, prob, csv, plot)
 
 

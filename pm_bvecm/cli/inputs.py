@@ -22,6 +22,7 @@ from pm_bvecm.support.files import check_target
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
 _CHOICE = ("field", "sheet", "table")
+_OTHER_FILES = ("exog", "exog_coint", "groups", "benchmark", "future_exog", "future_exog_coint")
 _CLEANING = ("resample", "max_missing", "max_stale", "max_hole")
 _MODEL = ("method", "rank", "level", "fdr", "deterministic", "seasons", "sparse", "log")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
@@ -42,7 +43,7 @@ class Inputs:
 
     def check_outputs(self, *paths: str | None) -> None:
         """Refuse, before any work, outputs that cannot be written or would replace an input."""
-        taken = [*self.files, *self._among("exog", "groups", "benchmark", "future_exog").values()]
+        taken = [*self.files, *self._among(*_OTHER_FILES).values()]
         taken = [Path(name).expanduser().resolve() for name in taken]
         for path in filter(None, paths):
             if (target := check_target(path)) in taken:
@@ -96,9 +97,9 @@ class Inputs:
             settings["k_ar_diff"] = int(lags) if lags.isdecimal() else lags
         if "groups" in self.given:
             settings["groups"] = _read_groups(self.given["groups"])
-        if "exog" in self.given:
-            settings["exog"] = self.side_table("exog")
-        return settings
+        return settings | {
+            name: self.side_table(name) for name in self._among("exog", "exog_coint")
+        }
 
     def unchanged_fit(self, *also_used: str) -> Fit | None:
         """Return `saved_fit`, provided that no option but those ``also_used`` would change it."""
@@ -143,7 +144,14 @@ class Inputs:
             panel, settings = self.panel(), self.settings()
             return panel, settings | {"log": self._log(panel, settings)}
         stored = asdict(saved.settings)
-        stored |= stored.pop("options") | {"exog": saved.record.exog}
+        stored |= stored.pop("options") | {
+            "exog": saved.record.exog,
+            "exog_coint": saved.record.exog_coint,
+        }
+        if stored.pop("restrictions"):
+            raise InputError(
+                "A backtest refits, and cannot repeat a test's restrictions. Use beta=."
+            )
         if self._among("level", "fdr"):  # either replaces the stored rule
             del stored["level"], stored["fdr"]
         prices, settings = self.unlogged(saved), stored | self.settings()

@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from pm_bvecm.cli.classical import test
 from pm_bvecm.cli.commands import forecast, portfolio, rank, sample
 from pm_bvecm.cli.pairs import pairs
 from pm_bvecm.cli.read import read
@@ -36,7 +37,7 @@ def cli() -> None:
     """
 
 
-for command in (read, rank, pairs, sample, forecast, portfolio, study):
+for command in (read, rank, test, pairs, sample, forecast, portfolio, study):
     cli.add_command(command)
 
 

@@ -69,6 +69,7 @@ fitting = _together(
     ),
     click.option("--seasons", type=int, help="Periods in a seasonal cycle, such as 4 or 12."),
     click.option("--exog", metavar="FILE", help="Exogenous regressors, matched by date."),
+    click.option("--exog-coint", metavar="FILE", help="Regressors inside the relations, likewise."),
     click.option(
         "--sparse/--no-sparse", default=None, help="--no-sparse gives Johansen's estimates."
     ),
@@ -77,7 +78,7 @@ fitting = _together(
         "set_",
         multiple=True,
         metavar="NAME=VALUE",
-        help="A hyperparameter, such as n_runs=200.",
+        help="A hyperparameter, such as n_runs=200; or given relations, as beta=\"[['a', 'b']]\".",
     ),
 )
 

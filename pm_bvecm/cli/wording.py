@@ -10,6 +10,7 @@ _FLAGS = {
     "log='auto'": "--log-series auto",
     "sparse=False": "--no-sparse",
     "sparse=True": "--sparse",
+    "needs exog_coint= with": "needs --future-exog-coint with",
     "needs exog= with": "needs --future-exog with",
 }
 _SETTING = re.compile(

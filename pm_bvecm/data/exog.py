@@ -51,8 +51,8 @@ def aligned_exog(
     if bad.any(axis=None):
         raise InputError(
             f"{what} has no finite value for {listed(list(frame.columns[bad.any()]))} at "
-            f"{bad.any(axis=1).sum()} of the data's {len(frame)} rows, first at "
-            f"{when(bad.any(axis=1).idxmax())}."
+            f"{when(bad.any(axis=1).idxmax())}, and so in {bad.any(axis=1).sum()} of the data's "
+            f"{len(frame)} rows."
         )
     return frame
 

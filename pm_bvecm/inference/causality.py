@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from map_em.arrays import Array, orthonormal_basis, project_out
+from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
 from map_em.checks import listed
 from map_em.errors import InputError, check_count, check_seed
 from map_em.vecm.bootstrap import p_values
@@ -32,27 +32,34 @@ class LevelsRegression:
         self._lags = np.stack([panel[rows - lag] for lag in range(1, self.order + 2)], axis=1)
         self.freedom = len(rows) - self._lags[0].size - self._terms.shape[1]
 
-    def parts(self, caused: Array, causing: Array) -> tuple[Array, Array, Array]:
-        """Return the residuals under the null, and bases of its regressors and of those tested."""
+    def test(
+        self, caused: Array, causing: Array, draws: int, random_seed: int | None
+    ) -> tuple[float, tuple[int, int], float, float]:
+        """Return F, its degrees of freedom, its p-value and, with ``draws``, the bootstrap's."""
         tested = np.zeros(self._lags.shape[1:], bool)
         tested[:-1, causing] = True
         kept = orthonormal_basis(np.c_[self._terms, self._lags[:, ~tested]])
         added = orthonormal_basis(project_out(kept, self._lags[:, tested]))
-        return project_out(kept, self._levels[:, caused]), kept, added
-
-    def f_statistic(self, residuals: Array, added: Array) -> Array:
-        """Return Wald's statistic over its degrees of freedom, for residuals or a stack of them."""
-        explained = added.T @ residuals
-        upper = np.linalg.qr(residuals - added @ explained, mode="r")
-        ratios = np.linalg.solve(upper.mT, explained.mT)
-        return (ratios**2).mean(axis=(-2, -1)) * self.freedom
-
-    def test(self, caused: Array, causing: Array) -> tuple[float, tuple[int, int], float]:
-        """Return the statistic, its degrees of freedom and its p-value."""
-        residuals, _, added = self.parts(caused, causing)
-        statistic = float(self.f_statistic(residuals, added))
+        residuals = project_out(kept, self._levels[:, caused])
+        statistic = _f_statistics(residuals[None], added)
         freedom = len(caused) * added.shape[1], self._levels.shape[1] * self.freedom
-        return statistic, freedom, float(stats.f.sf(statistic, *freedom))
+        rng, size, drawn = np.random.default_rng(random_seed), 1 + 10**6 // residuals.size, []
+        for count in np.diff([*range(0, draws, size), draws]):
+            signs = rng.choice([-1.0, 1.0], (count, len(residuals), 1))
+            drawn.append(_f_statistics(project_out(kept, signs * residuals), added))
+        bootstrap = float(p_values(np.concatenate(drawn), statistic[0])) if draws else np.nan
+        return float(statistic[0]), freedom, float(stats.f.sf(statistic[0], *freedom)), bootstrap
+
+
+def _f_statistics(residuals: Array, added: Array) -> Array:
+    """Return Wald's statistic over its restrictions, for a stack of residuals under the null.
+
+    As in statsmodels the covariance has no correction for the regressors, so in a short sample it
+    is too small.
+    """
+    explained = added.T @ residuals
+    upper = triangular_factor(residuals - added @ explained)
+    return (np.linalg.solve(upper.mT, explained.mT) ** 2).mean(axis=(1, 2)) * len(added)
 
 
 def test_causality(
@@ -72,19 +79,10 @@ def test_causality(
             f"There are too few rows to regress {len(series)} series on {regression.order + 1} "
             f"lags of one another. {FEWER}"
         )
-    statistic, freedom, p_value = regression.test(caused, causing)
-    residuals, kept, added = regression.parts(caused, causing)
-    rng, drawn = np.random.default_rng(random_seed), []
-    for batch in np.array_split(np.arange(draws), min(draws, 1 + draws * residuals.size // 10**6)):
-        signs = rng.choice([-1.0, 1.0], (len(batch), len(residuals), 1))
-        drawn.append(regression.f_statistic(project_out(kept, signs * residuals), added))
     return Verdict(
         f"the past of {listed(list(series[causing]))} does not help to predict "
         f"{listed(list(series[caused]))}",
-        statistic,
-        freedom,
-        p_value,
-        float(p_values(np.concatenate(drawn)[:, None], np.array([statistic]))[0]),
+        *regression.test(caused, causing, draws, random_seed),
         f"It is tested in a VAR in the levels of all {len(series)} series, on {regression.order} "
         "lag(s) with one more left free, and holds whatever the rank.",
     )

@@ -20,10 +20,10 @@ from pm_bvecm.support import dims
 
 JOINT = "(all)"
 LAGS = 10
-#: Each series' causality is tested among at most this many.
-MOST_CAUSES = 40
+#: Each series' causality is tested among at most this many, and bootstrapped among this many.
+MOST_CAUSES, MOST_BOOTSTRAPPED, DRAWS = 40, 12, 499
 
-Row = tuple[str, Any, float, int, float]
+Row = tuple[str, Any, float, int, float, float]
 
 
 def diagnostics(record: Record, lags: int | None) -> pd.DataFrame:
@@ -33,14 +33,16 @@ def diagnostics(record: Record, lags: int | None) -> pd.DataFrame:
     check_count("lags", lags, order + 2, max(n_obs // 2 - 1, order + 2))
     errors = residuals(record.system, record.vecm)
     rows = [*_joint(record, errors, lags), *_single(record, errors, lags), *_causal(record)]
-    table = pd.DataFrame(rows, columns=["test", dims.SERIES, "statistic", "df", "p_value"])
+    table = pd.DataFrame(
+        rows, columns=["test", dims.SERIES, "statistic", "df", "p_value", "bootstrap_p_value"]
+    )
     place = {name: n for n, name in enumerate(("whiteness", "normality", "ARCH"))}
     table = table.sort_values("test", key=lambda x: x.map(place).fillna(3), kind="stable")
     return table.set_index(["test", dims.SERIES])
 
 
 def _chi_square(test: str, series: Any, statistic: float, freedom: int) -> Row:
-    return test, series, float(statistic), freedom, float(stats.chi2.sf(statistic, freedom))
+    return test, series, float(statistic), freedom, float(stats.chi2.sf(statistic, freedom)), np.nan
 
 
 def _whitened(errors: Array, by: Array) -> Array:
@@ -83,5 +85,7 @@ def _causal(record: Record) -> Iterator[Row]:
     for test, turn in (("caused by others", 1), ("causes others", -1))[: 1 + (len(everyone) > 2)]:
         for column, name in enumerate(record.series):
             sides = everyone[[column]], np.delete(everyone, column)
-            statistic, freedom, p_value = levels.test(*sides[::turn])
-            yield test, name, statistic, freedom[0], p_value
+            caused, causing = sides[::turn]
+            draws = DRAWS * (record.n_series <= MOST_BOOTSTRAPPED)
+            statistic, freedom, p_value, bootstrap = levels.test(caused, causing, draws, 0)
+            yield test, name, statistic, freedom[0], p_value, bootstrap

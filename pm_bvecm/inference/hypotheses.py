@@ -204,9 +204,9 @@ def hypothesis_of(
     ]
     if np.linalg.matrix_rank(typical / np.linalg.norm(typical, axis=0), 1e-10) < rank:
         raise InputError(f"The relations in {what} are redundant: one is a combination of others.")
-    if loose := hypothesis.unidentified(sizes):
+    if loose := [relation_in_words(relations[n]) for n in hypothesis.unidentified(sizes)]:
         raise InputError(
-            f"Not identified in {what}: {listed([relation_in_words(relations[n]) for n in loose])}. "
+            f"Not identified in {what}: {listed(loose)}. "
             f"Adding some of the other relations would give one of the same form. At rank {rank} "
             f"each needs at least {rank - 1} restrictions that the others do not all obey."
         )

@@ -13,6 +13,7 @@ from pm_bvecm import estimation
 from pm_bvecm.data.cleaning import clean, screen_for
 from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive
 from pm_bvecm.data.time.axis import TimeAxis, in_words
+from pm_bvecm.inference.hypotheses import Names, Relation, as_relations
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import when
 
@@ -49,7 +50,21 @@ def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
     settings = settings | {"clean": False}
+    if settings.get("beta") is not None:
+        settings["beta"] = _rebased(settings["beta"], prices.columns, training.iloc[0], bool(log))
     return training, estimation.fit(rebased, **settings)
+
+
+def _rebased(beta: Any, series: pd.Index, first: pd.Series, log: bool) -> list[Relation]:
+    """Restate given relations for prices that were divided by their ``first`` values."""
+    relations = as_relations(beta, Names(list(series), []), "beta")
+    bases = first.rename(str).to_dict()
+    if log and any("constant" in term for relation in relations for term in relation):
+        raise InputError("A backtest rebases the prices, so beta cannot fix a constant.")
+    return [
+        [{name: w * (1 if log else bases.get(name, 1)) for name, w in term.items()} for term in one]
+        for one in relations
+    ]
 
 
 def carried(prices: pd.DataFrame, columns: pd.Index, first: int, last: int | None) -> pd.DataFrame:

@@ -52,7 +52,7 @@ def _left_in(group: Path, limit: str, usage: str, cache: str) -> int:
 
 def require(needed: float, what: str, way_out: str) -> None:
     """Raise an `InputError` unless ``needed`` bytes are free."""
-    if needed > 1e6 and needed > (free := available_bytes()):
+    if needed > (free := available_bytes()):
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
             f"free. {way_out}"

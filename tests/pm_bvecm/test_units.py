@@ -187,3 +187,26 @@ def test_the_relations_posterior_forecasts_and_responses(twins):
     found = other.irf(3, posterior=theirs, **some) / twins.along("response")
     alike(found, plain.irf(3, posterior=ours, **some))
     alike(other.fevd(3, posterior=theirs, **some), plain.fevd(3, posterior=ours, **some))
+
+
+def test_classical_tests(twins):
+    plain, other, scale = twins.plain, twins.other, twins.scale
+    same(other.rank_table(draws=19), plain.rank_table(draws=19))
+    same(other.lag_table().diff(), plain.lag_table().diff())
+    found, expected = other.diagnostics(), plain.diagnostics().drop(("normality", "(all)"))
+    same(found.loc[expected.index], expected)  # the joint test of normality depends on the order
+    first, second, third = plain.data.columns[:3]
+    verdicts = [
+        fit.test_restrictions([{first: unit[first], second: unit[second]}], None, third, draws=19)
+        for fit, unit in ((plain, scale**0), (other, scale))
+    ]
+    same(*([test.statistic, test.df, test.bootstrap_p_value] for test in verdicts))
+    same(twins.back(verdicts[1].fit.pi) * scale / scale.to_numpy()[:, None], verdicts[0].fit.pi)
+
+
+def test_given_relations(twins):
+    given = [twins.plain.beta, twins.plain.beta.div(twins.scale, axis=0) * twins.unit]
+    plain, other = (
+        bv.fit(x.data, beta=beta) for x, beta in zip((twins.plain, twins.other), given, strict=True)
+    )
+    same(other.relations[["p_value", "half_life"]], plain.relations[["p_value", "half_life"]])

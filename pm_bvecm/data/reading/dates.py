@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly, sample
+from pm_bvecm.data.reading.grid import Grid, as_text, carried, each, mostly, sample
 from pm_bvecm.data.reading.numbers import looks_like_number
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.codes import coded_dates
@@ -177,7 +177,7 @@ def with_joined_dates(grid: Grid) -> Grid:
         if known.mean() < 0.5:
             continue
         years = each(as_text, body[:, year]).astype(object)
-        years = np.where(known, pd.Series(years).where(years != "").ffill().fillna(""), years)
+        years = np.where(known, carried(years), years)
         joined = years + np.where(
             known, periods, " " + each(as_text, body[:, parts[0]]).astype(object)
         )

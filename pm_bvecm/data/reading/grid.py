@@ -124,3 +124,8 @@ def each(function: Callable[[Any], Any], cells: Array) -> Array:
     """Apply ``function`` to a column, once for each distinct cell."""
     codes, distinct = pd.factorize(cells)
     return np.array([function(cell) for cell in distinct])[codes]
+
+
+def carried(cells: Array) -> Array:
+    """Repeat each cell over the blanks after it, which merged cells leave."""
+    return cells[np.maximum.accumulate(np.arange(len(cells)) * (cells != ""))]

@@ -3,13 +3,11 @@
 import re
 from collections.abc import Sequence
 
-import pandas as pd
-
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError
 from pm_bvecm.data.reading.dates import is_date_heading
-from pm_bvecm.data.reading.grid import mostly
+from pm_bvecm.data.reading.grid import carried, mostly
 from pm_bvecm.data.reading.numbers import looks_like_number
 from pm_bvecm.data.reading.request import ALL
 from pm_bvecm.data.reading.table import Table
@@ -70,11 +68,6 @@ def is_price_history(names: Sequence[str]) -> bool:
     return many and bool(keys & set(DEFAULT_FIELDS))
 
 
-def _carried(row: Array) -> list[str]:
-    """Repeat each heading over the blanks that merged cells leave to its right."""
-    return list(pd.Series(row, dtype=object).where(row != "").ffill().fillna(""))
-
-
 def _are_distinct(names: Sequence[str] | Array) -> bool:
     filled = [name for name in names if name]
     return len(set(filled)) == len(filled)
@@ -99,7 +92,7 @@ def _names(table: Table) -> list[str]:
             if (row in full and row not in usable) or (counts[row] < 2 and len(header) > 1):
                 continue
             repeats = ((header[row, 1:] == header[row, :-1]) & (header[row, 1:] != "")).any()
-            words = header[row] if repeats or not any(names) else _carried(header[row])
+            words = header[row] if repeats or not any(names) else carried(header[row])
             names = [f"{word} {name}".strip() for word, name in zip(words, names, strict=True)]
             if all(names) and _are_distinct(names):
                 break
@@ -118,13 +111,17 @@ def fields_and_names(table: Table) -> tuple[list[str] | None, list[str]]:
     """
     rows = list(range(len(table.header)))
     for row in rows:
-        fields = _carried(table.header[row])
+        fields = carried(table.header[row])
         others = [r for r in rows if r != row and (table.header[r] != "").any()]
         if others and 2 * sum(key(field) in FIELDS for field in fields) > len(fields):
-            names = _carried(table.header[min(others, key=lambda r: (abs(r - row), -r))])
+            names = carried(table.header[min(others, key=lambda r: (abs(r - row), -r))])
             if all(names) and len(set(zip(fields, names, strict=True))) == len(names):
-                return fields, names
-    names = _names(table)
+                return list(fields), list(names)
+    return _joined_fields(_names(table))
+
+
+def _joined_fields(names: list[str]) -> tuple[list[str] | None, list[str]]:
+    """Split names such as AAPL.Close, if most are so."""
     for pattern in () if is_price_history(names) else _JOINED:
         found = [pattern.fullmatch(name) for name in names]
         kinds = {key(match["field"]) for match in found if match}

@@ -8,7 +8,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from pm_bvecm.data.reading.dates import TOP, is_period, period_of_year
-from pm_bvecm.data.reading.grid import Grid, as_text, check_cells, each, sample
+from pm_bvecm.data.reading.grid import Grid, as_text, carried, check_cells, each, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
 from pm_bvecm.data.reading.request import ALL, Request
 from pm_bvecm.data.time.codes import coded_dates
@@ -45,7 +45,7 @@ def date_row(grid: Grid, column: int | None) -> tuple[Grid, int, Array] | None:
 
 def _with_periods(upper: Array, lower: Array) -> Array | None:
     """Join a row of years, perhaps in merged cells, with one of named months or quarters."""
-    years = pd.Series(map(as_text, upper)).where(upper != "").ffill().fillna("").to_numpy(object)
+    years = each(as_text, carried(upper)).astype(object)
     periods = each(
         lambda cell: "" if looks_like_number(cell) else period_of_year(cell) or "", lower
     )

@@ -160,10 +160,12 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Place) -> pd.Date
         weeks = [text.replace("-", "") + "-1" for text in plain]
         readings.append(pd.to_datetime(weeks, format="%GW%V-%u", errors="coerce"))
     if all(re.fullmatch(r"\d{4}-?([0-4]\d|5[0-3])", text) for text in plain):
-        years, weeks = (
+        years, numbers = (
             np.array([int(text[n]) for text in plain]) for n in (slice(4), slice(-2, None))
         )
-        readings += [numbered_periods(years, weeks)] * bool(weeks.max() > 50 and weeks.min() > 0)
+        readings += [numbered_periods(years, numbers)] * bool(
+            numbers.max() > 50 and numbers.min() > 0
+        )
     whole = [dates for dates in readings if not dates.hasnans]
     if not whole:
         closest = min(readings, key=lambda dates: dates.isna().sum(), default=None)

@@ -160,7 +160,7 @@ class Even:
                 return _at_usual_time(days[1:], dates)
         last = days[-1]
         if not self.step % WEEK:  # a holiday may have moved the last row within its week
-            last += DAY * (commonest(days.day_of_week.to_numpy()) - last.day_of_week)
+            last += DAY * int(commonest(days.day_of_week.to_numpy()) - last.day_of_week)
         return _at_usual_time(pd.date_range(last, periods=count + 1, freq=self.step)[1:], dates)
 
 

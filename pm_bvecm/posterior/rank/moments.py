@@ -62,22 +62,12 @@ def half_life_range(priors: Priors, system: System) -> tuple[float, float]:
 
 def obstacle_to(system: System) -> str:
     """Say why the unrestricted model leaves no residuals to whiten by, or nothing if it does."""
-    terms = (
-        _flat_terms(system).shape[1]
-        + sum(part in system.terms.deterministic for part in ("co", "lo"))
-        + 2
-    )
+    terms = system.terms.outside(system.rows).shape[1] + 2
     if system.n_obs < (needed := (system.lags.order + 3) * system.n_series + terms):
         return f"these series and lags need {needed} observations"
     root = _residual_root(with_full_lags(system), np.ones((system.n_obs, 1)))
     exact = np.linalg.svd(root / system.typical_change, compute_uv=False)[-1] < EXACT
     return "the past explains a combination of the series exactly" if exact else ""
-
-
-def _flat_terms(system: System) -> Array:
-    """Return the regressors that get a flat prior: seasons, exog, and exog_coint, unrestricted."""
-    bare = replace(system.terms, deterministic="n")
-    return np.c_[bare.outside(system.rows), bare.inside(system.rows)]
 
 
 def _residual_root(system: System, weights: Array) -> Array:
@@ -92,9 +82,8 @@ def moments_of(system: System, priors: Priors, errors: str) -> tuple[Moments, st
     size, code, n_obs = system.n_series, system.terms.deterministic, system.n_obs
     system = with_full_lags(system)
     line = np.c_[np.ones(n_obs), np.linspace(-0.5, 0.5, n_obs) * (n_obs - 1)]
-    flat = _flat_terms(system)
-    # What the levels follow, beside a line: the seasons, and any breaks.
-    seasons = _flat_terms(replace(system, terms=replace(system.terms, exog=None)))
+    bare = replace(system.terms, deterministic="n")
+    flat, seasons = bare.outside(system.rows), replace(bare, exog=None).outside(system.rows)
     in_spreads = line * ["c" in code, "l" in code and "c" in code]
     if "l" in code and "c" not in code:  # the line must then pass through zero
         line[:, 1] = in_spreads[:, 1] = system.rows

@@ -40,6 +40,8 @@ def _obstacle(record: Record) -> str:
     """Say why there can be no marginal likelihoods, or nothing if there can."""
     if record.n_series > MAX_SERIES:
         return f"there are over {MAX_SERIES} series"
+    if record.exog_coint is not None:
+        return "there is no prior for the weights of exog_coint"
     return obstacle_to(record.system)
 
 

@@ -53,9 +53,10 @@ class Normal:
 class Units:
     """What leads back to the data's units.
 
-    A change was divided by ``scale``. ``to_weights`` turns standardised weights into those of
-    all series and inside terms, times ``pivot``; each is named after a row in ``used``. ``to_terms`` and ``to_lags``
-    turn coefficients of the shared regressors into those of unrestricted terms and of full lags.
+    A change was divided by ``scale``. ``to_weights`` turns standardised weights into those of all
+    series and inside terms, times ``pivot``; each is named after a row in ``used``. ``to_terms``
+    and ``to_lags`` turn coefficients of the shared regressors into those of unrestricted terms and
+    of full lags.
     """
 
     scale: Array

@@ -135,7 +135,7 @@ def test_relations_that_share_series_stay_sparse():
     assert [len(one) for one in found] == [2] * 5 and set().union(*found) == set(range(6))
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.filterwarnings("ignore:Dropped", "ignore:There are no rows for 1 period")
 def test_fred_md_has_sparse_relations_that_revert(real_data):
     fit = bv.fit(bv.read_panel(real_data / "as_saved" / "fred_md_current.csv"))
     assert {"HOUST", "HOUSTNE", "HOUSTMW", "HOUSTS", "HOUSTW"} in members(fit.beta)

@@ -272,3 +272,17 @@ def test_csv_on_standard_output_is_utf8_without_escape_codes(command, pairs, mon
 def test_periods_per_year_overrides_the_dates(command, pairs):
     out = command("portfolio prices.csv --test-start 2020-10 --periods-per-year 12").out
     assert out.strip() == str(bv.backtest(pairs.data, "2020-10", periods_per_year=12).summary())
+
+
+def test_classical_tables(command, pairs):
+    pd.Series(np.arange(251) > 99, pairs.data.index, int, "after").to_csv("step.csv")
+    line = "test prices.csv --exog-coint step.csv --k-ar-diff 1 --max-lags 2"
+    fit = bv.fit(pairs.data, exog_coint=bv.read_panel("step.csv"), k_ar_diff=1)
+    found = json.loads(command(f"{line} --json").out)
+    np.testing.assert_allclose(pd.DataFrame(found["ranks"]).set_index("rank"), fit.rank_table())
+    np.testing.assert_allclose(pd.DataFrame(found["lags"]).set_index("k_ar_diff"), fit.lag_table(2))
+    np.testing.assert_allclose(
+        [x["p_value"] for x in found["diagnostics"]], fit.diagnostics()["p_value"]
+    )
+    assert "kept at 5%: trace 2, max_eigen 2" in command(line).out
+    assert "y1 - 2 y2" in command(["rank", "prices.csv", "--set", "beta={'y1':1,'y2':-2}"]).out

@@ -259,8 +259,11 @@ def test_dates_across_with_keys_and_flags():
 )
 def test_years_by_months_are_one_series(table, label):
     series = table["A"].iloc[:-1]
-    grid = series.set_axis([series.index.year.rename("Year"), series.index.map(label)])
-    grid = grid.unstack(sort=False).assign(Annual=1.5)
+    names = table.index[: len(table) // len(set(table.index.year))].map(label)
+    years = pd.Index(sorted(set(table.index.year)), name="Year")
+    grid = pd.DataFrame(np.r_[series, np.nan].reshape(len(years), -1), years, names).assign(
+        Annual=1.5
+    )
     same(read("An index\n" + grid.to_csv(na_rep="***")), series.to_frame("input"))
 
 
