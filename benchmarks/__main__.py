@@ -5,12 +5,32 @@ import subprocess
 import sys
 import warnings
 
-from benchmarks import accuracy, agreement, forecasts, ranks, real_data, sampling, sizes, speed
+from benchmarks import (
+    accuracy,
+    agreement,
+    forecasts,
+    monitoring,
+    ranks,
+    real_data,
+    sampling,
+    sizes,
+    speed,
+)
 from benchmarks.common import MissingData
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (speed, sampling, accuracy, real_data, agreement, forecasts, ranks, sizes)
+    for module in (
+        speed,
+        sampling,
+        accuracy,
+        real_data,
+        agreement,
+        forecasts,
+        ranks,
+        sizes,
+        monitoring,
+    )
     for function in module.BENCHMARKS
 }
 

@@ -8,7 +8,7 @@ from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 import pm_bvecm as bv
 from benchmarks.common import SEED, log_stocks, real, timed, trials
 from map_em.methods import METHODS
-from pm_bvecm.study import engle_granger
+from map_em.vecm import engle_granger
 from tests.helpers import members, planted
 
 #: Two listings of one business. Model-labelled, from the tickers.

@@ -11,6 +11,10 @@ class ConvergenceWarning(UserWarning):
     """An optimiser, a rank path or a sampler stopped before it had settled."""
 
 
+class TooLittleData(InputError):
+    """Cleaning has left too few series or rows."""
+
+
 class DataWarning(UserWarning):
     """Data was dropped, or looks unlike what the model expects."""
 

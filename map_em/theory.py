@@ -18,6 +18,7 @@ from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.bootstrap import Models, double_p_value, p_values
 from map_em.vecm.johansen import Reduced, check_rows
 from map_em.vecm.lags import AMPLE, choose_full_lags, full_lag_criteria, longest_lag
+from map_em.vecm.loadings import Vecm, complete
 from map_em.vecm.restricted import Hypothesis, climb, maximise, normalised
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -158,17 +159,32 @@ def estimate_given(
                     system, lags=robust_lags(system.panel, system.terms, vectors[:size])
                 )
             estimate = on_relations(system, vectors[:size], options, pivots, vectors[size:])
+            estimate = replace(estimate, vecm=_heeding_inside(system, estimate.vecm, hypothesis))
         else:
             check_rows(system, "sparse=False", "Use sparse=True.")
             estimate = _by_likelihood(system, hypothesis, options)[0]
             check_spreads(system.net_levels, estimate.vecm.beta, names)
             assert estimate.vecm.imposed is not None
             imposed = estimate.vecm.imposed
-        found = [
-            _reverts(system, space[:size], rng, options.threads) for space in hypothesis.spaces
-        ]
+        found = [_reverts(system, space, rng, options.threads) for space in hypothesis.spaces]
     imposed = replace(imposed, p_values=np.array(found))
     return replace(estimate, vecm=replace(estimate.vecm, imposed=imposed))
+
+
+def _free_inside(space: Array, n_series: int) -> Array:
+    """Return the directions of a space in echelon form that move only the inside terms."""
+    return space[n_series:, ~space[:n_series].any(axis=0)]
+
+
+def _heeding_inside(system: System, vecm: Vecm, hypothesis: Hypothesis) -> Vecm:
+    """Take the model's half-life where inside terms are fixed. A spread's own would free them."""
+    fixed = [
+        _free_inside(s, system.n_series).shape[1] < len(vecm.inside) for s in hypothesis.spaces
+    ]
+    if not any(fixed):
+        return vecm
+    model = complete(system, vecm.alpha, vecm.beta, vecm.pivots, vecm.adjusts, vecm.inside)
+    return replace(vecm, half_life=np.where(fixed, model.half_life, vecm.half_life))
 
 
 def _small_system(panel: Array, terms: Terms, k_ar_diff: int | str) -> System:
@@ -215,9 +231,13 @@ def _reverts(system: System, space: Array, rng: np.random.Generator, threads: in
     The statistic is Johansen's largest for those combinations alone, and 0 if the best explodes.
     For one spread that is a squared Dickey-Fuller statistic, on one side.
     """
-    panel = system.panel @ space[:, space.any(axis=0)]
+    size, inside = system.n_series, system.terms.inside(np.arange(len(system.panel)) + 1)
+    panel = np.c_[system.panel, inside] @ space[:, space[:size].any(axis=0)]
     panel = panel[:, independent_columns(np.diff(panel, axis=0))]
-    small = _small_system(panel, system.terms, _null_lags(panel, system.terms)).standardised()
+    outside = "".join(part for part in ("co", "lo") if part in system.terms.deterministic)
+    free = inside @ _free_inside(space, size)
+    terms = replace(system.terms, deterministic=outside or "n", exog_coint=free, coint_names=())
+    small = _small_system(panel, terms, _null_lags(panel, terms)).standardised()
 
     def statistic(panels: Array, _: object = None) -> Array:
         values, vectors = (reduced := Reduced.of(small, panels)).unrestricted()

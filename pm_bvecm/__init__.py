@@ -20,6 +20,7 @@ _HOMES = {
     "Priors": "pm_bvecm.posterior.priors",
     "SpikeSlabGibbs": "pm_bvecm.posterior.spike_slab.step",
     "SpikeSlabLasso": "pm_bvecm.posterior.spike_slab.distribution",
+    "TradingRule": "pm_bvecm.portfolio.rule",
     "backtest": "pm_bvecm.portfolio.split",
     "build_model": "pm_bvecm.posterior.spike_slab.model",
     "build_relations_model": "pm_bvecm.posterior.relations.model",
@@ -47,6 +48,7 @@ __all__ = [
     "Priors",
     "SpikeSlabGibbs",
     "SpikeSlabLasso",
+    "TradingRule",
     "backtest",
     "build_model",
     "build_relations_model",
@@ -76,6 +78,7 @@ if TYPE_CHECKING:
     from pm_bvecm.estimation import fit
     from pm_bvecm.pairs import find_pairs
     from pm_bvecm.portfolio.rolling import walk_forward
+    from pm_bvecm.portfolio.rule import TradingRule
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.posterior.checks import check_posterior
     from pm_bvecm.posterior.priors import Priors

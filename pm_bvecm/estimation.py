@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import check_panel, listed
-from map_em.errors import InputError, check_count, check_flags, check_seed
+from map_em.errors import InputError, TooLittleData, check_count, check_flags, check_seed
 from map_em.methods import Estimate, estimate, laid_out
 from map_em.options import Options
 from map_em.vecm.lags import longest_lag
@@ -187,7 +187,7 @@ def _given(
         raise InputError(f"beta must list every relation. It has {len(relations)}{rank}.")
     used = {name for relation in relations for term in relation for name in term if term[name]}
     if gone := {name: why for name, why in cleaning.get("dropped", {}).items() if name in used}:
-        raise InputError(f"beta names series that cleaning dropped: {gone}.")
+        raise TooLittleData(f"beta names series that cleaning dropped: {gone}.")
     system = laid_out(panel, terms, settings.k_ar_diff, settings.sparse, names.all)
     hypothesis = hypotheses.hypothesis_of(
         names, theory.level_sizes(system), len(relations), relations, "beta"

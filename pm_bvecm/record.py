@@ -1,6 +1,6 @@
 """What a fit consists of: its data, its settings and its estimates. Code below `Fit` takes this."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -56,8 +56,22 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Rows:
+    """Other rows that a fit is applied to, with their regressors, seasons and trend."""
+
+    levels: pd.DataFrame
+    exog: pd.DataFrame | None
+    exog_coint: pd.DataFrame | None
+    calendar: Calendar | None
+    trend: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units."""
+    """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units.
+
+    They are the rows that were fitted. What goes row by row takes the `current` record instead.
+    """
 
     levels: pd.DataFrame
     exog: pd.DataFrame | None
@@ -67,6 +81,8 @@ class Record:
     estimate: Estimate
     calendar: Calendar | None = None
     exog_coint: pd.DataFrame | None = None
+    trend: Array | None = None
+    applied: Rows | None = None
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -74,6 +90,11 @@ class Record:
         if not isinstance(record := getattr(fit, "record", None), cls):
             raise InputError(f"fit must be the result of fit or load, not a {type(fit).__name__}.")
         return record
+
+    @cached_property
+    def current(self) -> "Record":
+        """The same estimates on the rows that they were applied to, if any."""
+        return self if self.applied is None else replace(self, applied=None, **vars(self.applied))
 
     @property
     def vecm(self) -> Vecm:
@@ -84,7 +105,7 @@ class Record:
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
         terms = self.settings.terms(self.exog, self.calendar, self.exog_coint)
-        return System(self.levels.to_numpy(), terms, self.estimate.lags)
+        return System(self.levels.to_numpy(), replace(terms, trend=self.trend), self.estimate.lags)
 
     @cached_property
     def axis(self) -> TimeAxis:

@@ -20,6 +20,7 @@ from pm_bvecm.record import Record, Settings
 if TYPE_CHECKING:
     import xarray as xr
 
+    from pm_bvecm.dynamics.monitoring import Monitoring
     from pm_bvecm.inference.verdict import Verdict
 
 
@@ -54,7 +55,7 @@ class Fit:
     @property
     def data(self) -> pd.DataFrame:
         """The levels that were modelled, time by series: cleaned, and in logs where asked."""
-        return self.record.levels.copy()
+        return self.record.current.levels.copy()
 
     @property
     def settings(self) -> Settings:
@@ -97,7 +98,7 @@ class Fit:
     @property
     def n_obs(self) -> int:
         """The changes that the model explains, T: the rows less one, less the lags."""
-        return self.record.n_obs
+        return self.record.current.n_obs
 
     @property
     def k_ar_diff(self) -> int:
@@ -146,12 +147,12 @@ class Fit:
     @property
     def fitted(self) -> pd.DataFrame:
         """The levels as predicted one period earlier, for the last `n_obs` rows of `data`."""
-        return estimates.fitted(self.record)
+        return estimates.fitted(self.record.current)
 
     @property
     def residuals(self) -> pd.DataFrame:
         """`data` less `fitted`, time by series."""
-        return estimates.residuals(self.record)
+        return estimates.residuals(self.record.current)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -175,12 +176,12 @@ class Fit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, -2 `log_likelihood` + k log T."""
-        return estimates.criterion(self.record, np.log(self.n_obs))
+        return estimates.criterion(self.record, np.log(self.record.n_obs))
 
     @property
     def hqic(self) -> float:
         """Hannan and Quinn's criterion, -2 `log_likelihood` + 2 k log log T."""
-        return estimates.criterion(self.record, 2 * np.log(np.log(self.n_obs)))
+        return estimates.criterion(self.record, 2 * np.log(np.log(self.record.n_obs)))
 
     @property
     def spreads(self) -> pd.DataFrame:
@@ -188,7 +189,7 @@ class Fit:
 
         It includes any constant, trend or ``exog_coint`` inside the relations.
         """
-        return tables.spreads(self.record)
+        return tables.spreads(self.record.current)
 
     @property
     def relations(self) -> pd.DataFrame:
@@ -509,7 +510,120 @@ class Fit:
         """
         from pm_bvecm.dynamics.forecast import forecast
 
-        return forecast(self.record, steps, exog, posterior, random_seed, exog_coint)
+        return forecast(self.record, steps, exog, exog_coint, posterior, random_seed)
+
+    def forecast_spreads(
+        self,
+        steps: int,
+        *,
+        exog: Any = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+        exog_coint: Any = None,
+    ) -> xr.Dataset:
+        """Simulate the `spreads`, and give the probability that each closes within so many rows.
+
+        Parameters
+        ----------
+        steps, exog, posterior, random_seed, exog_coint
+            As in `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``spread`` (chain, draw, step, relation) has the fit's weights, as a position would.
+            ``centre`` (step, relation) is its training mean. ``closed`` (step, relation) is the
+            probability that it has reached or crossed that mean by each step.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> futures = bv.fit(bv.simulate(n_series=4, rank=1).data).forecast_spreads(40)
+        >>> futures["closed"].sel(step=40).item() > 0.95
+        True
+        """
+        from pm_bvecm.dynamics.forecast import forecast_spreads
+
+        return forecast_spreads(self.record, steps, exog, exog_coint, posterior, random_seed)
+
+    def apply(self, new_data: Any, *, exog: Any = None, exog_coint: Any = None) -> Fit:
+        """Keep the parameters, and move on to later or longer data.
+
+        Parameters
+        ----------
+        new_data
+            Levels as they were given to `fit`, so without logs. Series are matched by name, and
+            others ignored. Its rows follow or replace the fit's, by date; rows before the fit's
+            first are ignored. Without row labels it is taken to follow, unless it starts as the
+            fit's data does.
+        exog, exog_coint
+            Their new rows, if the model has them.
+
+        Returns
+        -------
+        Fit
+            Its `data`, `n_obs`, `spreads`, `fitted` and `residuals` run from the fit's first row to
+            the last of ``new_data``, and its forecasts start there. They take this fit's posterior.
+            All else is still of the rows that were fitted.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> prices = bv.example("pairs")
+        >>> bv.fit(prices[:400]).apply(prices[400:]).spreads.shape
+        (501, 3)
+        """
+        from pm_bvecm.dynamics.applying import apply
+
+        return Fit(apply(self.record, new_data, exog, exog_coint))
+
+    def monitor(
+        self,
+        new_data: Any,
+        level: float = 0.05,
+        *,
+        horizon: int | None = None,
+        exog_coint: Any = None,
+        random_seed: int | None = 0,
+    ) -> Monitoring:
+        """Follow each relation over the rows after the fitted ones, and say when it has broken.
+
+        An alarm means that a spread has stopped reverting, or that its mean has moved. Nothing at
+        a row depends on any later value.
+
+        Parameters
+        ----------
+        new_data, exog_coint
+            As in `apply`, but only the relations' series are needed, and they may have gaps.
+        level
+            The chance of a false alarm for each relation, within the ``horizon``.
+        horizon
+            By default, the number of new rows. If you check again as rows arrive, fix it at the
+            number that you will watch: the chances of the checks would otherwise add up.
+        random_seed
+            Seeds the simulation behind the threshold.
+
+        Returns
+        -------
+        Monitoring
+            ``z`` (time by relation) is in training standard deviations from the training mean.
+            ``alarms`` has each relation's first date, or NaT. ``evidence`` is 1 at an alarm.
+
+        References
+        ----------
+        Page (1954), "Continuous inspection schemes", Biometrika 41, 100-115.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> prices = bv.example("pairs")
+        >>> later = prices[400:].assign(y14=prices["y14"] * 1.1)
+        >>> bv.fit(prices[:400]).monitor(later).alarms.notna().sum().item()
+        1
+        """
+        from pm_bvecm.dynamics.monitoring import monitor
+
+        return monitor(self.record, new_data, level, horizon, exog_coint, random_seed)
 
     def irf(
         self,
@@ -765,9 +879,10 @@ class Fit:
         pandas.DataFrame
             ``statistic``, ``df`` and an asymptotic ``p_value``, by test and series. A small p-value
             speaks against whiteness and normality, and for ARCH and causality. The series "(all)"
-            is the joint test. Among up to 12 series, causality has a ``bootstrap_p_value`` too,
-            which is the one to trust. Joint and causal tests are left out when the rows are too
-            few, and causal ones among over 40 series.
+            is the joint test. The statistics are chi-square, but F for causality, where ``df`` is
+            the numerator's. Among up to 12 series, causality has a ``bootstrap_p_value`` too, which
+            is the one to trust. Joint and causal tests are left out when the rows are too few, and
+            causal ones among over 40 series.
 
         References
         ----------

@@ -153,6 +153,11 @@ def headline(record: Record) -> list[str]:
         f"{found} among {record.n_series} series, {record.n_obs} observations "
         f"({when(index[0])} to {when(index[-1])})",
         ", ".join(parts + [text for text, applies in extras.items() if applies]),
+        *(
+            [f"Applied to rows up to {when(record.applied.levels.index[-1])}"]
+            if record.applied
+            else []
+        ),
     ]
 
 

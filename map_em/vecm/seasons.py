@@ -44,6 +44,11 @@ class Calendar:
                 break
         return cls(periods, unusual)
 
+    @classmethod
+    def of_rows(cls, count: int) -> "Calendar":
+        """Return that of rows without gaps."""
+        return cls(np.arange(count), np.empty((0, 2), int))
+
     def at(self, rows: Array) -> Array:
         """Return the periods of rows, which may lie outside the panel."""
         nearest = np.clip(rows, 0, len(self.periods) - 1)

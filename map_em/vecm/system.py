@@ -97,6 +97,11 @@ class System:
         """Return the system with no lags, and so with all rows."""
         return replace(self, lags=Lags.uniform(0, self.n_series)) if self.lags.order else self
 
+    def tail(self, n_obs: int) -> "System":
+        """Return the system of the last ``n_obs`` observations."""
+        first = self.n_obs - n_obs
+        return System(self.panel[first:], self.terms.from_row(first, len(self.panel)), self.lags)
+
     def standardised(self) -> "System":
         """Return the system in units of `typical_change`, and centred if it has a constant."""
         centre = self.panel.mean(axis=0) * self.terms.has_constant

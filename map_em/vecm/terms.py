@@ -1,7 +1,7 @@
 """Constants, trends, seasons and exogenous regressors, coded as statsmodels codes them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Terms:
         Where the rows fall among the seasons, if they skip periods.
     exog_coint, coint_names
         Regressors that enter the relations, lagged like the levels, and their names.
+    trend
+        Each row's place on the trend, if that is not its number.
 
     Examples
     --------
@@ -41,6 +43,7 @@ class Terms:
     calendar: Calendar | None = None
     exog_coint: Array | None = None
     coint_names: tuple[str, ...] = ()
+    trend: Array | None = None
 
     def __post_init__(self) -> None:
         code = self.deterministic
@@ -58,6 +61,20 @@ class Terms:
         """Whether there is a constant, inside the relations or outside."""
         return "c" in self.deterministic
 
+    def _place(self, rows: Array) -> Array:
+        if self.trend is None:
+            return rows
+        nearest = np.clip(rows, 0, len(self.trend) - 1)
+        return self.trend[nearest] + rows - nearest
+
+    def from_row(self, first: int, n_rows: int) -> "Terms":
+        """Return the terms of a panel of ``n_rows`` without the rows before ``first``."""
+        rows = np.arange(first, n_rows)
+        calendar = self.calendar or Calendar.of_rows(n_rows)
+        exog, exog_coint = (None if x is None else x[first:] for x in (self.exog, self.exog_coint))
+        calendar, trend = replace(calendar, periods=calendar.at(rows)), self._place(rows)
+        return replace(self, exog=exog, exog_coint=exog_coint, calendar=calendar, trend=trend)
+
     def outside_columns(self, rows: Array) -> dict[str, Array]:
         """Name and compute the deterministic terms that enter the equations freely."""
         columns = {}
@@ -66,11 +83,11 @@ class Terms:
         periods = rows if self.calendar is None else self.calendar.at(rows)
         for season in range(self.seasons - 1):
             columns[f"season {season + 1}"] = (periods % self.seasons == season) - 1 / self.seasons
-        if self.calendar is not None:
+        if self.seasons and self.calendar is not None:
             for number, dummy in enumerate(self.calendar.dummies(rows, self.seasons), 1):
                 columns[f"after gap {number}"] = dummy
         if "lo" in self.deterministic:
-            columns["trend"] = rows + 1.0
+            columns["trend"] = self._place(rows) + 1.0
         return columns
 
     def inside_columns(self, rows: Array) -> dict[str, Array]:
@@ -79,7 +96,7 @@ class Terms:
         if "ci" in self.deterministic:
             columns["constant"] = np.ones(len(rows))
         if "li" in self.deterministic:
-            columns["trend"] = rows.astype(float)
+            columns["trend"] = self._place(rows - 1) + 1.0
         for number, values in enumerate(() if self.exog_coint is None else self.exog_coint.T):
             name = self.coint_names[number] if self.coint_names else f"z{number + 1}"
             columns[name] = values[np.maximum(rows - 1, 0)]

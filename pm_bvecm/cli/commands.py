@@ -175,6 +175,14 @@ def forecast(
 @click.option(
     "--periods-per-year", type=float, help="For annualising.  [default: measured from the dates]"
 )
+@click.option("--trade", is_flag=True, help="With --window: trade the spreads on their z-scores.")
+@click.option(
+    "--rule",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Trade, with another entry, exit, half_lives, alarm, delay, borrow_bps, or pairs.",
+)
+@click.option("--trades", type=OUTPUT, help="When trading: write the trades as CSV.")
 @click.option("--weights", type=OUTPUT, help="Write the weights as CSV.")
 @options.report
 @options.parallel
@@ -182,6 +190,9 @@ def forecast(
 def portfolio(
     test_start: str | None,
     window: int | None,
+    trade: bool,
+    rule: tuple[str, ...],
+    trades: str | None,
     weights: str | None,
     report: str | None,
     **arguments: Any,
@@ -194,18 +205,24 @@ def portfolio(
     source = click.get_current_context().get_parameter_source
     if window is None and any(
         source(name) != click.core.ParameterSource.DEFAULT
-        for name in ("step", "cost_bps", "scheduler")
+        for name in ("step", "cost_bps", "scheduler", "trade", "rule")
     ):
-        raise click.UsageError("--step, --cost-bps and --scheduler go with --window.")
+        raise click.UsageError(
+            "--step, --cost-bps, --trade, --rule and --scheduler go with --window."
+        )
+    if trades and not (trade or rule):
+        raise click.UsageError("--trades goes with --trade.")
     from pm_bvecm.cli import output
-    from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.cli.inputs import Inputs, trading_rule
     from pm_bvecm.portfolio.rolling import walk_forward
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.support.jobs import cluster
+    from pm_bvecm.support.text import printable
 
     inputs = Inputs(arguments)
-    inputs.check_outputs(weights, report)
-    prices, settings = inputs.prices_and_settings()
+    inputs.check_outputs(weights, trades, report)
+    chosen = trading_rule(rule) if trade or rule else None
+    prices, settings, cautions = inputs.prices_and_settings(chosen is None or chosen.pairs is None)
     settings |= {
         "benchmark": inputs.side_table("benchmark"),
         "screen": arguments["screen"],
@@ -223,12 +240,15 @@ def portfolio(
                 step=arguments["step"],
                 cost_bps=arguments["cost_bps"],
                 n_jobs=arguments["jobs"],
+                rule=chosen,
                 **settings,
             )
-    click.echo(result.summary())
+    click.echo("\n\n".join([str(result.summary()), *map(printable, cautions)]))
+    if trades:
+        output.write_csv(result.trades, trades, index=False)
     if weights:
         output.write_csv(result.weights, weights)
     if report:
         from pm_bvecm.cli.report import write_report
 
-        write_report(result, report)
+        write_report(result, report, cautions)

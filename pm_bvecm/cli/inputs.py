@@ -1,6 +1,7 @@
 """From a command's arguments to a panel or a fit."""
 
 import ast
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.errors import InputError
+from map_em.checks import listed
+from map_em.errors import DataWarning, InputError
 from pm_bvecm.data.cleaning import clean, cleaning_record, screen_for
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
@@ -138,24 +140,53 @@ class Inputs:
         data.loc[:, saved.record.logged] = np.exp(data.loc[:, saved.record.logged])
         return data
 
-    def prices_and_settings(self) -> tuple[pd.DataFrame, dict[str, Any]]:
-        """Return what a backtest refits: the files, or a saved fit's data with its settings."""
+    def prices_and_settings(self, fits: bool) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
+        """Return what a backtest works on: the files, or a saved fit's data with its settings.
+
+        Unless it ``fits``, it needs few of those. Last comes any caution for the result.
+        """
         if (saved := self.saved_fit()) is None:
             panel, settings = self.panel(), self.settings()
-            return panel, settings | {"log": self._log(panel, settings)}
+            return panel, settings | {"log": self._log(panel, settings)}, []
         stored = asdict(saved.settings)
-        stored |= stored.pop("options") | {
-            "exog": saved.record.exog,
-            "exog_coint": saved.record.exog_coint,
-        }
+        stored |= stored.pop("options")
+        stored |= {name: getattr(saved.record.current, name) for name in ("exog", "exog_coint")}
         if stored.pop("restrictions"):
             raise InputError(
                 "A backtest refits, and cannot repeat a test's restrictions. Use beta=."
             )
         if self._among("level", "fdr"):  # either replaces the stored rule
             del stored["level"], stored["fdr"]
+        stored = (
+            stored if fits else {name: stored[name] for name in ("log", "groups", "random_seed")}
+        )
         prices, settings = self.unlogged(saved), stored | self.settings()
-        return self.panel(prices), settings | {"log": self._log(prices, settings)}
+        warnings.warn(caution := _look_ahead(saved), DataWarning, stacklevel=2)
+        shown = [caution] * bool(saved.cleaning.get("dropped"))
+        return self.panel(prices), settings | {"log": self._log(prices, settings)}, shown
+
+
+def _look_ahead(saved: Fit) -> str:
+    dropped, rows = saved.cleaning.get("dropped", {}), saved.cleaning.get("rows_dropped", {})
+    lost = [f"the series {listed(list(dropped), 12)}"] * bool(dropped)
+    lost += [f"{sum(rows.values())} rows"] * any(rows.values())
+    return (
+        "This backtest cannot avoid looking ahead: a saved fit holds only the data that was kept "
+        f"with the test period in view{', which lost ' + ' and '.join(lost) if lost else ''}. A "
+        "series that was delisted is absent, and so is its loss. Give the original files instead."
+    )
+
+
+def trading_rule(changes: tuple[str, ...]) -> Any:
+    """Return the default rule with some NAME=VALUE changed."""
+    from pm_bvecm.portfolio.rule import TradingRule
+
+    given, known = dict(map(_setting, changes)), list(asdict(TradingRule()))
+    if unknown := sorted(set(given) - set(known)):
+        raise InputError(f"--rule has no {listed(unknown)}. It has: {', '.join(known)}.")
+    if given.get("alarm") in ("none", False):
+        given["alarm"] = None
+    return TradingRule(**given)
 
 
 def split_names(texts: tuple[str, ...], known: pd.Index) -> list[str] | None:
@@ -167,7 +198,7 @@ def split_names(texts: tuple[str, ...], known: pd.Index) -> list[str] | None:
 def _setting(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise InputError(f"--set takes NAME=VALUE, not {text!r}.")
+        raise InputError(f"A setting must be NAME=VALUE, not {text!r}.")
     try:
         return name, _FLAGS[value.lower()] if value.lower() in _FLAGS else ast.literal_eval(value)
     except (SyntaxError, ValueError):

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -91,7 +91,9 @@ def _backtest_sections(result: split.Backtest) -> list[Section]:
     ]
 
 
-def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) -> None:
+def write_report(
+    result: Fit | split.Backtest | rolling.WalkForward, path: str, cautions: Sequence[str] = ()
+) -> None:
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
         title, lines = (
@@ -106,12 +108,12 @@ def write_report(result: Fit | split.Backtest | rolling.WalkForward, path: str) 
     else:
         title, lines = "Stable portfolios, walking forward", result.headline()
         sections = [
-            _table("Strategies", result.table, rolling.LEGEND),
+            _table("Strategies", result.table, result.legend),
             _figure("Cumulative returns", plots.cumulative_returns, result),
             _figure("Rank over time", plots.rank_over_time, result),
             _table("Refits", result.windows),
         ]
-    _write(title, lines, sections, path)
+    _write(title, [*lines, *cautions], sections, path)
 
 
 def write_pairs_report(

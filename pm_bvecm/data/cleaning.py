@@ -8,7 +8,14 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, dependent_series, listed
-from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
+from map_em.errors import (
+    DataWarning,
+    InputError,
+    TooLittleData,
+    check_choice,
+    check_count,
+    check_flags,
+)
 from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.panel import as_panel, check_not_infinite
@@ -103,7 +110,7 @@ def clean(
     window, panel = len(panel), panel.dropna()
     gaps = window - len(panel)
     if resample is not None:
-        panel = _last_rows(panel, resample)
+        panel = last_rows(panel, resample)
     _check_enough(panel, dropped)
     if gaps or resample:  # otherwise the window has seen these very rows
         panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale), dropped)
@@ -190,11 +197,11 @@ def _by_reason(dropped: dict[str, str]) -> str:
 def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
     after = f" after dropping ({_by_reason(dropped)})" if dropped else ""
     if panel.shape[1] < 2:
-        raise InputError(
+        raise TooLittleData(
             f"Cointegration needs at least 2 series; there are {panel.shape[1]}{after}."
         )
     if len(panel) < MIN_ROWS:
-        raise InputError(
+        raise TooLittleData(
             f"At least {MIN_ROWS} complete rows are needed; there are {len(panel)}{after}."
         )
 
@@ -227,7 +234,7 @@ def _dependent(panel: pd.DataFrame) -> dict[int, str]:
     return {series: "duplicate" if len(of) == 1 else "collinear" for series, of in found.items()}
 
 
-def _last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
+def last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
     """Keep whole rows, so that all values in one were seen at the same time."""
     dates = wall_clock(dates_of(panel.index))
     return panel[~dates.to_period(PERIODS[resample][0]).duplicated(keep="last")]

@@ -91,3 +91,32 @@ def _settled(future: pd.Index, past: pd.Index) -> pd.Index:
                 if (given := TimeAxis(dates)).dates is not None:
                     return axis.continued_by(given, "exog")[0]
     return future
+
+
+def regressors_on(index: pd.Index, past: pd.DataFrame, given: Any, what: str) -> pd.DataFrame:
+    """Return regressors for all rows of ``index``: the ``given`` ones, or else the ``past`` ones.
+
+    Without labels, those given are the last rows.
+    """
+    values = past.reindex(index).to_numpy(float, copy=True)
+    if given is not None:
+        frame = as_panel(given, what, _PREFIX[what])
+        if isinstance(given, pd.DataFrame) or set(past.columns) <= set(frame.columns):
+            if missing := [name for name in past.columns if name not in frame.columns]:
+                raise InputError(f"{what} lacks {listed(missing)}.")
+            frame = frame[past.columns]
+        if frame.shape[1] != past.shape[1]:
+            raise InputError(f"{what} must hold {listed(list(past.columns))}, a column each.")
+        if frame.index.equals(pd.RangeIndex(len(frame))):
+            if len(frame) not in (len(index), np.isnan(values[:, 0]).sum()):
+                raise InputError(f"Without row labels, {what} needs each new row, or all rows.")
+            rows = np.arange(len(index)) - len(index) + len(frame)
+        else:
+            rows = TimeAxis(index).rows_in(TimeAxis(frame.index), what)
+        values[rows >= 0] = frame.to_numpy()[rows[rows >= 0]]
+    if (bad := ~np.isfinite(values).all(axis=1)).any():
+        raise InputError(
+            f"The model has {what}, so it needs {what}= with {listed(list(past.columns))} for the "
+            f"new rows. {bad.sum()} have no finite value, first at {when(index[bad][0])}."
+        )
+    return pd.DataFrame(values, index, past.columns)

@@ -4,7 +4,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS
-from map_em.errors import InputError
+from map_em.errors import TooLittleData
 
 
 def best_window(
@@ -41,7 +41,7 @@ def best_window(
             if full.sum() >= 2 and have[full].sum() > best:
                 best, window, members = have[full].sum(), (first, last), spanning[full]
     if not best:
-        raise InputError(
+        raise TooLittleData(
             f"No two series have {MIN_ROWS} rows in common without a hole of over {longest[0]} "
             "periods. To step over longer holes, raise max_hole=."
         )

@@ -1,6 +1,7 @@
-"""`Fit.forecast`: one simulated future for each posterior draw."""
+"""`Fit.forecast` and `Fit.forecast_spreads`: one simulated future for each posterior draw."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,11 @@ from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning, check_count
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
+from pm_bvecm import tables
 from pm_bvecm.data.exog import future_exog
 from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.dynamics.monitoring import spread_means
+from pm_bvecm.dynamics.volatility import brought_up
 from pm_bvecm.posterior.relations.parameters import Parameters
 from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
@@ -41,30 +45,32 @@ def project(parameters: Parameters, panel: Array, terms: Terms, shocks: Array) -
     return paths
 
 
-def forecast(
-    record: Record, steps: int, exog: Any, posterior: Any, random_seed: int | None, exog_coint: Any
+def _simulate(
+    record: Record,
+    steps: int,
+    given: tuple[Any, Any, Any, int | None],
+    columns: pd.Index,
+    measure: Callable[[Array, Terms], Array],
 ) -> xr.DataArray:
-    """See `Fit.forecast`."""
+    """Return the ``columns`` that ``measure`` makes of each future's levels and of its terms."""
     check_count("steps", steps, 1)
+    (exog, exog_coint, posterior, random_seed), current = given, record.current
     memory.require(
-        8.0 * draw_count(posterior) * steps * record.n_series,
-        f"A forecast of {record.n_series} series over {steps} steps",
+        8.0 * draw_count(posterior) * steps * len(columns),
+        f"A forecast of {len(columns)} series over {steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
-    terms, future = _future(record, exog, steps, exog_coint)
+    terms, future = _future(current, exog, steps, exog_coint)
     parameters, coords = parameters_for(record, posterior, random_seed)
     rng = np.random.default_rng(random_seed)
-    paths = np.empty((len(parameters), steps, record.n_series))
+    parameters = brought_up(parameters, record, rng)
+    paths = np.empty((len(parameters), steps, len(columns)))
     for rows, batch in parameters.batches(steps):
         shocks = batch.shocks(rng, steps, batch.future_volatility(rng, steps))
-        paths[rows] = project(batch, record.system.panel, terms, shocks)
-    with np.errstate(over="ignore"):
-        np.exp(paths, out=paths, where=record.logged)
-    _warn_of_recent_moves(record, parameters, rng)
-    coords |= {dims.STEP: np.arange(1, steps + 1), dims.SERIES: labels.storable(record.series)}
-    result = xr.DataArray(
-        paths.reshape(*map(len, coords.values())), coords, list(coords), "forecast"
-    )
+        paths[rows] = measure(project(batch, current.system.panel, terms, shocks), terms)
+    _warn_of_recent_moves(current, parameters, rng)
+    coords |= {dims.STEP: np.arange(1, steps + 1), columns.name: labels.storable(columns)}
+    result = xr.DataArray(paths.reshape(*map(len, coords.values())), coords, list(coords))
     if future is None:
         return result
     zoned = getattr(future, "tz", None) is not None or future.dtype.kind == "m"
@@ -73,10 +79,41 @@ def forecast(
     )
 
 
+def forecast(record: Record, steps: int, *given: Any) -> xr.DataArray:
+    """See `Fit.forecast`. It is ``given`` exog, exog_coint, a posterior and a seed."""
+
+    def unlogged(levels: Array, _: Terms) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(levels, out=levels, where=record.logged)
+
+    return _simulate(record, steps, given, record.series, unlogged).rename("forecast")
+
+
+def forecast_spreads(record: Record, steps: int, *given: Any) -> xr.Dataset:
+    """See `Fit.forecast_spreads`."""
+    check_count("steps", steps, 1)
+    if not record.rank:
+        raise InputError("There are no spreads at rank 0.")
+    vecm, current = record.vecm, record.current
+    means = np.empty((steps + 1, record.rank))
+    rows = np.arange(len(current.levels) - 1, len(current.levels) + steps)
+
+    def spreads(levels: Array, terms: Terms) -> Array:
+        means[:] = spread_means(record, terms, rows)
+        return levels @ vecm.beta + terms.inside(rows[1:] + 1) @ vecm.inside
+
+    paths = _simulate(record, steps, given, record.relation_names, spreads)
+    side = np.sign(tables.spreads(current).to_numpy()[-1] - means[0])
+    closed = np.logical_or.accumulate(side * (paths.to_numpy() - means[1:]) <= 0, axis=2)
+    both = (dims.STEP, dims.RELATION)
+    parts = {"spread": paths, "centre": (both, means[1:])}
+    return xr.Dataset(parts | {"closed": (both, closed.mean(axis=(0, 1)))})
+
+
 def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random.Generator) -> None:
     """The series share one volatility at most, so one in a crisis can distort all intervals."""
     some, rows = parameters[:: 1 + len(parameters) // 20], min(RECENT, record.n_obs)
-    seen = np.abs(some.residuals(record.system)[:, -rows:]).mean(axis=(0, 1))
+    seen = np.abs(some.residuals(record.system.tail(rows))).mean(axis=(0, 1))
     volatility = None if some.volatility is None else some.volatility[:, -rows:]
     ratios = seen / np.abs(some.shocks(rng, rows, volatility)).mean(axis=(0, 2))
     kinds = {"wide": ratios < 1 / MISJUDGED, "narrow": ratios > MISJUDGED}
@@ -86,7 +123,7 @@ def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random
             f"By the last {rows} rows, the intervals are far {', and '.join(said)}. The model has "
             "one volatility for all series at most. Forecast series in a crisis or on a peg apart.",
             ModelWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -111,7 +148,7 @@ def _future(
         return terms, axis.following(steps)
     dates, ahead = dated
     if axis.suits_seasons(terms.seasons) and ahead[-1] > steps:
-        calendar = terms.calendar or Calendar(np.arange(len(axis.index)), np.empty((0, 2), int))
+        calendar = terms.calendar or Calendar.of_rows(len(axis.index))
         periods = np.r_[calendar.periods, calendar.periods[-1] + ahead]
         terms = replace(terms, calendar=replace(calendar, periods=periods))
     return terms, dates

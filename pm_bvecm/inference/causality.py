@@ -25,8 +25,7 @@ class LevelsRegression:
     def __init__(self, record: Record) -> None:
         system, self.order = record.system, record.estimate.lags.order + 1
         rows = np.arange(self.order + 1, len(system.panel))
-        # As in statsmodels, exog_coint enters this regression without its lag.
-        self._terms = np.c_[system.terms.outside(rows), system.terms.inside(rows + 1)]
+        self._terms = np.c_[system.terms.outside(rows), system.terms.inside(rows)]
         panel = system.standardised().panel
         self._levels = panel[rows]
         self._lags = np.stack([panel[rows - lag] for lag in range(1, self.order + 2)], axis=1)

@@ -104,7 +104,14 @@ def _is_array(given: Any, names: Names) -> bool:
     cells = [cell for row in as_list(given) for cell in as_list(row)]
     numbers = bool(cells) and all(isinstance(cell, Real) for cell in cells)
     even = len({len(as_list(row)) for row in as_list(given)}) == 1
-    return numbers and even and not all(str(cell) in names.all for cell in cells)
+    if not (numbers and even and all(str(cell) in names.all for cell in cells)):
+        return numbers and even
+    if len(given) == names.n_series:
+        raise InputError(
+            f"{given!r} could be weights, or the names of series. Pass weights as a NumPy array or "
+            "by name, and names as text."
+        )
+    return False
 
 
 def written(term: Term) -> str:
@@ -117,11 +124,15 @@ def written(term: Term) -> str:
     return " ".join(parts).removeprefix("+ ") or "0"
 
 
-def relation_in_words(relation: Relation) -> str:
-    """Write a relation, with b1, b2 and so on for its free weights."""
+def relation_in_words(relation: Relation, inside: Sequence[str] = ()) -> str:
+    """Write a relation, with b1, b2 and so on for its free weights.
+
+    It also says which of the ``inside`` terms the relation bars.
+    """
     terms = [written(term) for term in relation if any(term.values())]
     free = [f"b{n} {f'({text})' if ' ' in text else text}" for n, text in enumerate(terms[1:], 1)]
-    barred = [name for term in relation for name in term if not any(term.values())]
+    present = {name for term in relation for name in term if term[name]}
+    barred = [name for term in relation for name in term if name in inside and name not in present]
     return " + ".join(terms[:1] + free) + (f" (without {', '.join(barred)})" if barred else "")
 
 

@@ -52,7 +52,10 @@ def test_restrictions(
     sums = " and ".join(f"{hypotheses.written(term)} = 0" for term in zero)
     words = [
         *[f"in every relation, the weights obey {sums}"] * bool(zero),
-        *(f"{hypotheses.relation_in_words(relation)} is a relation" for relation in listed),
+        *(
+            f"{hypotheses.relation_in_words(one, record.inside_names)} is a relation"
+            for one in listed
+        ),
         *[f"no relation moves {', '.join(map(str, exogenous))}"] * bool(exogenous),
     ]
     settings = replace(
@@ -86,7 +89,7 @@ def _note(record: Record, freedom: int, listed: bool) -> str:
     ]
     if listed and record.inside_names:
         said.append(
-            f"Unless a relation names them, {', '.join(record.inside_names)} are free in it."
+            f"Free in each relation unless it says otherwise: {', '.join(record.inside_names)}."
         )
     if freedom and record.vecm.imposed is not None:
         said.append("What this fit already imposes plays no part.")

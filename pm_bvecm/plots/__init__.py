@@ -1,6 +1,6 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
-from pm_bvecm.plots.dynamics import fan_chart, impulse_response, variance_shares
+from pm_bvecm.plots.dynamics import fan_chart, impulse_response, monitoring, variance_shares
 from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
 from pm_bvecm.plots.posterior import comparison, rank_posterior
 from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores, spreads
@@ -10,6 +10,7 @@ __all__ = [
     "cumulative_returns",
     "fan_chart",
     "impulse_response",
+    "monitoring",
     "power_curve",
     "rank_histogram",
     "rank_over_time",

@@ -8,12 +8,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
+from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.time.index import is_dated
-from pm_bvecm.plots.common import along, axes, whole_numbers
+from pm_bvecm.dynamics.monitoring import Monitoring
+from pm_bvecm.plots.common import along, axes, panels, whole_numbers
 from pm_bvecm.result import Fit
 from pm_bvecm.support import dims
-from pm_bvecm.support.text import plot_label
+from pm_bvecm.support.text import plot_label, when
 
 
 def _pick(draws: xr.DataArray, dim: str, name: Any) -> xr.DataArray:
@@ -65,8 +67,8 @@ def fan_chart(
     """
     ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
     name = draws[dims.SERIES].item()
-    past = fit.record.levels[name].iloc[-history:]
-    coded = fit.record.axis.dates
+    past = fit.record.current.levels[name].iloc[-history:]
+    coded = fit.record.current.axis.dates
     future = pd.Index(draws[dims.TIME].to_index().tolist()) if dims.TIME in draws.coords else None
     if future is not None and is_dated(future) and coded is not None:
         before, after = along(ax, coded[-history:]), along(ax, future)
@@ -80,6 +82,48 @@ def fan_chart(
     ax.set_title(plot_label(f"Forecast of {name}"))
     ax.legend()
     return ax
+
+
+def monitoring(result: Monitoring, *, most: int = 6, ax: Any = None) -> Array:
+    """Plot the z-scores of `Fit.monitor`, shaded from any alarm on.
+
+    Parameters
+    ----------
+    result
+        The result of `Fit.monitor`.
+    most
+        The number of relations to show: first those with an alarm, then the furthest from 0.
+    ax
+        The axes to draw on, one for each relation. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> prices = bv.example("pairs")
+    >>> axes = bv.plots.monitoring(bv.fit(prices[:400]).monitor(prices))
+    """
+    if result.z.empty:
+        raise InputError(f"There is nothing to draw. {result.summary()}")
+    order = np.lexsort([-result.z.iloc[-1].abs().fillna(0), result.alarms.isna()])
+    names = result.z.columns[np.sort(order[:most])]
+    grid = panels(ax, len(names), (7, 0.6 + 1.5 * len(names)), stacked=True)
+    for panel, name in zip(grid, names, strict=False):
+        places, title = along(panel, result.z.index), f"{name}: {result.equations[name][:60]}"
+        panel.axhspan(-2, 2, color="0.92")
+        panel.axhline(0, color="0.5", lw=0.8)
+        panel.plot(places, result.z[name].to_numpy(), lw=0.9, marker="." * (len(places) < 30))
+        if pd.notna(alarm := result.alarms[name]):
+            first = places[result.z.index.get_loc(alarm)]
+            panel.axvspan(first, places[-1], color="C3", alpha=0.15)
+            title += f" (alarm at {when(alarm)})"
+        panel.set_ylabel("z-score")
+        panel.set_title(plot_label(title), loc="left", size=10)
+    return grid
 
 
 def impulse_response(

@@ -7,6 +7,7 @@ from map_em.arrays import Array
 from pm_bvecm.weights import unit_gross
 
 EQUAL, LOW_VARIANCE, RANDOM, INDEX = "equal weights", "low variance", "random long-short", "index"
+OURS = "cointegration"
 _SIGN_ROUNDS = 100
 
 

@@ -40,13 +40,17 @@ def warn_of_holes(index: pd.Index, first: int) -> None:
         )
 
 
-def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
-    """Clean, screen, rebase and fit, seeing nothing but ``prices``. Returns the rows used too."""
+def screened(prices: pd.DataFrame, screen: bool, log: Any) -> pd.DataFrame:
+    """Clean and screen, seeing nothing but ``prices``."""
     check_flags(screen=screen)
-    log = settings.get("log")
     if isinstance(log, str) or pd.api.types.is_list_like(log):
         raise InputError("A backtest needs all prices on one scale, so log must be True or False.")
-    training = clean(prices, screen=screen_for(log) if screen else None)
+    return clean(prices, screen=screen_for(log) if screen else None)
+
+
+def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
+    """Rebase and fit the `screened` prices. Returns those too."""
+    training = screened(prices, screen, log := settings.get("log"))
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
     settings = settings | {"clean": False}

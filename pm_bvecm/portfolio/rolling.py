@@ -1,28 +1,34 @@
-"""Walk forward: refit on a rolling window, trade to the new weights, and pay for it."""
+"""Walk forward: refit on a rolling window, hold or trade what it finds, and pay for it."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from map_em.arrays import Array
 from map_em.checks import MIN_ROWS
-from map_em.errors import InputError, check_count
-from pm_bvecm.portfolio import market
-from pm_bvecm.portfolio.baselines import INDEX, RANDOM, baselines
+from map_em.errors import DataWarning, InputError, TooLittleData, check_count
+from pm_bvecm.portfolio import candidates, holding, market, trading
+from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
+from pm_bvecm.portfolio.rule import TradingRule
 from pm_bvecm.summary import Summary
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
-from pm_bvecm.weights import unit_gross
 
-OURS = "cointegration"
-N_RANDOM = 100
-LEGEND = (
-    "All in percent a year but drawdown (percent) and turnover (gross exposure traded a "
-    "refit). The "
-    "cointegration row holds the average of each window's portfolios, and cash at rank 0; its "
+HOLDING = (
+    "All in percent a year but drawdown (percent) and turnover (gross exposure traded a refit). "
+    "The cointegration row holds the average of each window's portfolios, and cash at rank 0; its "
     "volatility counts only the days on which it is invested. It holds the spreads, and does not "
     "trade them."
+)
+TRADING = (
+    "Volatility and returns are percent a year of the capital, which a window's spreads share "
+    "equally; drawdown is percent, and turnover the capital traded a refit. The Sharpe ratio is "
+    "after costs, with a 90% bootstrap interval. Each baseline trades as many pairs as the "
+    "cointegration row has spreads, by the same rule."
 )
 
 
@@ -36,42 +42,73 @@ class WalkForward:
         A row for each strategy. The random portfolios' row holds their medians.
     windows
         The rank, the series fitted and the turnover at each refit, by the last training row.
+        With a rule, the rank is the number of spreads.
     weights
-        The cointegration strategy's money in each series, by the same rows.
+        The cointegration strategy's money in each series, by the same rows. With a rule, that of
+        buying all its spreads.
     values
         The value of one unit of money in each strategy, after costs.
+    trades
+        With a rule, a row for each trade of each strategy; otherwise None.
     """
 
     table: pd.DataFrame
     windows: pd.DataFrame
     weights: pd.DataFrame
     values: pd.DataFrame
+    trades: pd.DataFrame | None = None
+
+    @property
+    def legend(self) -> str:
+        """What the table's columns mean."""
+        return HOLDING if self.trades is None else TRADING
 
     def headline(self) -> list[str]:
         """State the windows, and in how many there was anything to hold."""
         first, last, ranks = self.values.index[0], self.values.index[-1], self.windows["rank"]
+        cash = (self.windows["n_series"] == 0).sum()
         return [
             f"{len(ranks)} refits, out of sample from {when(first)} to {when(last)}",
             f"Relations were found in {(ranks > 0).sum()} of the {len(ranks)} windows.",
+            *[f"In {cash} of them cleaning left too little to fit, so cash was held."] * bool(cash),
         ]
 
     def summary(self) -> Summary:
         """Describe the walk in words and tables."""
-        blocks = ["\n".join(self.headline()), table(self.table, 2), table(self.windows, 2), LEGEND]
+        blocks = [
+            "\n".join(self.headline()),
+            table(self.table, 2),
+            table(self.windows, 2),
+            self.legend,
+        ]
         return Summary("\n\n".join(blocks))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
 
-def _window(
-    prices: pd.DataFrame, screen: bool, settings: dict[str, Any]
-) -> tuple[int, pd.DataFrame]:
-    training, fit = market.train(prices, screen, settings)
-    weights = baselines(training, N_RANDOM, fit.settings.random_seed)
-    mix = fit.portfolios().sum(axis=1).to_numpy(float)
-    weights.insert(0, OURS, unit_gross(mix) if fit.rank else 0.0)
-    return fit.rank, weights
+def _or_cash(job: Callable[..., Any], prices: pd.DataFrame, *arguments: Any) -> Any:
+    """Run one window's job, or return None if it has too little data."""
+    try:
+        return job(prices, *arguments)
+    except TooLittleData as error:
+        message = f"Holding cash after {when(prices.index[-1])}. {error}"
+        warnings.warn(message, DataWarning, stacklevel=2)
+        return None
+
+
+@dataclass(frozen=True)
+class _Walked:
+    """Each strategy's gains, costs and money traded by row, and what was found at each refit."""
+
+    names: list[str]
+    gains: Array
+    costs: Array
+    traded: Array
+    ranks: list[int]
+    n_series: list[int]
+    weights: list[pd.Series]
+    trades: pd.DataFrame | None = None
 
 
 def walk_forward(
@@ -85,22 +122,27 @@ def walk_forward(
     periods_per_year: float | None = None,
     n_jobs: int | None = None,
     progressbar: bool = False,
+    rule: TradingRule | None = None,
     **settings: Any,
 ) -> WalkForward:
-    """Refit on a rolling window, and hold each fit's portfolios until the next.
+    """Refit on a rolling window, and hold or trade what each fit finds until the next.
 
     Parameters
     ----------
     prices, benchmark, screen, periods_per_year
         As in `backtest`.
     window, step
-        The rows in each fit, and between fits. Trades happen at the last fitted row's prices.
+        The rows in each fit, and between fits. A window in which cleaning or the screen leaves
+        too little is spent in cash.
     cost_bps
         The cost of trading, in basis points of the money traded.
     n_jobs
         The processes that share the windows, as in joblib.
     progressbar
         Show progress on standard error.
+    rule
+        A `TradingRule`, to trade the spreads' deviations beside three kinds of rival pairs. By
+        default the portfolios are bought at the last fitted row's prices, and held.
     **settings
         For `fit`.
 
@@ -108,6 +150,7 @@ def walk_forward(
     -------
     WalkForward
         With ``table`` (percent a year), ``windows``, ``weights``, ``values`` and ``summary()``.
+        A rule adds Sharpe ratios to the table, and ``trades``.
 
     Examples
     --------
@@ -126,16 +169,74 @@ def walk_forward(
     dates, year = prices.index[window - 1 :], market.rows_a_year(prices.index, periods_per_year)
     index = None if benchmark is None else market.benchmark_on(benchmark, dates)
     market.warn_of_holes(prices.index, window - 1)
-    ends = range(window, len(prices), step)
-    jobs = [(prices.iloc[end - window : end], screen, settings) for end in ends]
-    fitted = run_jobs(_window, jobs, title="Windows", n_jobs=n_jobs, progressbar=progressbar)
-    gross, traded = _trade(prices, [w for _, w in fitted], ends, bool(settings.get("log")))
-    names = list(fitted[0][1].columns)
+    if rule is not None and not isinstance(rule, TradingRule):
+        raise InputError(f"rule must be a TradingRule, not a {type(rule).__name__}.")
+    ends, log = range(window, len(prices), step), bool(settings.get("log"))
+    if rule is not None:
+        candidates.check_settings(settings, rule)
+    windows = [(prices.iloc[end - window : end], screen, settings) for end in ends]
+    jobs = [
+        (holding.targets, *one) if rule is None else (candidates.spreads_of, *one, rule, end)
+        for one, end in zip(windows, ends, strict=True)
+    ]
+    found = run_jobs(_or_cash, jobs, title="Windows", n_jobs=n_jobs, progressbar=progressbar)
+    seed = settings.get("random_seed") or 0
+    if rule is None:
+        walked = _held(prices, found, ends, log, cost_bps)
+    else:
+        books = {n: trading.Book(prices, log, rule, cost_bps, year) for n in candidates.STRATEGIES}
+        walked = _traded(books, found, ends, seed)
+    return _result(walked, prices, ends, year, index, seed)
+
+
+def _held(
+    prices: pd.DataFrame, found: list[Any], ends: range, log: bool, cost_bps: float
+) -> _Walked:
+    cash = 0, pd.DataFrame(0.0, prices.columns[:0], holding.STRATEGIES)
+    ranks, targets = zip(*(window or cash for window in found), strict=True)
+    gains, traded = holding.hold(prices, list(targets), ends, log)
+    sizes, ours = list(map(len, targets)), [weights[OURS] for weights in targets]
+    return _Walked(
+        holding.STRATEGIES, gains, traded * cost_bps / 1e4, traded, list(ranks), sizes, ours
+    )
+
+
+def _traded(books: dict[str, trading.Book], found: list[Any], ends: range, seed: int) -> _Walked:
+    sizes, spreads = zip(*(window or (0, {OURS: []}) for window in found), strict=True)
+    for end, each in zip(ends, spreads, strict=True):
+        for name, own in each.items():
+            books[name].run(own, end - 1, ends.start, ends.step, seed)
+    parts = [
+        np.array([getattr(book, part) for book in books.values()]).T
+        for part in ("gains", "costs", "traded")
+    ]
+    for part in parts:  # without a delay, the first trades are made at the last fitted row
+        part[ends.start] += part[ends.start - 1]
+    gains, costs, traded = (part[ends.start :] for part in parts)
+    trades = pd.DataFrame(
+        [(name, *trade) for name, book in books.items() for trade in book.trades],
+        columns=trading.COLUMNS,
+    )
+    return _Walked(
+        list(books),
+        gains,
+        costs,
+        traded,
+        [len(each[OURS]) for each in spreads],
+        list(sizes),
+        [books[OURS].money(each[OURS], end - 1) for end, each in zip(ends, spreads, strict=True)],
+        trades.sort_values("opened", kind="stable", ignore_index=True),
+    )
+
+
+def _result(
+    walked: _Walked, prices: pd.DataFrame, ends: range, year: float, index: Any, seed: int
+) -> WalkForward:
+    names, gross, costs, traded = walked.names, walked.gains, walked.costs, walked.traded
     if index is not None:
-        gross = np.c_[gross, index.pct_change().to_numpy()[1:]]
-        traded, names = np.c_[traded, np.zeros(len(traded))], [*names, INDEX]
-    net = gross - traded * cost_bps / 1e4
-    ranks = np.array([rank for rank, _ in fitted])
+        gross, names = np.c_[gross, index.pct_change().to_numpy()[1:]], [*names, INDEX]
+        costs, traded = (np.c_[part, np.zeros(len(part))] for part in (costs, traded))
+    net, ranks = gross - costs, np.array(walked.ranks)
     rows = pd.DataFrame(
         {
             "volatility": market.volatility(gross, year),
@@ -146,43 +247,29 @@ def walk_forward(
         },
         names,
     )
-    invested = gross[np.repeat(ranks > 0, step)[: len(gross)], 0]
-    rows.loc[OURS, "volatility"] = (
-        market.volatility(invested, year) if len(invested) > 1 else np.nan
-    )
+    if walked.trades is None:
+        invested = gross[np.repeat(ranks > 0, ends.step)[: len(gross)], 0]
+        rows.loc[OURS, "volatility"] = (
+            market.volatility(invested, year) if len(invested) > 1 else np.nan
+        )
+    else:
+        ratios = trading.sharpe_ratios(net, year, np.random.default_rng(seed))
+        rows[["sharpe", "sharpe_low", "sharpe_high"]] = ratios.T
+        rows["trades"] = walked.trades["strategy"].value_counts().reindex(names, fill_value=0)
     refits = prices.index[np.array(ends) - 1].rename("refit")
     windows = {
         "rank": ranks,
-        "n_series": [len(weights) for _, weights in fitted],
-        "turnover": np.add.reduceat(traded[:, 0], np.arange(0, len(traded), step)),
+        "n_series": walked.n_series,
+        "turnover": np.add.reduceat(traded[:, 0], np.arange(0, len(traded), ends.step)),
     }
     held = [
-        weights[OURS].reindex(prices.columns, fill_value=0.0).to_numpy() for _, weights in fitted
+        weights.reindex(prices.columns, fill_value=0.0).to_numpy() for weights in walked.weights
     ]
+    values = pd.DataFrame(market.values(net), prices.index[ends.start - 1 :], names)
     return WalkForward(
-        market.by_strategy(rows),
+        market.by_strategy(rows) if walked.trades is None else rows,
         pd.DataFrame(windows, refits),
         pd.DataFrame(held, refits, prices.columns),
-        pd.DataFrame(market.values(net), dates, names).drop(columns=RANDOM),
+        values.drop(columns=RANDOM, errors="ignore"),
+        walked.trades,
     )
-
-
-def _trade(
-    prices: pd.DataFrame, targets: list[pd.DataFrame], ends: range, rebalanced: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each strategy's gain, and the money that it trades, in every period."""
-    positions = np.zeros((prices.shape[1], targets[0].shape[1]))
-    gains, trades = [], []
-    for end, target in zip(ends, targets, strict=True):
-        period = market.carried(prices, target.index, end - 1, end + ends.step).to_numpy()
-        weights, places = target.to_numpy(), prices.columns.get_indexer(target.index)
-        gains.append(market.gains(period, weights, rebalanced))
-        traded = np.zeros_like(gains[-1])
-        if rebalanced:
-            traded[1:] = np.abs(period[1:-1] / period[:-2] - 1) @ np.abs(weights)
-        positions[places] -= weights
-        traded[0] = np.abs(positions).sum(axis=0)
-        trades.append(traded)
-        positions[:] = 0
-        positions[places] = weights * (period[-1] / period[-2 if rebalanced else 0])[:, None]
-    return np.vstack(gains), np.vstack(trades)

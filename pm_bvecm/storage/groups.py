@@ -18,7 +18,7 @@ from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
-from pm_bvecm.record import Record, Settings
+from pm_bvecm.record import Record, Rows, Settings
 from pm_bvecm.support import labels
 from pm_bvecm.support.dims import (
     BASIS,
@@ -147,6 +147,17 @@ def dataset(
     return xr.Dataset(variables, {dim: values for dim, values in coords.items() if dim in used})
 
 
+def _regressors(rows: Record | Rows) -> dict[str, Any]:
+    frames = {"exog": (EXOG, rows.exog), "exog_coint": (_COINT, rows.exog_coint)}
+    found = {k: ((TIME, dim), x.to_numpy()) for k, (dim, x) in frames.items() if x is not None}
+    if rows.calendar is None:
+        return found
+    return found | {
+        "period": ((TIME,), rows.calendar.periods),
+        "unusual_seasons": (("gap_term", "rows_back"), rows.calendar.unusual),
+    }
+
+
 def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """Return the groups, which share no memory with the fit, and the top-level attributes."""
     coords = coordinates(record) | {TIME: labels.storable(record.levels.index)}
@@ -158,19 +169,11 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     variables["point_estimate"]["rank"] = ((), record.rank)
     variables["observed_data"] = {"levels": ((TIME, SERIES), record.levels.to_numpy())}
     variables["constant_data"]["lag_order"] = ((SERIES,), np.array(record.estimate.lags.orders))
-    if record.exog is not None:
-        variables["constant_data"]["exog"] = ((TIME, EXOG), record.exog.to_numpy())
-        coords[EXOG] = labels.storable(record.exog.columns)
-    if record.exog_coint is not None:
-        variables["constant_data"]["exog_coint"] = ((TIME, _COINT), record.exog_coint.to_numpy())
-        coords[_COINT] = labels.storable(record.exog_coint.columns)
+    variables["constant_data"] |= _regressors(record)
+    for dim, frame in ((EXOG, record.exog), (_COINT, record.exog_coint)):
+        coords |= {} if frame is None else {dim: labels.storable(frame.columns)}
     if (imposed := record.vecm.imposed) is not None:
         variables["imposed"] = {k: (dims, getattr(imposed, k)) for k, dims in _IMPOSED.items()}
-    if record.calendar is not None:
-        variables["constant_data"] |= {
-            "period": ((TIME,), record.calendar.periods),
-            "unusual_seasons": (("gap_term", "rows_back"), record.calendar.unusual),
-        }
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -182,6 +185,16 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         "seconds": record.seconds,
     }
     groups = {name: dataset(content, coords).copy(deep=True) for name, content in variables.items()}
+    if (rows := record.applied) is not None:
+        content = {
+            "levels": ((TIME, SERIES), rows.levels.to_numpy()),
+            "trend": ((TIME,), rows.trend),
+        }
+        times = {TIME: labels.storable(rows.levels.index)}
+        groups["applied_data"] = dataset(content | _regressors(rows), coords | times).copy(
+            deep=True
+        )
+        groups["applied_data"].attrs["time_index"] = json.dumps(labels.describe(rows.levels.index))
     return groups, attrs
 
 
@@ -202,21 +215,33 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         parts["vecm"] = replace(parts["vecm"], imposed=imposed)
     constant, observed = groups["constant_data"], groups["observed_data"]
     lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
-    index = labels.restore(observed[TIME].to_numpy(), json.loads(attrs["time_index"]))
+    settings, applied = json.loads(attrs["settings"]), None
+    if (later := groups.get("applied_data")) is not None:
+        content = _rows(later, later, later.attrs["time_index"])
+        applied = Rows(**content, trend=later["trend"].to_numpy())
+    return Record(
+        settings=Settings(**settings | {"options": Options(**settings["options"])}),
+        cleaning=json.loads(attrs["cleaning"]),
+        seconds=float(attrs["seconds"]),
+        estimate=Estimate(lags=lags, **parts),
+        applied=applied,
+        **_rows(observed, constant, attrs["time_index"]),
+    )
+
+
+def _rows(observed: xr.Dataset, constant: xr.Dataset, time_index: str) -> dict[str, Any]:
+    index = labels.restore(observed[TIME].to_numpy(), json.loads(time_index))
 
     def frame(values: xr.DataArray) -> pd.DataFrame:
         return pd.DataFrame(values.to_numpy(), index, values[values.dims[1]].to_numpy().tolist())
 
-    settings = json.loads(attrs["settings"])
-    return Record(
-        frame(observed["levels"]),
-        frame(constant["exog"]) if "exog" in constant else None,
-        Settings(**settings | {"options": Options(**settings["options"])}),
-        json.loads(attrs["cleaning"]),
-        float(attrs["seconds"]),
-        Estimate(lags=lags, **parts),
-        Calendar(constant["period"].to_numpy(), constant["unusual_seasons"].to_numpy())
-        if "period" in constant
-        else None,
-        frame(constant["exog_coint"]) if "exog_coint" in constant else None,
-    )
+    found = {
+        name: frame(constant[name]) if name in constant else None for name in ("exog", "exog_coint")
+    }
+    seasons = [
+        constant[name].to_numpy() for name in ("period", "unusual_seasons") if name in constant
+    ]
+    return found | {
+        "levels": frame(observed["levels"]),
+        "calendar": Calendar(*seasons) if seasons else None,
+    }

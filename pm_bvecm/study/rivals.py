@@ -9,9 +9,9 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
 from map_em.errors import InputError, check_count
+from map_em.vecm import engle_granger
 from pm_bvecm.data.cleaning import prepare
 from pm_bvecm.estimation import fit
-from pm_bvecm.study import engle_granger
 from pm_bvecm.study.real_shocks import HALF_LIVES
 from pm_bvecm.study.scenarios import simulate
 from pm_bvecm.support.jobs import run_jobs

@@ -210,3 +210,16 @@ def test_given_relations(twins):
         bv.fit(x.data, beta=beta) for x, beta in zip((twins.plain, twins.other), given, strict=True)
     )
     same(other.relations[["p_value", "half_life"]], plain.relations[["p_value", "half_life"]])
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly reverted")
+def test_new_rows(twins):
+    plain, other, data = twins.plain, twins.other, twins.plain.data
+    later = (data[-30:][::-1] + 0.1 * data.diff().std()).set_axis(
+        data.index[-30:] + pd.offsets.BDay(30)
+    )
+    moved = (later + twins.shift) * twins.scale
+    same(twins.back(other.apply(moved).residuals) / twins.scale, plain.apply(later).residuals)
+    found, expected = other.monitor(moved), plain.monitor(later)
+    same(found.z, expected.z)
+    np.testing.assert_allclose(found.evidence, expected.evidence, 0.35, 1e-6)  # to simulation error

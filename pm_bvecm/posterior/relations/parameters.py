@@ -130,8 +130,11 @@ class Parameters:
         so_far = log_density(distances, np.arange(1, size + 1), nu)
         return np.diff(so_far, prepend=0) - np.log(scale * np.diagonal(root, 0, 1, 2)[:, None])
 
-    def log_likelihood(self, residuals: Array) -> Array:
-        """Return that of whole rows, without ever forming the covariance of many series."""
+    def distances(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the rows' squared distances at unit volatility, and the log of the volume element.
+
+        The covariance of many series is never formed.
+        """
         root, deviations = np.linalg.cholesky(self.cov), np.sqrt(self.variance)
         deviations[:, self.core] = np.diagonal(root, 0, 1, 2)
         whiten = np.linalg.inv(root / deviations[:, self.core, None]).mT
@@ -141,10 +144,16 @@ class Parameters:
         inner = np.linalg.cholesky(np.eye(loadings.shape[1]) + loadings @ loadings.mT)
         scores = errors @ np.linalg.solve(inner, loadings).mT
         log_scale = np.log(np.c_[deviations, np.diagonal(inner, 0, 1, 2)]).sum(axis=1)[:, None]
+        return np.vecdot(errors, errors) - np.vecdot(scores, scores), log_scale
+
+    def log_likelihood(self, residuals: Array) -> Array:
+        """Return that of whole rows."""
+        distances, log_scale = self.distances(residuals)
         volatility = 1.0 if self.volatility is None else self.volatility
-        distances = (np.vecdot(errors, errors) - np.vecdot(scores, scores)) / volatility**2
-        size, nu = errors.shape[2], None if self.nu is None else self.nu[:, None]
-        return log_density(distances, size, nu) - log_scale - size * np.log(volatility)
+        size, nu = residuals.shape[2], None if self.nu is None else self.nu[:, None]
+        return (
+            log_density(distances / volatility**2, size, nu) - log_scale - size * np.log(volatility)
+        )
 
     def shocks(self, rng: np.random.Generator, count: int, volatility: Array | None) -> Array:
         """Draw errors shaped (draw, series, count), at a ``volatility`` shaped (draw, count)."""

@@ -286,3 +286,29 @@ def test_classical_tables(command, pairs):
     )
     assert "kept at 5%: trace 2, max_eigen 2" in command(line).out
     assert "y1 - 2 y2" in command(["rank", "prices.csv", "--set", "beta={'y1':1,'y2':-2}"]).out
+
+
+def test_monitor_and_its_exit_status(command, pairs):
+    command("rank prices.csv --end 2020-09 --save fit.nc")
+    fit, later = bv.load("fit.nc"), pairs.data["2020-10":]
+    found = json.loads(command("monitor fit.nc prices.csv --json --fail-on-alarm").out)
+    assert [one["z"] for one in found["relations"]] == pytest.approx(fit.monitor(later).z.iloc[-1])
+    leg = (fit.beta["r1"] == 1).idxmax()
+    later.assign(**{leg: 1.2 * later[leg]}).to_csv("broken.csv")
+    assert "Alarms for 1 of 2" in command("monitor fit.nc broken.csv --plot z.png").out
+    found = json.loads(command("monitor fit.nc broken.csv --json --fail-on-alarm", 3).out)
+    assert found["relations"][0]["alarm"].startswith("2020-10") and found["n_alarms"] == 1
+
+
+def test_trading_and_the_look_ahead_of_a_saved_fit(command, pairs):
+    line = "--window 150 --step 50 --no-screen --jobs 1 --rule entry=1.5 --rule alarm=none"
+    out = command(f"portfolio prices.csv {line} --trades trades.csv --report walk.html").out
+    rule = bv.TradingRule(entry=1.5, alarm=None)
+    walk = bv.walk_forward(pairs.data, window=150, step=50, screen=False, rule=rule)
+    assert out.strip() == str(walk.summary())
+    np.testing.assert_allclose(pd.read_csv("trades.csv")["gain"], walk.trades["gain"])
+    pairs.data.assign(gone=pairs.data["y1"][:200] ** 2).to_csv("delisted.csv")
+    command("rank delisted.csv --save fit.nc")
+    for options in (f"{line} --rule pairs=2", "--test-start 2020-09"):
+        out = command(f"portfolio fit.nc {options}").out
+        assert "cannot avoid looking ahead" in out and "lost the series 'gone'" in out

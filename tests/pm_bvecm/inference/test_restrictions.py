@@ -267,3 +267,31 @@ def test_a_backtest_holds_the_given_shares():
     result = bv.backtest(prices, 250, beta={"b": 1, "c": -0.5}, screen=False)
     shares = result.weights.iloc[:, 0] / prices.iloc[0]
     assert shares["c"] / shares["b"] == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize(
+    ("code", "term", "right", "wrong"),
+    [("coli", "trend", -0.1, 0), ("ci", "z", -1, 0), ("ci", "constant", 0, 50)],
+)
+def test_a_given_relation_is_tested_with_the_inside_weights_that_it_fixes(code, term, right, wrong):
+    rng = np.random.default_rng(6)
+    b, z = rng.normal(size=(2, 300)).cumsum(axis=1)
+    inside = {"trend": np.arange(300), "z": z, "constant": 1}[term]
+    data = pd.DataFrame({"a": b - right * inside + rng.normal(size=300), "b": b})
+    settings = {
+        "deterministic": code,
+        "exog_coint": pd.Series(z, name="z") if term == "z" else None,
+    }
+    true, false = (
+        bv.fit(data, beta={"a": 1, "b": -1, term: weight}, **settings).relations.iloc[0]
+        for weight in (right, wrong)
+    )
+    assert true["p_value"] < 0.001 and true["half_life"] < 1.5
+    assert false["p_value"] > 0.05 and false["half_life"] > 5
+
+
+def test_words_and_numbers_that_could_mislead(free):
+    test = free.test_restrictions(known={"a": 1, "b": -1, "constant": 0}, draws=19)
+    assert test.hypothesis == "a - b (without constant) is a relation"
+    with pytest.raises(bv.InputError, match="weights, or the names of series"):
+        bv.fit(pd.DataFrame(free.data.to_numpy()), beta=[1, 0, 2, 0])

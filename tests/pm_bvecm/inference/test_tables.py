@@ -11,6 +11,8 @@ from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen
 import pm_bvecm as bv
 from map_em import theory
 from map_em.vecm.bootstrap import Models, rerun
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
 from tests.helpers import walks
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
@@ -42,8 +44,7 @@ def test_p_values_of_long_samples_follow_the_published_tables(code, drift, criti
     data = (drift + rng.normal(size=(600, 2))).cumsum(axis=0)
     if critical is None:  # the table for this code takes the trend to be quadratic
         data, critical = data + np.arange(600)[:, None] ** 2 / 50, 18.40
-    with pytest.warns() if code == "colo" else np.errstate():
-        system = bv.fit(data, rank=0, k_ar_diff=0, deterministic=code).record.system
+    system = System(data, Terms(code), Lags.uniform(0, 2))
     none = (np.zeros((1, size, 0)) for size in (2, system.long_run_levels.shape[1]))
     panels = Models.of(system, system.panel[None], *none, False).draw(rng, 2000)
     assert (
@@ -98,10 +99,14 @@ def test_causality_whiteness_normality_and_exog_coint_equal_statsmodels(code, ex
     np.testing.assert_allclose(ours.beta, theirs.beta, 1e-6, 1e-9)
     np.testing.assert_allclose(ours.record.vecm.inside, theirs.det_coef_coint, 1e-6)
     assert ours.log_likelihood == pytest.approx(theirs.llf)
-    table = ours.diagnostics()
+    table, own = ours.diagnostics(), theirs.resid[:, 3]
+    whiteness, normality = theirs.test_whiteness(10), theirs.test_normality()
+    if extra:  # statsmodels' test of causality omits the lag that its model gives exog_coint
+        settings["exog_coint"] = (rows[:, None] > 36) * 1.0
+        theirs = VECM(data.to_numpy(), coint_rank=2, **settings).fit()
     for row, test in {
-        ("whiteness", "(all)"): theirs.test_whiteness(10),
-        ("normality", "(all)"): theirs.test_normality(),
+        ("whiteness", "(all)"): whiteness,
+        ("normality", "(all)"): normality,
         ("caused by others", "lry"): theirs.test_granger_causality(1),
         ("causes others", "ibo"): theirs.test_granger_causality([0, 1, 3], 2),
     }.items():
@@ -109,7 +114,6 @@ def test_causality_whiteness_normality_and_exog_coint_equal_statsmodels(code, ex
         np.testing.assert_allclose(table.loc[row].iloc[:3], expected, 2e-4)
     one, test = ours.test_causality(["lrm", "ide"], "ibo"), theirs.test_granger_causality([0, 3], 2)
     assert one.df == test.df and one.p_value == pytest.approx(test.pvalue, 1e-3)
-    own = theirs.resid[:, 3]
     expected = [
         acorr_ljungbox(own, [10], model_df=2).iloc[0, 1],
         stats.jarque_bera(own)[1],

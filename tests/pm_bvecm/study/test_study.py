@@ -4,7 +4,7 @@ import pytest
 from statsmodels.tsa.stattools import adfuller, coint
 
 import pm_bvecm as bv
-from pm_bvecm.study import engle_granger
+from map_em.vecm import engle_granger
 from pm_bvecm.study.accuracy import scenario_study
 from pm_bvecm.study.paper import paper_study, screened_sample
 from pm_bvecm.study.rivals import real_shocks_study, small_study

@@ -1,4 +1,4 @@
-"""Engle and Granger's test for all pairs at once, as the baseline of the real-shocks study."""
+"""Engle and Granger's test for all pairs at once, as a baseline."""
 
 import numpy as np
 from statsmodels.tsa.adfvalues import mackinnonp

@@ -1,0 +1,172 @@
+"""`Fit.monitor`: z-scores of the spreads on new rows, and alarms."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array, least_squares, orthonormal_basis, project_out
+from map_em.checks import listed
+from map_em.errors import DataWarning, InputError, ModelWarning, check_count, check_seed
+from map_em.vecm.alarms import Watch
+from map_em.vecm.residuals import free_directions
+from map_em.vecm.terms import Terms
+from pm_bvecm import tables
+from pm_bvecm.data import newer
+from pm_bvecm.dynamics.applying import rows_of
+from pm_bvecm.record import Record
+from pm_bvecm.summary import Summary, aligned
+from pm_bvecm.support.text import when
+
+LOWEST_LEVEL = 1e-4
+
+
+@dataclass(frozen=True, repr=False)
+class Monitoring:
+    """The result of `Fit.monitor`.
+
+    Attributes
+    ----------
+    z
+        By new row and relation: the spread's distance from its training mean, in its training
+        standard deviations. It is NaN where one of its series has no value.
+    evidence
+        Likewise, the evidence for a break, over what an alarm needs.
+    alarms
+        By relation: the first row at which that reached 1, or NaT.
+    equations, level, horizon
+        The relations, and the chance of a false alarm for each within so many rows.
+    """
+
+    z: pd.DataFrame
+    evidence: pd.DataFrame
+    alarms: pd.Series
+    equations: pd.Series
+    level: float
+    horizon: int
+
+    def summary(self) -> Summary:
+        """Give each relation's last z-score and any alarm."""
+        if self.z.empty:
+            return Summary(
+                "There are no new rows." if len(self.alarms) else "There is no relation."
+            )
+        cells = {
+            "z": self.z.iloc[-1].map(lambda z: "-" if np.isnan(z) else f"{z:+.2f}"),
+            "evidence": self.evidence.iloc[-1].map("{:.2f}".format),
+            "alarm": ["-" if pd.isna(label) else when(label) for label in self.alarms],
+            "relation": self.equations,
+        }
+        return Summary(
+            f"Alarms for {self.alarms.notna().sum()} of {len(self.alarms)} relations, over "
+            f"{len(self.z)} new rows ({when(self.z.index[0])} to {when(self.z.index[-1])})\n\n"
+            f"{aligned(pd.DataFrame(cells))}\n\n"
+            "z and evidence are of the last row. An alarm sounds when the evidence reaches 1. "
+            f"For a relation that holds, the chance of that within {self.horizon} rows is "
+            f"{100 * self.level:g}%."
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _path_terms(terms: Terms, rows: Array) -> Array:
+    """Return what a spread's mean may follow: a constant, seasons, and an unrestricted trend."""
+    code = "colo" if "lo" in terms.deterministic else "co"
+    columns = replace(terms, deterministic=code).outside_columns(rows)
+    return np.column_stack([x for name, x in columns.items() if not name.startswith("after gap")])
+
+
+def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
+    """Return the spreads' training means at some ``rows`` of a panel that has those ``terms``."""
+    own = _path_terms(record.system.terms, np.arange(len(record.levels)))
+    return _path_terms(terms, rows) @ least_squares(own, tables.spreads(record).to_numpy())
+
+
+def watches(record: Record) -> list[Watch]:
+    """Return what each spread did in training."""
+    system, rows = record.system, np.arange(len(record.levels))
+    terms = orthonormal_basis(_path_terms(system.terms, rows))
+    gaps = project_out(terms, tables.spreads(record).to_numpy())
+    directions, free = free_directions(system, record.vecm)
+    levels = np.c_[system.panel, system.terms.inside(rows + 1)] @ directions
+    others = project_out(terms, levels)
+    varies = others.std(axis=0) > 1e-9 * np.abs(levels).max(axis=0)
+    return [Watch.of(gaps[:, n], others[:, free[:, n] & varies]) for n in range(record.rank)]
+
+
+def evidence_of(
+    watch: Watch, gaps: Array, horizon: int, level: float, rng: np.random.Generator
+) -> Array:
+    """Return the evidence over its threshold at each row. It rests where a gap is NaN."""
+    known = ~np.isnan(gaps)
+    found = np.r_[0, watch.evidence(gaps[known]) if known.any() else []]
+    return found[known.cumsum()] / max(watch.threshold(horizon, level, rng), 1e-9)
+
+
+def check_level(name: str, level: object) -> None:
+    """Refuse a chance of a false alarm that cannot be simulated."""
+    if not isinstance(level, float) or not LOWEST_LEVEL <= level < 1:
+        raise InputError(f"{name} must be at least {LOWEST_LEVEL:g} and below 1, not {level!r}.")
+
+
+def monitor(
+    record: Record,
+    new_data: Any,
+    level: float,
+    horizon: int | None,
+    exog_coint: Any,
+    random_seed: int | None,
+) -> Monitoring:
+    """See `Fit.monitor`."""
+    check_level("level", level)
+    check_seed(random_seed)
+    vecm, names, resample = record.vecm, record.relation_names, record.cleaning.get("resample")
+    used = vecm.beta.any(axis=1) | (not record.rank)
+    old, new = newer.matched(
+        new_data, record.current.levels, record.levels.columns[used], record.settings.log, resample
+    )
+    whole = newer.joined_rows(old, new, resample)
+    later = np.flatnonzero(newer.later_than(old.index[: len(record.levels)], whole.index))
+    rows = rows_of(record.current, old.index, whole, {"exog_coint": exog_coint})
+    terms = replace(record, applied=rows).current.system.terms
+    values, beta = whole.to_numpy()[later], vecm.beta[used]
+    gaps = np.nan_to_num(values) @ beta + terms.inside(later + 1) @ vecm.inside
+    gaps = np.where(
+        np.isnan(values) @ (beta != 0), np.nan, gaps - spread_means(record, terms, later)
+    )
+    horizon = max(len(later), 1) if horizon is None else horizon
+    check_count("horizon", horizon, 1)
+    trained, seeds = watches(record), np.random.default_rng(random_seed).spawn(record.rank)
+    _warn(names, trained, gaps, horizon)
+    found = [
+        evidence_of(w, x, horizon, level, rng)
+        for w, x, rng in zip(trained, gaps.T, seeds, strict=True)
+    ]
+    index, evidence = whole.index[later], np.reshape(found, gaps.shape[::-1]).T
+    first = np.vstack([evidence >= 1, np.ones(record.rank, bool)]).argmax(axis=0)
+    labels = pd.Series(index, dtype=object if index.dtype.kind in "iuf" else None)
+    return Monitoring(
+        pd.DataFrame(gaps / [watch.gaps.std(ddof=1) for watch in trained], index, names),
+        pd.DataFrame(evidence, index, names),
+        labels.reindex(first, fill_value=pd.NaT).set_axis(names).rename("alarm"),
+        tables.relations(record)["equation"],
+        level,
+        horizon,
+    )
+
+
+def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> None:
+    if slow := [
+        name for name, watch in zip(names, trained, strict=True) if not watch.reverts_clearly
+    ]:
+        message = f"{listed(slow)} hardly reverted in training, so a break is unlikely to be seen."
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    if len(gaps) > horizon:
+        message = f"There are {len(gaps)} new rows, and level holds only for the first {horizon}."
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    if len(gaps) and len(blind := names[np.isnan(gaps[-1])]):
+        message = f"A series of {listed(list(blind))} has no value in the last row, so it has no z."
+        warnings.warn(message, DataWarning, stacklevel=4)

@@ -1,0 +1,101 @@
+"""The spreads that a trading rule is given in one window: ours, and three rivals' as many."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import InputError
+from map_em.vecm import engle_granger
+from map_em.vecm.alarms import Watch
+from map_em.vecm.half_life import half_lives
+from pm_bvecm.dynamics.monitoring import watches
+from pm_bvecm.pairs import find_pairs
+from pm_bvecm.portfolio import market
+from pm_bvecm.portfolio.baselines import OURS
+from pm_bvecm.portfolio.rule import TradingRule
+
+CORRELATED, ENGLE_GRANGER, NEIGHBOURS = "most correlated", "Engle-Granger", "random neighbours"
+STRATEGIES = (OURS, CORRELATED, ENGLE_GRANGER, NEIGHBOURS)
+#: A random series is paired with one of this many that correlate most with it.
+NEAREST = 5
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Weights on some prices, or on their logs, with the training mean and behaviour of the sum."""
+
+    weights: pd.Series
+    mean: float
+    watch: Watch
+    half_life: float
+
+
+def spreads_of(
+    prices: pd.DataFrame, screen: bool, settings: dict[str, Any], rule: TradingRule, end: int
+) -> tuple[int, dict[str, list[Spread]]]:
+    """Return the number of series in use, and each strategy's spreads, at the row ``end``."""
+    log, seed = settings.get("log", False), settings.get("random_seed", 0)
+    if rule.pairs is None:
+        training, fit = market.train(prices, screen, settings)
+        levels = np.log(training) if log else training
+        weights = fit.beta if log else fit.beta.div(training.iloc[0], axis=0)
+        ours = [
+            Spread(own[own != 0], float(levels.mean() @ own), watch, life)
+            for (_, own), watch, life in zip(
+                weights.items(), watches(fit.record), fit.record.vecm.half_life, strict=True
+            )
+        ]
+    else:
+        training = market.screened(prices, screen, log)
+        levels = np.log(training) if log else training
+        found = find_pairs(training, log, settings.get("groups"), seed)
+        ours = [_pair(levels, *row) for row in found.iloc[: rule.pairs, :3].itertuples(index=False)]
+    rivals = _rivals(levels, len(ours), np.random.default_rng([seed or 0, end]))
+    return training.shape[1], {OURS: ours, **rivals}
+
+
+def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
+    """Refuse settings of `fit` that the rule would not honour."""
+    if rule.pairs is not None and (
+        unused := sorted(set(settings) - {"log", "groups", "random_seed"})
+    ):
+        raise InputError(f"With pairs there is no fit, so {', '.join(unused)} cannot apply.")
+    moving = "l" in settings.get("deterministic", "") or settings.get("seasons")
+    if moving or settings.get("exog_coint") is not None:
+        raise InputError(
+            "A rule trades spreads about a fixed mean: no trend, seasons or exog_coint."
+        )
+
+
+def _pair(levels: pd.DataFrame, first: Any, second: Any, hedge: float | None = None) -> Spread:
+    """Build a pair's spread; by default with the hedge ratio of least squares."""
+    one, other = (levels[name].to_numpy() - levels[name].mean() for name in (first, second))
+    weights = pd.Series(
+        [1.0, -(one @ other / (other @ other) if hedge is None else hedge)], [first, second]
+    )
+    watch = Watch.of(one + weights.iloc[1] * other, other[:, None])
+    start = np.ones((1, 1)), np.zeros((watch.order, 1, 1))
+    slopes = watch.slopes.reshape(1, -1, 1, 1)
+    life = half_lives(slopes[:, 0], np.ones((1, 1, 1)), slopes[:, 1:], start, len(levels))
+    return Spread(weights, float(levels[weights.index].mean() @ weights), watch, life.item())
+
+
+def _rivals(levels: pd.DataFrame, count: int, rng: np.random.Generator) -> dict[str, list[Spread]]:
+    values = levels.to_numpy()
+    likeness = np.corrcoef(np.diff(values, axis=0).T)
+    pairs, statistics = engle_granger.all_pairs(values)
+    np.fill_diagonal(likeness, -np.inf)
+    nearest = np.argsort(-likeness, axis=1)[:, : min(NEAREST, len(likeness) - 1)]
+    near = np.c_[np.repeat(np.arange(len(nearest)), nearest.shape[1]), nearest.ravel()]
+    ranked: dict[str, Array] = {
+        CORRELATED: pairs[np.argsort(-likeness[tuple(pairs.T)])],
+        ENGLE_GRANGER: pairs[np.argsort(statistics)],
+        NEIGHBOURS: rng.permutation(np.unique(np.sort(near, axis=1), axis=0)),
+    }
+    return {
+        name: [_pair(levels, *levels.columns[pair]) for pair in order[:count]]
+        for name, order in ranked.items()
+    }

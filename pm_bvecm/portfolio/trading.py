@@ -1,0 +1,134 @@
+"""Run a trading rule over the windows of a walk, and keep the books."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from pm_bvecm.dynamics.monitoring import evidence_of
+from pm_bvecm.portfolio.candidates import Spread
+from pm_bvecm.portfolio.rule import TradingRule, trades
+from pm_bvecm.weights import unit_gross
+
+COLUMNS = [
+    "strategy",
+    "spread",
+    "side",
+    "z",
+    "signal",
+    "opened",
+    "closed",
+    "reason",
+    "size",
+    "gain",
+    "after_costs",
+]
+#: The probability of the Sharpe ratio's interval, and its bootstrap's draws.
+INTERVAL, DRAWS = 0.9, 2000
+
+
+class Book:
+    """One strategy's gains, costs and trades, for one unit of money, by row of the prices."""
+
+    def __init__(
+        self, prices: pd.DataFrame, log: bool, rule: TradingRule, cost_bps: float, year: float
+    ) -> None:
+        self._prices, self._log, self._rule = prices, log, rule
+        self._cost, self._borrow = cost_bps / 1e4, rule.borrow_bps / 1e4 / year
+        self.gains, self.costs, self.traded = np.zeros((3, len(prices)))
+        self.trades: list[tuple[Any, ...]] = []
+        #: For each set of series, the row at which its last trade closed.
+        self._busy: dict[frozenset[Any], int] = {}
+
+    def run(self, spreads: list[Spread], refit: int, window: int, step: int, seed: int) -> None:
+        """Trade on the signals of ``step`` rows from ``refit`` on, with equal shares."""
+        for number, spread in enumerate(spreads):
+            rule, legs = self._rule, frozenset(spread.weights.index)
+            patience = int(np.ceil(min(rule.half_lives * max(spread.half_life, 1), window)))
+            horizon = step + patience + 2 * rule.delay
+            prices = self._prices[spread.weights.index].iloc[refit : refit + horizon + 1]
+            gaps = (
+                np.log(prices) if self._log else prices
+            ).to_numpy() @ spread.weights.to_numpy() - spread.mean
+            z, alarmed = gaps / spread.watch.gaps.std(ddof=1), np.zeros(len(gaps), bool)
+            if rule.alarm is not None and (np.abs(z[:step]) >= rule.entry).any():
+                rng = np.random.default_rng([seed, refit, number])
+                evidence = evidence_of(spread.watch, gaps[1:], horizon, rule.alarm, rng)
+                alarmed[1:] = np.maximum.accumulate(evidence >= 1)
+            held, first = prices.ffill().to_numpy(), max(self._busy.get(legs, 0) - refit, 0)
+            for trade in trades(rule, z, alarmed, patience, first, step):
+                size = 1 / len(spreads)
+                path = held[trade.opened : trade.closed + 1]
+                gain, cost = self._hold(spread, path, trade.side * size, refit + trade.opened)
+                self._busy[legs] = refit + trade.closed
+                dates = prices.index[list(trade[:3])]
+                side = "long" if trade.side > 0 else "short"
+                self.trades.append(
+                    (
+                        _written(spread, self._log),
+                        side,
+                        z[trade.signal],
+                        *dates,
+                        trade.reason,
+                        size,
+                        100 * gain / size,
+                        100 * (gain - cost) / size,
+                    )
+                )
+
+    def _unit(self, spread: Spread, prices: Array) -> Array:
+        """Return the money in each leg of one unit of gross exposure."""
+        return unit_gross(spread.weights.to_numpy() * (1 if self._log else prices))
+
+    def money(self, spreads: list[Spread], row: int) -> pd.Series:
+        """Return the money in each series, were all of the spreads bought at ``row``."""
+        total = pd.Series(0.0, self._prices.columns)
+        for spread in spreads:
+            legs = spread.weights.index
+            last = self._prices[legs].iloc[: row + 1].ffill().to_numpy()[-1]
+            total[legs] += self._unit(spread, last) / len(spreads)
+        return total
+
+    def _hold(self, spread: Spread, path: Array, money: float, opened: int) -> tuple[float, float]:
+        """Buy shares for a gross ``money`` at the first row, and sell them at the last."""
+        positions = money * self._unit(spread, path[0]) * path / path[0]
+        gains, traded = (
+            np.diff(positions.sum(axis=1), prepend=positions[0].sum()),
+            np.zeros(len(path)),
+        )
+        np.add.at(traded, [0, -1], np.abs(positions[[0, -1]]).sum(axis=1))
+        costs = self._cost * traded
+        costs[1:] += self._borrow * np.maximum(-positions[:-1], 0).sum(axis=1)
+        rows = slice(opened, opened + len(path))
+        self.gains[rows] += gains
+        self.costs[rows] += costs
+        self.traded[rows] += traded
+        return float(gains.sum()), float(costs.sum())
+
+
+def _written(spread: Spread, log: bool) -> str:
+    weights = spread.weights / spread.weights.iloc[int((spread.weights == 1).argmax())]
+    terms = [
+        f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.4g} '}{'log ' * log}{name}"
+        for name, w in sorted(weights.items(), key=lambda item: item[1] != 1)
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
+def sharpe_ratios(net: Array, year: float, rng: np.random.Generator) -> Array:
+    """Return each column's Sharpe ratio and its interval, by a circular block bootstrap.
+
+    Blocks of the square root of the rows keep the gains of one trade together.
+    """
+    n_rows = len(net)
+    block = int(np.ceil(np.sqrt(n_rows)))
+    powers = np.stack([net, net**2], axis=1)
+    totals = np.cumsum(np.concatenate([0 * powers[:1], powers, powers[:block]]), axis=0)
+    means = (totals[block : block + n_rows] - totals[:n_rows]) / block
+    drawn = means[rng.integers(n_rows, size=(DRAWS, n_rows // block))].mean(axis=1)
+    moments = np.concatenate([powers.mean(axis=0)[None], drawn])
+    variance = (moments[:, 1] - moments[:, 0] ** 2) * n_rows / max(n_rows - 1, 1)
+    ratios = moments[:, 0] * np.sqrt(year / np.maximum(variance, 1e-300))
+    bounds = np.quantile(ratios[1:], [(1 - INTERVAL) / 2, (1 + INTERVAL) / 2], axis=0)
+    return np.where(net.any(axis=0), np.vstack([ratios[0], bounds]), np.nan)
