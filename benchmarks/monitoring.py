@@ -77,23 +77,35 @@ def alarms_real_shocks() -> None:
 
 
 def trading() -> None:
-    """the default rule on six years of stocks, on pairs planted in their shocks, and on none"""
+    """the default rule on six years of stocks, and on pairs planted in their shocks"""
     prices = real("stocks_2018_2023.csv.gz")
     shared = {"window": 500, "step": 125, "log": True, "n_jobs": -1}
     planted = bv.simulate(
         "real_shocks", prices=prices, n_series=100, rank=10, n_obs=1500, random_seed=SEED
     )
-    flipped = bv.simulate(
-        "real_shocks", prices=prices, n_series=100, rank=0, n_obs=1500, random_seed=SEED
-    )
     for name, data, pairs in (
         ("stocks, accepted relations", prices, None),
         ("stocks, top 20 pairs", prices, 20),
         ("10 planted pairs, accepted relations", np.exp(planted.data), None),
-        ("signs flipped, top 20 pairs", np.exp(flipped.data), 20),
     ):
         walk = bv.walk_forward(data, rule=bv.TradingRule(pairs=pairs), **shared)
         print(f"\n{name}: {walk.windows['rank'].tolist()}\n{walk.table.round(2).to_string()}")
 
 
-BENCHMARKS = [alarms, alarms_real_shocks, trading]
+def _flipped(prices: pd.DataFrame, seed: int) -> pd.Series:
+    logs = bv.simulate(
+        "real_shocks", prices=prices, n_series=40, rank=0, n_obs=1000, random_seed=seed
+    )
+    rule = bv.TradingRule(pairs=5)
+    return bv.walk_forward(np.exp(logs.data), window=500, step=125, log=True, rule=rule).table[
+        "return"
+    ]
+
+
+def trading_on_nothing() -> None:
+    """the top 5 pairs of 40 stocks with their signs flipped: percent a year before costs"""
+    found = pd.DataFrame(trials(_flipped, 100, real("stocks_2018_2023.csv.gz")))
+    print(found.agg(["mean", "sem"]).T.round(2).to_string())
+
+
+BENCHMARKS = [alarms, alarms_real_shocks, trading, trading_on_nothing]

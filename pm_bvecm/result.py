@@ -554,8 +554,8 @@ class Fit:
         new_data
             Levels as they were given to `fit`, so without logs. Series are matched by name, and
             others ignored. Its rows follow or replace the fit's, by date; rows before the fit's
-            first are ignored. Without row labels it is taken to follow, unless it starts as the
-            fit's data does.
+            first are ignored. Without row labels it is taken to follow, unless it repeats the
+            fit's rows. One row may be a Series.
         exog, exog_coint
             Their new rows, if the model has them.
 

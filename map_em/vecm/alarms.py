@@ -13,16 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.signal import lfilter
+from scipy.special import ndtri
 
 from map_em.arrays import Array, least_squares, triangular_factor
 from map_em.vecm.lags import longest_lag
 
 #: The errors' degrees of freedom, and the weight of the past in their running variance.
 FREEDOM, MEMORY = 5.0, 0.92
+#: A shock counts in that variance as at most this many deviations, or one jump would hide a break.
+WILDEST = 8.0
 #: Futures are simulated for this many draws of the parameters, with shocks in blocks of rows.
 PARAMETER_DRAWS, BLOCK = 250, 20
 #: There are at least this many futures, and enough for so many to pass the threshold.
-FUTURES, BEYOND = 2000, 20
+FUTURES, BEYOND = 3000, 20
 
 
 def _regressors(gaps: Array, order: int) -> tuple[Array, Array]:
@@ -85,7 +88,7 @@ class Watch:
         walk = errors + self.slopes[0] * columns[..., 0]
         usual = np.mean(self.shocks**2) + 1e-300
         # Under either hypothesis the lesser error is a shock's size or less.
-        recent = np.minimum(errors**2, walk**2) - usual
+        recent = np.minimum(np.minimum(errors**2, walk**2), WILDEST**2 * usual) - usual
         running = usual + lfilter([0, 1 - MEMORY], [1, -MEMORY], recent)
         scale = (FREEDOM - 2) * np.maximum(running, usual)
         gains = (FREEDOM + 1) / 2 * (np.log1p(errors**2 / scale) - np.log1p(walk**2 / scale))
@@ -105,7 +108,9 @@ class Watch:
         n_obs, columns = len(self.shocks), _regressors(self.gaps, self.order)[1]
         influence = np.linalg.pinv(columns) * self.shocks
         root = triangular_factor(influence.T)
-        draws = self.slopes + rng.standard_normal((PARAMETER_DRAWS, len(root))) @ root
+        noise = rng.standard_normal((PARAMETER_DRAWS, len(root)))
+        noise[:, 0] = ndtri((np.arange(PARAMETER_DRAWS) + 0.5) / PARAMETER_DRAWS)  # the speed's
+        draws = self.slopes + noise @ root
         kept = max(1 + self.slopes[0], 0)
         bias = (1 + 3 * kept + 2 * kept * self.others.shape[1]) / n_obs
         draws[:, 0] = np.minimum(draws[:, 0] + bias * abs(1 - self.slopes[1:].sum()), -1 / n_obs)

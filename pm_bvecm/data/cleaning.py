@@ -236,5 +236,9 @@ def _dependent(panel: pd.DataFrame) -> dict[int, str]:
 
 def last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
     """Keep whole rows, so that all values in one were seen at the same time."""
-    dates = wall_clock(dates_of(panel.index))
-    return panel[~dates.to_period(PERIODS[resample][0]).duplicated(keep="last")]
+    return panel[~resampling_periods(panel.index, resample).duplicated(keep="last")]
+
+
+def resampling_periods(index: pd.Index, resample: str) -> pd.PeriodIndex:
+    """Return the week, month or quarter of each dated row."""
+    return wall_clock(dates_of(index)).to_period(PERIODS[resample][0])

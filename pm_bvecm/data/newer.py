@@ -1,5 +1,6 @@
 """Match newer data to the panel of a fit: its series by name, and its rows by date."""
 
+import datetime
 import warnings
 from typing import Any
 
@@ -9,12 +10,13 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
-from pm_bvecm.data.cleaning import last_rows
+from pm_bvecm.data.cleaning import last_rows, resampling_periods
 from pm_bvecm.data.logs import is_logged, with_logs
 from pm_bvecm.data.panel import as_frame, as_panel, check_not_infinite
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import is_dated
-from pm_bvecm.data.time.spacing import wall_clock
+from pm_bvecm.data.time.parsing import looks_like_date
+from pm_bvecm.data.time.spacing import YEAR, Even, Months, on_clock_of, wall_clock
 from pm_bvecm.support.text import when
 
 
@@ -30,24 +32,54 @@ def matched(
         raise InputError("new_data has no rows.")
     check_not_infinite(new, "values")
     logged, old = list(needed[is_logged(needed, log)]), old[needed]
-    if logged and len(new) > 1 and _starts_alike(new, old):
-        raise InputError("new_data is in logs already. Give the values as they were given to fit.")
+    _check_unlogged(old[logged], new[logged])
     new = with_logs(new, logged)
     new.index, old_index = _common_labels(new, old)
     old = old.set_axis(old_index)
-    if resample and is_dated(new.index):
-        new = last_rows(new.dropna(), resample)
+    # Holidays may have empty rows. Those at the end stay, to show that values have stopped.
+    seen = new.notna().any(axis=1).to_numpy()
+    new = new[seen | (seen[::-1].cumsum()[::-1] == 0)]
+    new = resampled(new, resample)
     if not _is_text(old.index):
         new = new[new.index >= old.index[0]]
     if new.empty:
         raise InputError(f"new_data ends before the fit's data starts, at {when(old.index[0])}.")
-    _check_spacing(TimeAxis(old.index), TimeAxis(new.index))
+    if not resample:
+        _check_spacing(TimeAxis(old.index), TimeAxis(new.index))
     _warn_of_revisions(old, new)
+    gappy = new.index[new.isna().any(axis=1)].intersection(old.index)
+    new.loc[gappy] = old.loc[gappy]
     return old, new
 
 
+def resampled(panel: pd.DataFrame, resample: str | None) -> pd.DataFrame:
+    """Keep the last of each period's rows that have fewest gaps."""
+    if not resample or not is_dated(panel.index):
+        return panel
+    gaps = panel.isna().sum(axis=1)
+    fewest = gaps.groupby(resampling_periods(panel.index, resample)).transform("min")
+    return last_rows(panel[gaps == fewest], resample)
+
+
+def _check_unlogged(old: pd.DataFrame, new: pd.DataFrame) -> None:
+    """Refuse values that lie among the fit's logs as they are, and far from them in logs."""
+
+    def distance(values: pd.Series) -> pd.Series:
+        return (values - values.clip(old.min(), old.max())).abs()
+
+    typical = new.median()
+    in_logs = distance(np.log(typical.clip(lower=1e-300)))
+    if len(typical) and ((in_logs > 0.7) & (distance(typical) < in_logs / 3)).all():
+        raise InputError("new_data is in logs already. Give the values as they were given to fit.")
+
+
 def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
+    if isinstance(data, pd.Series) and needed.isin(data.index).all():  # one row
+        data = data.to_frame().T.infer_objects()
     frame = as_frame(data, "new_data", "y")
+    if isinstance(frame.index, pd.RangeIndex) and len(frame):
+        dated = [n for n in range(frame.shape[1]) if _is_date(frame.iat[0, n])]
+        frame = frame.set_axis(pd.Index(frame.iloc[:, dated[0]])) if dated else frame
     if not hasattr(data, "columns") and not getattr(data, "indexes", None):
         if frame.shape[1] != len(series):
             raise InputError(
@@ -63,16 +95,34 @@ def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
     return frame.iloc[:, [names.index(str(name)) for name in needed]]
 
 
-def _starts_alike(new: pd.DataFrame, old: pd.DataFrame) -> bool:
-    count = min(len(new), len(old), 5)
-    return np.allclose(new.iloc[:count], old.iloc[:count], 1e-6, 0)
+def _is_date(cell: Any) -> bool:
+    return isinstance(cell, datetime.date | pd.Period) or looks_like_date(cell)
+
+
+def _repeats(new: Array, old: Array) -> bool:
+    """Say whether rows move as others do, as they would after a revision."""
+    ours, theirs = (np.diff(x[: min(len(new), len(old))], axis=0) for x in (old, new))
+    return len(ours) > 5 and np.nanmedian(np.abs(ours - theirs) / (np.abs(ours) + 1e-300)) < 0.3
+
+
+def _first_place(new: pd.DataFrame, old: pd.DataFrame) -> int:
+    """Return the row of ``old`` at which unlabelled data starts: by default, after its last."""
+    if _repeats(new.to_numpy(), old.to_numpy()):
+        return 0
+    for row in np.flatnonzero(np.isclose(old, new.iloc[0], 1e-9, 0).all(axis=1))[::-1]:
+        again = old.to_numpy()[row : row + len(new)]
+        if len(again) > 1 and np.allclose(again, new.iloc[: len(again)], 1e-9, 0):
+            return int(row)
+    return len(old)
 
 
 def _common_labels(new: pd.DataFrame, old: pd.DataFrame) -> tuple[pd.Index, pd.Index]:
     """Return both sets of row labels as one kind, the fit's if that can be."""
     ours, theirs = TimeAxis(old.index), TimeAxis(new.index)
-    if new.index.equals(pd.RangeIndex(len(new))):  # no labels: the data again, or what follows it
-        again = old.index[: len(new) if _starts_alike(new, old) else 0]
+    shared = old.index[old.index.isin(new.index)] if old.index.dtype.kind in "iu" else []
+    by_label = _repeats(new.loc[shared].to_numpy(), old.loc[shared].to_numpy())
+    if new.index.equals(pd.RangeIndex(len(new))) and not by_label:
+        again = old.index[_first_place(new, old) :][: len(new)]
         if (later := ours.following(len(new) - len(again))) is None:
             raise InputError("new_data needs row labels, since the fit's cannot be continued.")
         return again.append(later), old.index
@@ -88,16 +138,20 @@ def _common_labels(new: pd.DataFrame, old: pd.DataFrame) -> tuple[pd.Index, pd.I
     if isinstance(old.index, pd.PeriodIndex):
         dates = wall_clock(theirs.dates).to_period(old.index.freq)
         return (dates if dates.is_unique else _refuse_spacing(ours, theirs)), old.index
-    rows, dates = theirs.rows_in(ours, "new_data"), theirs.dates
-    if (dates.tz is None) != (ours.dates.tz is None):
-        dates = wall_clock(dates).tz_localize(ours.dates.tz)
-    dates = dates if dates.tz is None else dates.tz_convert(ours.dates.tz)
+    dates = on_clock_of(theirs.dates, ours.dates)
+    rows = TimeAxis(dates).rows_in(ours, "new_data")
     return dates.where(rows < 0, ours.dates[rows]).rename(old.index.name), ours.dates
 
 
 def _check_spacing(ours: TimeAxis, theirs: TimeAxis) -> None:
-    known = ours.spacing is not None and theirs.spacing is not None and len(theirs.index) > 5
-    if known and not 0.55 < theirs.rows_a_year / ours.rows_a_year < 1.8:
+    if ours.spacing is None or theirs.spacing is None or theirs.dates is None:
+        return
+    if len(theirs.index) > 5:
+        differs = not 0.55 < theirs.rows_a_year / ours.rows_a_year < 1.8
+    else:  # a few rows show only that they are too close
+        step = (theirs.dates[1:] - theirs.dates[:-1]).median() / YEAR
+        differs = isinstance(ours.spacing, Even | Months) and step * ours.spacing.per_year < 0.4
+    if differs:
         _refuse_spacing(ours, theirs)
 
 
@@ -136,4 +190,4 @@ def joined_rows(old: pd.DataFrame, new: pd.DataFrame, resample: str | None) -> p
     else:
         before = old.index < new.index[0]
     whole = pd.concat([old[before], new]).rename_axis(old.index.name)
-    return last_rows(whole, resample) if resample and is_dated(whole.index) else whole
+    return resampled(whole, resample)

@@ -27,7 +27,8 @@ def apply(record: Record, new_data: Any, exog: Any, exog_coint: Any) -> Record:
     if len(gappy := new[new.isna().any(axis=1) & newer.later_than(old.index, new.index)]):
         warnings.warn(
             f"Dropped {len(gappy)} new rows with gaps in "
-            f"{listed(list(new.columns[gappy.isna().any()]))}, the last at {when(gappy.index[-1])}.",
+            f"{listed(list(new.columns[gappy.isna().any()]))}, the last at "
+            f"{when(gappy.index[-1])}.",
             DataWarning,
             stacklevel=3,
         )

@@ -65,7 +65,7 @@ class Monitoring:
             f"{aligned(pd.DataFrame(cells))}\n\n"
             "z and evidence are of the last row. An alarm sounds when the evidence reaches 1. "
             f"For a relation that holds, the chance of that within {self.horizon} rows is "
-            f"{100 * self.level:g}%."
+            f"{100 * self.level:g}%. To check again as rows arrive, keep that horizon fixed."
         )
 
     def __repr__(self) -> str:
@@ -152,7 +152,7 @@ def monitor(
         pd.DataFrame(gaps / [watch.gaps.std(ddof=1) for watch in trained], index, names),
         pd.DataFrame(evidence, index, names),
         labels.reindex(first, fill_value=pd.NaT).set_axis(names).rename("alarm"),
-        tables.relations(record)["equation"],
+        tables.relations(record)["equation"] + " (in logs)" * (record.settings.log is True),
         level,
         horizon,
     )
@@ -163,6 +163,12 @@ def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> N
         name for name, watch in zip(names, trained, strict=True) if not watch.reverts_clearly
     ]:
         message = f"{listed(slow)} hardly reverted in training, so a break is unlikely to be seen."
+        warnings.warn(message, ModelWarning, stacklevel=4)
+    if trained and horizon > 2 * (fitted := len(trained[0].gaps)):
+        message = (
+            f"Over {horizon} rows, weights from {fitted} may be far off without any break, so only "
+            "a gross one raises an alarm. Fit again on more recent rows."
+        )
         warnings.warn(message, ModelWarning, stacklevel=4)
     if len(gaps) > horizon:
         message = f"There are {len(gaps)} new rows, and level holds only for the first {horizon}."

@@ -13,7 +13,7 @@ from map_em.checks import MIN_ROWS
 from map_em.errors import DataWarning, InputError, TooLittleData, check_count
 from pm_bvecm.portfolio import candidates, holding, market, trading
 from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
-from pm_bvecm.portfolio.rule import TradingRule
+from pm_bvecm.portfolio.rule import NO_PRICE, UNPRICED, TradingRule
 from pm_bvecm.summary import Summary
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
@@ -88,9 +88,9 @@ class WalkForward:
 
 
 def _or_cash(job: Callable[..., Any], prices: pd.DataFrame, *arguments: Any) -> Any:
-    """Run one window's job, or return None if it has too little data."""
+    """Run one window's job on the series that still trade, or return None if too few do."""
     try:
-        return job(prices, *arguments)
+        return job(prices.loc[:, prices.iloc[-UNPRICED:].notna().any()], *arguments)
     except TooLittleData as error:
         message = f"Holding cash after {when(prices.index[-1])}. {error}"
         warnings.warn(message, DataWarning, stacklevel=2)
@@ -217,6 +217,14 @@ def _traded(books: dict[str, trading.Book], found: list[Any], ends: range, seed:
         [(name, *trade) for name, book in books.items() for trade in book.trades],
         columns=trading.COLUMNS,
     )
+    if len(stuck := trades[trades["reason"] == NO_PRICE]):
+        warnings.warn(
+            f"{len(stuck)} trades were closed at the last prices of a series that had stopped "
+            f"trading, first {stuck['spread'].iloc[0]!r} at {when(stuck['closed'].iloc[0])}. That "
+            "misses any loss at a delisting.",
+            DataWarning,
+            stacklevel=3,
+        )
     return _Walked(
         list(books),
         gains,

@@ -11,6 +11,9 @@ from map_em.arrays import Array
 from map_em.errors import InputError, check_count
 from pm_bvecm.dynamics.monitoring import check_level
 
+#: After this many rows without a price, a series is taken to be gone.
+UNPRICED, NO_PRICE = 5, "no price"
+
 
 @dataclass(frozen=True)
 class TradingRule:
@@ -82,40 +85,31 @@ def trades(
 ) -> Iterator[Trade]:
     """Yield the trades whose signals fall in the rows from ``first`` up to ``until``.
 
-    Where ``z`` is NaN there is no price, so there is no signal, and an order waits. What is still
-    open in the last row is closed there.
+    Where ``z`` is NaN there is no price, so there is no signal, and an order waits. A trade that is
+    still open after `UNPRICED` such rows, or in the last row, is closed there.
     """
-    priced, last = np.flatnonzero(~np.isnan(z)), len(z) - 1
+    rows, priced = np.arange(len(z)), ~np.isnan(z)
+    stops = rows - np.maximum.accumulate(np.where(priced, rows, -1)) >= UNPRICED
+    stops[-1] = True
 
-    def filled(signal: int) -> int | None:
-        place = np.searchsorted(priced, signal + rule.delay)
-        return int(priced[place]) if place < len(priced) else None
+    def filled(signal: int) -> int:
+        due = (priced & (rows >= signal + rule.delay)) | (stops & (rows >= signal))
+        return int(due.argmax())
 
     row, armed = first, True
     while row < min(until, len(z)) and not alarmed[row]:
         armed |= bool(abs(z[row]) < rule.entry)
-        if not (armed and abs(z[row]) >= rule.entry):
+        if not (armed and abs(z[row]) >= rule.entry) or stops[opened := filled(row)]:
             row += 1
             continue
-        if (opened := filled(row)) is None:
-            return
-        side, end, reason = -int(np.sign(z[row])), None, "no later price"
-        for now in range(opened, len(z)):
-            reasons = {
-                "alarm": alarmed[now],
-                "reverted": side * z[now] >= -rule.exit,
-                "too slow": now - opened >= patience,
-            }
-            if any(reasons.values()):
-                end, reason = filled(now), max(reasons, key=reasons.__getitem__)
-                break
-        yield Trade(
-            row,
-            opened,
-            last if end is None else end,
-            side,
-            reason if end is not None else "no later price",
-        )
-        row, armed = max(last if end is None else end, row + 1), reason == "reverted"
-        if end is None:
-            return
+        side = -int(np.sign(z[row]))
+        reasons = {
+            "alarm": alarmed,
+            "reverted": side * z >= -rule.exit,
+            "too slow": rows - opened >= patience,
+            "end of data": stops,
+        }
+        now = opened + int(np.any(list(reasons.values()), axis=0)[opened:].argmax())
+        closed, reason = filled(now), next(name for name in reasons if reasons[name][now])
+        yield Trade(row, opened, closed, side, reason if priced[closed] else NO_PRICE)
+        row, armed = max(closed, row + 1), reason == "reverted"

@@ -8,7 +8,7 @@ import pandas as pd
 from map_em.arrays import Array
 from pm_bvecm.dynamics.monitoring import evidence_of
 from pm_bvecm.portfolio.candidates import Spread
-from pm_bvecm.portfolio.rule import TradingRule, trades
+from pm_bvecm.portfolio.rule import UNPRICED, TradingRule, trades
 from pm_bvecm.weights import unit_gross
 
 COLUMNS = [
@@ -38,7 +38,7 @@ class Book:
         self._cost, self._borrow = cost_bps / 1e4, rule.borrow_bps / 1e4 / year
         self.gains, self.costs, self.traded = np.zeros((3, len(prices)))
         self.trades: list[tuple[Any, ...]] = []
-        #: For each set of series, the row at which its last trade closed.
+        #: For each set of series, the first row at which it may be traded again.
         self._busy: dict[frozenset[Any], int] = {}
 
     def run(self, spreads: list[Spread], refit: int, window: int, step: int, seed: int) -> None:
@@ -46,7 +46,7 @@ class Book:
         for number, spread in enumerate(spreads):
             rule, legs = self._rule, frozenset(spread.weights.index)
             patience = int(np.ceil(min(rule.half_lives * max(spread.half_life, 1), window)))
-            horizon = step + patience + 2 * rule.delay
+            horizon = step + patience + 2 * (rule.delay + UNPRICED)
             prices = self._prices[spread.weights.index].iloc[refit : refit + horizon + 1]
             gaps = (
                 np.log(prices) if self._log else prices
@@ -61,7 +61,8 @@ class Book:
                 size = 1 / len(spreads)
                 path = held[trade.opened : trade.closed + 1]
                 gain, cost = self._hold(spread, path, trade.side * size, refit + trade.opened)
-                self._busy[legs] = refit + trade.closed
+                barred = -(-(trade.closed + 1) // step) * step  # until the next refit
+                self._busy[legs] = refit + (barred if trade.reason == "alarm" else trade.closed)
                 dates = prices.index[list(trade[:3])]
                 side = "long" if trade.side > 0 else "short"
                 self.trades.append(

@@ -16,6 +16,7 @@ from pm_bvecm.data.time.spacing import (
     Months,
     Spacing,
     counted,
+    on_clock_of,
     spacing_of,
     wall_clock,
 )
@@ -214,6 +215,7 @@ class TimeAxis:
         zones_agree = (ours.tz is None) == (theirs.tz is None)
         if zones_agree and (rows := theirs.get_indexer(ours)).min(initial=0) >= 0:
             return rows
+        ours = on_clock_of(ours, theirs) if zones_agree and ours.tz is not None else ours
         keys = [wall_clock(dates).normalize() for dates in (ours, theirs)]
         if isinstance(other.spacing, Months) and self.spacing in (other.spacing, None):
             keys = [other.spacing.first_months(dates) for dates in (ours, theirs)]

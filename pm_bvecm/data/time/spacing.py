@@ -48,6 +48,15 @@ def wall_clock(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return dates.tz_localize(None)
 
 
+def on_clock_of(dates: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Put dates in the zone of others: as the same instants, unless they are foreign days."""
+    if dates.tz is not None and like.tz is not None:
+        same, local = dates.tz_convert(like.tz), wall_clock(like)
+        if local.normalize().has_duplicates or set(same[:50].time) <= set(like.time):
+            return same
+    return _in_zone(wall_clock(dates), like)
+
+
 def _in_zone(local: pd.DatetimeIndex, like: pd.DatetimeIndex) -> pd.DatetimeIndex:
     summer = np.ones(len(local), bool)
     return local.tz_localize(like.tz, summer, "shift_forward").as_unit(like.unit)

@@ -126,3 +126,27 @@ def test_the_chance_of_closing_is_that_of_the_autoregression():
     )
     closed = np.logical_or.accumulate(paths <= float(futures["centre"][0]), axis=1).mean(axis=0)
     np.testing.assert_allclose(futures["closed"], closed, atol=0.06)
+
+
+def test_new_rows_in_the_forms_that_people_have():
+    data = panel(6, 300).set_axis(pd.bdate_range("2020", periods=300, tz="Asia/Tokyo"))
+    fit = bv.fit(data[:250], log=True)
+    expected = fit.apply(data).spreads
+    for new in (
+        data[240:].tz_convert("UTC"),
+        data[240:].tz_localize(None).tz_localize("America/New_York"),
+        data[200:].tz_localize(None).reset_index().astype({"index": str}),
+        data[220:].to_numpy(),
+        data.assign(a=data["a"][100:]),
+    ):
+        pd.testing.assert_frame_equal(
+            fit.apply(new).spreads, expected, check_freq=False, check_index_type=False
+        )
+    assert fit.apply(data.iloc[250]).spreads.iloc[-1].equals(expected.iloc[250])
+    with pytest.raises(bv.InputError, match="in logs already"):
+        fit.apply(np.log(data[250:]))
+    counted = data.reset_index(drop=True)
+    revised = counted + np.random.default_rng(0).normal(0, 0.02, counted.shape)
+    assert bv.fit(counted[50:250]).apply(revised).data.equals(revised[50:])
+    with pytest.raises(bv.InputError, match="are daily"):
+        bv.fit(panel(6)).apply(panel(6)[:3].set_axis(pd.bdate_range("2011-09-05", periods=3)))

@@ -100,3 +100,19 @@ def test_gaps_and_bad_settings(fit):
     with pytest.warns(bv.ModelWarning, match="hardly reverted"):
         bv.fit(pair(0)[:500], beta={"a": 1, "c": -1}).monitor(pair(0))
     assert "no relation" in bv.fit(pair(0)[:500], rank=0).monitor(pair(0)).summary()
+
+
+def test_a_split_sounds_at_once_and_holidays_move_no_trend(fit):
+    data = pair(0)
+    assert fit.monitor(data[500:].assign(a=data["a"] / 2)).alarms["r1"] <= DATES[505]
+    trending, holidays = bv.fit(data[:500], deterministic="coli"), data.copy()
+    holidays.iloc[510:740:20] = np.nan
+    assert trending.monitor(holidays).z.equals(trending.monitor(holidays.dropna()).z)
+
+
+def test_one_delisting_hides_no_alarm_of_a_resampled_fit():
+    data = pair(2)[["a", "b"]].join(pair(3)[["a", "b"]], rsuffix="2")
+    fit = bv.fit(bv.clean(data[:500], resample="weekly"), beta=[["a", "b"], ["a2", "b2"]])
+    with pytest.warns(bv.DataWarning, match="'r2' has no value"):
+        found = fit.monitor(data[500:].assign(a=data["a"] + 50, b2=data["b2"][:510]))
+    assert found.alarms.notna().tolist() == [True, False] and found.z.index[-1] == DATES[-1]

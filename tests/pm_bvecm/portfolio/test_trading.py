@@ -34,7 +34,9 @@ def market(seed, kept=0.85, rows=750):
         ),
         ([-3, -3, -4, -5, -6, 0, 3, 3], 2, [(0, 1, 3, 1, "alarm")]),
         ([3, np.nan, 2, 0, np.nan, 1], 99, [(0, 2, 5, -1, "reverted")]),
-        ([3, 3, np.nan], 99, [(0, 1, 2, -1, "no later price")]),
+        ([3, 3, np.nan], 99, [(0, 1, 2, -1, "no price")]),
+        ([3, 3, *[np.nan] * 9], 99, [(0, 1, 6, -1, "no price")]),
+        ([3, 3, 2], 99, [(0, 1, 2, -1, "end of data")]),
         ([0, 0, 3], 99, []),
     ],
 )
@@ -80,6 +82,7 @@ def test_it_earns_on_planted_pairs_and_nothing_without():
     assert (gains.mean().abs() < 3 * gains.sem()).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*stopped trading")
 @pytest.mark.parametrize("pairs", [None, 2])
 def test_no_later_price_changes_an_earlier_trade(pairs):
     prices, rng = market(2), np.random.default_rng(pairs or 0)
@@ -127,3 +130,15 @@ def test_bad_rules():
         bv.walk_forward(market(0), rule=bv.TradingRule(pairs=2), rank=1)
     with pytest.raises(bv.InputError, match="fixed mean"):
         bv.walk_forward(market(0), rule=bv.TradingRule(), deterministic="coli")
+
+
+def test_a_delisted_pair_is_closed_named_and_left():
+    prices, settings = market(0)[["a", "d"]], WALK | {"rule": bv.TradingRule()}
+    trade = bv.walk_forward(prices, **settings).trades.query("strategy == 'cointegration'").iloc[0]
+    last = prices.index.get_loc(trade["opened"])
+    with pytest.warns(bv.DataWarning) as caught:
+        walk = bv.walk_forward(prices.assign(d=prices["d"].iloc[: last + 1]), **settings)
+    ours = walk.trades.query("strategy == 'cointegration'")
+    assert ours[["closed", "reason"]].values.tolist() == [[prices.index[last + 5], "no price"]]
+    assert any("stopped trading" in str(x.message) for x in caught)
+    assert not walk.windows["rank"][prices.index[last + 5] :].any()
