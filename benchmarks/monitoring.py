@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 import pm_bvecm as bv
 from benchmarks.common import SEED, real, trials
+from pm_bvecm.portfolio.trading import STALE
 
 TRAINING, NEW, KEPT = 500, 250, 0.5 ** (1 / 5)
 #: What happens in the new rows, and from which of them on.
@@ -83,9 +84,13 @@ def trading() -> None:
     planted = bv.simulate(
         "real_shocks", prices=prices, n_series=100, rank=10, n_obs=1500, random_seed=SEED
     )
+    fresh = prices.loc[:, (prices.diff() == 0).mean() <= STALE]
+    print("stale:", list(prices.columns.difference(fresh.columns)))
     for name, data, pairs in (
         ("stocks, accepted relations", prices, None),
         ("stocks, top 20 pairs", prices, 20),
+        ("without stale prices, accepted relations", fresh, None),
+        ("without stale prices, top 20 pairs", fresh, 20),
         ("10 planted pairs, accepted relations", np.exp(planted.data), None),
     ):
         walk = bv.walk_forward(data, rule=bv.TradingRule(pairs=pairs), **shared)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.checks import MIN_ROWS
+from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning, InputError, TooLittleData, check_count
 from pm_bvecm.portfolio import candidates, holding, market, trading
 from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
@@ -217,6 +217,13 @@ def _traded(books: dict[str, trading.Book], found: list[Any], ends: range, seed:
         [(name, *trade) for name, book in books.items() for trade in book.trades],
         columns=trading.COLUMNS,
     )
+    if stale := books[OURS].stale_legs():
+        warnings.warn(
+            f"Traded series whose prices often stand still: {listed(stale)}. An old quote seems to "
+            "revert when it catches up, and cannot be traded at, so distrust those gains.",
+            DataWarning,
+            stacklevel=3,
+        )
     if len(stuck := trades[trades["reason"] == NO_PRICE]):
         warnings.warn(
             f"{len(stuck)} trades were closed at the last prices of a series that had stopped "

@@ -26,6 +26,8 @@ COLUMNS = [
 ]
 #: The probability of the Sharpe ratio's interval, and its bootstrap's draws.
 INTERVAL, DRAWS = 0.9, 2000
+#: A price that is unchanged in this share of rows is probably an old quote.
+STALE = 0.1
 
 
 class Book:
@@ -77,6 +79,11 @@ class Book:
                         100 * (gain - cost) / size,
                     )
                 )
+
+    def stale_legs(self) -> list[Any]:
+        """Return the series that were traded though their prices often stand still."""
+        legs = self._prices.loc[:, self._prices.columns.isin(frozenset().union(*self._busy))]
+        return list(legs.columns[(legs.diff() == 0).sum() > STALE * legs.count()])
 
     def _unit(self, spread: Spread, prices: Array) -> Array:
         """Return the money in each leg of one unit of gross exposure."""

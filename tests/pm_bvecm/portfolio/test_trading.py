@@ -142,3 +142,10 @@ def test_a_delisted_pair_is_closed_named_and_left():
     assert ours[["closed", "reason"]].values.tolist() == [[prices.index[last + 5], "no price"]]
     assert any("stopped trading" in str(x.message) for x in caught)
     assert not walk.windows["rank"][prices.index[last + 5] :].any()
+
+
+def test_old_quotes_are_named():
+    prices = market(4)[["a", "d"]]
+    prices["d"] = prices["d"].where(np.arange(750) % 3 < 2).ffill()
+    with pytest.warns(bv.DataWarning, match="often stand still: 'd'"):
+        bv.walk_forward(prices, **WALK, rule=bv.TradingRule())
