@@ -131,7 +131,9 @@ class Months:
         )
         weekday, week = (commonest(x.to_numpy()) for x in (dates.day_of_week, (dates.day - 1) // 7))
         if ((dates.day_of_week == weekday) & ((dates.day - 1) // 7 == week)).mean() > 0.85:
-            days = np.busday_offset(starts, week, "forward", np.arange(7) == weekday)  # expiries
+            days = np.busday_offset(
+                starts, week, "forward", _WEEKDAYS[int(weekday)][:3]
+            )  # expiries
         elif weekdays and not fixed and not dates.is_month_end.all():
             days = np.busday_offset(days, 0, "backward" if late else "forward")
         return _at_usual_time(pd.DatetimeIndex(days.astype("M8[us]")), dates)

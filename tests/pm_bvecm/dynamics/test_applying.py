@@ -37,7 +37,8 @@ def test_own_and_appended_rows_follow_the_formula(code, tmp_path):
     more = {"exog": exog, "exog_coint": step}
     fit = bv.fit(data[:203], rank=1, k_ar_diff=1, deterministic=code, seasons=12, log=["c"], **more)
     own = fit.apply(data[:203])
-    assert own.spreads.equals(fit.spreads) and own.residuals.equals(fit.residuals)
+    for name in ("spreads", "residuals"):
+        pd.testing.assert_frame_equal(getattr(own, name), getattr(fit, name), check_freq=False)
     logs = data.assign(c=np.log(data["c"]))
     spreads, residuals = by_formula(fit, logs, exog, step, rows)
     shuffled = data[["c", "a", "b"]].assign(note="x")
@@ -142,7 +143,7 @@ def test_new_rows_in_the_forms_that_people_have():
         pd.testing.assert_frame_equal(
             fit.apply(new).spreads, expected, check_freq=False, check_index_type=False
         )
-    assert fit.apply(data.iloc[250]).spreads.iloc[-1].equals(expected.iloc[250])
+    np.testing.assert_allclose(fit.apply(data.iloc[250]).spreads, expected[:251])
     with pytest.raises(bv.InputError, match="in logs already"):
         fit.apply(np.log(data[250:]))
     counted = data.reset_index(drop=True)
