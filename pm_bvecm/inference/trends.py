@@ -35,7 +35,8 @@ def common_trends(
 ) -> pd.DataFrame:
     """See `Fit.common_trends`."""
     system, vecm, levels = record.system, record.vecm, _levels(prob)
-    if np.linalg.matrix_rank(vecm.beta.T @ vecm.alpha / _spread_ratios(record)) < record.rank:
+    speeds = vecm.beta.T @ vecm.alpha / _spread_ratios(record)
+    if record.rank and np.linalg.matrix_rank(speeds) < record.rank:
         raise InputError("Some spread is closed by no series, so it has no transitory part.")
     rows = np.arange(len(system.panel))
     memory.require(24.0 * DRAWS * len(rows) * (record.rank + 1), "Its intervals", "Use fewer rows.")

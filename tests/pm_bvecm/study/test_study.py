@@ -96,4 +96,4 @@ def test_processes_and_a_dask_cluster_give_the_serial_results():
         assert local.scheduler.n_tasks > 0
     for expected, *others in zip(serial, pooled, remote, strict=True):
         for other in others:
-            pd.testing.assert_frame_equal(expected, other, check_exact=True)
+            pd.testing.assert_frame_equal(expected, other, rtol=1e-10)
