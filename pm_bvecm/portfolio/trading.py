@@ -116,7 +116,10 @@ class Book:
 
 
 def _written(spread: Spread, log: bool) -> str:
-    weights = spread.weights / spread.weights.iloc[int((spread.weights == 1).argmax())]
+    """Write a spread with one weight of 1. Its sign is kept: "long" and ``z`` refer to it."""
+    weights = spread.weights
+    lead = weights == 1 if (weights == 1).any() else weights > 0
+    weights = weights / abs(weights.iloc[int(lead.argmax())])
     terms = [
         f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.4g} '}{'log ' * log}{name}"
         for name, w in sorted(weights.items(), key=lambda item: item[1] != 1)

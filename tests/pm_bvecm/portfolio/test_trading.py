@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,3 +151,17 @@ def test_old_quotes_are_named():
     prices["d"] = prices["d"].where(np.arange(750) % 3 < 2).ffill()
     with pytest.warns(bv.DataWarning, match="often stand still: 'd'"):
         bv.walk_forward(prices, **WALK, rule=bv.TradingRule())
+
+
+@pytest.mark.parametrize("log", [True, False])
+@pytest.mark.parametrize("legs", [["y6", "y14"], ["y14", "y6"]])
+def test_a_long_trade_gains_when_the_spread_as_written_rises(legs, log):
+    prices = bv.example("pairs")[legs]
+    walk = bv.walk_forward(prices, step=125, screen=False, log=log, rule=bv.TradingRule())
+    levels = np.log(prices) if log else prices
+    large = walk.trades[walk.trades["gain"].abs() > 0.2]
+    assert (large["strategy"] == "cointegration").any()
+    for trade in large.itertuples():
+        spread = levels.eval(re.sub(r"(\d) y", r"\1 * y", trade.spread.replace("log ", "")))
+        rose = spread[trade.closed] > spread[trade.opened]
+        assert (trade.gain > 0) == (rose == (trade.side == "long"))
