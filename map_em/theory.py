@@ -231,7 +231,7 @@ def _reverts(system: System, space: Array, rng: np.random.Generator, threads: in
     The statistic is Johansen's largest for those combinations alone, and 0 if the best explodes.
     For one spread that is a squared Dickey-Fuller statistic, on one side.
     """
-    size, inside = system.n_series, system.terms.inside(np.arange(len(system.panel)) + 1)
+    size, inside = system.n_series, system.spread_terms
     panel = np.c_[system.panel, inside] @ space[:, space[:size].any(axis=0)]
     panel = panel[:, independent_columns(np.diff(panel, axis=0))]
     outside = "".join(part for part in ("co", "lo") if part in system.terms.deterministic)

@@ -39,8 +39,7 @@ def _kind(size: int, exact: bool) -> str:
 def spreads(record: Record) -> pd.DataFrame:
     """Return each relation's value over time."""
     vecm, system = record.vecm, record.system
-    # A row's levels meet the trend of the next row, whose change they explain.
-    inside = system.terms.inside(np.arange(len(system.panel)) + 1) @ vecm.inside
+    inside = system.spread_terms @ vecm.inside
     return pd.DataFrame(
         system.panel @ vecm.beta + inside, record.levels.index, record.relation_names
     )

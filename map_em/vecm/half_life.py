@@ -22,9 +22,7 @@ def typical_deviation(system: System, beta: Array) -> tuple[Array, Array]:
     """
     spreads = system.panel @ beta
     rows = np.arange(len(spreads))
-    terms = np.hstack(
-        [np.ones((len(rows), 1)), system.terms.outside(rows), system.terms.inside(rows + 1)]
-    )
+    terms = np.hstack([np.ones((len(rows), 1)), system.terms.outside(rows), system.spread_terms])
     spreads = (spreads - terms @ np.linalg.lstsq(terms, spreads)[0])[system.rows - 1]
     spreads = spreads - spreads.mean(axis=0)
     weights = spreads / (spreads**2).sum(axis=0)

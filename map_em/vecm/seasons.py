@@ -16,6 +16,12 @@ from map_em.arrays import Array
 ROWS_A_DUMMY = 10
 
 
+def counted_on(places: Array, rows: Array) -> Array:
+    """Return the rows' places in time. Outside the panel they follow on without gaps."""
+    nearest = np.clip(rows, 0, len(places) - 1)
+    return places[nearest] + rows - nearest
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Where a panel's rows fall in time.
@@ -51,8 +57,7 @@ class Calendar:
 
     def at(self, rows: Array) -> Array:
         """Return the periods of rows, which may lie outside the panel."""
-        nearest = np.clip(rows, 0, len(self.periods) - 1)
-        return self.periods[nearest] + rows - nearest
+        return counted_on(self.periods, rows)
 
     def dummies(self, rows: Array, seasons: int) -> list[Array]:
         """Flag the rows that end each unusual run."""

@@ -83,6 +83,11 @@ class System:
         return np.hstack([self.levels, self.terms.inside(self.rows)])
 
     @property
+    def spread_terms(self) -> Array:
+        """The inside terms of each row of the panel: the next row's, whose change it explains."""
+        return self.terms.inside(np.arange(len(self.panel)) + 1)
+
+    @property
     def lagged(self) -> list[Array]:
         """The changes one, two and more periods earlier, each shaped (T, p)."""
         order = self.lags.order

@@ -7,7 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_count
-from map_em.vecm.seasons import Calendar
+from map_em.vecm.seasons import Calendar, counted_on
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,7 @@ class Terms:
         return "c" in self.deterministic
 
     def _place(self, rows: Array) -> Array:
-        if self.trend is None:
-            return rows
-        nearest = np.clip(rows, 0, len(self.trend) - 1)
-        return self.trend[nearest] + rows - nearest
+        return rows if self.trend is None else counted_on(self.trend, rows)
 
     def from_row(self, first: int, n_rows: int) -> "Terms":
         """Return the terms of a panel of ``n_rows`` without the rows before ``first``."""

@@ -91,7 +91,7 @@ def watches(record: Record) -> list[Watch]:
     terms = orthonormal_basis(_path_terms(system.terms, rows))
     gaps = project_out(terms, tables.spreads(record).to_numpy())
     directions, free = free_directions(system, record.vecm)
-    levels = np.c_[system.panel, system.terms.inside(rows + 1)] @ directions
+    levels = np.c_[system.panel, system.spread_terms] @ directions
     others = project_out(terms, levels)
     varies = others.std(axis=0) > 1e-9 * np.abs(levels).max(axis=0)
     return [Watch.of(gaps[:, n], others[:, free[:, n] & varies]) for n in range(record.rank)]

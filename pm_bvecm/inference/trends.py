@@ -41,9 +41,7 @@ def common_trends(
     rows = np.arange(len(system.panel))
     memory.require(24.0 * DRAWS * len(rows) * (record.rank + 1), "Its intervals", "Use fewer rows.")
     line = np.c_[np.ones(len(rows)), rows][:, : 1 + ("lo" in system.terms.deterministic)]
-    values = project_out(
-        orthonormal_basis(line), np.c_[system.panel, system.terms.inside(rows + 1)]
-    )
+    values = project_out(orthonormal_basis(line), np.c_[system.panel, system.spread_terms])
 
     def pieces(alpha: Array, beta: Array, inside: Array) -> tuple[Array, Array]:
         """Return the spreads, and alpha (beta' alpha)^-1."""
@@ -65,8 +63,7 @@ def common_trends(
         for part in parts
         for statistic, block in zip(STATISTICS, parts[part], strict=True)
     }
-    table = pd.concat(frames, axis=1, names=["part", "statistic", dims.SERIES])
-    return table
+    return pd.concat(frames, axis=1, names=["part", "statistic", dims.SERIES])
 
 
 def _spread_ratios(record: Record) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from pm_bvecm.data.time.parsing import numbered_periods
+from pm_bvecm.data.time.parsing import months_into, numbered_periods
 
 _DAY = 86_400
 
@@ -57,7 +57,7 @@ def _within_years(
             return numbered_periods(years, parts)
         for months in (12 * fraction, 12 * fraction - 0.5):  # a month's start, or its middle
             if np.allclose(months, np.round(months), 0, 0.07):
-                return _months_after(years, np.round(months))
+                return months_into(years, np.round(months))
         return None
     for base, most in ((100, 12), (10, 4)):
         years, parts = np.divmod(numbers, base)
@@ -66,12 +66,6 @@ def _within_years(
         if whole and in_range and parts.min() >= 1 and (parts.max() <= most or weeks):
             return numbered_periods(years, parts)
     return None
-
-
-def _months_after(years: Array, months: Array) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(
-        ((years - 1970) * 12 + months).astype(int).astype("M8[M]").astype("M8[us]")
-    )
 
 
 def _after_the_point(cells: Array) -> Array:

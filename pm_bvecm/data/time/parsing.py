@@ -213,7 +213,12 @@ def numbered_periods(years: Array, numbers: Array) -> pd.DatetimeIndex:
         fourth = numbered_periods(years, np.ones(len(years))) + pd.Timedelta(days=3)
         return fourth + pd.to_timedelta(7 * (numbers.astype(int) - 1) - fourth.day_of_week, "D")
     months = {4: 3, 2: 6}.get(int(numbers.max()), 1) if np.ptp(years) else 1
-    since_1970 = (years.astype(int) - 1970) * 12 + (numbers.astype(int) - 1) * months
+    return months_into(years, (numbers.astype(int) - 1) * months)
+
+
+def months_into(years: Array, months: Array) -> pd.DatetimeIndex:
+    """Date the start of the month that lies a whole number of months into each year."""
+    since_1970 = (years.astype(int) - 1970) * 12 + months.astype(int)
     return pd.DatetimeIndex(since_1970.astype("M8[M]").astype("M8[us]"))
 
 
