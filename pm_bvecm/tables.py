@@ -8,24 +8,28 @@ from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.vecm.loadings import are_identities
 from pm_bvecm.data.logs import written
 from pm_bvecm.record import Record
+from pm_bvecm.support.sums import weighted_sum
 
 MAX_TERMS = 8
 _TERMS = {"constant": "", "trend": "t"}
 ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
 
 
+def members(record: Record, weights: Array, pivot: int) -> list[int]:
+    """Return the series in a relation: the pivot, and then those that matter most."""
+    shares = np.abs(weights) * record.system.level_norms
+    return [pivot, *(i for i in np.argsort(-shares, kind="stable") if weights[i] and i != pivot)]
+
+
 def _equation(record: Record, weights: Array, pivot: int, inside: dict[str, float]) -> str:
-    """Write weights as a sum, the pivot first and then the series that matter most."""
-    shares, log = np.abs(weights) * record.system.level_norms, record.settings.log
-    others = [i for i in np.argsort(-shares, kind="stable") if weights[i] and i != pivot]
+    """Write weights as a sum of at most `MAX_TERMS` series."""
+    others, log = members(record, weights, pivot)[1:], record.settings.log
     if record.vecm.imposed is not None:  # a theory reads best in the data's own order
         others[: MAX_TERMS - 1] = sorted(others[: MAX_TERMS - 1])
     terms = [(written(record.series[i], log), weights[i]) for i in others[: MAX_TERMS - 1]]
-    terms += [(_TERMS.get(name, name), value) for name, value in inside.items() if value]
-    text = written(record.series[pivot], log)
-    for name, weight in terms:
-        size = "" if abs(weight) == 1 and name and record.vecm.imposed else f"{abs(weight):.4g} "
-        text += f" {'-' if weight < 0 else '+'} {size}{name}".rstrip()
+    terms += [(_TERMS.get(name, name), value) for name, value in inside.items()]
+    first = (written(record.series[pivot], log), 1)
+    text = weighted_sum([first, *terms], ones=record.vecm.imposed is None)
     hidden = len(others) - MAX_TERMS + 1
     return f"{text} + ... ({hidden} more series)" if hidden > 0 else text
 

@@ -90,14 +90,17 @@ def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.Data
 
     from pm_bvecm.data.logs import written
     from pm_bvecm.summary import rows_to_halve, small_share
+    from pm_bvecm.support.sums import weighted_sum
 
     rows = [
         {
             "probability": ">0.99" if pair.probability > 0.99 else f"{pair.probability:.2f}",
             "q-value": small_share(pair.q_value),
             "half-life": rows_to_halve(pair.half_life, n_obs),
-            "spread": f"{written(pair.first, log)} {'-' if pair.hedge_ratio > 0 else '+'} "
-            f"{abs(pair.hedge_ratio):.4g} {written(pair.second, log)}",
+            "spread": weighted_sum(
+                [(written(pair.first, log), 1), (written(pair.second, log), -pair.hedge_ratio)],
+                ones=True,
+            ),
         }
         for pair in found.itertuples()
     ]

@@ -12,6 +12,7 @@ from map_em.checks import listed
 from map_em.errors import InputError
 from map_em.vecm.restricted import Hypothesis
 from map_em.vecm.spaces import reduced_echelon, where_zero
+from pm_bvecm.support.sums import times, weighted_sum
 
 #: Weights that enter together, by name. A relation is its first term plus any multiple of others.
 Term = dict[str, float]
@@ -116,12 +117,7 @@ def _is_array(given: Any, names: Names) -> bool:
 
 def written(term: Term) -> str:
     """Write weights as a sum."""
-    parts = [
-        f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):.6g} '}{name}"
-        for name, weight in term.items()
-        if weight
-    ]
-    return " ".join(parts).removeprefix("+ ") or "0"
+    return weighted_sum(term.items(), digits=6)
 
 
 def relation_in_words(relation: Relation, inside: Sequence[str] = ()) -> str:
@@ -130,8 +126,11 @@ def relation_in_words(relation: Relation, inside: Sequence[str] = ()) -> str:
     It also says which of the ``inside`` terms the relation bars.
     """
     terms = [written(term) for term in relation if any(term.values())]
-    free = [f"b{n} {f'({text})' if ' ' in text else text}" for n, text in enumerate(terms[1:], 1)]
     present = {name for term in relation for name in term if term[name]}
+    free = [
+        f"b{n}{times(present)}{f'({text})' if ' ' in text else text}"
+        for n, text in enumerate(terms[1:], 1)
+    ]
     barred = [name for term in relation for name in term if name in inside and name not in present]
     return " + ".join(terms[:1] + free) + (f" (without {', '.join(barred)})" if barred else "")
 

@@ -9,6 +9,7 @@ from map_em.arrays import Array
 from pm_bvecm.dynamics.monitoring import evidence_of
 from pm_bvecm.portfolio.candidates import Spread
 from pm_bvecm.portfolio.rule import UNPRICED, TradingRule, trades
+from pm_bvecm.support.sums import weighted_sum
 from pm_bvecm.weights import unit_gross
 
 COLUMNS = [
@@ -120,11 +121,8 @@ def _written(spread: Spread, log: bool) -> str:
     weights = spread.weights
     lead = weights == 1 if (weights == 1).any() else weights > 0
     weights = weights / abs(weights.iloc[int(lead.argmax())])
-    terms = [
-        f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):.4g} '}{'log ' * log}{name}"
-        for name, w in sorted(weights.items(), key=lambda item: item[1] != 1)
-    ]
-    return " ".join(terms).removeprefix("+ ")
+    terms = sorted(weights.items(), key=lambda item: item[1] != 1)
+    return weighted_sum((f"{'log ' * log}{name}", weight) for name, weight in terms)
 
 
 def sharpe_ratios(net: Array, year: float, rng: np.random.Generator) -> Array:
