@@ -2,17 +2,21 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from statistics import NormalDist
 from typing import Any
 
 import jinja2
 import pandas as pd
+from matplotlib.figure import Figure
 
-from pm_bvecm import plots, summary
-from pm_bvecm.cli.output import MOST_CHARTS, picture
+from pm_bvecm import plots, summary, tables
+from pm_bvecm.cli.output import MOST_CHARTS
+from pm_bvecm.data.logs import written
 from pm_bvecm.data.suspects import doubts
-from pm_bvecm.plots.rank import draw_spreads
+from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
 from pm_bvecm.result import Fit
 from pm_bvecm.support.files import atomic
@@ -20,17 +24,41 @@ from pm_bvecm.support.text import printable, when
 from pm_bvecm.support.version import __version__
 
 Section = dict[str, Any]
-LOADINGS_NOTE = (
-    "A loading is the change in a series that one unit of the spread brings next period."
-)
+#: What a reader needs to know under each table or figure, by its title.
+CAPTIONS = {
+    summary.TIES: "Each combination keeps returning to its mean, if its p-value or q-value is "
+    "small. The half-life is the rows that a typical gap takes to halve. A series adjusts if it "
+    "clearly moves to close the gap.",
+    "Which series are tied": "A line joins the series that have a dot on it, which form one "
+    "relation. Series that share no line can still be tied through a third.",
+    "Weights and loadings": "A loading is the change in a series that one unit of the spread "
+    "brings next period. The intervals are 1.645 standard errors to each side. They take the "
+    "relation as real, its series as known and volatility as constant, so they are too narrow for "
+    "a weak relation, a short sample or a turbulent one. A fixed entry was given, or sets a "
+    "relation's scale, or tells it from others. Identities and near copies are left out.",
+    "Clearest loadings": "These include series outside the relation that respond to it.",
+    "Spreads": "Each combination over time. One that is real crosses its mean often, in all parts "
+    "of the sample. The weights were chosen to make it look so, and this picture is no test.",
+    "Nearest candidates that were not accepted": "Their p-values allow for the whole search. A "
+    "slow relation in a short sample can be real and still end up here.",
+    "Evidence": "The same search was run on simulated panels with no further relation. The further "
+    "a mark lies to the right of its grey bar, the harder it is to put down to chance.",
+    "Rank path": "The spike's rate rises at each step, until the count holds still.",
+    "Ranks of the runs": "The runs differ only by their seeds, so this is not a posterior.",
+    "Volatility": "The portfolios that were found, beside random ones. Only the test period is "
+    "evidence: the weights were fitted to the training period.",
+    "Cumulative returns": "The gain on one unit of money. A stable portfolio stays near zero; a "
+    "traded one should rise.",
+    "Rank over time": "Each point uses only the rows up to its date.",
+}
 
 
-def _figure(
-    title: str, plot: Callable[..., Any], result: Any, rows: int = 1, columns: int = 1
-) -> Section:
-    buffer = io.BytesIO()
-    picture(lambda ax: plot(result, ax=ax), rows, columns).savefig(buffer, format="png", dpi=120)
-    return {"title": title, "image": base64.b64encode(buffer.getvalue()).decode()}
+def _figure(title: str, plot: Callable[..., Any], result: Any) -> Section:
+    buffer, figure = io.BytesIO(), Figure()
+    plot(result, ax=figure)
+    figure.savefig(buffer, format="png", dpi=144)
+    image = base64.b64encode(buffer.getvalue()).decode()
+    return {"title": title, "image": image, "width": round(100 * figure.get_figwidth())}
 
 
 def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
@@ -48,14 +76,44 @@ def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
     }
 
 
+def _interval(value: float, error: float) -> str:
+    """Write a 90% interval, with the digits that tell its ends apart."""
+    if not error > 0:
+        return "fixed" if error == 0 else "not available"
+    margin, places = NormalDist().inv_cdf(0.95) * error, max(0, 1 - math.floor(math.log10(error)))
+    return f"{value - margin:.{places}f} to {value + margin:.{places}f}"
+
+
+def _estimates(fit: Fit) -> pd.DataFrame:
+    """Return the weight and the loading of each series that an equation shows, with intervals."""
+    record, rows, names = fit.record, [], []
+    parts = [(fit.beta, fit.stderr_beta), (fit.alpha, fit.stderr_alpha)]
+    for j, (name, kind) in enumerate(fit.relations["kind"].items()):
+        if kind in (tables.IDENTITY, tables.NEAR_COPY):
+            continue
+        series = tables.members(record, record.vecm.beta[:, j], record.vecm.pivots[j])
+        for i in series[: tables.MAX_TERMS]:
+            cells = [written(record.series[i], fit.settings.log)]
+            for values, errors in parts:
+                cells += [f"{values.iat[i, j]:.4g}", _interval(values.iat[i, j], errors.iat[i, j])]
+            rows.append(cells)
+            names.append(name if i == series[0] else "")
+    return pd.DataFrame(
+        rows, names, ["series", "weight", "90% interval", "loading", "90% interval"]
+    )
+
+
 def _fit_sections(fit: Fit) -> list[Section]:
     sections = [
         _table(title, rows) for title, rows in summary.readable_relations(fit.record).items()
     ]
+    if fit.rank > 1:
+        sections.append(_figure("Which series are tied", plots.ties, fit))
     if len(loadings := summary.readable_loadings(fit.record)):
-        sections.append(_table("Loadings", loadings, LOADINGS_NOTE))
+        sections.append(_table("Weights and loadings", _estimates(fit)))
+        sections.append(_table("Clearest loadings", loadings))
     if fit.rank:
-        sections.append(_figure("Spreads", plots.spreads, fit, rows=min(fit.rank, MOST_CHARTS)))
+        sections.append(_figure("Spreads", plots.spreads, fit))
     if len(fit.candidates):
         sections.append(
             _table(
@@ -84,8 +142,8 @@ def _backtest_sections(result: split.Backtest) -> list[Section]:
     ]
     return [
         _table("Portfolios and baselines", result.table, split.LEGEND),
-        _figure("Volatility", plots.volatilities, result, columns=2),
-        _figure("Cumulative returns", plots.cumulative_returns, result, columns=2),
+        _figure("Volatility", plots.volatilities, result),
+        _figure("Cumulative returns", plots.cumulative_returns, result),
         *weights,
         *_fit_sections(result.fit),
     ]
@@ -122,7 +180,7 @@ def write_pairs_report(
     """Write the page for ranked pairs. ``spreads`` has a column for each one to be drawn."""
     sections = [
         _table("Pairs", table, *legend),
-        _figure("Spreads", draw_spreads, spreads, rows=spreads.shape[1]),
+        _figure("Spreads", draw_spreads, spreads),
     ]
     _write("Likely pairs", lines, sections, path)
 
@@ -132,7 +190,7 @@ def _write(title: str, lines: list[str], sections: list[Section], path: str) -> 
         loader=jinja2.PackageLoader("pm_bvecm.cli", ""), autoescape=True
     )
     page = environment.get_template("report.html").render(
-        title=title, lines=lines, sections=sections, version=__version__
+        title=title, lines=lines, sections=sections, captions=CAPTIONS, version=__version__
     )
     with atomic(path) as temporary:
         temporary.write_text(page, encoding="utf-8")

@@ -1,14 +1,23 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
-from pm_bvecm.plots.dynamics import fan_chart, impulse_response, monitoring, variance_shares
+from pm_bvecm.plots.dynamics import (
+    fan_chart,
+    impulse_grid,
+    impulse_response,
+    monitoring,
+    variance_shares,
+)
+from pm_bvecm.plots.network import ties
 from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
 from pm_bvecm.plots.posterior import comparison, rank_posterior
-from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores, spreads
+from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores
+from pm_bvecm.plots.relations import spreads
 
 __all__ = [
     "comparison",
     "cumulative_returns",
     "fan_chart",
+    "impulse_grid",
     "impulse_response",
     "monitoring",
     "power_curve",
@@ -18,6 +27,7 @@ __all__ = [
     "rank_posterior",
     "scores",
     "spreads",
+    "ties",
     "top_weights",
     "variance_shares",
     "volatilities",

@@ -8,29 +8,71 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from map_em.errors import InputError
+from map_em.errors import InputError, check_count
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.dynamics.monitoring import Monitoring
-from pm_bvecm.plots.common import along, axes, panels, whole_numbers
+from pm_bvecm.plots.common import (
+    along,
+    axes,
+    legend_below,
+    panels,
+    part_of,
+    same_scale,
+    shortened,
+    whole_numbers,
+)
 from pm_bvecm.result import Fit
 from pm_bvecm.support import dims
 from pm_bvecm.support.text import plot_label, when
 
+MOST_IN_GRID = 12
+#: How each kind of shock is named to the reader.
+_SHOCKS = {
+    "generalised": "generalised shocks of one standard deviation",
+    "orthogonalised": "orthogonalised shocks of one standard deviation",
+    "unit": "shocks of one unit",
+}
+
+
+def _chosen(draws: xr.DataArray, dim: str, names: Any) -> Array:
+    """Return where the named series stand along ``dim``; None names them all."""
+    if not isinstance(draws, xr.DataArray) or not {dims.CHAIN, dims.DRAW, dim} <= {*draws.dims}:
+        source = "forecast" if dim == dims.SERIES else "irf or fevd"
+        raise InputError(f"This plot needs draws by chain, draw and {dim}, from a fit's {source}.")
+    return positions(names, draws.indexes[dim], dim)
+
 
 def _pick(draws: xr.DataArray, dim: str, name: Any) -> xr.DataArray:
     """Select a series by name; None selects the first."""
-    return draws.isel({dim: positions(name, draws.indexes[dim], dim)[0]})
+    first = _chosen(draws, dim, name)[0]
+    return draws.isel({dim: first})
 
 
-def _bands(
-    ax: Axes, places: Array, draws: xr.DataArray, colour: str, label: str, *probs: float
-) -> None:
-    values = draws.transpose(dims.CHAIN, dims.DRAW, dims.STEP).to_numpy()
-    ax.plot(places, np.median(values, axis=(0, 1)), color=colour, label=label)
-    for prob in probs:
-        low, high = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=(0, 1))
-        ax.fill_between(places, low, high, color=colour, alpha=0.2, lw=0)
+def _paths(draws: xr.DataArray) -> Array:
+    return np.concatenate(draws.transpose(dims.CHAIN, dims.DRAW, dims.STEP).to_numpy())
+
+
+def _band(ax: Axes, places: Array, paths: Array, prob: float, **style: Any) -> None:
+    low, high = np.quantile(paths, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    # A band over a single step has no width, and shows only by its edge.
+    ax.fill_between(places, low, high, lw=6 * (len(places) == 1), **style)
+
+
+def _fan(ax: Axes, places: Array, paths: Array) -> None:
+    ax.plot(places, np.median(paths, axis=0), color="C0", label="median")
+    for prob, alpha in ((0.5, 0.35), (0.9, 0.18)):
+        _band(ax, places, paths, prob, color="C0", alpha=alpha, label=f"{prob:.0%} interval")
+
+
+def _response(ax: Axes, draws: xr.DataArray) -> None:
+    ax.axhline(0, color="0.5", lw=0.8)
+    _fan(ax, draws[dims.STEP].to_numpy(), _paths(draws))
+    whole_numbers(ax.xaxis)
+
+
+def _after(irf: xr.DataArray) -> str:
+    return f"periods after {_SHOCKS.get(irf.attrs.get('kind', ''), 'the shock')}"
 
 
 def fan_chart(
@@ -65,7 +107,7 @@ def fan_chart(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.fan_chart(fit, fit.forecast(20), "y2")
     """
-    ax, draws = axes(ax), _pick(forecast, dims.SERIES, series)
+    draws, ax = _pick(forecast, dims.SERIES, series), axes(ax)
     name = draws[dims.SERIES].item()
     past = fit.record.current.levels[name].iloc[-history:]
     coded = fit.record.current.axis.dates
@@ -77,10 +119,13 @@ def fan_chart(
         numbered = future is not None and future.dtype.kind in "iuf"
         after = np.array(future if numbered else before[-1] + draws[dims.STEP])
     logged = fit.record.logged[fit.record.series.get_loc(name)]
-    ax.plot(before, np.exp(past) if logged else past, color="black", lw=1, label="observed")
-    _bands(ax, after, draws, "C0", "median, 50% and 90% bands", 0.5, 0.9)
+    past, paths = np.exp(past) if logged else past, _paths(draws)
+    ax.plot(before, past, color="black", lw=1, label="observed")
+    if draws[dims.STEP][0] == 1:  # the fan opens from the last observation
+        after, paths = np.r_[before[-1:], after], np.insert(paths, 0, past.iloc[-1], axis=1)
+    _fan(ax, after, paths)
     ax.set_title(plot_label(f"Forecast of {name}"))
-    ax.legend()
+    legend_below(ax, 4)
     return ax
 
 
@@ -107,22 +152,26 @@ def monitoring(result: Monitoring, *, most: int = 6, ax: Any = None) -> Array:
     >>> prices = bv.example("pairs")
     >>> axes = bv.plots.monitoring(bv.fit(prices[:400]).monitor(prices))
     """
+    check_count("most", most, 1)
     if result.z.empty:
         raise InputError(f"There is nothing to draw. {result.summary()}")
     order = np.lexsort([-result.z.iloc[-1].abs().fillna(0), result.alarms.isna()])
     names = result.z.columns[np.sort(order[:most])]
-    grid = panels(ax, len(names), (7, 0.6 + 1.5 * len(names)), stacked=True)
+    grid = panels(ax, len(names), (7, 0.6 + 1.5 * len(names)), columns=1)
     for panel, name in zip(grid, names, strict=False):
-        places, title = along(panel, result.z.index), f"{name}: {result.equations[name][:60]}"
+        places = along(panel, result.z.index)
+        title = f"{name}: {shortened(result.equations[name], 55)}"
         panel.axhspan(-2, 2, color="0.92")
         panel.axhline(0, color="0.5", lw=0.8)
         panel.plot(places, result.z[name].to_numpy(), lw=0.9, marker="." * (len(places) < 30))
         if pd.notna(alarm := result.alarms[name]):
             first = places[result.z.index.get_loc(alarm)]
-            panel.axvspan(first, places[-1], color="C3", alpha=0.15)
+            panel.axvspan(first, places[-1], facecolor=("C3", 0.15), edgecolor="C3")
             title += f" (alarm at {when(alarm)})"
         panel.set_ylabel("z-score")
         panel.set_title(plot_label(title), loc="left", size=10)
+    note = part_of(len(names), len(result.alarms), "relations")
+    grid[len(names) - 1].set_xlabel(f"grey: within two training standard deviations{note}")
     return grid
 
 
@@ -130,6 +179,8 @@ def impulse_response(
     irf: xr.DataArray, response: Any = None, shock: Any = None, *, ax: Axes | None = None
 ) -> Axes:
     """Plot one response to one shock from `Fit.irf`, with 50% and 90% bands.
+
+    `impulse_grid` shows several at once.
 
     Parameters
     ----------
@@ -151,19 +202,82 @@ def impulse_response(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.impulse_response(fit.irf(10), "y1", "y2")
     """
-    ax, draws = axes(ax), _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock)
-    ax.axhline(0, color="0.7", lw=0.8)
-    _bands(ax, draws[dims.STEP].to_numpy(), draws, "C0", "median", 0.5, 0.9)
+    draws, ax = _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock), axes(ax)
+    _response(ax, draws)
     title = f"Response of {draws[dims.RESPONSE].item()} to a shock in {draws[dims.SHOCK].item()}"
-    ax.set(title=plot_label(title), xlabel="periods after the shock")
-    whole_numbers(ax.xaxis)
+    ax.set(title=plot_label(title), xlabel=_after(irf))
+    legend_below(ax, 3)
     return ax
+
+
+def impulse_grid(
+    irf: xr.DataArray, responses: Any = None, shocks: Any = None, *, ax: Any = None
+) -> Array:
+    """Plot `Fit.irf` with a row for each response and a column for each shock.
+
+    Each has its median and its 50% and 90% bands. A row has one scale, unless the shocks are of one
+    unit each and so cannot be compared.
+
+    Parameters
+    ----------
+    irf
+        The result of `Fit.irf`.
+    responses, shocks
+        The series to show, up to 12 of each. By default, all that ``irf`` has.
+    ax
+        The axes to draw on, responses by shocks. By default, new ones with a legend under them.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on, responses by shocks.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> bv.plots.impulse_grid(fit.irf(10), shocks=["y1", "y2"]).shape
+    (4, 2)
+    """
+    rows, columns = _chosen(irf, dims.RESPONSE, responses), _chosen(irf, dims.SHOCK, shocks)
+    height, width = len(rows), len(columns)
+    if max(height, width) > MOST_IN_GRID:
+        raise InputError(
+            f"{height} responses to {width} shocks are too many to read. Name up to "
+            f"{MOST_IN_GRID} of each in responses= and shocks=."
+        )
+    size = (max(5, 0.8 + 2.1 * width), 1.2 + 1.4 * height)
+    grid = panels(ax, height * width, size, columns=width)[: height * width].reshape(height, width)
+    for (row, column), panel in np.ndenumerate(grid):
+        draws = irf.isel({dims.RESPONSE: rows[row], dims.SHOCK: columns[column]})
+        _response(panel, draws)
+        if row == 0:
+            panel.set_title(plot_label(f"shock in {draws[dims.SHOCK].item()}"), size=10)
+        if column == 0:
+            panel.set_ylabel(f"response of\n{plot_label(draws[dims.RESPONSE].item())}")
+    if irf.attrs.get("kind") != "unit":
+        for line in grid:
+            same_scale(line)
+            for panel in line:
+                panel.tick_params(labelleft=panel is line[0])
+    if ax is None:
+        figure, entries = grid[0, 0].figure, grid[0, 0].get_legend_handles_labels()
+        figure.legend(
+            *entries, loc="outside lower center", ncols=3, frameon=False, title=_after(irf)
+        )
+    else:
+        grid[-1, width // 2].set_xlabel(_after(irf))
+        legend_below(grid[-1, width // 2], 3)
+    return grid
 
 
 def variance_shares(
     fevd: xr.DataArray, response: Any = None, *, most: int = 5, ax: Axes | None = None
 ) -> Axes:
     """Plot the ``most`` largest shocks' shares in one series from `Fit.fevd`, with 90% bands.
+
+    Generalised shares overlap when the shocks are correlated, so they do not split the variance.
+    The title then gives their sum. ``fit.fevd(kind="orthogonalised")`` has shares that sum to 1.
 
     Parameters
     ----------
@@ -187,20 +301,24 @@ def variance_shares(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.variance_shares(fit.fevd(10), "y1")
     """
-    ax, draws = axes(ax), _pick(fevd, dims.RESPONSE, response)
-    sizes = draws.mean([dims.CHAIN, dims.DRAW, dims.STEP]).to_numpy()
-    for number, shock in enumerate(np.argsort(-sizes)[:most]):
-        one = draws.isel({dims.SHOCK: shock})
-        _bands(
-            ax,
-            one[dims.STEP].to_numpy(),
-            one,
-            f"C{number}",
-            plot_label(one[dims.SHOCK].item()),
-            0.9,
-        )
+    check_count("most", most, 1)
+    draws, ax = _pick(fevd, dims.RESPONSE, response), axes(ax, (7, 4))
+    means, steps = draws.mean([dims.CHAIN, dims.DRAW]), draws[dims.STEP].to_numpy()
+    shown = np.argsort(-means.mean(dims.STEP).to_numpy())[:most]
+    for number, shock in enumerate(shown):
+        paths = _paths(one := draws.isel({dims.SHOCK: shock}))
+        label, marker = plot_label(one[dims.SHOCK].item()), "." * (len(steps) < 10)
+        ax.plot(steps, np.median(paths, axis=0), color=f"C{number}", marker=marker, label=label)
+        _band(ax, steps, paths, 0.9, color=f"C{number}", alpha=0.2)
     title = plot_label(f"Forecast error variance of {draws[dims.RESPONSE].item()}")
-    ax.set(title=title, xlabel="periods ahead", ylabel="share", ylim=(0, 1.02))
-    ax.legend(title="shock")
+    count, total = draws.sizes[dims.SHOCK], float(means.isel({dims.STEP: -1}).sum())
+    if fevd.attrs.get("kind") == "orthogonalised":
+        title += "\nOrthogonalised shares depend on the order of the series"
+    else:
+        title += "\nGeneralised shares overlap"
+        title += f": {count} shocks sum to {total:.2f} at step {steps[-1]}" * (count > 1)
+    ax.set_title(title, size=11)
+    ax.set(xlabel="periods ahead", ylabel="share: median, 90% interval", ylim=(0, 1.02))
+    legend_below(ax, 5, title="shock" + part_of(len(shown), count, "shown, the largest"))
     whole_numbers(ax.xaxis)
     return ax

@@ -7,9 +7,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from map_em.errors import InputError
+from map_em.errors import InputError, check_count
 from pm_bvecm.data.panel import positions
-from pm_bvecm.plots.common import along, axes, panels, whole_numbers
+from pm_bvecm.plots.common import along, axes, panels, part_of, same_scale, whole_numbers
 from pm_bvecm.portfolio.baselines import EQUAL, INDEX, LOW_VARIANCE, RANDOM
 from pm_bvecm.portfolio.rolling import WalkForward
 from pm_bvecm.portfolio.split import Backtest
@@ -45,11 +45,11 @@ def volatilities(result: Backtest, *, ax: Any = None) -> Array:
     >>> axes = bv.plots.volatilities(result)
     """
     grid = panels(ax, 2, (9, 3.4))
+    bins = np.linspace(0, 1.05 * result.volatilities[["train_vol", "test_vol"]].max().max(), 41)
     for panel, column, title in zip(
         grid, ("train_vol", "test_vol"), ("Training", "Test"), strict=False
     ):
         values = result.volatilities[column]
-        bins = np.linspace(0, 1.05 * values.max(), 41)
         for name, part in values.groupby(level=0):
             colour = "0.6" if name == RANDOM else "C0"
             shares = np.full(len(part), 1 / len(part))
@@ -99,8 +99,14 @@ def cumulative_returns(result: Backtest | WalkForward, *, ax: Any = None) -> Arr
                 style = _BASELINE_STYLES.get(name, {"lw": 1.3})
                 panel.plot(places, 100 * (values[name] - 1), label=plot_label(name), **style)
         panel.set(title=title, ylabel="cumulative return (%)")
+    same_scale(grid[: len(periods)])
+    count = sum(name not in _BASELINE_STYLES for name in values)
     grid[len(periods) - 1].legend(
-        fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False
+        title=part_of(MOST_LINES, count, "portfolios").strip(" ()"),
+        fontsize="small",
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
     )
     return grid
 
@@ -139,6 +145,7 @@ def top_weights(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.top_weights(fit.portfolios())
     """
+    check_count("most", most, 1)
     if weights.columns.empty:
         raise InputError("There are no portfolios at rank 0.")
     column = weights.iloc[:, positions(portfolio, weights.columns, "portfolio")[0]]
@@ -152,7 +159,8 @@ def top_weights(
         ax.plot(places, 100 * shares, "o", color="black", ms=4, label="index weight")
     ax.set_xticks(places, map(plot_label, top.index), rotation=90 * (len(top) > 8))
     ax.set(
-        title=plot_label(f"Largest weights of portfolio {column.name}"),
+        title=plot_label(f"Weights of portfolio {column.name}")
+        + part_of(len(top), (column != 0).sum(), "shown, the largest"),
         ylabel="% of gross exposure",
     )
     ax.legend(fontsize="small")
@@ -182,6 +190,9 @@ def rank_over_time(result: WalkForward, *, ax: Axes | None = None) -> Axes:
     """
     ax, ranks = axes(ax), result.windows["rank"]
     ax.step(along(ax, ranks.index), ranks, where="post", marker="o")
-    ax.set(title="Rank at each refit", ylabel="rank", ylim=(-0.3, ranks.max() + 1))
+    counted = "rank" if result.trades is None else "spreads"
+    ax.set(
+        title=f"{counted.capitalize()} at each refit", ylabel=counted, ylim=(-0.3, ranks.max() + 1)
+    )
     whole_numbers(ax.yaxis)
     return ax

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.markers import CARETDOWN
 
 from map_em.arrays import Array
-from map_em.errors import InputError
-from pm_bvecm.plots.common import axes, panels, whole_numbers
+from map_em.errors import InputError, check_count
+from pm_bvecm.plots.common import axes, legend_below, panels, part_of, whole_numbers
 from pm_bvecm.posterior.spike_slab.comparison import Comparison
 from pm_bvecm.support.text import plot_label
 
@@ -36,10 +37,15 @@ def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
     """
     if not isinstance(ranks, pd.Series | pd.DataFrame):
         raise InputError("ranks must be from fit.rank_posterior() or fit.rank_sensitivity().")
-    ax = axes(ax)
+    ax, title = axes(ax), "Posterior of the rank"
     if isinstance(ranks, pd.Series):
         errors = pd.Series(ranks.attrs.get("standard_error", []), dtype=float).reindex(ranks.index)
         ax.bar(ranks.index, ranks, yerr=2 * errors.fillna(0), alpha=0.7)
+        if errors.any():
+            ax.containers[-2].set_label("two Monte Carlo errors")
+            ax.legend(frameon=False, fontsize="small")
+        if ranks.attrs.get("method") == "search":
+            title += "\namong the relations that the search can see: it may be higher"
     else:
         ax.bar(ranks.columns, ranks.iloc[0], color="0.8", label=plot_label(ranks.index[0]))
         shifts = np.linspace(-0.3, 0.3, len(ranks) - 1)
@@ -48,7 +54,7 @@ def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
             style = f"C{settings[number]}{'^' if settings[number] in settings[:number] else 'v'}"
             ax.plot(row.index + shifts[number], row, style, label=plot_label(name), clip_on=False)
         ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
-    ax.set(xlabel="rank", ylabel="probability", title="Posterior of the rank", ylim=(0, 1.03))
+    ax.set(xlabel="rank", ylabel="probability", title=title, ylim=(0, 1.03))
     whole_numbers(ax.xaxis)
     return ax
 
@@ -76,27 +82,31 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> axes = bv.plots.comparison(bv.compare(fit, fit.sample()))
     """
-    grid = panels(ax, 4, (12, 3.8))
-    intervals, support, ranks, seconds = grid[:4]
+    check_count("most", most, 1)
     rows = result.coefficients.head(most)
-    places = np.arange(len(rows))
-    intervals.hlines(places, rows["low"], rows["high"], lw=3, alpha=0.6, label="90% interval")
-    intervals.plot(rows["map"], places, "x", color="C3", label="MAP-EM")
+    grid = panels(ax, 4, (12, 2.4 + 0.22 * max(len(rows), 6)))
+    intervals, support, ranks, seconds = grid[:4]
+    places, limits = np.arange(len(rows)), (max(len(rows), 1) - 0.4, -0.7)
+    # The marks stand above the intervals, which can be shorter than a mark is wide.
+    intervals.hlines(places + 0.12, rows["low"], rows["high"], lw=3, label="90% interval")
+    intervals.plot(rows["map"], places - 0.05, "C3", ls="", marker=CARETDOWN, ms=5, label="MAP-EM")
     intervals.axvline(0, color="0.7", lw=0.8)
     intervals.set_yticks(places, [plot_label(f"{one} on {other}") for one, other in rows.index])
-    intervals.set(title="Coefficients of R", ylim=(len(rows) + 0.8, -0.7))
-    intervals.legend(loc="lower center", ncols=2, fontsize="small", columnspacing=0.6)
-    support.barh(places, rows["inclusion"], alpha=0.6)
-    support.plot(rows["map_inclusion"], places, "x", color="C3")
-    support.set(
-        title="Inclusion probability", yticks=[], xlim=(-0.05, 1.05), ylim=intervals.get_ylim()
-    )
+    intervals.locator_params("x", nbins=3)
+    intervals.ticklabel_format(axis="x", scilimits=(-3, 4))
+    part = part_of(len(rows), len(result.coefficients), "shown")
+    intervals.set(title=f"Coefficients of R{part}", xlabel="scaled units", ylim=limits)
+    support.barh(places, rows["inclusion"], 0.6, alpha=0.6, label="posterior")
+    support.plot(rows["map_inclusion"], places, "C3|", ms=9, mew=2, label="MAP-EM")
+    support.set(title="Inclusion", xlabel="probability of the slab", xticks=[0, 0.5, 1])
+    support.set(yticks=[], xlim=(-0.04, 1.04), ylim=limits)
     shares = result.all_ranks().rename(columns={"posterior": "posterior given the basis"})
     for shift, colour, name in zip((-0.27, 0, 0.27), ("C3", "C0", "C2"), shares, strict=True):
         ranks.bar(shares.index + shift, shares[name], 0.27, color=colour, alpha=0.7, label=name)
-    ranks.set(title="Rank", ylabel="share", ylim=(0, 1.4), yticks=np.linspace(0, 1, 6))
-    ranks.legend(loc="upper center", fontsize="small")
+    ranks.set(title="Rank", xlabel="independent relations", ylabel="share", ylim=(0, 1))
     whole_numbers(ranks.xaxis)
+    for panel in (intervals, support, ranks):
+        legend_below(panel)
     bars = seconds.bar(result.seconds.index, result.seconds, color=["C3", "C0"], alpha=0.7)
     seconds.bar_label(bars, fmt="%.2f")
     seconds.set(title="Seconds", ymargin=0.12)

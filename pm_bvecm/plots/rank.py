@@ -1,5 +1,6 @@
 """Plots of the rank and of the evidence for it."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from map_em.errors import InputError
-from pm_bvecm.plots.common import along, axes, panels, whole_numbers
+from map_em.calibrated.null import critical_strength
+from map_em.errors import InputError, check_count
+from pm_bvecm.plots.common import axes, legend_below, panels, shortened, whole_numbers
 from pm_bvecm.result import Fit
-from pm_bvecm.summary import error_rate
+from pm_bvecm.summary import SMALLEST_P, error_rate
 from pm_bvecm.support.text import plot_label
 
 
@@ -84,59 +86,23 @@ def rank_histogram(ranks: Fit | Any, *, ax: Axes | None = None) -> Axes:
     ax.set_xlim(left=max(ax.get_xlim()[0], -0.6))
     ax.legend()
     whole_numbers(ax.xaxis)
+    whole_numbers(ax.yaxis)
     return ax
 
 
-def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
-    """Plot the first ``most`` spreads, each with its mean and two standard deviations.
+def scores(fit: Fit, *, most: int = 25, ax: Axes | None = None) -> Axes:
+    """Plot the evidence for each relation, and for the next candidate, beside that of noise.
 
-    Parameters
-    ----------
-    fit
-        A `Fit` of rank 1 or more.
-    most
-        The number of relations to show.
-    ax
-        The axes to draw on, one for each spread. By default, new ones.
-
-    Returns
-    -------
-    numpy.ndarray of Axes
-        What was drawn on.
-
-    Examples
-    --------
-    >>> import pm_bvecm as bv
-    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
-    >>> axes = bv.plots.spreads(fit)
-    """
-    if not fit.rank:
-        raise InputError("There are no spreads at rank 0; see plots.scores.")
-    titles = [f"{name}: {equation}" for name, equation in fit.relations["equation"].items()]
-    return draw_spreads(fit.spreads.set_axis(titles, axis=1).iloc[:, :most], ax=ax)
-
-
-def draw_spreads(values: pd.DataFrame, *, ax: Any = None) -> Array:
-    """Plot each column under its name, with its mean and two standard deviations."""
-    count = values.shape[1]
-    grid = panels(ax, count, (7, 0.6 + 1.4 * count), stacked=True)
-    for panel, (text, spread) in zip(grid, values.items(), strict=False):
-        panel.axhspan(*(spread.mean() + 2 * spread.std() * np.array([-1, 1])), color="0.92")
-        panel.axhline(spread.mean(), color="0.5", lw=0.8)
-        panel.plot(along(panel, values.index), spread.to_numpy(), lw=0.9)
-        panel.set_title(
-            plot_label(text if len(text) < 80 else text[:77] + "..."), loc="left", size=10
-        )
-    return grid
-
-
-def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Plot each step's candidate against the best in panels without a further relation.
+    A mark is a candidate's score, on an axis labelled with the p-value that it gives. The grey bar
+    is where the best candidate falls in 90% of bootstrap panels with no further relation. A
+    relation that is there only because the rank was fixed is marked as forced.
 
     Parameters
     ----------
     fit
         A `Fit` by the calibrated method.
+    most
+        The number of candidates to show: the last ones, which decide the rank.
     ax
         The axes to draw on. By default, new ones.
 
@@ -154,26 +120,50 @@ def scores(fit: Fit, *, ax: Axes | None = None) -> Axes:
     evidence = fit.record.estimate.evidence
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")
-    ax = axes(ax)
-    shown = slice(fit.rank + 1)  # later steps only settle the rank at other levels
-    found, null = evidence.step_score[shown], evidence.step_null[shown]
-    steps = np.arange(1, len(found) + 1)
-    jitter = np.linspace(-0.2, 0.2, 17)[np.arange(null.shape[1]) * 7 % 17]
-    ax.scatter(steps[:, None] + jitter, null, s=8, color="0.7", label="bootstrap panels")
-    label = f"needed at {error_rate(fit.record)}"
-    ax.hlines(evidence.step_critical[shown], steps - 0.35, steps + 0.35, color="black", label=label)
-    taken = "accepted" if fit.settings.rank is None else "within the fixed rank"
-    for accepted, colour, name in ((True, "C0", taken), (False, "C3", "not accepted")):
-        if (chosen := evidence.step_accepted[shown] == accepted).any():
-            ax.scatter(steps[chosen], found[chosen], color=colour, label=name, zorder=3)
-    ax.set_yscale("symlog", linthresh=5, linscale=1.5)
-    ticks = np.array([-2, 0, 2, 4, 10, 20, 50, 100, 200, 500])
-    ticks = ticks[ticks <= 1.5 * max(4, found.max(initial=0))]
-    ax.set_yticks(ticks, map(str, ticks))
-    ax.set(xlabel="candidate relation", ylabel="score", title="Scores against the noise floor")
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-    whole_numbers(ax.xaxis)
+    check_count("most", most, 1)
+    count = min(fit.rank + 1, len(evidence.step_score))  # later steps only serve other levels
+    steps = np.arange(count)[-most:]
+    ax = axes(ax, (8, 1.9 + 0.26 * max(len(steps), 3)))
+    found, needed = evidence.step_score[steps], evidence.step_critical[steps]
+    bounds = [np.nanquantile(maxima, [0.05, 0.95]) for maxima in evidence.step_null[steps]]
+    low, high = np.reshape(bounds, (-1, 2)).T
+    ax.barh(steps, high - low, 0.5, low, color="0.85", label="best in noise (90% of panels)")
+    ax.vlines(
+        needed, steps - 0.5, steps + 0.5, "black", label=f"needed at {error_rate(fit.record)}"
+    )
+    # Smaller p-values are extrapolated too far to be told apart, so they share one place.
+    least = min(SMALLEST_P, fit.settings.level / 10)
+    places = np.where(found > critical_strength(least), critical_strength(least) + 1.5, found)
+    kept, passes = evidence.step_accepted[steps], found >= needed
+    for chosen, style, name in (
+        (kept & passes, "C0o", "accepted"),
+        (kept & ~passes, "C1D", "forced by the fixed rank"),
+        (~kept & passes, "C2s", "passes, but beyond the rank"),
+        (~kept & ~passes, "C3X", "not accepted"),
+    ):
+        if chosen.any():
+            ax.plot(places[chosen], steps[chosen], style, label=name)
+    ticks = {critical_strength(p): f"{p:g}" for p in (0.9, 0.5, 0.1, 0.01, 0.001)}
+    ticks[critical_strength(least) + 1.5] = f"<{least:g}"
+    ax.set_xticks(list(ticks), list(ticks.values()))
+    ax.set_yticks(steps, _step_names(fit)[steps], size="small")
+    ax.use_sticky_edges = False
+    ax.update_datalim([(max(ticks), 0)], updatey=False)
+    ax.autoscale(axis="x")
+    part = f" (the last {most} of {count} steps)" if count > most else ""
+    ax.set(title=f"Evidence for each relation{part}", ylim=(count - 0.4, count - len(steps) - 0.6))
+    ax.set_xlabel("p-value, allowing for the search (stronger to the right)")
+    legend_below(ax, 2)
     return ax
+
+
+def _step_names(fit: Fit) -> Array:
+    """Name the search's steps. Johansen's relations are a rotation, so none belongs to a step."""
+    names = [
+        plot_label(f"{name}: {shortened(equation, 40)}") if fit.settings.sparse else f"step {step}"
+        for step, (name, equation) in enumerate(fit.relations["equation"].items(), 1)
+    ]
+    return np.array([*names, "next candidate" if names else "best candidate"])
 
 
 def power_curve(study: pd.DataFrame, *, ax: Any = None) -> Array:
@@ -201,7 +191,7 @@ def power_curve(study: pd.DataFrame, *, ax: Any = None) -> Array:
     sizes = study.groupby(["p", "r", "T"])
     grid = panels(ax, len(sizes), (4.5 * len(sizes), 3.4))
     for panel, ((n_series, rank, n_obs), rows) in zip(grid, sizes, strict=False):
-        for method, marker in zip(rows, "osx^", strict=False):
+        for method, marker in zip(rows, cycle("osx^dv")):
             panel.plot(
                 rows.index.get_level_values("speed"), rows[method], marker=marker, label=method
             )

@@ -1,0 +1,76 @@
+"""Plots of the relations over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import InputError, check_count
+from pm_bvecm.dynamics.monitoring import spread_means
+from pm_bvecm.plots.common import along, panels, part_of, shortened
+from pm_bvecm.result import Fit
+from pm_bvecm.support.text import plot_label
+from pm_bvecm.tables import IDENTITY
+
+
+def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
+    """Plot the spreads, each with its mean and two standard deviations.
+
+    Both are of the rows that were fitted, also after `Fit.apply`. As in `Fit.monitor`, the mean
+    follows any seasons and any unrestricted trend.
+
+    Parameters
+    ----------
+    fit
+        A `Fit` of rank 1 or more.
+    most
+        The number of relations to show: the first ones, with identities last in line.
+    ax
+        The axes to draw on, one for each spread. By default, new ones.
+
+    Returns
+    -------
+    numpy.ndarray of Axes
+        What was drawn on.
+
+    Examples
+    --------
+    >>> import pm_bvecm as bv
+    >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
+    >>> axes = bv.plots.spreads(fit)
+    """
+    check_count("most", most, 1)
+    if not fit.rank:
+        raise InputError("There are no spreads at rank 0; see plots.scores.")
+    record, relations, values = fit.record, fit.relations, fit.spreads
+    shown = np.sort(np.argsort((relations["kind"] == IDENTITY).to_numpy(), kind="stable")[:most])
+    means = spread_means(record, record.current.system.terms, np.arange(len(values)))
+    values.columns = [f"{name}: {equation}" for name, equation in relations["equation"].items()]
+    note = ", in logs" * (fit.settings.log is True) + part_of(len(shown), fit.rank, "relations")
+    return draw_spreads(values.iloc[:, shown], means[:, shown], len(record.levels), note, ax=ax)
+
+
+def draw_spreads(
+    values: pd.DataFrame,
+    means: Array | None = None,
+    fitted: int | None = None,
+    note: str = "",
+    *,
+    ax: Any = None,
+) -> Array:
+    """Plot each column under its name, in a band that comes from the first ``fitted`` rows."""
+    count = values.shape[1]
+    grid = panels(ax, count, (7, 0.8 + 1.4 * count), columns=1)
+    means = np.broadcast_to(values.mean().to_numpy() if means is None else means, values.shape)
+    for panel, (text, spread), mean in zip(grid, values.items(), means.T, strict=False):
+        places, width = along(panel, values.index), 2 * (spread - mean).iloc[:fitted].std()
+        panel.fill_between(places, mean - width, mean + width, color="0.92", lw=0)
+        panel.plot(places, mean, color="0.5", lw=0.8)
+        if fitted is not None and fitted < len(values):
+            panel.axvline(places[fitted - 1], color="black", ls=":", label="last row fitted")
+            grid[0].legend(fontsize="small")
+        panel.plot(places, spread.to_numpy(), color="C0", lw=0.9)
+        panel.set_title(plot_label(shortened(text, 75)), loc="left", size=10)
+    grid[count - 1].set_xlabel(f"grey: mean and two standard deviations{note}")
+    return grid
