@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmarks notebooks installs oldest
+.PHONY: demo test lint docs benchmarks notebooks installs oldest
 
 demo: $(VENV)/.core
 	$(BIN)/pm-bvecm rank example:pairs
@@ -15,6 +15,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.docs
+	rm -rf build/docs
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs . build/docs
+	cp build/docs/README.html build/docs/index.html
 
 benchmarks: $(VENV)/.dev
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -34,6 +39,10 @@ $(BIN)/python:
 $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[docs]"
+	touch $@ $(VENV)/.core
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[test,lint]"

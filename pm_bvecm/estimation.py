@@ -94,7 +94,8 @@ def fit(
         Regressors that enter the relations, as in statsmodels, and are matched like ``exog``. A
         step from 0 to 1 is a known break in the relations' means.
     **options
-        Hyperparameters and halting controls; see `map_em.Options`.
+        Hyperparameters and halting controls; see `map_em.Options`. One that the method does not
+        use is an error.
 
     Returns
     -------

@@ -9,7 +9,6 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-import pm_bvecm as bv
 from pm_bvecm.cli.main import run
 
 ROOT = Path(__file__).parents[1]
@@ -43,13 +42,6 @@ def test_links_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
                 assert anchor in [h.lower().replace("'", "").replace(" ", "-") for h in headings]
-
-
-def test_the_reference_names_everything_public():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for module in (bv, bv.plots):
-        for name in module.__all__:
-            assert getattr(module, name) and re.search(rf"`(bv\.)?{name}`", text)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

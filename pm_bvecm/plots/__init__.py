@@ -1,4 +1,4 @@
-"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""``bv.plots``. Each draws on the axes that it is given, or on new ones, and returns them."""
 
 from pm_bvecm.plots.dynamics import (
     fan_chart,

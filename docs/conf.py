@@ -1,0 +1,106 @@
+"""Settings of the site. ``make docs`` builds it from the repository's root, with no network."""
+
+import re
+from typing import Any
+
+from sphinx.application import Sphinx
+from sphinx.util import logging
+
+import map_em
+import pm_bvecm
+
+API = ["functions", "fit", "results", "plots", "map_em", "commands"]
+#: The sidebar. A page that is missing here is a warning, and so fails the build.
+CONTENTS = {
+    "Guide": [
+        "docs/choosing",
+        "docs/migrating",
+        "docs/input",
+        "docs/testing",
+        "docs/posteriors",
+        "docs/monitoring",
+        "docs/portfolios",
+    ],
+    "Notebooks": ["notebooks/*"],
+    "Reference": ["docs/reference", *(f"docs/api/{name}" for name in API), "docs/format"],
+    "Background": ["docs/method", "docs/accuracy", "docs/speed", "docs/architecture"],
+}
+
+project, release = "pm-bvecm", pm_bvecm.__version__
+root_doc = "README"
+include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "build"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_click",
+    "sphinx-mathjax-offline",  # copies MathJax and its fonts into the site
+]
+
+smartquotes = False  # it would turn --log into a dash
+myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_digits = False  # "$5 to $10" is money
+myst_heading_anchors = 4
+nb_execution_mode = "off"
+
+default_role = "py:obj"
+add_module_names = False
+autodoc_member_order = "groupwise"
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+napoleon_google_docstring = False
+napoleon_custom_sections = [("Attributes", "params_style")]  # one entry can have several names
+napoleon_use_param = napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_show_copyright = html_copy_source = False
+
+
+def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
+    """Give the README its table of contents here, where a git host does not show it."""
+    if name == root_doc:
+        for caption, pages in CONTENTS.items():
+            lines = ["```{toctree}", ":hidden:", ":glob:", f":caption: {caption}", *pages, "```"]
+            source[0] += "\n" + "\n".join(lines) + "\n"
+
+
+def keep_asterisks(*arguments: Any) -> None:
+    """A docstring's lone asterisk is a footnote mark, and starts no emphasis."""
+    lines = arguments[-1]
+    lines[:] = [re.sub(r"(?<= )\*(?=[,.])", r"\\*", line) for line in lines]
+
+
+def skip_helpers(app: Sphinx, owner: str, *_: Any) -> bool | None:
+    """Of the classes in ``__all__``, only `Fit` has methods that are promised to users."""
+    listed = app.env.docname in ("docs/api/fit", "docs/api/results")
+    return True if owner == "class" and not listed else None
+
+
+def find_in_package(app: Sphinx, env: Any, node: Any, text: Any) -> Any:
+    """Let any docstring name `Fit` and the others as users do, without their module."""
+    if node.get("refdomain") != "py":
+        return None
+    target = f"pm_bvecm.{node['reftarget']}"
+    domain = env.get_domain("py")
+    return domain.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, text)
+
+
+def check_reference(app: Sphinx, env: Any) -> None:
+    """Warn of any public name that the reference lacks."""
+    homes = (pm_bvecm, pm_bvecm.plots, map_em)
+    names = {f"{home.__name__}.{name}" for home in homes for name in home.__all__}
+    names |= {f"pm_bvecm.Fit.{name}" for name in vars(pm_bvecm.Fit) if name[0] != "_"}
+    for name in sorted(names - set(env.get_domain("py").objects)):
+        logging.getLogger(__name__).warning("The reference lacks %s.", name)
+
+
+def setup(app: Sphinx) -> None:
+    """Connect the functions above."""
+    app.connect("source-read", add_contents)
+    app.connect("autodoc-process-docstring", keep_asterisks)
+    app.connect("autodoc-skip-member", skip_helpers)
+    app.connect("missing-reference", find_in_package)
+    app.connect("env-check-consistency", check_reference)
