@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
 from map_em.arrays import Array
-from map_em.errors import InputError
+from map_em.errors import InputError, check_count
 from pm_bvecm.support import labels
 
 
@@ -37,6 +37,12 @@ def panels(given: Any, count: int, size: tuple[float, float], *, columns: int = 
     if len(given) < count:
         raise InputError(f"This plot needs {count} axes, not {len(given)}.")
     return given
+
+
+def check_most(most: int | None) -> None:
+    """Refuse a limit that would leave nothing to draw. None sets no limit."""
+    if most is not None:
+        check_count("most", most, 1)
 
 
 def same_scale(grid: Array) -> None:

@@ -8,13 +8,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.dynamics.monitoring import Monitoring
 from pm_bvecm.plots.common import (
     along,
     axes,
+    check_most,
     legend_below,
     panels,
     part_of,
@@ -152,7 +153,7 @@ def monitoring(result: Monitoring, *, most: int = 6, ax: Any = None) -> Array:
     >>> prices = bv.example("pairs")
     >>> axes = bv.plots.monitoring(bv.fit(prices[:400]).monitor(prices))
     """
-    check_count("most", most, 1)
+    check_most(most)
     if result.z.empty:
         raise InputError(f"There is nothing to draw. {result.summary()}")
     order = np.lexsort([-result.z.iloc[-1].abs().fillna(0), result.alarms.isna()])
@@ -301,7 +302,7 @@ def variance_shares(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.variance_shares(fit.fevd(10), "y1")
     """
-    check_count("most", most, 1)
+    check_most(most)
     draws, ax = _pick(fevd, dims.RESPONSE, response), axes(ax, (7, 4))
     means, steps = draws.mean([dims.CHAIN, dims.DRAW]), draws[dims.STEP].to_numpy()
     shown = np.argsort(-means.mean(dims.STEP).to_numpy())[:most]

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import DisjointSet
 
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError
 from pm_bvecm import tables
-from pm_bvecm.plots.common import axes, legend_below, part_of
+from pm_bvecm.plots.common import axes, check_most, legend_below, part_of
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import plot_label
 
@@ -93,7 +93,7 @@ def ties(fit: Fit, *, most: int = 60, ax: Axes | None = None) -> Axes:
     >>> bv.plots.ties(bv.fit(bv.example("pairs"))).get_title()
     '6 of 20 series are in 3 relations'
     """
-    check_count("most", most, 1)
+    check_most(most)
     if not fit.rank:
         raise InputError("No series are tied at rank 0; see plots.scores.")
     record, relations = fit.record, fit.relations.iloc[:most]

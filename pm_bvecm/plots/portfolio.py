@@ -7,9 +7,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
-from pm_bvecm.plots.common import along, axes, panels, part_of, same_scale, whole_numbers
+from pm_bvecm.plots.common import (
+    along,
+    axes,
+    check_most,
+    panels,
+    part_of,
+    same_scale,
+    whole_numbers,
+)
 from pm_bvecm.portfolio.baselines import EQUAL, INDEX, LOW_VARIANCE, RANDOM
 from pm_bvecm.portfolio.rolling import WalkForward
 from pm_bvecm.portfolio.split import Backtest
@@ -145,7 +153,7 @@ def top_weights(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.top_weights(fit.portfolios())
     """
-    check_count("most", most, 1)
+    check_most(most)
     if weights.columns.empty:
         raise InputError("There are no portfolios at rank 0.")
     column = weights.iloc[:, positions(portfolio, weights.columns, "portfolio")[0]]

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.markers import CARETDOWN
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_count
-from pm_bvecm.plots.common import axes, legend_below, panels, part_of, whole_numbers
+from map_em.errors import InputError
+from pm_bvecm.plots.common import axes, check_most, legend_below, panels, part_of, whole_numbers
 from pm_bvecm.posterior.spike_slab.comparison import Comparison
 from pm_bvecm.support.text import plot_label
 
@@ -82,7 +82,7 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> axes = bv.plots.comparison(bv.compare(fit, fit.sample()))
     """
-    check_count("most", most, 1)
+    check_most(most)
     rows = result.coefficients.head(most)
     grid = panels(ax, 4, (12, 2.4 + 0.22 * max(len(rows), 6)))
     intervals, support, ranks, seconds = grid[:4]
@@ -95,7 +95,7 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     intervals.locator_params("x", nbins=3)
     intervals.ticklabel_format(axis="x", scilimits=(-3, 4))
     part = part_of(len(rows), len(result.coefficients), "shown")
-    intervals.set(title=f"Coefficients of R{part}", xlabel="scaled units", ylim=limits)
+    intervals.set(title="Coefficients of R", xlabel=f"scaled units{part}", ylim=limits)
     support.barh(places, rows["inclusion"], 0.6, alpha=0.6, label="posterior")
     support.plot(rows["map_inclusion"], places, "C3|", ms=9, mew=2, label="MAP-EM")
     support.set(title="Inclusion", xlabel="probability of the slab", xticks=[0, 0.5, 1])

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from map_em.arrays import Array
 from map_em.calibrated.null import critical_strength
-from map_em.errors import InputError, check_count
-from pm_bvecm.plots.common import axes, legend_below, panels, shortened, whole_numbers
+from map_em.errors import InputError
+from pm_bvecm.plots.common import axes, check_most, legend_below, panels, shortened, whole_numbers
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import SMALLEST_P, error_rate
 from pm_bvecm.support.text import plot_label
@@ -120,9 +120,9 @@ def scores(fit: Fit, *, most: int = 25, ax: Axes | None = None) -> Axes:
     evidence = fit.record.estimate.evidence
     if evidence is None:
         raise InputError("Only a search by the calibrated method has scores.")
-    check_count("most", most, 1)
+    check_most(most)
     count = min(fit.rank + 1, len(evidence.step_score))  # later steps only serve other levels
-    steps = np.arange(count)[-most:]
+    steps = np.arange(count)[::-1][:most][::-1]
     ax = axes(ax, (8, 1.9 + 0.26 * max(len(steps), 3)))
     found, needed = evidence.step_score[steps], evidence.step_critical[steps]
     bounds = [np.nanquantile(maxima, [0.05, 0.95]) for maxima in evidence.step_null[steps]]
@@ -150,7 +150,7 @@ def scores(fit: Fit, *, most: int = 25, ax: Axes | None = None) -> Axes:
     ax.use_sticky_edges = False
     ax.update_datalim([(max(ticks), 0)], updatey=False)
     ax.autoscale(axis="x")
-    part = f" (the last {most} of {count} steps)" if count > most else ""
+    part = f" (the last {len(steps)} of {count} steps)" if count > len(steps) else ""
     ax.set(title=f"Evidence for each relation{part}", ylim=(count - 0.4, count - len(steps) - 0.6))
     ax.set_xlabel("p-value, allowing for the search (stronger to the right)")
     legend_below(ax, 2)

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError
 from pm_bvecm.dynamics.monitoring import spread_means
-from pm_bvecm.plots.common import along, panels, part_of, shortened
+from pm_bvecm.plots.common import along, check_most, panels, part_of, shortened
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import plot_label
 from pm_bvecm.tables import IDENTITY
@@ -40,7 +40,7 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> axes = bv.plots.spreads(fit)
     """
-    check_count("most", most, 1)
+    check_most(most)
     if not fit.rank:
         raise InputError("There are no spreads at rank 0; see plots.scores.")
     record, relations, values = fit.record, fit.relations, fit.spreads

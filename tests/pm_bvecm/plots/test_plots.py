@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib import pyplot
+from matplotlib import dates, pyplot
 from matplotlib.collections import PathCollection
 
 import pm_bvecm as bv
@@ -106,6 +106,22 @@ def test_ties_join_the_series_of_each_relation():
     assert "(2 of 3 shown)" in bv.plots.ties(fit, most=2).get_title()
     dense = bv.plots.ties(bv.fit(data.iloc[:, :10], rank=1, sparse=False))
     assert "has more series" in legend(dense) and len(dense.texts) == 8 + 1
+
+
+def test_the_rank_posterior_says_when_it_covers_only_the_search():
+    ranks = bv.fit(bv.example("pairs")).rank_posterior()
+    ax = bv.plots.rank_posterior(ranks)
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], ranks)
+    assert "may be higher" in ax.get_title()
+
+
+def test_monitoring_draws_the_z_scores_and_the_alarm():
+    prices = bv.example("pairs")
+    result = bv.fit(prices[:400]).monitor(prices[400:].assign(y14=prices["y14"] * 1.1))
+    (ax,), (name,) = bv.plots.monitoring(result, most=1), result.alarms.dropna().index
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), result.z[name])
+    assert ax.patches[-1].get_x() == dates.date2num(result.alarms[name])
+    assert "1 of 3 relations" in ax.get_xlabel()
 
 
 def test_comparison(fit, idata):
