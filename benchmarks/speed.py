@@ -11,31 +11,84 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from statsmodels.tsa.stattools import coint
 
 import map_em
 import pm_bvecm as bv
-from benchmarks.common import SEED, log_stocks, median_seconds, timed
+from benchmarks.common import SEED, log_stocks, median_seconds, real, timed
+from map_em.calibrated.pairs import DRAWS
+from map_em.parallel import single_threaded_blas
 from tests import reference
 from tests.helpers import members, paper_design
 
+FIRST_RELEASE = "1e89644"
+
+
+def _all_pairs_seconds(values: np.ndarray) -> float:
+    """Time statsmodels' test on 2,000 random pairs, and scale that up to all of them."""
+    size, rng = values.shape[1], np.random.default_rng(SEED)
+    sample = [values[:, rng.choice(size, 2, replace=False)].T for _ in range(2000)]
+    with single_threaded_blas():  # which is faster for it
+        seconds = timed(lambda: [coint(*pair, maxlag=1, autolag=None) for pair in sample])[0]
+    return seconds / len(sample) * size * (size - 1) / 2
+
+
+def _products_seconds(values: np.ndarray, seed: int) -> tuple[float, float]:
+    """Time the single-precision products that `fit` and `find_pairs` cannot do without.
+
+    Every panel that is searched needs the cross products of its levels. One that is searched for
+    baskets also needs those of its changes with its levels.
+    """
+    stages: list[str] = []
+    evidence = map_em.estimate(values, random_seed=seed, progress=stages.append).evidence
+    changes, levels = np.diff(values, axis=0).astype("f"), values[:-1].astype("f")
+    gram, cross = (median_seconds(partial(np.matmul, x.T, levels), 49) for x in (levels, changes))
+    return len(stages) * gram + sum(evidence.step_null.shape) * cross, (DRAWS + 1) * gram
+
+
+def _against_all_pairs(stocks: pd.DataFrame) -> None:
+    values, seeds = stocks.to_numpy(), range(SEED, SEED + 11)
+    theirs = _all_pairs_seconds(values)
+    products = np.array([_products_seconds(values, seed) for seed in seeds]).T
+    print(f"{stocks.shape}; coint: {theirs:.0f} s, scaled up from 2,000 pairs")
+    for function, least in zip((bv.fit, bv.find_pairs), products, strict=True):
+        function(stocks)
+        ours = np.array([timed(function, stocks, random_seed=seed)[0] for seed in seeds])
+        low, middle, high = np.percentile(theirs / ours, [0, 50, 100])
+        print(
+            f"{function.__name__}: median {np.median(ours):.2f} s, {middle:.0f} times faster "
+            f"({low:.0f} to {high:.0f}); {np.median(ours / least):.1f} times its matrix products"
+        )
+
 
 def pairwise() -> None:
-    """the default fit of 496 stocks, against statsmodels' coint over all pairs"""
-    stocks = log_stocks()
-    values, rng = stocks.to_numpy(), np.random.default_rng(SEED)
-    sample = [rng.choice(496, 2, replace=False) for _ in range(2000)]
-    seconds = timed(lambda: [coint(*values[:, p].T, maxlag=1, autolag=None) for p in sample])[0]
-    theirs = seconds / len(sample) * 496 * 495 / 2
-    ours = median_seconds(partial(bv.fit, stocks))
-    print(f"coint: {theirs:.0f} s, scaled up from {len(sample)} of 122,760 pairs")
-    print(f"default fit: {ours:.2f} s, {theirs / ours:.0f} times faster")
-    ratios = [theirs / timed(bv.fit, stocks, random_seed=SEED + n)[0] for n in range(20)]
-    print("over 20 seeds, least, median and most:", np.percentile(ratios, [0, 50, 100]).round())
-    panels = bv.fit(stocks).idata.search.sizes["null_panel"] + 1
-    changes, levels = np.diff(values, axis=0).astype("f"), values[:-1].astype("f")
-    each = median_seconds(lambda: (levels.T @ levels, changes.T @ changes, changes.T @ levels), 99)
-    print(f"{ours / (panels * each):.1f} times its matrix products ({panels} panels, 3 each)")
+    """496 stocks over six years and over 375 days, against statsmodels' coint over all pairs"""
+    _against_all_pairs(np.log(bv.clean(real("stocks_2018_2023.csv.gz"))))
+    _against_all_pairs(log_stocks())
+
+
+def fred_md_speed() -> None:
+    """the default fit of FRED-MD, against the first release, which is taken from git"""
+    program = (
+        "import sys, time, pandas, pm_bvecm as bv; data = pandas.read_pickle(sys.argv[1])\n"
+        "for seed in map(int, sys.argv[2:]):\n"
+        "    started = time.perf_counter(); bv.fit(data, random_seed=seed)\n"
+        "    print(time.perf_counter() - started)"
+    )
+    data, root = bv.clean(real("as_saved/fred_md_current.csv")), Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=root)
+        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+        pd.DataFrame(data.to_numpy(), data.index, data.columns).to_pickle(path := f"{folder}/data")
+        line = [sys.executable, "-W", "ignore", "-c", program, path]
+        line += [str(SEED + number) for number in range(6)]
+        # Each imports the package in its working folder. The first fit only warms up.
+        old, new = (
+            np.median(np.array(subprocess.check_output(line, cwd=where).split()[1:], float))
+            for where in (folder, root)
+        )
+    print(f"medians of 5 seeds: {old:.1f} s then, {new:.2f} s now, {old / new:.0f} times faster")
 
 
 def ensemble() -> None:
@@ -65,32 +118,28 @@ def ensemble() -> None:
 
 
 def thousands() -> None:
-    """2,000 series of 1,000 rows with 10 pairs"""
+    """5,000 series of 1,000 rows with 25 pairs"""
     bv.fit(bv.simulate(n_series=120).data)
-    truth = bv.simulate(n_series=2000, rank=10, n_obs=1000, random_seed=SEED)
+    truth = bv.simulate(n_series=5000, rank=25, n_obs=1000, random_seed=SEED)
     seconds, fit = timed(bv.fit, truth.data)
     right = len(members(fit.beta) & members(truth.beta))
-    print(f"rank {fit.rank}, {right} of the 10 pairs exactly, {seconds:.1f} s")
+    print(f"rank {fit.rank}, {right} of the 25 pairs exactly, {seconds:.1f} s")
 
 
 def scaling() -> None:
-    """time and memory of the default fit at ten times p, and at ten times T"""
+    """time and memory of the default fit at ten times the rank, ten times T and ten times p"""
     bv.fit(bv.simulate(n_series=120).data)
-    results = []
-    for n_series, n_obs in ((100, 500), (1000, 500), (100, 5000)):
-        seconds = []
-        for number in range(5):
-            size = {"n_series": n_series, "n_obs": n_obs, "random_seed": SEED + number}
-            data = bv.simulate(rank=5, **size).data
-            seconds.append(timed(bv.fit, data)[0])
+    results, usual = [], {"n_series": 200, "n_obs": 500, "rank": 5}
+    for sizes in (usual, *({**usual, name: 10 * size} for name, size in usual.items())):
+        panels = [bv.simulate(**sizes, random_seed=SEED + number).data for number in range(5)]
+        seconds, fits = zip(*(timed(bv.fit, data) for data in panels), strict=True)
         tracemalloc.start()
-        bv.fit(data)
+        bv.fit(panels[0])
         results.append(np.array([np.median(seconds), tracemalloc.get_traced_memory()[1] / 1e6]))
         tracemalloc.stop()
         (taken, size), (slower, larger) = results[-1], results[-1] / results[0]
-        print(
-            f"p={n_series} T={n_obs}: {taken:.2f} s (x{slower:.1f}), {size:.0f} MB (x{larger:.1f})"
-        )
+        print(f"{sizes}: {taken:.2f} s (x{slower:.1f}), {size:.0f} MB (x{larger:.1f})", end="; ")
+        print("ranks found", [fit.rank for fit in fits])
 
 
 def startup() -> None:
@@ -136,4 +185,4 @@ def interrupt() -> None:
             print(f"{name}: {seconds:.2f} s, status {status}, {len(os.listdir(folder))} files left")
 
 
-BENCHMARKS = [pairwise, ensemble, thousands, scaling, startup, interrupt]
+BENCHMARKS = [pairwise, fred_md_speed, ensemble, thousands, scaling, startup, interrupt]

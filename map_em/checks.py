@@ -7,6 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array, column_norms, least_squares, triangular_factor, unit_columns
 from map_em.errors import InputError
+from map_em.parallel import single_threaded_blas
 
 MIN_ROWS = 20
 MAX_SERIES = 10_000
@@ -42,7 +43,11 @@ def dependent_series(panel: Array) -> dict[int, list[int]]:
     Rescaled and shifted copies are always found. Longer combinations are found only when there are
     more rows than series; otherwise every series is one.
     """
-    changes = np.diff(panel, axis=0)
+    with single_threaded_blas():  # LAPACK's many small steps stall when the cores are busy
+        return _dependent(np.diff(panel, axis=0))
+
+
+def _dependent(changes: Array) -> dict[int, list[int]]:
     changes = unit_columns(changes - changes.mean(axis=0))
     gram = changes.T @ changes
     found: dict[int, list[int]] = {}

@@ -34,6 +34,11 @@ def loop(function: Callable[..., Any]) -> Any:
     return numba.njit(function, fastmath=_FAST_MATH, error_model="numpy")
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Mark a `loop` that must become part of each loop that calls it."""
+    return numba.njit(function, fastmath=_FAST_MATH, error_model="numpy", forceinline=True)
+
+
 def source_version(function: Callable[..., Any]) -> str:
     """Hash the source files of ``function`` and of all the compiled code that it reaches.
 

@@ -15,8 +15,8 @@ from map_em.arrays import (
     project_out,
     unit_columns,
 )
+from map_em.calibrated.alone import own_half_lives
 from map_em.calibrated.evidence import Evidence
-from map_em.calibrated.relations import own_half_lives
 from map_em.calibrated.select import find_relations
 from map_em.checks import check_panel, check_spreads, check_unexplained
 from map_em.errors import (

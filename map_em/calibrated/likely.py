@@ -8,6 +8,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.calibrated.scans import scan_mimics
+from map_em.compiled import kernel
 
 #: A pair's prior falls with this power of the two series' places among each other's neighbours.
 RANK_POWER = 0.75
@@ -27,13 +28,46 @@ SPARE = 4
 
 def pair_prior(correlation: Array) -> Array:
     """Return each pair's log prior weight. Weights of different panels are on one scale."""
-    likeness = np.minimum(correlation**2, 1).astype(np.float32)
+    likeness = np.minimum(correlation**2, 1, dtype=np.float32)
     np.fill_diagonal(likeness, -1)
     size = len(likeness)
     places = np.empty_like(likeness)
     by_place = np.arange(1, size + 1, dtype=np.float32) ** -RANK_POWER
-    np.put_along_axis(places, np.argsort(-likeness, axis=1), by_place, axis=1)
+    for own, row in zip(places, likeness, strict=True):
+        own[np.argsort(-row)] = by_place
     return np.log(places * places.T / (1 + LEAST_APART - likeness) ** APART_POWER + ANYWHERE / size)
+
+
+@kernel(("int64", 2))
+def _pruned(correlation: Array, members: Array, shares: Array, largest: int) -> Array:
+    """Drop the needless from each series' mimics. Returns the sets, padded with -1."""
+    sets = np.full((len(members), members.shape[1] + 1), -1)
+    for series in range(len(members)):
+        chosen, size = np.full(sets.shape[1], series), 1
+        while size < len(chosen) and shares[series, size - 1] > 0:
+            chosen[size], size = members[series, size - 1], size + 1
+        if size < 3 or not shares[series, size - 2] > MIMICKED:
+            continue
+        while size > 2:
+            block = np.empty((size, size))
+            for row in range(size):
+                for column in range(size):
+                    block[row, column] = correlation[chosen[row], chosen[column]]
+                block[row, row] += 1e-14
+            inverse, weakest, least = np.linalg.inv(block), 0, np.inf
+            for place in range(1, size):
+                # Dropping it multiplies the variance left by 1 / (1 - its partial correlation²).
+                partial = inverse[0, place] ** 2 / (inverse[0, 0] * inverse[place, place])
+                if not partial >= least:
+                    weakest, least = place, partial
+            if size <= largest and least > 1 - 1 / WORTH:
+                for place in range(size if abs(inverse[0, 0]) * (1 - MIMICKED) > 1 else 0):
+                    sets[series, place] = chosen[place]
+                break
+            size -= 1
+            for place in range(max(weakest, 1), size):
+                chosen[place] = chosen[place + 1]
+    return sets
 
 
 def close_sets(correlation: Array, largest: int) -> list[tuple[int, ...]]:
@@ -45,17 +79,5 @@ def close_sets(correlation: Array, largest: int) -> list[tuple[int, ...]]:
     if largest < 3 or width < 2:
         return []
     shares, members = scan_mimics(correlation, width, 1e-14)
-    found = set()
-    for series in np.flatnonzero(shares.max(axis=1) > MIMICKED):
-        chosen = np.r_[series, members[series, shares[series] > 0]]
-        while len(chosen) > 2:
-            block = correlation[np.ix_(chosen, chosen)]
-            inverse = np.linalg.inv(block + 1e-14 * np.eye(len(chosen)))
-            # Dropping a series multiplies the variance left by 1 / (1 - its partial correlation²).
-            partial = inverse[0, 1:] ** 2 / (inverse[0, 0] * np.diag(inverse)[1:])
-            if len(chosen) <= largest and partial.min() > 1 - 1 / WORTH:
-                if abs(inverse[0, 0]) * (1 - MIMICKED) > 1:
-                    found.add(tuple(sorted(chosen.tolist())))
-                break
-            chosen = np.delete(chosen, 1 + partial.argmin())
-    return sorted(found)
+    found = _pruned(correlation, members, shares, largest)
+    return sorted({tuple(sorted(row[row >= 0].tolist())) for row in found[found[:, 0] >= 0]})

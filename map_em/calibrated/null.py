@@ -1,20 +1,18 @@
 """What the search finds by chance, measured on wild-bootstrap panels that have no relation."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from map_em.arrays import Array, column_norms
+from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.calibrated.lags import robust_short_run
 from map_em.calibrated.paths import Paths
-from map_em.calibrated.search import Scored, Search
+from map_em.calibrated.search import LARGE, Scored, Search
 from map_em.compiled import kernel
-from map_em.parallel import Progress, thread_map
+from map_em.parallel import Progress
 
 FIRST_DRAWS = 24
-#: Panels of more values than this are drawn in threads.
-THREADED = 20_000
 #: Drawing stops when a p-value is this many standard errors from every level that matters.
 CLEAR = 2.5
 
@@ -48,6 +46,11 @@ def simulate(start: Array, shocks: Array, signs: Array, gamma: Array) -> Array:
 def _in_tail(draws: int) -> int:
     """Return how many of the highest scores the exponential tail is fitted to."""
     return 6 + draws // 4
+
+
+def _error(level: Array | float, draws: int) -> Array:
+    """Return, roughly, the standard error of the logarithm of a p-value near ``level``."""
+    return np.sqrt((1 + np.log(level / 0.25) ** 2 / 4) / _in_tail(draws))
 
 
 class Tail:
@@ -104,51 +107,61 @@ class Null:
         search: Search,
         rng: np.random.Generator,
         max_draws: int,
-        threads: int | None,
         progress: Progress,
     ) -> None:
-        self.search, self._rng, self._max_draws, self._progress = search, rng, max_draws, progress
+        self.search, self._max_draws, self._progress = search, max_draws, progress
+        self._seed = int(rng.integers(2**63))
         system = search.system
-        self._threads = threads if system.panel.size > THREADED else 1
         self._gamma, self._shocks = robust_short_run(system, search.ties)
         self._start = system.panel[: len(self._gamma) + 1]
         self._stabilise()
-        self._draws: list[dict[int, Scored]] = []
-        self.extend(FIRST_DRAWS)
+        self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
+        self.tails: dict[int, Tail] = {}
+        self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))
 
-    def _signs(self, count: int) -> Array:
-        return self._rng.choice([-1.0, 1.0], (count, len(self._shocks)))
+    def _panel(self, draw: int) -> Array:
+        """Return a bootstrap panel. It is the same whichever kind asks for it, and whenever."""
+        signs = np.random.default_rng([self._seed, draw]).choice([-1.0, 1.0], len(self._shocks))
+        return simulate(self._start, self._shocks, signs, self._gamma)
 
     def _stabilise(self) -> None:
         """Shrink estimated lags that explode, as those of a misspecified model can."""
-        limit, signs = 100 * column_norms(self.search.system.changes), self._signs(1)[0]
+        limit = 100 * column_norms(self.search.system.changes)
         with np.errstate(all="ignore"):
-            while not np.all(column_norms(np.diff(self._panel(signs), axis=0)) < limit):
+            while not np.all(column_norms(np.diff(self._panel(0), axis=0)) < limit):
                 self._gamma = 0.8 * self._gamma
 
-    def _panel(self, signs: Array) -> Array:
-        return simulate(self._start, self._shocks, signs, self._gamma)
+    def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
+        paths = Paths.of(self.search.system, self.search.given, self._panel(job[0]))
+        return self.search.run(paths, job[1])
 
-    def _draw(self, signs: Array) -> dict[int, Scored]:
-        system = replace(self.search.system, panel=self._panel(signs))
-        return self.search.run(Paths.of(system, self.search.given))
-
-    def extend(self, count: int) -> None:
-        """Draw up to ``count`` more panels."""
-        count = min(count, self._max_draws - len(self._draws))
-        for found in thread_map(self._draw, self._signs(count), self._threads):
-            self._draws.append(found)
-            self._progress("bootstrap")
-        # A kind that some draws lack is too degenerate to be calibrated.
-        self.tails = {
-            kind: Tail(np.concatenate([one[kind].scores for one in self._draws]), len(self._draws))
-            for kind in self._draws[0]
-            if all(kind in one and len(one[kind].scores) for one in self._draws)
+    def extend(self, counts: dict[int, int]) -> None:
+        """Search more panels, until each kind has its count of them."""
+        spans = {
+            kind: range(len(self._scores[kind]), min(count, self._max_draws))
+            for kind, count in counts.items()
         }
+        jobs = [
+            (draw, [kind for kind, span in spans.items() if draw in span])
+            for draw in sorted(set().union(*spans.values()))
+        ]
+        for (_, kinds), found in zip(jobs, self.search.map(self._draw, jobs), strict=True):
+            for kind in kinds:
+                self._scores[kind].append(found[kind].scores if kind in found else np.empty(0))
+            self._progress("bootstrap")
+        for kind in counts:
+            if all(map(len, draws := self._scores[kind])):
+                self.tails[kind] = Tail(np.concatenate(draws), len(draws))
+            else:  # a kind that some draws lack is too degenerate to be calibrated
+                self.tails.pop(kind, None)
         self._log_shares = np.log(self.search.shares / self.search.shares[list(self.tails)].sum())
-        best = {k: np.array([one[k].scores.max() for one in self._draws]) for k in self.tails}
-        #: The strongest candidate of each panel.
-        self.maxima = np.max([self.strength(kind, best[kind]) for kind in best], axis=0)
+
+    @property
+    def maxima(self) -> Array:
+        """The strongest candidate of each panel that was searched for every kind."""
+        best = [[draw.max() for draw in self._scores[kind]] for kind in self.tails]
+        best = [scores[: min(map(len, best))] for scores in best]
+        return np.max(list(map(self.strength, self.tails, np.array(best))), axis=0)
 
     def strength(self, kind: int, scores: Array) -> Array:
         """Return the strength of candidates of one kind."""
@@ -161,13 +174,22 @@ class Null:
         """
         return score - self.tails[kind].score_at(0.25) + self._log_shares[kind] - np.log(0.25)
 
-    def refine(self, chance: float, levels: Sequence[float]) -> bool:
-        """Draw more if the p-value ``chance`` may yet cross one of ``levels``, and say so."""
-        log_p, log_levels = np.log(max(chance, 1e-300)), np.log(levels)
-        errors = np.sqrt(
-            (1 + np.log(np.array(levels) / 0.25) ** 2 / 4) / _in_tail(len(self._draws))
-        )
-        if len(self._draws) >= self._max_draws or np.all(abs(log_p - log_levels) > CLEAR * errors):
-            return False
-        self.extend(len(self._draws) // 2)
-        return True
+    def refine(self, chances: Iterable[tuple[int, float]], levels: Sequence[float]) -> bool:
+        """Draw more for each kind whose p-value may yet cross a level that matters, and say so.
+
+        ``chances`` are kinds with p-values, lowest first. A p-value rests on the draws of its own
+        kind alone. Past the first, only the levels that the first fails matter.
+        """
+        wanted, open_levels = {}, np.array(levels)
+        for kind, chance in chances:
+            draws = len(self._scores[kind])
+            errors = _error(open_levels, draws)
+            near = abs(np.log(max(chance, 1e-300) / open_levels)) <= CLEAR * errors
+            if self.search.system.n_series > LARGE:  # where draws are dear, no level gets more
+                near &= errors > _error(min(USUAL_LEVELS), self._max_draws)  # precision than 1%
+            if draws < self._max_draws and near.any():
+                wanted[kind] = draws + draws // 2
+            open_levels = open_levels[open_levels < chance]
+        if wanted:
+            self.extend(wanted)
+        return bool(wanted)

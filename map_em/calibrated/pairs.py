@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.calibrated.alone import own_half_lives
 from map_em.calibrated.lags import lags_for
 from map_em.calibrated.null import Null
-from map_em.calibrated.relations import own_half_lives, pivot, refined
+from map_em.calibrated.relations import pivot, refined
 from map_em.calibrated.search import PAIR, Search
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.system import Lags, System
@@ -66,13 +67,12 @@ def _ranked(
 ) -> Pairs:
     search, scores, series = _scored(panel, groups)
     unit, system = np.diff(panel, axis=0).std(axis=0), search.system
-    null = Null(search, np.random.default_rng(random_seed), DRAWS, None, progress)
-    null.extend(DRAWS)
+    null = Null(search, np.random.default_rng(random_seed), DRAWS, progress)
+    null.extend({PAIR: DRAWS})
     shares = np.exp(-null.strength(PAIR, scores)) / np.arange(1, len(scores) + 1)
     beta, none = np.zeros((system.n_series, len(series))), np.empty((system.n_series, 0))
     for weights, pair, start in zip(beta.T, series, search.judge(series).weights, strict=True):
-        weights[pair] = start
-        weights[:] = refined(system, none, weights)
+        weights[pair] = refined(system, none, pair, start)
         if pivot(system, weights, pair) != pair[0]:
             pair[:] = pair[::-1].copy()
     first, second = beta[series.T, np.arange(len(series))] / unit[series.T]

@@ -1,25 +1,16 @@
 """Turn a candidate into a relation: shed the series that it does not need, and fit its weights."""
 
-from dataclasses import replace
-
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from map_em.arrays import (
-    Array,
-    least_squares,
-    orthonormal_basis,
-    project_out,
-    triangular_factor,
-    unit_columns,
-)
+from map_em.arrays import Array, column_norms, project_out, svd
 from map_em.calibrated.search import BASKET, DENSE, PAIR, Search
-from map_em.calibrated.volatility import standardise_all
-from map_em.vecm.half_life import half_lives, typical_deviation
-from map_em.vecm.lags import AMPLE, longest_lag
+from map_em.calibrated.volatility import row_weights
+from map_em.compiled import kernel
+from map_em.loops import combination, differences, multiply, orthogonalise, subtract
+from map_em.vecm.lags import AMPLE
 from map_em.vecm.loadings import CARRIES_WEIGHT
-from map_em.vecm.slips import exact_weights, without_slips
-from map_em.vecm.system import Lags, System
+from map_em.vecm.slips import exact_weights, overshoot
+from map_em.vecm.system import System
 
 #: A series that no scan picked for its luck need only bring this much less than `Search.penalty`.
 UNPICKED = 2.0
@@ -44,87 +35,63 @@ def sparsest(search: Search, series: Array, kind: int) -> tuple[Array, Array]:
     return path[best][0], path[best][1].weights[0]
 
 
-def _row_weights(spread: Array) -> Array:
-    """Return one over the local volatility of each of a spread's changes."""
-    return standardise_all(np.diff(spread)[None])[1][0]
+@kernel(("float64", 2))
+def _net_levels(series: Array, weights: Array, controls: Array, order: int) -> Array:
+    """Return the levels net of ``controls`` and lags, in a basis whose first half spans the changes.
 
-
-def _mended(spread: Array) -> Array:
-    return without_slips(spread[:, None])[:, 0]
-
-
-def refined(system: System, others: Array, weights: Array) -> Array:
-    """Move ``weights`` towards the reduced-rank regression on their own series.
-
-    Rows are weighted by the spread's volatility, and the ``others``' spreads are held fixed. Each
-    step regresses the combination of changes that the spread predicts best on the levels.
+    Rows are weighted by the spread's volatility, and those near a slip are left out.
     """
-    series = np.flatnonzero(weights)
-    if len(series) == 1 or exact_weights(system.panel[:, series], weights[series]) is not None:
+    size, changes = len(series), differences(combination(series, weights))
+    excess = overshoot(changes)
+    subtract(changes, 1.0, differences(excess))
+    rows = row_weights(changes)[order:]
+    for slip in range(len(excess)):
+        if excess[slip] != 0:
+            for row in range(max(slip - order - 1, 0), min(slip + 1, len(rows))):
+                rows[row] = 0.0
+    first = len(controls) + size * order
+    work = np.empty((first + 2 * size, len(rows)))
+    for index in range(len(controls)):
+        multiply(controls[index, order:], rows, work[index])
+    for index in range(size):
+        changes = differences(series[index])
+        for lag in range(order + 1):
+            multiply(changes[order - lag :], rows, work[first + index - lag * size])
+        multiply(series[index, order:], rows, work[first + size + index])
+    return orthogonalise(work)[first:, first + size :].copy()
+
+
+def refined(system: System, others: Array, series: Array, weights: Array) -> Array:
+    """Move the ``weights`` of ``series`` towards the reduced-rank regression on those series.
+
+    The spreads of the relations ``others`` are held fixed. Each step regresses the combination of
+    changes that the spread predicts best on the levels.
+    """
+    size, own = len(series), system.series[series]
+    if size == 1 or exact_weights(own, weights) is not None:
         return weights
-    order = max(system.lags.orders[one] for one in series)
-    order = min(order, system.n_obs // (AMPLE * len(series)))
-    own = System(system.panel[:, series], system.terms, Lags.uniform(order, len(series), True))
-    spread = system.panel @ weights
-    mended = _mended(spread)
-    sound = sliding_window_view(mended == spread, order + 2).all(axis=1)
-    rows = (_row_weights(mended)[order:] * sound)[:, None]
-    given = system.panel[order:-1] @ others[:, others[series].any(axis=0)]
-    controls = orthonormal_basis(np.c_[own.controls, project_out(own.controls, given)] * rows)
-    changes = orthonormal_basis(project_out(controls, own.changes * rows))
-    levels = project_out(controls, own.net_levels * rows)
-    if np.linalg.cond(unit_columns(levels)) > 1e7:  # an exact identity has nothing to regress on
+    order = min(max(system.lags.orders[one] for one in series), system.n_obs // (AMPLE * size))
+    controls, others = system.without_lags().controls, others[:, others[series].any(axis=0)]
+    if others.size:
+        controls = np.hstack([controls, system.panel[:-1] @ others])
+    levels = _net_levels(own, weights, controls.T, order)
+    norms = column_norms(levels) + 1e-150
+    left, values, right = svd(levels / norms)
+    if not values[-1] > 1e-7 * values[0]:  # an exact identity has nothing to regress on
         return weights
-    first, better = levels @ weights[series], weights[series]
-    for _ in range(3):
-        target = changes @ (changes.T @ (levels @ better))
-        better = least_squares(levels, target[:, None])[:, 0]
-        better /= np.linalg.norm(levels @ better)
-    if not first @ levels @ better > SAME_SPREAD * np.linalg.norm(first):
+    first = left.T @ (levels @ weights)
+    better = np.linalg.matrix_power(left[:size].T @ left[:size], 3) @ first
+    better /= np.linalg.norm(better) + 1e-300
+    if not first @ better > SAME_SPREAD * np.linalg.norm(first):
         return weights
-    weights = weights.copy()
-    weights[series] = better
-    return weights
+    return (better / values) @ right / norms
 
 
 def pivot(system: System, weights: Array, among: Array) -> int:
     """Pick the series to stand for a relation: one that weighs much and, if possible, adjusts."""
-    share = np.abs(weights[among]) * system.level_norms[among]
-    closing = -(system.net_levels @ weights) @ system.changes[:, among] * weights[among]
+    share, used = np.abs(weights[among]) * system.level_norms[among], np.flatnonzero(weights)
+    series = system.series[:, system.lags.order :]
+    spread = project_out(system.controls, (weights[used] @ series[used, :-1])[:, None])
+    closing = -(np.diff(series[among]) @ spread[:, 0]) * weights[among]
     adjusts = np.clip(closing / (np.abs(closing).sum() + 1e-300), 0, 1)
     return int(among[(share * (1 + CARRIES_WEIGHT * adjusts)).argmax()])
-
-
-def own_half_lives(system: System, beta: Array) -> Array:
-    """Return each spread's half-life, from an autoregression of that spread alone.
-
-    The spread of a near copy or an identity is far smaller than the errors of any one equation, so
-    a half-life that is put together from the equations can be absurd. Schwarz's criterion picks
-    the lags with rows weighted by volatility. The fit itself counts all rows alike, as the loadings
-    and the posterior do.
-    """
-    longest, found = longest_lag(len(system.panel)), []
-    for weights in beta.T:
-        panel, weights = system.panel[:, weights != 0], weights[weights != 0]
-        if exact_weights(panel, weights) is not None:
-            found.append(0.0)
-            continue
-        spread = _mended(panel @ weights)
-        alone = System(spread[:, None], system.terms, Lags.uniform(longest, 1))
-        order = _schwarz_order(alone, _row_weights(spread)[longest:, None])
-        alone = replace(alone, lags=Lags.uniform(order, 1))
-        regressors = np.hstack([alone.net_levels, *alone.lagged, alone.controls])
-        slopes = least_squares(regressors, alone.changes)
-        one, gamma = np.ones((1, 1)), slopes[1 : order + 1].reshape(1, order, 1, 1)
-        start = typical_deviation(alone, one)
-        found.append(half_lives(slopes[None, :1], one[None], gamma, start, system.n_obs)[0, 0])
-    return np.array(found)
-
-
-def _schwarz_order(alone: System, rows: Array) -> int:
-    columns = np.hstack([alone.controls, alone.net_levels, *alone.lagged, alone.changes]) * rows
-    last = triangular_factor(unit_columns(columns))[:, -1]
-    left = np.cumsum(last[::-1] ** 2)[alone.lags.order :: -1]
-    return int(
-        (len(rows) * np.log(left + 1e-300) + np.log(len(rows)) * np.arange(len(left))).argmin()
-    )

@@ -7,6 +7,7 @@ its variance is rounding error, and is skipped.
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.loops import subtract
 from map_em.compiled import kernel, loop
 
 #: How many of the best baskets are improved by exchanges, and for how many rounds at most.
@@ -14,31 +15,38 @@ IMPROVED = 12
 EXCHANGE_ROUNDS = 3
 #: Minus the log prior odds that a series reverts on its own.
 ALONE = 3.0
+#: More than the number of series, as a power of two.
+_PLACES = 2**20
 
 
 @kernel(("float32", 2))
-def scan_pairs(levels: Array, changes: Array, log_prior: Array, n_obs: int) -> Array:
+def scan_pairs(
+    levels: Array, own: Array, changes: Array, log_prior: Array, n_obs: int, floor: float
+) -> Array:
     """Return a rough log posterior odds for each pair, below the diagonal.
 
-    ``levels`` and ``changes`` are cross products, scaled so that the changes have length one. For a
-    spread whose changes have d times the variance of its levels, the log likelihood ratio against
-    a random walk is about T d / 8. A pair is marked down if one of its series reverts alone.
+    ``levels`` and ``changes`` are correlations, and ``own`` is each series' variance of levels
+    over that of its changes. For a spread whose changes have d times the variance of its levels,
+    the log likelihood ratio against a random walk is about T d / 8. A pair is marked down if one
+    of its series reverts alone.
     """
     size = len(levels)
     scores = np.full((size, size), -np.inf, np.float32)
-    own, alone = np.empty(size), np.empty(size)
+    inverse, alone = np.empty(size), np.empty(size)
     for a in range(size):
-        own[a] = levels[a, a]
+        inverse[a] = 1.0 / np.sqrt(own[a])
         alone[a] = max(n_obs / 8.0 / own[a] - ALONE, 0.0)
     for a in range(size):
+        x, a_alone = inverse[a], alone[a]
         for b in range(a):
-            apart = 1.0 - changes[a, b] ** 2
-            volume = max(own[a] * own[b] - levels[a, b] ** 2, 1e-30)
-            trace = own[a] + own[b] - 2.0 * changes[a, b] * levels[a, b]
-            ratio = (trace + np.sqrt(max(trace**2 - 4.0 * apart * volume, 0.0))) / (2.0 * volume)
+            y, together, alike = inverse[b], np.float64(levels[a, b]), changes[a, b]
+            apart, volume = 1.0 - alike * alike, 1.0 - together * together
+            trace = x * x + y * y - 2.0 * alike * together * x * y
+            root = np.sqrt(max(trace * trace - 4.0 * apart * volume * (x * y) ** 2, 0.0))
             # Cross products cannot resolve the spread of a near copy, so it always goes through.
-            ratio = min(ratio, 4.0) if apart > 1e-8 else 4.0
-            scores[a, b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(alone[a], alone[b])
+            resolved = (apart > 1e-8) & (volume > floor)
+            ratio = min((trace + root) / (2.0 * volume), 4.0) if resolved else 4.0
+            scores[a, b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(a_alone, alone[b])
     return scores
 
 
@@ -47,37 +55,39 @@ def _enter(
     levels: Array, factor: Array, step: int, pick: int, pull: Array, variance: Array
 ) -> None:
     """Add one level to the regression: extend the Cholesky ``factor`` and sweep it out."""
-    row = factor[step]
+    row, source = factor[step], levels[pick]
     for series in range(len(row)):
-        row[series] = levels[pick, series]
+        row[series] = source[series]
     for earlier in range(step):
-        weight = factor[earlier, pick]
-        for series in range(len(row)):
-            row[series] -= weight * factor[earlier, series]
+        subtract(row, factor[earlier, pick], factor[earlier])
     inverse = levels.dtype.type(1.0 / np.sqrt(variance[pick]))
     slope = pull[pick] * inverse
     for series in range(len(row)):
-        row[series] *= inverse
-        pull[series] -= slope * row[series]
-        variance[series] -= row[series] * row[series]
+        value = row[series] * inverse
+        row[series] = value
+        pull[series] -= slope * value
+        variance[series] -= value * value
 
 
 @loop
-def _next_pick(pull: Array, variance: Array, floor: float, gains: Array) -> int:
-    """Return the level that would explain most, or -1."""
+def _next_pick(pull: Array, variance: Array, floor: float) -> int:
+    """Return the level that would explain most, or -1.
+
+    Positive numbers sort as their bits do. So a gain and its place make one integer, whose
+    maximum takes one pass of vector instructions.
+    """
+    best, least, last = 0, pull.dtype.type(floor), len(pull) - 1
     for series in range(len(pull)):
-        gain = pull[series] * pull[series] / variance[series]
-        gains[series] = gain if variance[series] > floor else 0
-    pick, best = -1, gains.dtype.type(0)
-    for series in range(len(pull)):
-        if gains[series] > best:
-            pick, best = series, gains[series]
-    return pick
+        gain = np.float64(pull[series] * pull[series] / variance[series])
+        key = (gain.view(np.int64) & -_PLACES) | (last - series)
+        best = max(best, key if (variance[series] > least) & (gain > 0) else 0)
+    return last - (best & (_PLACES - 1)) if best else -1
 
 
 @loop
 def _select(
     levels: Array,
+    own: Array,
     cross: Array,
     members: Array,
     fixed: int,
@@ -85,14 +95,17 @@ def _select(
     shares: Array,
     work: Array,
 ) -> None:
-    """Enter the first ``fixed`` members, then fill the rest of ``members`` forwards."""
+    """Enter the first ``fixed`` members, then fill the rest of ``members`` forwards.
+
+    ``own`` holds the levels' variances; one that is 0 there is never picked.
+    """
     width = len(members)
-    pull, variance, gains = work[width], work[width + 1], work[width + 2]
+    pull, variance = work[width], work[width + 1]
     for series in range(len(levels)):
-        pull[series], variance[series] = cross[series], levels[series, series]
+        pull[series], variance[series] = cross[series], own[series]
     explained = 0.0
     for step in range(width):
-        pick = members[step] if step < fixed else _next_pick(pull, variance, floor, gains)
+        pick = members[step] if step < fixed else _next_pick(pull, variance, floor)
         if pick < 0 or variance[pick] <= floor:
             break
         explained += pull[pick] * pull[pick] / variance[pick]
@@ -102,8 +115,22 @@ def _select(
 
 
 @loop
+def _diagonal(matrix: Array) -> Array:
+    values = np.empty(len(matrix), matrix.dtype)
+    for index in range(len(matrix)):
+        values[index] = matrix[index, index]
+    return values
+
+
+@loop
 def _exchange(
-    levels: Array, cross: Array, members: Array, floor: float, shares: Array, work: Array
+    levels: Array,
+    own: Array,
+    cross: Array,
+    members: Array,
+    floor: float,
+    shares: Array,
+    work: Array,
 ) -> None:
     """Swap each member but the first for the best outsider, until a whole round changes nothing.
 
@@ -115,7 +142,7 @@ def _exchange(
         for step in range(1, width - 1):
             members[step] = members[step + 1]
         members[-1] = leaving
-        _select(levels, cross, members, width - 1, floor, shares, work)
+        _select(levels, own, cross, members, width - 1, floor, shares, work)
         unchanged = unchanged + 1 if members[-1] == leaving else 0
         if unchanged == width - 1:
             break
@@ -132,10 +159,11 @@ def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple
     size = len(levels)
     count = size + (min(size, IMPROVED) if width < size else 0)
     shares, members = np.zeros((count, width)), np.zeros((count, width), np.int64)
-    work, waiting = np.empty((width + 3, size), levels.dtype), np.empty(size)
+    work, waiting = np.empty((width + 2, size), levels.dtype), np.empty(size)
+    own = _diagonal(levels)
     for equation in range(size):
         members[equation, 0] = equation
-        _select(levels, cross[equation], members[equation], 1, floor, shares[equation], work)
+        _select(levels, own, cross[equation], members[equation], 1, floor, shares[equation], work)
         waiting[equation] = shares[equation, -1]
     for row in range(size, count):
         equation = int(waiting.argmax())
@@ -143,7 +171,7 @@ def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple
             waiting[equation] = 0
             for step in range(width):
                 members[row, step] = members[equation, step]
-            _exchange(levels, cross[equation], members[row], floor, shares[row], work)
+            _exchange(levels, own, cross[equation], members[row], floor, shares[row], work)
     return shares, members
 
 
@@ -155,9 +183,9 @@ def scan_mimics(changes: Array, width: int, floor: float) -> tuple[Array, Array]
     """
     size = len(changes)
     shares, members = np.zeros((size, width)), np.zeros((size, width), np.int64)
-    work, others = np.empty((width + 3, size), changes.dtype), changes.copy()
+    work, own = np.empty((width + 2, size), changes.dtype), _diagonal(changes)
     for series in range(size):
-        others[series, series] = 0  # without variance it is never picked
-        _select(others, changes[series], members[series], 0, floor, shares[series], work)
-        others[series, series] = changes[series, series]
+        own[series] = 0
+        _select(changes, own, changes[series], members[series], 0, floor, shares[series], work)
+        own[series] = changes[series, series]
     return shares, members

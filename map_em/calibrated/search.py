@@ -1,17 +1,19 @@
 """One pass over a panel: shortlist candidates of each kind, and score them all by one test."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, unit_columns
+from map_em.arrays import Array, column_norms
 from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
 from map_em.calibrated.paths import Paths, Verdicts, padded
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
 from map_em.calibrated.volatility import common_weights, standardise_all
+from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import System
 
@@ -20,8 +22,14 @@ KINDS = ("single", "pair", "close", "basket", "dense")
 SINGLE, PAIR, CLOSE, BASKET, DENSE = range(len(KINDS))
 #: The fewest singles and pairs that are scored, and the number of baskets.
 SHORTLIST, BASKETS = 20, 4
-#: Above this many series, baskets are scanned in single precision.
+#: Above this many series, the scans work in single precision.
 LARGE = 100
+#: Levels move slowly, so the scan of pairs skips rows: it keeps this many, and at least every
+#: `WIDEST`-th, which is well within the memory of the volatility.
+ENOUGH_ROWS, WIDEST = 180, 5
+#: Panels of more values than this are searched in threads.
+THREADED = 20_000
+_SAMPLED = 13
 #: A dense score grows by chance by a little more than this with each series. Taking it off lets
 #: groups of different sizes compete.
 DENSE_PENALTY = 0.7
@@ -44,18 +52,50 @@ class Scored:
 def _best(scores: Array, count: int) -> Array:
     """Return the flat positions of the ``count`` highest finite scores, in no order."""
     scores = scores.ravel()
-    top = np.argpartition(-scores, count)[:count] if count < len(scores) else np.arange(len(scores))
-    return top[scores[top] > -np.inf]
+    sample = scores[::_SAMPLED]  # whose best leave few of all the scores to look at
+    floor = np.partition(sample, -count)[-count] if len(sample) > count else -np.inf
+    above = np.flatnonzero(scores >= floor if floor > -np.inf else scores > floor)
+    return above[np.argpartition(-scores[above], count)[:count]] if count < len(above) else above
+
+
+def _unit_rows(values: Array) -> Array:
+    """Scale rows to length one, in single precision if there are over `LARGE` of them."""
+    unit = np.empty(values.shape, np.float32 if len(values) > LARGE else np.float64)
+    return np.divide(values, column_norms(values.T)[:, None] + 1e-150, out=unit)
+
+
+def _rows(values: Array, series: Array) -> Array:
+    """Return the rows of a group, without a copy if it has them all."""
+    return values if np.array_equal(series, np.arange(len(values))) else values[series]
 
 
 @dataclass(frozen=True)
 class _Group:
-    """Series that may be combined, and what the bootstrap's signs leave unchanged about them."""
+    """Series that may be combined, and what the bootstrap's signs leave unchanged about them.
+
+    Each fact is worked out by the first thread that needs it.
+    """
 
     series: Array
-    correlation: Array
-    log_prior: Array
-    close: list[tuple[int, ...]]
+    paths: Paths
+    weights: Array
+    width: int
+
+    @cached_property
+    def correlation(self) -> Array:
+        moves, lengths = self.paths.weighted(_rows(self.paths.changes, self.series), self.weights)
+        moves /= lengths[:, None]
+        return moves @ moves.T
+
+    @cached_property
+    def log_prior(self) -> Array:
+        shocks = standardise_all(_rows(self.paths.changes, self.series))[0]
+        shocks = _unit_rows(shocks - shocks.mean(axis=1, keepdims=True))
+        return pair_prior(shocks @ shocks.T)
+
+    @cached_property
+    def close(self) -> list[tuple[int, ...]]:
+        return close_sets(self.correlation, self.width)
 
 
 @dataclass(frozen=True)
@@ -77,6 +117,8 @@ class Search:
         must pass in both: it must revert as reported, and not merely repeat an earlier relation.
     given
         An orthonormal basis of earlier spreads to hold fixed, as Johansen's test does.
+    threads
+        The most threads to use; by default, all cores.
     """
 
     system: System
@@ -87,6 +129,7 @@ class Search:
     penalty: float = 0.0
     observed: Paths | None = None
     given: Array | None = None
+    threads: int | None = None
 
     @cached_property
     def paths(self) -> Paths:
@@ -101,15 +144,8 @@ class Search:
     @cached_property
     def groups(self) -> list[_Group]:
         """The groups of two or more series."""
-        shocks = standardise_all(self.paths.changes)[0].T
-        shocks = unit_columns(shocks - shocks.mean(axis=0))
-        moves = unit_columns(self.paths.weighted(self.paths.changes, self.weights).T)
-        groups = []
-        for series in (series for series in self.members if len(series) > 1):
-            correlation, alike = (x.T @ x for x in (moves[:, series], shocks[:, series]))
-            close = close_sets(correlation, self._width) if CLOSE in self.kinds else []
-            groups.append(_Group(series, correlation, pair_prior(alike), close))
-        return groups
+        facts = (self.paths, self.weights, self._width if CLOSE in self.kinds else 2)
+        return [_Group(series, *facts) for series in self.members if len(series) > 1]
 
     @property
     def ties(self) -> list[Array]:
@@ -117,7 +153,7 @@ class Search:
         return [
             group.series[list(one)]
             for group in self.groups
-            for one in [*group.close, *np.argwhere(np.tril(group.correlation, -1) ** 2 > MIMICKED)]
+            for one in [*group.close, *np.argwhere(np.tril(group.correlation**2 > MIMICKED, -1))]
         ]
 
     @property
@@ -149,7 +185,7 @@ class Search:
         sizes = (sets >= 0).sum(axis=1)  # a total's slips can be too large for it to look exact
         for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.max_basket))):
             used = sets[index] >= 0
-            exact = exact_weights(levels[sets[index, used]].T, found.weights[index, used])
+            exact = exact_weights(levels[sets[index, used]], found.weights[index, used])
             if exact is not None:
                 found.weights[index, used], found.exact[index] = exact, True
                 white_noise = 0.5 * levels.shape[1] * np.log(2)
@@ -177,58 +213,70 @@ class Search:
             sizes[series] = np.maximum(sizes[series], len(series))
         return sizes
 
-    def run(self, drawn: Paths | None = None) -> dict[int, Scored]:
-        """Score the best candidates of each kind, in the data or in the bootstrap panel ``drawn``.
+    def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """Apply ``function`` to ``items``, in threads if the panel is large enough to gain."""
+        return thread_map(function, items, self.threads if self.system.panel.size > THREADED else 1)
 
-        Scores compare only within a kind.
+    def run(
+        self, drawn: Paths | None = None, kinds: Collection[int] | None = None
+    ) -> dict[int, Scored]:
+        """Score the best candidates, in the data or in the bootstrap panel ``drawn``.
+
+        Scores compare only within a kind. By default all of the search's ``kinds`` are scored.
         """
+        kinds = self.kinds if kinds is None else kinds
+        # Bootstrap panels already keep the threads busy.
+        found = (self.map if drawn is None and self.groups else map)(
+            partial(self._score, drawn), kinds
+        )
+        return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
+
+    def _score(self, drawn: Paths | None, kind: int) -> Scored | None:
         paths = drawn or self.paths
-        moves, places = (paths.weighted(x, self.weights) for x in (paths.changes, paths.levels))
-        scale = column_norms(moves.T) + 1e-150
-        moves /= scale[:, None]
-        places /= scale[:, None]
-        found = {}
-        if SINGLE in self.kinds:
-            singles = _best(-column_norms(places.T), SHORTLIST)[:, None]
-            found[SINGLE] = Scored(self.judge(singles, drawn).scores, singles)
-        pairs, baskets = [], []
-        for group in self.groups:
-            rows = slice(None) if len(group.series) == len(moves) else group.series
-            levels = places[rows] @ places[rows].T
-            pairs.append(self._shortlist_pairs(group, levels, moves[rows]))
-            if BASKET in self.kinds:
-                baskets += self._shortlist_baskets(group, levels, moves[rows], places[rows])
-        if PAIR in self.kinds and pairs:
-            found[PAIR] = self._score_pairs(np.vstack(pairs), drawn)
-        baskets.sort(key=lambda scored: -scored[0])
-        sets = {
-            CLOSE: [group.series[list(one)] for group in self.groups for one in group.close],
-            BASKET: [series for _, series in baskets[:BASKETS]],
-            DENSE: [group.series for group in self.groups if self._fits_dense(len(group.series))],
-        }
-        for kind, penalty in ((CLOSE, 0.0), (BASKET, self.penalty), (DENSE, DENSE_PENALTY)):
-            if kind in self.kinds and sets[kind]:
-                rows = padded(sets[kind])
-                scores = self.judge(rows, drawn).scores - penalty * (rows >= 0).sum(axis=1)
-                if kind == BASKET:  # the scan keeps series that the test has no use for
-                    path = list(self.shrinking(sets[kind][scores.argmax()], 3, drawn))
-                    rows = padded([series for series, _ in path])
-                    scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
-                kept = _best(scores, len(rows) if kind == CLOSE else 1)
-                found[kind] = Scored(scores[kept], rows[kept])
-        return found
+        if kind in (SINGLE, PAIR):
+            stride = min(max(len(self.weights) // ENOUGH_ROWS, 1), WIDEST) if kind == PAIR else 0
+            places, lengths = paths.weighted(paths.levels, self.weights, stride)
+            own = (lengths / paths.weighted(paths.changes, self.weights, 0)[1]) ** 2
+            if kind == SINGLE:
+                singles = _best(-own, SHORTLIST)[:, None]
+                return Scored(self.judge(singles, drawn).scores, singles)
+            pairs = [self._shortlist_pairs(group, places, own) for group in self.groups]
+            return self._score_pairs(np.vstack(pairs), drawn) if pairs else None
+        if not (sets := self._sets(kind, paths)):
+            return None
+        rows, penalty = padded(sets), {BASKET: self.penalty, DENSE: DENSE_PENALTY}.get(kind, 0.0)
+        scores = self.judge(rows, drawn).scores - penalty * (rows >= 0).sum(axis=1)
+        if kind == BASKET:  # the scan keeps series that the test has no use for
+            path = list(self.shrinking(sets[scores.argmax()], 3, drawn))
+            rows = padded([series for series, _ in path])
+            scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
+        kept = _best(scores, len(rows) if kind == CLOSE else 1)
+        return Scored(scores[kept], rows[kept])
+
+    def _sets(self, kind: int, paths: Paths) -> list[Array]:
+        """Return the candidates of a kind that has over two series."""
+        if kind == CLOSE:
+            return [group.series[list(one)] for group in self.groups for one in group.close]
+        if kind == DENSE:
+            return [group.series for group in self.groups if self._fits_dense(len(group.series))]
+        moves, places = (paths.weighted(x, self.weights)[0] for x in (paths.changes, paths.levels))
+        baskets = [
+            one for group in self.groups for one in self._shortlist_baskets(group, moves, places)
+        ]
+        return [series for _, series in sorted(baskets, key=lambda one: -one[0])[:BASKETS]]
 
     def _fits_dense(self, size: int) -> bool:
         return size > 2 and self.paths.changes.shape[1] > size * max(2.5, size / 50)
 
-    def _shortlist_pairs(self, group: _Group, levels: Array, moves: Array) -> Array:
+    def _shortlist_pairs(self, group: _Group, places: Array, own: Array) -> Array:
         """Return rows of two series, their rough score and their log prior."""
-        # Lags mix the signs of several rows, and then the correlation does change.
-        changes = moves @ moves.T if self.system.lags.order else group.correlation
-        rough = scan_pairs(levels, changes, group.log_prior, moves.shape[1])
+        places, n_obs = _unit_rows(_rows(places, group.series)), len(self.weights)
+        levels, floor = places @ places.T, 20 * float(np.finfo(places.dtype).eps)
+        facts = (levels, own[group.series], group.correlation, group.log_prior)
+        rough = scan_pairs(*facts, n_obs, floor)
         pair = np.unravel_index(_best(rough, self.n_pairs), rough.shape)
-        facts = (rough[pair], group.log_prior[pair])
-        return np.column_stack([*(group.series[one] for one in pair), *facts])
+        series = [group.series[one] for one in pair]
+        return np.column_stack([*series, rough[pair], group.log_prior[pair]])
 
     def _score_pairs(self, rows: Array, drawn: Paths | None) -> Scored:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
@@ -246,18 +294,16 @@ class Search:
         return Scored(log_prior + verdicts.scores - rivals, pairs)
 
     def _shortlist_baskets(
-        self, group: _Group, levels: Array, moves: Array, places: Array
+        self, group: _Group, moves: Array, places: Array
     ) -> list[tuple[float, Array]]:
         """Return the sets of levels that best predict one member's change, with rough scores."""
-        size, n_obs = moves.shape
+        size, n_obs = len(group.series), moves.shape[1]
         width = min(self._width, size - 1)
         if width < 3:
             return []
-        dtype, floor = (np.float32, 1e-4) if size > LARGE else (np.float64, 1e-11)
-        norms = np.sqrt(np.diag(levels)) + 1e-150
-        cross = moves.astype(dtype) @ (places / norms[:, None]).astype(dtype).T
-        levels = (levels / norms / norms[:, None]).astype(dtype)
-        shares, members = scan_baskets(levels, cross, width, floor)
+        moves, places = (_unit_rows(_rows(x, group.series)) for x in (moves, places))
+        floor = 1e-4 if size > LARGE else 1e-11
+        shares, members = scan_baskets(places @ places.T, moves @ places.T, width, floor)
         scores = -0.5 * n_obs * np.log1p(-np.minimum(shares[:, 2:], 1 - 1e-12))
         scores = np.where(shares[:, 2:] > 0, scores - self.penalty * np.arange(width - 2), -np.inf)
         return [

@@ -122,14 +122,17 @@ def _steps(
     groups: tuple[Array, ...],
     auto_lags: bool,
     levels: list[float],
-    max_basket: int,
+    options: Options,
     bootstrap: Callable[[Search], Null],
 ) -> Iterator[Step]:
     """Yield steps, each as if all earlier ones were accepted."""
     beta, pivots, null = np.empty((system.n_series, 0)), np.empty(0, int), None
     order = system.lags.order
     # One more series in a basket must bring a little more than the luckiest would.
-    trends_of = partial(Trends.of, max_basket=max_basket, penalty=np.log(max(map(len, groups))) + 2)
+    penalty = np.log(max(map(len, groups))) + 2
+    trends_of = partial(
+        Trends.of, max_basket=options.max_basket, penalty=penalty, threads=options.threads
+    )
     while remaining := remaining_groups(system, groups, beta, pivots):
         trends = trends_of(system, remaining, beta)
         if null is None or len(trends.columns) <= FRESH * null.search.system.n_series:
@@ -140,8 +143,9 @@ def _steps(
                 trends = trends_of(system, remaining, beta)
             null = bootstrap(trends.search)
         found = trends.search.run()
-        while (ranked := _ranked(found, null)) and null.refine(ranked[0].p_value, levels):
-            pass
+        ranked = _ranked(found, null)
+        while null.refine([(one.kind, one.p_value) for one in ranked], levels):
+            ranked = _ranked(found, null)
         if not ranked:
             return
         candidate = _choice(ranked, trends.search, levels)
@@ -200,7 +204,6 @@ def find_relations(
         Null,
         rng=np.random.default_rng(random_seed),
         max_draws=options.max_null_draws,
-        threads=options.threads,
         progress=progress,
     )
     levels, limit = [level, *USUAL_LEVELS], system.n_obs // 3
@@ -209,9 +212,7 @@ def find_relations(
     kept = limit if rank is None else rank
     steps: list[Step] = []
     found: list[Candidate] = []
-    for step in _steps(
-        system.standardised(), groups, auto_lags, levels, options.max_basket, bootstrap
-    ):
+    for step in _steps(system.standardised(), groups, auto_lags, levels, options, bootstrap):
         found.append(step.candidate)
         sure = step.candidate.p_value <= level if fdr is None else _false_shares(found)[-1] <= fdr
         # Near misses hold on to their whole search, and only a step that may fail needs them.

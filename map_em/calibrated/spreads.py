@@ -3,79 +3,143 @@
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.reversion import dot, log_bayes_factor
+from map_em.loops import dot
+from map_em.calibrated.reversion import log_bayes_factor, speed_grid
+from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
-from map_em.vecm.slips import ROUNDING, overshoot
+from map_em.vecm.slips import ROUNDING, has_slips, overshoot
+
+#: Cross products resolve a combination whose changes keep this share of their variance.
+RESOLVED = 1e-6
 
 
 @loop
-def _whitener(gram: Array) -> Array:
-    """Return rows that turn the variables behind ``gram`` into orthonormal ones."""
-    values, vectors = np.linalg.eigh(gram)
-    rows = np.empty_like(gram)
+def _whitener(gram: Array) -> tuple[Array, bool]:
+    """Return rows that turn the variables behind ``gram`` into orthonormal ones.
+
+    They are the inverse of Cholesky's factor. The flag says whether all were `RESOLVED`.
+    """
+    size, largest, resolved = len(gram), 1e-285, True
+    rows = np.zeros((size, size))
+    for index in range(size):
+        largest = max(largest, gram[index, index])
+    for index in range(size):
+        row, left = rows[index], gram[index, index]
+        for earlier in range(index):
+            shared = dot(rows[earlier], gram[index])
+            left -= shared * shared
+            for column in range(earlier + 1):
+                row[column] -= shared * rows[earlier, column]
+        row[index], resolved = 1.0, resolved and left > RESOLVED * largest
+        inverse = 1.0 / np.sqrt(max(left, 1e-15 * largest))
+        for column in range(index + 1):
+            row[column] *= inverse
+    return rows, resolved
+
+
+@loop
+def _eigen(gram: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues of a symmetric matrix, rising, and its eigenvectors as rows."""
+    values, rows = np.empty(len(gram)), np.empty_like(gram)
+    if len(gram) == 2:  # LAPACK would take longer than the rest of a pair's test
+        angle = 0.5 * np.arctan2(-2.0 * gram[1, 0], gram[1, 1] - gram[0, 0])
+        cos, sin = np.cos(angle), np.sin(angle)
+        rows[0, 0], rows[0, 1], rows[1, 0], rows[1, 1] = cos, sin, -sin, cos
+        values[0] = cos * cos * gram[0, 0] + 2.0 * cos * sin * gram[1, 0] + sin * sin * gram[1, 1]
+        values[1] = gram[0, 0] + gram[1, 1] - values[0]
+        return values, rows
+    values, columns = np.linalg.eigh(gram)
     for index in range(len(gram)):
-        root = np.sqrt(max(values[index], 1e-15 * values[-1], 1e-300))
-        for column in range(len(gram)):
-            rows[index, column] = vectors[column, index] / root
-    return rows
+        for other in range(len(gram)):
+            rows[index, other] = columns[other, index]
+    return values, rows
 
 
 @loop
-def _weigh(block: Array, weights: Array, centred: bool) -> None:
-    """Multiply each row of ``block`` by ``weights``, less its weighted mean if ``centred``."""
-    total = dot(weights, weights)
-    for values in block:
-        for row in range(len(weights)):
-            values[row] *= weights[row]
-        mean = dot(values, weights) / total if centred else 0.0
-        for row in range(len(weights)):
-            values[row] -= mean * weights[row]
+def _times(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T``."""
+    product = np.empty((len(left), len(right)))
+    for row in range(len(left)):
+        for column in range(len(right)):
+            result = 0.0
+            for index in range(left.shape[1]):
+                result += left[row, index] * right[column, index]
+            product[row, column] = result
+    return product
+
+
+@loop
+def _products(levels: Array, members: Array, squares: Array, centred: bool) -> Array:
+    """Return the members' cross products: of changes, of levels, and of changes with levels.
+
+    ``squares`` are the rows' squared weights. With ``centred``, weighted means are taken out.
+    """
+    size, last = len(members), len(squares) - 1
+    products, means = np.empty((3, size, size)), np.zeros((2, size))
+    for index in range(size if centred else 0):
+        a, a_next = levels[members[index]], levels[members[index], 1:]
+        whole, move, place = squares[last], 0.0, squares[last] * a[last]
+        for row in range(last):
+            whole += squares[row]
+            move += squares[row] * (a_next[row] - a[row])
+            place += squares[row] * a[row]
+        means[0, index], means[1, index] = move / whole, place / whole
+    for index in range(size):
+        a, a_next = levels[members[index]], levels[members[index], 1:]
+        for other in range(index + 1):
+            b, b_next = levels[members[other]], levels[members[other], 1:]
+            a_drift, a_mean = means[0, index], means[1, index]
+            b_drift, b_mean = means[0, other], means[1, other]
+            # The last level has no change after it, which counts as a change of 0.
+            weight, x, y = squares[last], a[last] - a_mean, b[last] - b_mean
+            moves, places = weight * a_drift * b_drift, weight * x * y
+            ahead, behind = -weight * a_drift * y, -weight * x * b_drift
+            for row in range(last):
+                dx, dy = squares[row] * (a_next[row] - a[row] - a_drift), b_next[row] - b[row]
+                x, y, dy = squares[row] * (a[row] - a_mean), b[row] - b_mean, dy - b_drift
+                moves, places = moves + dx * dy, places + x * y
+                ahead, behind = ahead + dx * y, behind + x * dy
+            products[0, index, other] = products[0, other, index] = moves
+            products[1, index, other] = products[1, other, index] = places
+            products[2, index, other], products[2, other, index] = ahead, behind
+    return products
 
 
 @loop
 def _best_plane(
-    levels: Array, members: Array, weights: Array, centred: bool
+    levels: Array, members: Array, squares: Array, centred: bool
 ) -> tuple[Array, Array, Array]:
     """Return weights for u and v, each member's worth to u, and the changes' cross products.
 
     u is the combination whose levels vary least beside its changes. Among the combinations whose
     changes are uncorrelated with u's, v is the one that u predicts best.
     """
-    places = np.empty((len(members), len(weights)))
-    moves = np.zeros_like(places)
-    for index in range(len(members)):
-        source = levels[members[index]]
-        for row in range(len(weights)):
-            places[index, row] = source[row]
-            moves[index, row] = source[min(row + 1, len(weights) - 1)] - source[row]
-    _weigh(moves, weights, centred)
-    _weigh(places, weights, centred)
-    gram = np.dot(moves, moves.T)
-    white = _whitener(gram)
-    moves = np.dot(white, moves)
-    places = np.dot(white, places)
-    values, vectors = np.linalg.eigh(np.dot(places, places.T))
-    size = len(members)
-    plane, worth = np.empty((2, size)), np.empty(size)
+    size, products = len(members), _products(levels, members, squares, centred)
+    gram, (white, resolved) = products[0], _whitener(products[0])
+    if resolved:
+        places = _times(white, _times(white, products[1]))
+        cross = _times(white, _times(white, products[2]))
+    else:  # an identity is lost in cross products, so the series themselves are whitened
+        products = _products(_combined(levels, members, white), np.arange(size), squares, centred)
+        places, cross = products[1], products[2]
+    values, vectors = _eigen(places)
+    pulled = _times(vectors, _times(vectors[:1], cross))  # by eigenvector, of which u is the first
+    loadings, length = np.zeros((size, size)), 0.0
     for index in range(size):
-        plane[0, index] = vectors[index, 0]
-    spread = np.dot(plane[:1], places)[0]
-    for index in range(size):
-        plane[1, index] = dot(moves[index], spread)
-    along = dot(plane[0], plane[1])
-    for index in range(size):
-        plane[1, index] -= along * plane[0, index]
-    length = np.sqrt(dot(plane[1], plane[1])) + 1e-150
-    for index in range(size):
-        plane[1, index] /= length
-    loadings = np.dot(vectors.T, white)
+        length += pulled[index, 0] ** 2 if index else 0.0
+        for row in range(size):
+            for member in range(row + 1):
+                loadings[index, member] += vectors[index, row] * white[row, member]
+    plane, worth = np.zeros((2, size)), np.empty(size)
     for member in range(size):
         # Setting this weight to zero raises the variance of u by this much, to second order.
-        slack = 1e-300
+        plane[0, member], slack = loadings[0, member], 1e-300
         for index in range(1, size):
+            plane[1, member] += pulled[index, 0] * loadings[index, member]
             slack += loadings[index, member] ** 2 / max(values[index] - values[0], 1e-300)
+        plane[1, member] /= np.sqrt(length) + 1e-150
         worth[member] = loadings[0, member] ** 2 / slack
-    return np.dot(plane, white), worth, gram
+    return plane, worth, gram
 
 
 @loop
@@ -92,13 +156,14 @@ def _balanced(plane: Array, gram: Array) -> tuple[float, float]:
 @loop
 def _combined(values: Array, members: Array, plane: Array) -> Array:
     """Return the combinations ``plane`` of the rows ``members`` of ``values``."""
-    total = np.zeros((len(plane), values.shape[1]))
+    result = np.empty((len(plane), values.shape[1]))
     for axis in range(len(plane)):
+        target = result[axis]
         for place in range(len(members)):
-            target, source = total[axis], values[members[place]]
+            weight, source = plane[axis, place], values[members[place]]
             for row in range(len(target)):
-                target[row] += plane[axis, place] * source[row]
-    return total
+                target[row] = weight * source[row] + (target[row] if place else 0.0)
+    return result
 
 
 @loop
@@ -126,30 +191,40 @@ def judge_sets(
     """
     scores, spreads, worths = np.empty(len(sets)), np.zeros(sets.shape), np.zeros(sets.shape)
     own, exact = np.empty(len(sets)), np.zeros(len(sets), np.bool_)
+    n_obs, squares = len(weights), weights.copy()
+    speeds, reach = speed_grid(n_obs), volatility_reach(n_obs)
+    for row in range(n_obs):
+        squares[row] *= weights[row]
     for index in range(len(sets)):
         size = 0
         while size < sets.shape[1] and sets[index, size] >= 0:
             size += 1
-        members, order = sets[index, :size], 0
-        plane, worth, likeness, expected = np.ones((1, 1)), np.ones(1), 0.0, 0.0
+        members, order, likeness, expected = sets[index, :size], 0, 0.0, 0.0
+        plane = gram = np.ones((1, 1))
+        worth = plane[0]
         if size > 1:
-            plane, worth, gram = _best_plane(levels, members, weights, centred)
-            clean = _without_slips(weights, _combined(changes, members, plane[:1])[0])
-            if clean.sum() < weights.sum():
+            plane, worth, gram = _best_plane(levels, members, squares, centred)
+        moves = _combined(changes, members, plane)
+        slipped = has_slips(moves[0])
+        if size > 1:
+            if slipped:
+                clean = _without_slips(squares, moves[0])
                 plane, worth, gram = _best_plane(levels, members, clean, centred)
+                moves = _combined(changes, members, plane)
             likeness, expected = _balanced(plane, gram)
             for place in range(size):
                 exact[index] |= plane[0, place] ** 2 * gram[place, place] > ROUNDING**-2
         for place in range(size):
             order = max(order, orders[members[place]])
             spreads[index, place], worths[index, place] = plane[0, place], worth[place]
-        moves, places = _combined(changes, members, plane), _combined(levels, members, plane)
+        places = _combined(levels, members, plane)
         for axis in range(len(plane)):
-            excess = overshoot(moves[axis])
-            for row in range(len(weights)):
-                places[axis, row] -= excess[row]
-                moves[axis, row] -= excess[row + 1] - excess[row]
+            if has_slips(moves[axis]) if axis else slipped:
+                excess = overshoot(moves[axis])
+                for row in range(n_obs):
+                    places[axis, row] -= excess[row]
+                    moves[axis, row] -= excess[row + 1] - excess[row]
         scores[index], own[index] = log_bayes_factor(
-            moves, places, order, centred, size, likeness, expected, exact[index]
+            moves, places, order, centred, size, likeness, expected, exact[index], speeds, reach
         )
     return scores, own, spreads, worths, exact

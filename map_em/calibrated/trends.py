@@ -13,8 +13,8 @@ from map_em.arrays import (
     Array,
     column_norms,
     combinations_within,
-    least_squares,
     orthonormal_basis,
+    orthonormalise,
     project_out,
     unit_columns,
 )
@@ -39,15 +39,23 @@ class Trends:
 
     @classmethod
     def of(
-        cls, system: System, groups: tuple[Array, ...], beta: Array, max_basket: int, penalty: float
+        cls,
+        system: System,
+        groups: tuple[Array, ...],
+        beta: Array,
+        max_basket: int,
+        penalty: float,
+        threads: int | None,
     ) -> "Trends":
         """Set up the search within ``groups``, which are as `remaining_groups` returns them."""
         columns = np.unique(np.concatenate(groups))
         lags = Lags(tuple(system.lags.orders[one] for one in columns), system.lags.full)
-        left = System(system.panel[:, columns], system.terms, lags)
+        left = System(system.panel.take(columns, axis=1), system.terms, lags)
         members = tuple(np.searchsorted(columns, group) for group in groups)
         n_pairs = max(SHORTLIST, len(columns) // 2)
-        search = Search(left, members, n_pairs, max_basket=max_basket, penalty=penalty)
+        search = Search(
+            left, members, n_pairs, max_basket=max_basket, penalty=penalty, threads=threads
+        )
         if beta.size:
             plain = system.without_lags()
             trends = left.panel + system.panel @ beta @ expected_moves(plain, beta)[:, columns]
@@ -65,8 +73,8 @@ class Trends:
     def weights(self, series: Array, weights: Array) -> Array:
         """Return a candidate's refined weights, on all series of the system."""
         full = np.zeros(self.system.n_series)
-        full[self.columns[series]] = weights
-        return refined(self.system, self.beta, full)
+        full[self.columns[series]] = refined(self.system, self.beta, self.columns[series], weights)
+        return full
 
 
 def remaining_groups(
@@ -103,18 +111,24 @@ def expected_moves(plain: System, beta: Array) -> Array:
     projection = np.linalg.pinv(spreads / norms)
     alpha = projection @ changes
     if not all_may_adjust(plain):
-        t_values = alpha / column_norms(projection.T)[:, None] / column_norms(changes)
+        lengths = column_norms(changes)
+        t_values = alpha / column_norms(projection.T)[:, None] / lengths
         clear = len(changes) * t_values**2 > 2 * np.log(plain.n_series) + 4
-        for row, responds in zip(alpha, clear | (beta.T != 0), strict=True):
-            row[:] = _through(changes, responds, row)
+        alpha = _through(changes, lengths, clear | (beta.T != 0), alpha)
     return -np.linalg.pinv(alpha @ (beta / norms), rcond=1e-6) @ alpha / norms[:, None]
 
 
-def _through(changes: Array, responds: Array, loadings: Array) -> Array:
+def _through(changes: Array, lengths: Array, responds: Array, loadings: Array) -> Array:
     """Keep the loadings of the series that respond, and infer the rest from their correlation.
 
     Among many series, free loadings for all would add a little noise with every relation.
+    ``lengths`` are those of the columns of ``changes``; the other two are (relation, series).
     """
-    explained = column_norms(orthonormal_basis(changes[:, responds]).T @ changes)
-    responds = responds | (explained > ALIKE * column_norms(changes))
-    return loadings[responds] @ least_squares(changes[:, responds], changes)
+    bases = [orthonormal_basis(changes[:, own]) for own in responds]
+    starts = np.cumsum([0] + [basis.shape[1] for basis in bases[:-1]])
+    explained = np.add.reduceat((np.hstack(bases).T @ changes) ** 2, starts)
+    pulls = []
+    for own, row in zip(responds | (explained > (ALIKE * lengths) ** 2), loadings, strict=True):
+        basis, weights = orthonormalise(changes[:, own])
+        pulls.append(basis @ (row[own] @ weights))
+    return np.array(pulls) @ changes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.vecm.system import System
 
 
@@ -15,15 +15,19 @@ def lag_effect(gamma: Array, changes: list[Array]) -> Array | float:
     return sum((apply(gamma[:, lag], change) for lag, change in enumerate(changes)), 0.0)
 
 
+def deviations(system: System, spreads: Array) -> Array:
+    """Return ``spreads``, which have all of the panel's rows, less their means given its terms."""
+    rows = np.arange(len(spreads))
+    terms = np.hstack([np.ones((len(rows), 1)), system.terms.outside(rows), system.spread_terms])
+    return project_out(orthonormal_basis(terms), spreads)
+
+
 def typical_deviation(system: System, beta: Array) -> tuple[Array, Array]:
     """Return the spreads and the recent changes that go with a unit deviation of each spread.
 
     They are shaped (spread, relation) and (lag, series, relation).
     """
-    spreads = system.panel @ beta
-    rows = np.arange(len(spreads))
-    terms = np.hstack([np.ones((len(rows), 1)), system.terms.outside(rows), system.spread_terms])
-    spreads = (spreads - terms @ np.linalg.lstsq(terms, spreads)[0])[system.rows - 1]
+    spreads = deviations(system, system.panel @ beta)[system.rows - 1]
     spreads = spreads - spreads.mean(axis=0)
     weights = spreads / (spreads**2).sum(axis=0)
     recent = np.array([lag.T @ weights for lag in system.lagged])
@@ -35,13 +39,14 @@ def half_lives(
 ) -> Array:
     """Return, by draw and relation, the periods until an expected deviation has halved.
 
-    The deviation starts from a `typical_deviation`, and is interpolated geometrically between
-    periods, so an AR(1) spread gives log(1/2) / log(rho). Beyond ``horizon`` it is infinite.
+    The deviation starts from a `typical_deviation`, or from one for each draw. It is interpolated
+    geometrically between periods, so an AR(1) spread gives log(1/2) / log(rho). Beyond ``horizon``
+    it is infinite.
     """
     result = np.full((len(alpha), alpha.shape[2]), np.inf)
     draws = np.arange(len(alpha))
-    spreads = np.repeat(start[0][None], len(alpha), axis=0)
-    recent = [np.repeat(change[None], len(alpha), axis=0) for change in start[1]]
+    spreads = np.broadcast_to(start[0], (len(alpha), *start[0].shape[-2:]))
+    recent = [np.broadcast_to(change, alpha.shape) for change in start[1]]
     for period in range(horizon):
         change = alpha @ spreads + lag_effect(gamma, recent)
         before = np.einsum("dii->di", spreads)

@@ -6,6 +6,8 @@ from functools import reduce
 import numpy as np
 
 from map_em.arrays import Array, project_out
+from map_em.compiled import kernel
+from map_em.loops import dot, subtract
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -98,6 +100,23 @@ def _misfit(residuals: Array) -> float:
     return len(residuals) * float(np.linalg.slogdet(residuals.T @ residuals)[1])
 
 
+@kernel(("float64", 3))
+def _own_products(changes: Array, controls: Array, longest: int) -> Array:
+    """Return, by series, the cross products of its lags and then its change, net of ``controls``."""
+    n_obs = controls.shape[1]
+    grams, work = np.empty((len(changes), longest + 1, longest + 1)), np.empty((longest + 1, n_obs))
+    for series in range(len(changes)):
+        for index in range(longest + 1):
+            own, source = work[index], changes[series, (longest - index - 1) % (longest + 1) :]
+            for row in range(n_obs):
+                own[row] = source[row]
+            for control in range(len(controls)):
+                subtract(own, dot(own, controls[control]), controls[control])
+            for other in range(index + 1):
+                grams[series, index, other] = grams[series, other, index] = dot(own, work[other])
+    return grams
+
+
 def _own_orders(system: System, controls: Array, in_step: float) -> Array:
     """Give all series the order that Akaike's criterion picks for them together, or more.
 
@@ -105,9 +124,7 @@ def _own_orders(system: System, controls: Array, in_step: float) -> Array:
     The pooled criterion sees the first kind and a strict criterion for each series the second.
     """
     n_obs, longest = system.n_obs, system.lags.order
-    pieces = _net_rows(controls, [*system.lagged, system.changes])
-    stacks = (np.stack(piece).transpose(2, 0, 1).copy() for piece in pieces)
-    gram = reduce(np.add, (stack @ stack.transpose(0, 2, 1) for stack in stacks))
+    gram = _own_products(np.diff(system.series), controls.T, longest)
     norms = np.sqrt(np.einsum("ijj->ij", gram)) + 1e-150
     gram = gram / norms[:, :, None] / norms[:, None]
     last_row = np.linalg.cholesky(gram + 1e-10 * np.eye(longest + 1))[:, -1]

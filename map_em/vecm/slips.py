@@ -6,8 +6,9 @@ between has the leverage to decide a regression alone.
 
 import numpy as np
 
-from map_em.arrays import Array, least_squares
+from map_em.arrays import Array
 from map_em.compiled import kernel, loop
+from map_em.loops import combination, differences, orthogonalise, slopes_from, subtract, total
 
 #: Both jumps of a slip are over this multiple of the mean absolute change.
 SLIP = 8.0
@@ -17,15 +18,37 @@ ROUNDING = 0.05
 
 
 @loop
+def _mean_and_limit(changes: Array) -> tuple[float, float]:
+    n_obs, mean, size = len(changes), 0.0, 0.0
+    for row in range(n_obs):
+        mean += changes[row]
+    mean /= n_obs
+    for row in range(n_obs):
+        size += abs(changes[row] - mean)
+    return mean, SLIP * size / n_obs
+
+
+@loop
+def has_slips(changes: Array) -> bool:
+    """Say whether `overshoot` would find anything, in a fraction of its time."""
+    (mean, limit), later = _mean_and_limit(changes), changes[1:]
+    count = int(max(abs(changes[0] - mean), abs(changes[-1] - mean)) > limit)
+    for row in range(len(later)):
+        away, back = changes[row] - mean, mean - later[row]
+        count += (away * back > 0) & (abs(away) > limit) & (abs(back) > limit)
+    return count > 0
+
+
+@loop
 def overshoot(changes: Array) -> Array:
     """Return how far each value lies beyond both its neighbours if it is a slip, and else 0.
 
     The first and the last value have one neighbour, so one jump is enough unless that slipped.
     """
-    n_obs, limit = len(changes), 0.0
-    mean, excess = changes.sum() / n_obs, np.zeros(n_obs + 1)
-    for change in changes:
-        limit += SLIP * abs(change - mean) / n_obs
+    n_obs, excess = len(changes), np.zeros(len(changes) + 1)
+    if not has_slips(changes):
+        return excess
+    mean, limit = _mean_and_limit(changes)
     for row in range(n_obs + 1):
         away = changes[row - 1] - mean if row else mean - changes[0]
         back = mean - changes[row] if row < n_obs else away
@@ -39,10 +62,9 @@ def overshoot(changes: Array) -> Array:
 
 @kernel(("float64", 2))
 def _overshoots(changes: Array) -> Array:
-    excess = np.empty((len(changes), changes.shape[1] + 1))
+    excess = np.zeros((len(changes), changes.shape[1] + 1))
     for series in range(len(changes)):
-        for row, value in enumerate(overshoot(changes[series])):
-            excess[series, row] = value
+        subtract(excess[series], -1.0, overshoot(changes[series]))
     return excess
 
 
@@ -56,20 +78,71 @@ def without_slips(panel: Array) -> Array:
     return panel - slips(panel)
 
 
-def exact_weights(panel: Array, weights: Array) -> Array | None:
+@loop
+def _quantile(values: Array, share: float) -> float:
+    """Return what `numpy.quantile` does."""
+    place = share * (len(values) - 1)
+    values = np.partition(values, int(place) + 1)
+    below, above = -np.inf, values[int(place) + 1]
+    for row in range(int(place) + 1):
+        below = max(below, values[row])
+    return below + (place - int(place)) * (above - below)
+
+
+@loop
+def _distances(values: Array) -> Array:
+    result, middle = np.empty_like(values), _quantile(values, 0.5)
+    for row in range(len(values)):
+        result[row] = abs(values[row] - middle)
+    return result
+
+
+@loop
+def _deviation(values: Array) -> float:
+    mean, squares = total(values) / len(values), 0.0
+    for row in range(len(values)):
+        squares += (values[row] - mean) ** 2
+    return np.sqrt(squares / len(values))
+
+
+@kernel(("float64", 1))
+def _identity(series: Array, weights: Array) -> Array:
+    (size, n_rows), weights, largest, held = series.shape, weights.copy(), -1.0, 0
+    for index in range(size):
+        changes, moved = differences(series[index]), 0.0
+        subtract(changes, 1.0, differences(overshoot(changes)))
+        for row in range(len(changes)):
+            moved += abs(weights[index] * changes[row]) / len(changes)
+        if moved > largest:
+            largest, held = moved, index
+    spread, work = combination(series, weights), np.empty((size + 1, n_rows))
+    away, step = _distances(spread), 0.0
+    for _ in range(3):
+        limit = _quantile(away, 0.9)
+        for row in range(n_rows):
+            work[0, row] = away[row] <= limit
+        for index in range(size):  # the constant, the other series, and then the spread
+            source = spread if index == held else series[index]
+            target = work[size if index == held else index + (index < held)]
+            for row in range(n_rows):
+                target[row] = work[0, row] * (source[row] - source[0])
+        slopes = slopes_from(orthogonalise(work))
+        for index in range(size):
+            weights[index] -= 0.0 if index == held else slopes[index + (index < held)]
+        spread = combination(series, weights)
+        away, step = _distances(spread), _deviation(differences(spread))
+        if _quantile(away, 0.5) > 0.5 * step:  # so far from exact that no refit will help
+            return weights[:0]
+    usually = _quantile(away, 0.95)
+    holds = usually < min(0.25 * step, ROUNDING * largest) and _deviation(spread) < 2 * step
+    return weights if holds else weights[:0]
+
+
+def exact_weights(series: Array, weights: Array) -> Array | None:
     """Return the identity near ``weights``, if one holds in 95% of rows and is soon back after.
 
     Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
-    all rows, so the weights are refitted to the rows that agree best.
+    all rows, so the weights are refitted to the rows that agree best. ``series`` is (series, time).
     """
-    sizes = np.abs(weights) * np.abs(np.diff(without_slips(panel), axis=0)).mean(axis=0)
-    others, weights = np.arange(len(weights)) != sizes.argmax(), weights.copy()
-    for _ in range(3):
-        away = np.abs((spread := panel @ weights) - np.median(spread))
-        best = panel[away <= np.quantile(away, 0.9)]
-        best = best - best.mean(axis=0)
-        weights[others] -= least_squares(best[:, others], best @ weights[:, None])[:, 0]
-    step = np.diff(spread := panel @ weights).std()
-    usually = np.quantile(np.abs(spread - np.median(spread)), 0.95)
-    holds = usually < min(0.25 * step, ROUNDING * sizes.max()) and spread.std() < 2 * step
-    return weights if holds else None
+    found = _identity(series, weights)
+    return found if len(found) else None

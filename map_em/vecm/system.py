@@ -67,6 +67,11 @@ class System:
     def _differences(self) -> Array:
         return np.diff(self.panel, axis=0)
 
+    @cached_property
+    def series(self) -> Array:
+        """The panel with a row for each series."""
+        return np.ascontiguousarray(self.panel.T)
+
     @property
     def changes(self) -> Array:
         """The response, shaped (T, p)."""
@@ -100,7 +105,11 @@ class System:
 
     def without_lags(self) -> "System":
         """Return the system with no lags, and so with all rows."""
-        return replace(self, lags=Lags.uniform(0, self.n_series)) if self.lags.order else self
+        return self._plain if self.lags.order else self
+
+    @cached_property
+    def _plain(self) -> "System":
+        return replace(self, lags=Lags.uniform(0, self.n_series))
 
     def tail(self, n_obs: int) -> "System":
         """Return the system of the last ``n_obs`` observations."""
