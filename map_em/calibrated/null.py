@@ -1,6 +1,7 @@
 """What the search finds by chance, measured on wild-bootstrap panels that have no relation."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from map_em.parallel import Progress
 
 FIRST_DRAWS = 24
 #: Drawing stops when a p-value is this many standard errors from every level that matters.
-CLEAR = 2.5
+CLEAR = 2.0
 
 
 @kernel(("float64", 2))
@@ -43,14 +44,18 @@ def simulate(start: Array, shocks: Array, signs: Array, gamma: Array) -> Array:
     return panel
 
 
-def _in_tail(draws: int) -> int:
+def _in_tail(draws: Any) -> Any:
     """Return how many of the highest scores the exponential tail is fitted to."""
     return 6 + draws // 4
 
 
-def _error(level: Array | float, draws: int) -> Array:
-    """Return, roughly, the standard error of the logarithm of a p-value near ``level``."""
-    return np.sqrt((1 + np.log(level / 0.25) ** 2 / 4) / _in_tail(draws))
+def _error(count: float, draws: Any) -> Any:
+    """Return the standard error of `Tail.log_count` where ``count`` scores are expected.
+
+    The tail's height and its scale are both estimated, and the second matters more further out.
+    """
+    reach = np.maximum(np.log(_in_tail(draws) / draws / count), 0)
+    return np.sqrt((1 + reach**2) / _in_tail(draws))
 
 
 class Tail:
@@ -132,8 +137,9 @@ class Null:
                 self._gamma = 0.8 * self._gamma
 
     def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
-        paths = Paths.of(self.search.system, self.search.given, self._panel(job[0]))
-        return self.search.run(paths, job[1])
+        draw, kinds = job
+        paths = Paths.of(self.search.system, self.search.given, self._panel(draw))
+        return self.search.run(paths, kinds, draw if draw >= FIRST_DRAWS else None)
 
     def extend(self, counts: dict[int, int]) -> None:
         """Search more panels, until each kind has its count of them."""
@@ -180,16 +186,23 @@ class Null:
         ``chances`` are kinds with p-values, lowest first. A p-value rests on the draws of its own
         kind alone. Past the first, only the levels that the first fails matter.
         """
-        wanted, open_levels = {}, np.array(levels)
+        wanted: dict[int, int] = {}
         for kind, chance in chances:
-            draws = len(self._scores[kind])
-            errors = _error(open_levels, draws)
-            near = abs(np.log(max(chance, 1e-300) / open_levels)) <= CLEAR * errors
-            if self.search.system.n_series > LARGE:  # where draws are dear, no level gets more
-                near &= errors > _error(min(USUAL_LEVELS), self._max_draws)  # precision than 1%
-            if draws < self._max_draws and near.any():
-                wanted[kind] = draws + draws // 2
-            open_levels = open_levels[open_levels < chance]
+            draws, share = len(self._scores[kind]), np.exp(self._log_shares[kind])
+            for level in levels:
+                near = abs(np.log(max(chance, 1e-300) / level)) <= CLEAR * _error(
+                    level * share, draws
+                )
+                if near and draws < (most := self._most_draws(level, share)):
+                    wanted[kind] = max(min(draws + draws // 2, most), wanted.get(kind, 0))
+            levels = [level for level in levels if level < chance]
         if wanted:
             self.extend(wanted)
         return bool(wanted)
+
+    def _most_draws(self, level: float, share: float) -> int:
+        """Among many series, where draws are dear, settle no level more finely than 1%."""
+        if self.search.system.n_series <= LARGE:
+            return self._max_draws
+        finest = _error(min(USUAL_LEVELS) * share, self._max_draws)
+        return 1 + int((_error(level * share, np.arange(1, self._max_draws)) > finest).sum())

@@ -58,6 +58,17 @@ def _best(scores: Array, count: int) -> Array:
     return above[np.argpartition(-scores[above], count)[:count]] if count < len(above) else above
 
 
+def _sample(size: int, turn: int) -> Array:
+    """Say how many of ``size`` shortlisted pairs, best first, each one stands for in this turn.
+
+    Few high scores come from far down the list. So the first eighth is always scored, the next
+    eighth every other turn, and so on, which leaves the expected count above any score as it is.
+    """
+    places = np.arange(size)
+    every = 2 ** np.searchsorted(max(SHORTLIST, size // 8) * np.array([1, 2, 4]), places, "right")
+    return every * ((places + turn) % every == 0)
+
+
 def _unit_rows(values: Array) -> Array:
     """Scale rows to length one, in single precision if there are over `LARGE` of them."""
     unit = np.empty(values.shape, np.float32 if len(values) > LARGE else np.float64)
@@ -218,20 +229,24 @@ class Search:
         return thread_map(function, items, self.threads if self.system.panel.size > THREADED else 1)
 
     def run(
-        self, drawn: Paths | None = None, kinds: Collection[int] | None = None
+        self,
+        drawn: Paths | None = None,
+        kinds: Collection[int] | None = None,
+        turn: int | None = None,
     ) -> dict[int, Scored]:
         """Score the best candidates, in the data or in the bootstrap panel ``drawn``.
 
         Scores compare only within a kind. By default all of the search's ``kinds`` are scored.
+        With a ``turn``, only a sample of the less promising pairs is; see `_sample`.
         """
         kinds = self.kinds if kinds is None else kinds
         # Bootstrap panels already keep the threads busy.
         found = (self.map if drawn is None and self.groups else map)(
-            partial(self._score, drawn), kinds
+            partial(self._score, drawn, turn), kinds
         )
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
-    def _score(self, drawn: Paths | None, kind: int) -> Scored | None:
+    def _score(self, drawn: Paths | None, turn: int | None, kind: int) -> Scored | None:
         paths = drawn or self.paths
         if kind in (SINGLE, PAIR):
             stride = min(max(len(self.weights) // ENOUGH_ROWS, 1), WIDEST) if kind == PAIR else 0
@@ -241,7 +256,7 @@ class Search:
                 singles = _best(-own, SHORTLIST)[:, None]
                 return Scored(self.judge(singles, drawn).scores, singles)
             pairs = [self._shortlist_pairs(group, places, own) for group in self.groups]
-            return self._score_pairs(np.vstack(pairs), drawn) if pairs else None
+            return self._score_pairs(np.vstack(pairs), drawn, turn) if pairs else None
         if not (sets := self._sets(kind, paths)):
             return None
         rows, penalty = padded(sets), {BASKET: self.penalty, DENSE: DENSE_PENALTY}.get(kind, 0.0)
@@ -278,12 +293,14 @@ class Search:
         series = [group.series[one] for one in pair]
         return np.column_stack([*series, rough[pair], group.log_prior[pair]])
 
-    def _score_pairs(self, rows: Array, drawn: Paths | None) -> Scored:
+    def _score_pairs(self, rows: Array, drawn: Paths | None, turn: int | None) -> Scored:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
         rows = rows[np.argsort(-rows[:, 2], kind="stable")]
         size = self.system.n_series
         keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
         rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
+        counts = np.ones(len(rows), int) if turn is None else _sample(len(rows), turn)
+        rows, counts = rows[counts > 0], counts[counts > 0]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
         verdicts, (series, places) = self.judge(pairs, drawn), np.unique(pairs, return_inverse=True)
         alone = self.judge(series[:, None], drawn).scores[places.reshape(pairs.shape)] - ALONE
@@ -291,7 +308,9 @@ class Search:
         # A series that reverts on its own would have the same pull on the other.
         pull = np.fmin(verdicts.scores - verdicts.own_scores, MOST_SUPPORT * alone.max(axis=1))
         rivals = np.logaddexp(0, either + np.maximum(pull, 0))
-        return Scored(log_prior + verdicts.scores - rivals, pairs)
+        return Scored(
+            (log_prior + verdicts.scores - rivals).repeat(counts), pairs.repeat(counts, 0)
+        )
 
     def _shortlist_baskets(
         self, group: _Group, moves: Array, places: Array
