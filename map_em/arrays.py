@@ -74,6 +74,8 @@ def least_squares(regressors: Array, response: Array) -> Array:
 def independent_columns(matrix: Array) -> Array:
     """Pick a largest set of independent columns, each time the one with most length left."""
     rest = np.array(matrix, dtype=float)
+    if len(rest) > 2 * rest.shape[1] > 16:  # the triangle has the same lengths and angles
+        rest = triangular_factor(rest)
     floor = DEPENDENT * column_norms(rest)
     chosen = []
     for _ in range(min(rest.shape)):

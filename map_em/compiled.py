@@ -134,8 +134,7 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         # One memory layout, or Numba would compile a version for each.
         values = [
-            np.require(a, None, ("C", "A", "W")) if isinstance(a, np.ndarray) else a
-            for a in arguments
+            a.copy() if isinstance(a, np.ndarray) and not a.flags.carray else a for a in arguments
         ]
         key = tuple(getattr(value, "dtype", None) for value in values)
         if key in self._compiled:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.loops import total
 from map_em.calibrated.volatility import standardise
 from map_em.compiled import inlined, loop
+from map_em.loops import total
 
 #: Prior standard deviations, in units of a shock: of a lag that the data asked for, and of the
 #: first lag otherwise (lag n has 1/n of it).

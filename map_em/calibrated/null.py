@@ -5,43 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms
+from map_em.arrays import Array
+from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.calibrated.lags import robust_short_run
-from map_em.calibrated.paths import Paths
+from map_em.calibrated.paths import unit_rows
 from map_em.calibrated.search import LARGE, Scored, Search
-from map_em.compiled import kernel
 from map_em.parallel import Progress
 
 FIRST_DRAWS = 24
 #: Drawing stops when a p-value is this many standard errors from every level that matters.
 CLEAR = 2.0
-
-
-@kernel(("float64", 2))
-def simulate(start: Array, shocks: Array, signs: Array, gamma: Array) -> Array:
-    """Run a VAR in changes on from the rows ``start``, giving each row of ``shocks`` a sign.
-
-    ``gamma`` is as `System.short_run` returns it.
-    """
-    first, size = start.shape
-    panel = np.empty((first + len(shocks), size))
-    for row in range(first):
-        for series in range(size):
-            panel[row, series] = start[row, series]
-    for row in range(first, len(panel)):
-        now, before = panel[row], panel[row - 1]
-        for series in range(size):
-            now[series] = before[series] + signs[row - first] * shocks[row - first, series]
-        for lag in range(len(gamma)):
-            later, earlier = panel[row - lag - 1], panel[row - lag - 2]
-            for series in range(size):
-                if gamma.shape[2] == 1:
-                    now[series] += gamma[lag, series, 0] * (later[series] - earlier[series])
-                else:
-                    for other in range(size):
-                        now[series] += gamma[lag, series, other] * (later[other] - earlier[other])
-    return panel
 
 
 def _in_tail(draws: Any) -> Any:
@@ -116,30 +90,26 @@ class Null:
     ) -> None:
         self.search, self._max_draws, self._progress = search, max_draws, progress
         self._seed = int(rng.integers(2**63))
-        system = search.system
-        self._gamma, self._shocks = robust_short_run(system, search.ties)
-        self._start = system.panel[: len(self._gamma) + 1]
-        self._stabilise()
+        gamma, shocks = robust_short_run(search.system, search.ties)
+        walks = Walks(search.system.panel[: len(gamma) + 1], np.ascontiguousarray(shocks), gamma)
+        signs = self._signs(0, len(shocks))
+        self._walks = walks.stable(signs, search.system.changes)
+        first = search.layout.paths(self._walks.panel(signs))
+        self._moves = unit_rows(first.changes, search.weights, first.centred)[1]
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
         self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))
 
-    def _panel(self, draw: int) -> Array:
-        """Return a bootstrap panel. It is the same whichever kind asks for it, and whenever."""
-        signs = np.random.default_rng([self._seed, draw]).choice([-1.0, 1.0], len(self._shocks))
-        return simulate(self._start, self._shocks, signs, self._gamma)
-
-    def _stabilise(self) -> None:
-        """Shrink estimated lags that explode, as those of a misspecified model can."""
-        limit = 100 * column_norms(self.search.system.changes)
-        with np.errstate(all="ignore"):
-            while not np.all(column_norms(np.diff(self._panel(0), axis=0)) < limit):
-                self._gamma = 0.8 * self._gamma
+    def _signs(self, draw: int, count: int) -> Array:
+        """Return a panel's signs. They are the same whichever kind asks for them, and whenever."""
+        return np.random.default_rng([self._seed, draw]).integers(2, size=count) * 2.0 - 1
 
     def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
         draw, kinds = job
-        paths = Paths.of(self.search.system, self.search.given, self._panel(draw))
-        return self.search.run(paths, kinds, draw if draw >= FIRST_DRAWS else None)
+        signs = self._signs(draw, len(self._walks.shocks))
+        drawn = Drawn(self._walks, signs, self.search.layout, self._moves)
+        kinds = sorted(kinds, reverse=True)  # pairs can then use the panel that baskets have made
+        return self.search.run(drawn, kinds, draw if draw >= FIRST_DRAWS else None)
 
     def extend(self, counts: dict[int, int]) -> None:
         """Search more panels, until each kind has its count of them."""

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from map_em.arrays import Array
-from map_em.loops import dot, subtract, total
+from map_em.arrays import Array, orthonormal_basis
 from map_em.calibrated.spreads import judge_sets
 from map_em.compiled import kernel
+from map_em.loops import dot, multiply, subtract, total
 from map_em.vecm.system import System
 
+#: Levels move slowly, so a sketch skips rows. It keeps this many, and at least every `WIDEST`-th,
+#: which is well within the memory of the volatility.
+ENOUGH_ROWS, WIDEST = 120, 7
 #: How many series are turned from columns into rows together.
 _AT_ONCE = 16
 
@@ -44,21 +48,20 @@ def padded(sets: Sequence[Sequence[int] | Array]) -> Array:
     return rows
 
 
-@kernel(("float64", 2), ("float64", 2))
-def _lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> tuple[Array, Array]:
+@kernel(("float64", 3))
+def _lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> Array:
     """Return changes net of the first ``n_controls`` rows of ``basis``, and levels net of all."""
     n_obs, size = len(panel) - 1, panel.shape[1]
-    changes, levels = np.empty((size, n_obs)), np.empty((size, n_obs))
-    block = np.empty((_AT_ONCE, n_obs + 1))
+    # As one array, their memory is reused from one bootstrap panel to the next.
+    both, block = np.empty((2, size, n_obs)), np.empty((_AT_ONCE, n_obs + 1))
     for first in range(0, size, _AT_ONCE):
         count = min(_AT_ONCE, size - first)
         for row in range(n_obs + 1):
-            values = panel[row, first:]
             for place in range(count):
-                block[place, row] = values[place]
+                block[place, row] = panel[row, np.uint64(first + place)]
         for place in range(count):
             now, later = block[place], block[place, 1:]
-            change, level = changes[first + place], levels[first + place]
+            change, level = both[0, first + place], both[1, first + place]
             for row in range(n_obs):
                 change[row], level[row] = later[row] - now[row], now[row]
             drift = total(change) / n_obs if with_drift else 0.0
@@ -68,28 +71,35 @@ def _lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> t
                     subtract(change, dot(change, basis[index]), basis[index])
             for row in range(n_obs):
                 change[row] += drift
-    return changes, levels
+    return both
 
 
 @kernel(("float64", 2), ("float64", 1))
-def _weighted(values: Array, weights: Array, centred: bool, stride: int) -> tuple[Array, Array]:
-    """Return every ``stride``-th weighted value (none if it is 0), and the length of them all."""
+def _weighted(values: Array, weights: Array, centred: bool, unit: Array) -> tuple[Array, Array]:
+    """Fill ``unit`` with weighted rows of length one, and return it with their former lengths."""
     size, n_obs = values.shape
-    kept, lengths = np.empty((size, -(-n_obs // stride) if stride else 0)), np.empty(size)
-    squares = weights.copy()
-    for row in range(n_obs):
-        squares[row] *= weights[row]
+    lengths, squares = np.empty(size), np.empty(n_obs)
+    multiply(weights, weights, squares)
     whole = total(squares)
     for series in range(size):
-        own, target, length = values[series], kept[series], 0.0
+        own, target, length = values[series], unit[series], 0.0
         mean = dot(own, squares) / whole if centred else 0.0
         for row in range(n_obs):
             length += squares[row] * (own[row] - mean) ** 2
-        lengths[series] = np.sqrt(length) + 1e-150
-        for place in range(len(target)):
-            row = np.uint64(place * stride)
-            target[place] = (own[row] - mean) * weights[row]
-    return kept, lengths
+        lengths[series] = length = np.sqrt(length) + 1e-150
+        for row in range(n_obs):
+            target[row] = (own[row] - mean) * weights[row] / length
+    return unit, lengths
+
+
+def unit_rows(
+    values: Array, weights: Array, centred: bool, single: bool = False
+) -> tuple[Array, Array]:
+    """Return (series, time) ``values`` times ``weights``, scaled to length one; and their lengths.
+
+    With ``centred``, weighted means are taken out first. ``single`` asks for single precision.
+    """
+    return _weighted(values, weights, centred, np.empty(values.shape, "f4" if single else "f8"))
 
 
 @dataclass(frozen=True)
@@ -100,27 +110,46 @@ class Paths:
     levels: Array
     centred: bool
 
-    @classmethod
-    def of(cls, system: System, given: Array | None = None, panel: Array | None = None) -> "Paths":
-        """Lay out all rows of ``system``, or another ``panel`` with its terms.
-
-        Levels are also net of the orthonormal ``given``.
-        """
-        controls, centred = system.without_lags().controls, system.terms.has_constant
-        basis = controls if given is None else np.hstack([controls, given])
-        # Drift speaks against a relation, so it stays in the changes.
-        with_drift = centred and "l" not in system.terms.deterministic
-        panel = system.panel if panel is None else panel
-        return cls(*_lay_out(panel, basis.T, controls.shape[1], with_drift), centred)
-
-    def weighted(self, values: Array, weights: Array, stride: int = 1) -> tuple[Array, Array]:
-        """Return ``values`` less any weighted mean, times the row ``weights``; and their lengths.
-
-        Only every ``stride``-th row is returned, or none if that is 0.
-        """
-        return _weighted(values, weights, self.centred, stride)
-
     def judge(self, sets: Array, weights: Array, orders: Sequence[int]) -> Verdicts:
         """Test `padded` sets, given the rows' ``weights`` and each series' lags."""
         lags = np.array(orders)
         return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, lags, self.centred))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Turns panels with the terms of ``system`` into `Paths`.
+
+    Their levels are also net of the orthonormal ``given``.
+    """
+
+    system: System
+    given: Array | None = None
+
+    @cached_property
+    def _basis(self) -> Array:
+        controls = self.system.without_lags().controls
+        return (controls if self.given is None else np.hstack([controls, self.given])).T.copy()
+
+    @cached_property
+    def _sketch_basis(self) -> Array:
+        rows = self._basis[:, :: self.stride]
+        return orthonormal_basis(rows[:, : (len(self.system.panel) - 1) // self.stride].T).T.copy()
+
+    @property
+    def stride(self) -> int:
+        """The step between the rows of a `sketch`."""
+        return min(max(len(self.system.panel) // (ENOUGH_ROWS + 4 * len(self._basis)), 1), WIDEST)
+
+    def paths(self, panel: Array) -> Paths:
+        """Lay out all rows."""
+        terms, n_controls = self.system.terms, self.system.without_lags().controls.shape[1]
+        # Drift speaks against a relation, so it stays in the changes.
+        with_drift = terms.has_constant and "l" not in terms.deterministic
+        changes, levels = _lay_out(panel, self._basis, n_controls, with_drift)
+        return Paths(changes, levels, terms.has_constant)
+
+    def sketch(self, rows: Array) -> Paths:
+        """Lay out every `stride`-th row, which is enough to see how levels vary together."""
+        changes, levels = _lay_out(rows, self._sketch_basis, 0, False)
+        return Paths(changes, levels, self.system.terms.has_constant)

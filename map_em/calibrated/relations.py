@@ -37,7 +37,7 @@ def sparsest(search: Search, series: Array, kind: int) -> tuple[Array, Array]:
 
 @kernel(("float64", 2))
 def _net_levels(series: Array, weights: Array, controls: Array, order: int) -> Array:
-    """Return the levels net of ``controls`` and lags, in a basis whose first half spans the changes.
+    """Return the levels net of ``controls`` and lags, in a basis that starts with the changes.
 
     Rows are weighted by the spread's volatility, and those near a slip are left out.
     """

@@ -25,9 +25,9 @@ Speed and angle are summed over grids, and the other coefficients are integrated
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.loops import log
 from map_em.calibrated.moments import DU, DV, ONE, U, V, lag_models, moments
 from map_em.compiled import inlined, loop
+from map_em.loops import log
 
 #: The slowest speed times the number of rows, and the ratio of neighbouring speeds.
 SLOWEST, SPEED_RATIO = 5.5, 1.5

@@ -7,8 +7,8 @@ its variance is rounding error, and is skipped.
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.loops import subtract
 from map_em.compiled import kernel, loop
+from map_em.loops import subtract
 
 #: How many of the best baskets are improved by exchanges, and for how many rounds at most.
 IMPROVED = 12

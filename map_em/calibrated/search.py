@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms
+from map_em.arrays import Array
+from map_em.calibrated.drawn import Drawn
 from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
-from map_em.calibrated.paths import Paths, Verdicts, padded
+from map_em.calibrated.paths import Layout, Paths, Verdicts, padded, unit_rows
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
 from map_em.calibrated.volatility import common_weights, standardise_all
@@ -24,11 +25,9 @@ SINGLE, PAIR, CLOSE, BASKET, DENSE = range(len(KINDS))
 SHORTLIST, BASKETS = 20, 4
 #: Above this many series, the scans work in single precision.
 LARGE = 100
-#: Levels move slowly, so the scan of pairs skips rows: it keeps this many, and at least every
-#: `WIDEST`-th, which is well within the memory of the volatility.
-ENOUGH_ROWS, WIDEST = 180, 5
 #: Panels of more values than this are searched in threads.
 THREADED = 20_000
+#: `_best` first looks at one score in this many.
 _SAMPLED = 13
 #: A dense score grows by chance by a little more than this with each series. Taking it off lets
 #: groups of different sizes compete.
@@ -69,12 +68,6 @@ def _sample(size: int, turn: int) -> Array:
     return every * ((places + turn) % every == 0)
 
 
-def _unit_rows(values: Array) -> Array:
-    """Scale rows to length one, in single precision if there are over `LARGE` of them."""
-    unit = np.empty(values.shape, np.float32 if len(values) > LARGE else np.float64)
-    return np.divide(values, column_norms(values.T)[:, None] + 1e-150, out=unit)
-
-
 def _rows(values: Array, series: Array) -> Array:
     """Return the rows of a group, without a copy if it has them all."""
     return values if np.array_equal(series, np.arange(len(values))) else values[series]
@@ -94,14 +87,14 @@ class _Group:
 
     @cached_property
     def correlation(self) -> Array:
-        moves, lengths = self.paths.weighted(_rows(self.paths.changes, self.series), self.weights)
-        moves /= lengths[:, None]
+        changes = _rows(self.paths.changes, self.series)
+        moves = unit_rows(changes, self.weights, self.paths.centred)[0]
         return moves @ moves.T
 
     @cached_property
     def log_prior(self) -> Array:
         shocks = standardise_all(_rows(self.paths.changes, self.series))[0]
-        shocks = _unit_rows(shocks - shocks.mean(axis=1, keepdims=True))
+        shocks = unit_rows(shocks, np.ones_like(self.weights), True, len(shocks) > LARGE)[0]
         return pair_prior(shocks @ shocks.T)
 
     @cached_property
@@ -143,9 +136,25 @@ class Search:
     threads: int | None = None
 
     @cached_property
+    def layout(self) -> Layout:
+        """What the data and its bootstrap panels are laid out by."""
+        return Layout(self.system, self.given)
+
+    @cached_property
     def paths(self) -> Paths:
         """The data itself."""
-        return Paths.of(self.system, self.given)
+        return self.layout.paths(self.system.panel)
+
+    @cached_property
+    def sketch(self) -> Paths:
+        """The rows of the data that `Layout.sketch` takes."""
+        stride = self.layout.stride
+        return self.paths if stride == 1 else self.layout.sketch(self.system.panel[::stride])
+
+    @cached_property
+    def moves(self) -> Array:
+        """The length of each series' weighted changes."""
+        return unit_rows(self.paths.changes, self.weights, self.paths.centred)[1]
 
     @cached_property
     def weights(self) -> Array:
@@ -179,7 +188,7 @@ class Search:
     def _width(self) -> int:
         return min(self.max_basket, self.paths.changes.shape[1] // 5)
 
-    def judge(self, sets: Array, drawn: Paths | None = None) -> Verdicts:
+    def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
         """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
         orders = self.system.lags.orders
         found = (drawn or self.paths).judge(sets, self.weights, orders)
@@ -204,7 +213,7 @@ class Search:
         return found
 
     def shrinking(
-        self, series: Array, fewest: int, drawn: Paths | None = None
+        self, series: Array, fewest: int, drawn: Drawn | None = None
     ) -> Iterator[tuple[Array, Verdicts]]:
         """Yield a set with its verdict, and then again without its least useful series."""
         while len(series) >= fewest:
@@ -230,7 +239,7 @@ class Search:
 
     def run(
         self,
-        drawn: Paths | None = None,
+        drawn: Drawn | None = None,
         kinds: Collection[int] | None = None,
         turn: int | None = None,
     ) -> dict[int, Scored]:
@@ -246,18 +255,19 @@ class Search:
         )
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
-    def _score(self, drawn: Paths | None, turn: int | None, kind: int) -> Scored | None:
-        paths = drawn or self.paths
+    def _score(self, drawn: Drawn | None, turn: int | None, kind: int) -> Scored | None:
         if kind in (SINGLE, PAIR):
-            stride = min(max(len(self.weights) // ENOUGH_ROWS, 1), WIDEST) if kind == PAIR else 0
-            places, lengths = paths.weighted(paths.levels, self.weights, stride)
-            own = (lengths / paths.weighted(paths.changes, self.weights, 0)[1]) ** 2
+            sketch, stride = (drawn or self).sketch, self.layout.stride
+            weights = self.weights[::stride][: sketch.levels.shape[1]]
+            single = max(map(len, self.members)) > LARGE
+            places, lengths = unit_rows(sketch.levels, weights, sketch.centred, single)
+            own = stride * (lengths / (drawn or self).moves) ** 2
             if kind == SINGLE:
                 singles = _best(-own, SHORTLIST)[:, None]
                 return Scored(self.judge(singles, drawn).scores, singles)
             pairs = [self._shortlist_pairs(group, places, own) for group in self.groups]
             return self._score_pairs(np.vstack(pairs), drawn, turn) if pairs else None
-        if not (sets := self._sets(kind, paths)):
+        if not (sets := self._sets(kind, drawn)):
             return None
         rows, penalty = padded(sets), {BASKET: self.penalty, DENSE: DENSE_PENALTY}.get(kind, 0.0)
         scores = self.judge(rows, drawn).scores - penalty * (rows >= 0).sum(axis=1)
@@ -268,16 +278,14 @@ class Search:
         kept = _best(scores, len(rows) if kind == CLOSE else 1)
         return Scored(scores[kept], rows[kept])
 
-    def _sets(self, kind: int, paths: Paths) -> list[Array]:
+    def _sets(self, kind: int, drawn: Drawn | None) -> list[Array]:
         """Return the candidates of a kind that has over two series."""
         if kind == CLOSE:
             return [group.series[list(one)] for group in self.groups for one in group.close]
         if kind == DENSE:
             return [group.series for group in self.groups if self._fits_dense(len(group.series))]
-        moves, places = (paths.weighted(x, self.weights)[0] for x in (paths.changes, paths.levels))
-        baskets = [
-            one for group in self.groups for one in self._shortlist_baskets(group, moves, places)
-        ]
+        paths = (drawn or self).paths
+        baskets = [one for group in self.groups for one in self._shortlist_baskets(group, paths)]
         return [series for _, series in sorted(baskets, key=lambda one: -one[0])[:BASKETS]]
 
     def _fits_dense(self, size: int) -> bool:
@@ -285,15 +293,15 @@ class Search:
 
     def _shortlist_pairs(self, group: _Group, places: Array, own: Array) -> Array:
         """Return rows of two series, their rough score and their log prior."""
-        places, n_obs = _unit_rows(_rows(places, group.series)), len(self.weights)
+        places, n_obs = _rows(places, group.series), len(self.weights)
         levels, floor = places @ places.T, 20 * float(np.finfo(places.dtype).eps)
-        facts = (levels, own[group.series], group.correlation, group.log_prior)
-        rough = scan_pairs(*facts, n_obs, floor)
+        log_prior = group.log_prior  # another thread is likely to be at work on the correlation
+        rough = scan_pairs(levels, own[group.series], group.correlation, log_prior, n_obs, floor)
         pair = np.unravel_index(_best(rough, self.n_pairs), rough.shape)
         series = [group.series[one] for one in pair]
-        return np.column_stack([*series, rough[pair], group.log_prior[pair]])
+        return np.column_stack([*series, rough[pair], log_prior[pair]])
 
-    def _score_pairs(self, rows: Array, drawn: Paths | None, turn: int | None) -> Scored:
+    def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
         rows = rows[np.argsort(-rows[:, 2], kind="stable")]
         size = self.system.n_series
@@ -302,25 +310,29 @@ class Search:
         counts = np.ones(len(rows), int) if turn is None else _sample(len(rows), turn)
         rows, counts = rows[counts > 0], counts[counts > 0]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
-        verdicts, (series, places) = self.judge(pairs, drawn), np.unique(pairs, return_inverse=True)
-        alone = self.judge(series[:, None], drawn).scores[places.reshape(pairs.shape)] - ALONE
+        verdicts = self.judge(pairs, drawn)
+        scores = log_prior + verdicts.scores
+        # Rivals only lower a score, and a sample needs them only where it reaches the tail.
+        top = _best(scores, len(scores) if turn is None else max(SHORTLIST, len(scores) // 4))
+        series, places = np.unique(pairs[top], return_inverse=True)
+        alone = self.judge(series[:, None], drawn).scores[places.reshape(-1, 2)] - ALONE
         either = np.logaddexp(np.logaddexp(*alone.T), alone.sum(axis=1))
         # A series that reverts on its own would have the same pull on the other.
-        pull = np.fmin(verdicts.scores - verdicts.own_scores, MOST_SUPPORT * alone.max(axis=1))
-        rivals = np.logaddexp(0, either + np.maximum(pull, 0))
-        return Scored(
-            (log_prior + verdicts.scores - rivals).repeat(counts), pairs.repeat(counts, 0)
-        )
+        pull = verdicts.scores[top] - verdicts.own_scores[top]
+        pull = np.fmin(pull, MOST_SUPPORT * alone.max(axis=1))
+        scores[top] -= np.logaddexp(0, either + np.maximum(pull, 0))
+        return Scored(scores.repeat(counts), pairs.repeat(counts, axis=0))
 
-    def _shortlist_baskets(
-        self, group: _Group, moves: Array, places: Array
-    ) -> list[tuple[float, Array]]:
+    def _shortlist_baskets(self, group: _Group, paths: Paths) -> list[tuple[float, Array]]:
         """Return the sets of levels that best predict one member's change, with rough scores."""
-        size, n_obs = len(group.series), moves.shape[1]
+        size, n_obs = len(group.series), len(self.weights)
         width = min(self._width, size - 1)
         if width < 3:
             return []
-        moves, places = (_unit_rows(_rows(x, group.series)) for x in (moves, places))
+        moves, places = (
+            unit_rows(_rows(x, group.series), self.weights, paths.centred, size > LARGE)[0]
+            for x in (paths.changes, paths.levels)
+        )
         floor = 1e-4 if size > LARGE else 1e-11
         shares, members = scan_baskets(places @ places.T, moves @ places.T, width, floor)
         scores = -0.5 * n_obs * np.log1p(-np.minimum(shares[:, 2:], 1 - 1e-12))

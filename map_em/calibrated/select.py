@@ -18,12 +18,12 @@ from map_em.calibrated.null import Null, critical_strength, p_value
 from map_em.calibrated.paths import padded
 from map_em.calibrated.relations import pivot, sparsest
 from map_em.calibrated.search import DENSE, KINDS, PAIR, SINGLE, Scored, Search
-from map_em.calibrated.trends import Trends, remaining_groups
+from map_em.calibrated.trends import Responses, Trends, remaining_groups
 from map_em.errors import InputError, ModelWarning
 from map_em.options import Options
 from map_em.parallel import Progress, silent
-from map_em.vecm.lags import fixed_lags
-from map_em.vecm.system import System
+from map_em.vecm.lags import depend_on_spreads, fixed_lags
+from map_em.vecm.system import Lags, System
 
 #: The number of sparse near misses that are reported.
 NEAR_MISSES = 5
@@ -53,12 +53,12 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Step:
-    """A candidate beside the bootstrap, its weights, and the near misses should it fail."""
+    """A candidate beside the bootstrap, its weights, and the lags at the time."""
 
     candidate: Candidate
     weights: Array
     maxima: Array
-    near_misses: Callable[[], list[tuple[Array, float]]]
+    lags: Lags
 
 
 def _ranked(found: dict[int, Scored], null: Null) -> list[Candidate]:
@@ -124,14 +124,18 @@ def _steps(
     levels: list[float],
     options: Options,
     bootstrap: Callable[[Search], Null],
-) -> Iterator[Step]:
-    """Yield steps, each as if all earlier ones were accepted."""
+) -> Iterator[tuple[Step, Callable[[], list[tuple[Array, float]]]]]:
+    """Yield steps, each as if all earlier ones were accepted, with a way to get its near misses."""
     beta, pivots, null = np.empty((system.n_series, 0)), np.empty(0, int), None
     order = system.lags.order
     # One more series in a basket must bring a little more than the luckiest would.
     penalty = np.log(max(map(len, groups))) + 2
     trends_of = partial(
-        Trends.of, max_basket=options.max_basket, penalty=penalty, threads=options.threads
+        Trends.of,
+        max_basket=options.max_basket,
+        penalty=penalty,
+        threads=options.threads,
+        responses=Responses(system.without_lags()),
     )
     while remaining := remaining_groups(system, groups, beta, pivots):
         trends = trends_of(system, remaining, beta)
@@ -141,8 +145,9 @@ def _steps(
             if lags != left.lags:
                 system = trends.with_lags(lags)
                 trends = trends_of(system, remaining, beta)
-            null = bootstrap(trends.search)
+            null = None
         found = trends.search.run()
+        null = null or bootstrap(trends.search)
         ranked = _ranked(found, null)
         while null.refine([(one.kind, one.p_value) for one in ranked], levels):
             ranked = _ranked(found, null)
@@ -151,8 +156,8 @@ def _steps(
         candidate = _choice(ranked, trends.search, levels)
         series, weights = sparsest(trends.search, candidate.series, candidate.kind)
         weights = trends.weights(series, weights)
-        near = partial(_near_misses, trends, ranked)
-        yield Step(candidate, weights, null.maxima, near)
+        step = Step(candidate, weights, null.maxima, system.lags)
+        yield step, partial(_near_misses, trends, ranked)
         beta = np.c_[beta, weights]
         pivots = np.append(pivots, pivot(system, weights, trends.columns[series]))
 
@@ -212,11 +217,16 @@ def find_relations(
     kept = limit if rank is None else rank
     steps: list[Step] = []
     found: list[Candidate] = []
-    for step in _steps(system.standardised(), groups, auto_lags, levels, options, bootstrap):
+    misses: list[list[tuple[Array, float]]] = []
+    for step, near_misses in _steps(
+        system.standardised(), groups, auto_lags, levels, options, bootstrap
+    ):
         found.append(step.candidate)
         sure = step.candidate.p_value <= level if fdr is None else _false_shares(found)[-1] <= fdr
-        # Near misses hold on to their whole search, and only a step that may fail needs them.
-        steps.append(replace(step, near_misses=list) if sure and len(found) <= kept else step)
+        # Only a step that may fail needs its near misses. Its search is too large to keep.
+        misses.append([] if sure and len(found) <= kept else near_misses())
+        steps.append(step)
+        del near_misses
         progress("relations")
         going = step.candidate.p_value <= max(level, *USUAL_LEVELS)
         going |= fdr is not None and bool(_false_shares(found)[-1] <= min(LOOK_AHEAD * fdr, 0.99))
@@ -232,7 +242,7 @@ def find_relations(
         raise InputError(f"rank={rank} is more than the {len(steps)} candidates here.")
     rank = min(passed, limit) if rank is None else rank
     beta = in_data_units([step.weights for step in steps[:rank]])
-    near = steps[rank].near_misses() if rank < len(steps) else []
+    near = misses[rank] if rank < len(steps) else []
     null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
     for row, step in zip(null, steps, strict=True):
         row[: len(step.maxima)] = step.maxima
@@ -250,6 +260,8 @@ def find_relations(
         near_weights=in_data_units([weights for weights, _ in near]),
         near_p_values=np.array([p_value for _, p_value in near]),
     )
-    if auto_lags:
-        system = replace(system, lags=robust_lags(system.panel, system.terms, beta))
+    if auto_lags:  # the first step chose them too, but without knowing the spreads
+        known = steps and not depend_on_spreads(system.panel)
+        lags = steps[0].lags if known else robust_lags(system.panel, system.terms, beta)
+        system = replace(system, lags=lags)
     return system, beta, evidence

@@ -3,10 +3,10 @@
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.loops import dot
 from map_em.calibrated.reversion import log_bayes_factor, speed_grid
 from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
+from map_em.loops import dot
 from map_em.vecm.slips import ROUNDING, has_slips, overshoot
 
 #: Cross products resolve a combination whose changes keep this share of their variance.

@@ -6,6 +6,7 @@ relation gives up one of its series.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -46,6 +47,7 @@ class Trends:
         max_basket: int,
         penalty: float,
         threads: int | None,
+        responses: "Responses",
     ) -> "Trends":
         """Set up the search within ``groups``, which are as `remaining_groups` returns them."""
         columns = np.unique(np.concatenate(groups))
@@ -57,8 +59,8 @@ class Trends:
             left, members, n_pairs, max_basket=max_basket, penalty=penalty, threads=threads
         )
         if beta.size:
-            plain = system.without_lags()
-            trends = left.panel + system.panel @ beta @ expected_moves(plain, beta)[:, columns]
+            plain, moves = responses.plain, responses.expected_moves(beta)[:, columns]
+            trends = left.panel + system.panel @ beta @ moves
             given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
             left = replace(left, panel=trends)
             search = replace(search, system=left, observed=search.paths, given=given)
@@ -96,26 +98,38 @@ def remaining_groups(
     return tuple(series for series in remaining if len(series))
 
 
-def expected_moves(plain: System, beta: Array) -> Array:
-    """Return how far each series will yet move, for a unit of each spread: (relation, series).
+@dataclass(frozen=True)
+class Responses:
+    """How the series of ``plain``, a system without lags, respond to spreads."""
 
-    Adding that to a series leaves its trend, whose changes the spreads no longer predict (Beveridge
-    and Nelson, 1981). The estimate is linear in the series, so an identity among them holds among
-    their trends too. ``plain`` has no lags.
-    """
-    changes, spreads = project_out(plain.controls, plain.changes), plain.net_levels @ beta
-    weights, controls = common_weights(changes)[:, None], plain.controls
-    controls = orthonormal_basis(controls * weights)
-    changes, spreads = (project_out(controls, x * weights) for x in (changes, spreads))
-    norms = column_norms(spreads) + 1e-150
-    projection = np.linalg.pinv(spreads / norms)
-    alpha = projection @ changes
-    if not all_may_adjust(plain):
-        lengths = column_norms(changes)
-        t_values = alpha / column_norms(projection.T)[:, None] / lengths
-        clear = len(changes) * t_values**2 > 2 * np.log(plain.n_series) + 4
-        alpha = _through(changes, lengths, clear | (beta.T != 0), alpha)
-    return -np.linalg.pinv(alpha @ (beta / norms), rcond=1e-6) @ alpha / norms[:, None]
+    plain: System
+
+    @cached_property
+    def _weighted(self) -> tuple[Array, Array, Array]:
+        """The rows' weights, a basis of the weighted controls, and the changes net of those."""
+        changes = project_out(self.plain.controls, self.plain.changes)
+        weights = common_weights(changes)[:, None]
+        controls = orthonormal_basis(self.plain.controls * weights)
+        return weights, controls, project_out(controls, changes * weights)
+
+    def expected_moves(self, beta: Array) -> Array:
+        """Return how far each series will yet move, for a unit of each spread: (relation, series).
+
+        Adding that to a series leaves its trend, whose changes the spreads no longer predict
+        (Beveridge and Nelson, 1981). The estimate is linear in the series, so an identity among
+        them holds among their trends too.
+        """
+        weights, controls, changes = self._weighted
+        spreads = project_out(controls, self.plain.net_levels @ beta * weights)
+        norms = column_norms(spreads) + 1e-150
+        projection = np.linalg.pinv(spreads / norms)
+        alpha = projection @ changes
+        if not all_may_adjust(self.plain):
+            lengths = column_norms(changes)
+            t_values = alpha / column_norms(projection.T)[:, None] / lengths
+            clear = len(changes) * t_values**2 > 2 * np.log(self.plain.n_series) + 4
+            alpha = _through(changes, lengths, clear | (beta.T != 0), alpha)
+        return -np.linalg.pinv(alpha @ (beta / norms), rcond=1e-6) @ alpha / norms[:, None]
 
 
 def _through(changes: Array, lengths: Array, responds: Array, loadings: Array) -> Array:

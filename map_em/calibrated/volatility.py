@@ -7,8 +7,8 @@ panel gets the same weights as the data.
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.loops import subtract, total
 from map_em.compiled import kernel, loop
+from map_em.loops import subtract, total
 
 #: A row's influence on the volatility of another falls by a factor e over this many rows.
 MEMORY = 15.0

@@ -44,7 +44,8 @@ def likely_subsets(
         width = widths[count > 1]
         best = _highest(scores, width * count)  # a set can be reached from each of its subsets
         grown = np.sort(np.c_[sets[best // size], best % size], axis=1)
-        distinct = np.sort(np.unique(grown, axis=0, return_index=True)[1])[:width]
+        firsts = {row.tobytes(): place for place, row in reversed(list(enumerate(grown)))}
+        distinct = np.array(sorted(firsts.values())[:width], int)
         sets, half_log_det = grown[distinct], half_log_dets[best[distinct]]
         found.append(sets)
         weights.append(scores[best[distinct]])

@@ -7,7 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array, project_out
 from map_em.compiled import kernel
-from map_em.loops import dot, subtract
+from map_em.loops import dot
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -101,19 +101,18 @@ def _misfit(residuals: Array) -> float:
 
 
 @kernel(("float64", 3))
-def _own_products(changes: Array, controls: Array, longest: int) -> Array:
-    """Return, by series, the cross products of its lags and then its change, net of ``controls``."""
-    n_obs = controls.shape[1]
-    grams, work = np.empty((len(changes), longest + 1, longest + 1)), np.empty((longest + 1, n_obs))
+def _own_products(changes: Array, longest: int) -> Array:
+    """Return, by series, the cross products of its lags and then its change."""
+    grams, n_obs = np.empty((len(changes), longest + 1, longest + 1)), changes.shape[1] - longest
     for series in range(len(changes)):
-        for index in range(longest + 1):
-            own, source = work[index], changes[series, (longest - index - 1) % (longest + 1) :]
-            for row in range(n_obs):
-                own[row] = source[row]
-            for control in range(len(controls)):
-                subtract(own, dot(own, controls[control]), controls[control])
-            for other in range(index + 1):
-                grams[series, index, other] = grams[series, other, index] = dot(own, work[other])
+        own, gram = changes[series], grams[series]
+        for gap in range(longest + 1):
+            product = dot(own[longest:], own[longest - gap :])
+            for lag in range(longest + 1 - gap):  # each step back gains one term and loses one
+                if lag:
+                    first, last = longest - lag, longest + n_obs - lag
+                    product += own[first] * own[first - gap] - own[last] * own[last - gap]
+                gram[lag - 1, lag + gap - 1] = gram[lag + gap - 1, lag - 1] = product
     return grams
 
 
@@ -124,9 +123,10 @@ def _own_orders(system: System, controls: Array, in_step: float) -> Array:
     The pooled criterion sees the first kind and a strict criterion for each series the second.
     """
     n_obs, longest = system.n_obs, system.lags.order
-    gram = _own_products(np.diff(system.series), controls.T, longest)
+    gram = _own_products(np.diff(system.panel, axis=0).T, longest)
     norms = np.sqrt(np.einsum("ijj->ij", gram)) + 1e-150
-    gram = gram / norms[:, :, None] / norms[:, None]
+    explained = np.stack([x.T @ controls for x in (*system.lagged, system.changes)], axis=1)
+    gram = (gram - explained @ explained.mT) / norms[:, :, None] / norms[:, None]
     last_row = np.linalg.cholesky(gram + 1e-10 * np.eye(longest + 1))[:, -1]
     squares = np.cumsum(last_row[:, ::-1] ** 2, axis=1)[:, ::-1]  # left after 0, 1, ... lags
     misfit = (n_obs - controls.shape[1]) * np.log(squares)

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 
 import pm_bvecm as bv
 from map_em.arrays import unit_columns
-from map_em.calibrated.null import simulate
+from map_em.calibrated.drawn import simulate
 from map_em.calibrated.scans import scan_baskets, scan_pairs
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 from tests.helpers import angle, autoregression, members, planted, walks
@@ -50,8 +50,9 @@ def test_bootstrap_recursion_equals_the_simulator():
     shocks, signs, gamma = rng.normal(size=(50, 3)), rng.choice([-1.0, 1], 50), rng.random(3) / 2
     expected = run_vecm(shocks * signs[:, None], np.zeros((3, 0)), np.zeros((3, 0)), gamma)
     for matrices in (gamma[None, :, None], np.diag(gamma)[None]):
-        panel = simulate(np.zeros((2, 3)), shocks, signs, matrices)
+        panel = simulate(np.zeros((2, 3)), shocks, signs, matrices, 1)
         np.testing.assert_allclose(panel[1:], expected, atol=1e-12)
+        assert np.array_equal(simulate(np.zeros((2, 3)), shocks, signs, matrices, 3), panel[::3])
 
 
 @pytest.mark.parametrize(
