@@ -1,6 +1,5 @@
 """Wild-bootstrap panels: the data's shocks with a random sign a row, passed through its lags."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,6 +80,7 @@ class Drawn:
         # On Python 3.11 `cached_property` has one lock for all instances, which stalls threads.
         self._paths: Paths | None = None
         self._sketch: Paths | None = None
+        self._part: tuple[Array, Paths] | None = None
 
     @property
     def paths(self) -> Paths:
@@ -96,12 +96,14 @@ class Drawn:
         self._sketch = self._sketch or self._layout.sketch(self._walks.panel(self._signs, stride))
         return self._sketch
 
-    def judge(self, sets: Array, weights: Array, orders: Sequence[int]) -> Verdicts:
+    def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
         """Do as `Paths.judge` does."""
         series = np.flatnonzero(np.bincount(sets[sets >= 0]))
         few = self._walks.gamma.shape[2] == 1 and 2 * len(series) < len(orders)
         if self._paths is not None or not few:
             return self.paths.judge(sets, weights, orders)
-        paths = self._layout.paths(self._walks.only(series).panel(self._signs))
+        if self._part is None or not np.isin(series, self._part[0], kind="table").all():
+            self._part = series, self._layout.paths(self._walks.only(series).panel(self._signs))
+        series, paths = self._part
         sets = np.where(sets < 0, -1, np.searchsorted(series, sets))
-        return paths.judge(sets, weights, np.take(orders, series).tolist())
+        return paths.judge(sets, weights, orders[series])

@@ -1,6 +1,7 @@
 """Rank all pairs by the evidence that their spread reverts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -66,25 +67,40 @@ def _ranked(
     panel: Array, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
 ) -> Pairs:
     search, scores, series = _scored(panel, groups)
-    unit, system = np.diff(panel, axis=0).std(axis=0), search.system
+    # One task mostly runs Python and the other mostly compiled code, so they overlap well.
+    tasks = (
+        partial(_q_values, search, scores, random_seed, progress),
+        partial(_spreads, search, series),
+    )
+    q_values, (series, weights, half_lives) = search.map(lambda task: task(), tasks)
+    first, second = (weights / np.diff(panel, axis=0).std(axis=0)[series]).T
+    alone = search.judge(np.arange(panel.shape[1])[:, None]).scores
+    return Pairs(
+        series,
+        -second / first,
+        half_lives,
+        _probabilities(scores, search),
+        q_values,
+        np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1])),
+    )
+
+
+def _q_values(search: Search, scores: Array, random_seed: int | None, progress: Progress) -> Array:
     null = Null(search, np.random.default_rng(random_seed), DRAWS, progress)
     null.extend({PAIR: DRAWS})
     shares = np.exp(-null.strength(PAIR, scores)) / np.arange(1, len(scores) + 1)
+    return np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1]
+
+
+def _spreads(search: Search, series: Array) -> tuple[Array, Array, Array]:
+    """Return the pairs with the series that adjusts first, their weights and their half-lives."""
+    system, series = search.system, series.copy()
     beta, none = np.zeros((system.n_series, len(series))), np.empty((system.n_series, 0))
     for weights, pair, start in zip(beta.T, series, search.judge(series).weights, strict=True):
         weights[pair] = refined(system, none, pair, start)
         if pivot(system, weights, pair) != pair[0]:
             pair[:] = pair[::-1].copy()
-    first, second = beta[series.T, np.arange(len(series))] / unit[series.T]
-    alone = search.judge(np.arange(system.n_series)[:, None]).scores
-    return Pairs(
-        series,
-        -second / first,
-        own_half_lives(system, beta),
-        _probabilities(scores, search),
-        np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1],
-        np.flatnonzero(alone > np.log(CLEARLY * system.n_series)),
-    )
+    return series, beta[series, np.arange(len(series))[:, None]], own_half_lives(system, beta)
 
 
 def _best_first(scores: Array, series: Array) -> tuple[Array, Array]:

@@ -110,10 +110,9 @@ class Paths:
     levels: Array
     centred: bool
 
-    def judge(self, sets: Array, weights: Array, orders: Sequence[int]) -> Verdicts:
+    def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
         """Test `padded` sets, given the rows' ``weights`` and each series' lags."""
-        lags = np.array(orders)
-        return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, lags, self.centred))
+        return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, orders, self.centred))
 
 
 @dataclass(frozen=True)

@@ -184,13 +184,17 @@ class Search:
         """
         return np.array([0.1, 1.0, 0.15, 0.25, (12 / max(map(len, self.members))) ** 1.5])
 
+    @cached_property
+    def _orders(self) -> Array:
+        return np.array(self.system.lags.orders)
+
     @property
     def _width(self) -> int:
         return min(self.max_basket, self.paths.changes.shape[1] // 5)
 
     def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
         """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
-        orders = self.system.lags.orders
+        orders = self._orders
         found = (drawn or self.paths).judge(sets, self.weights, orders)
         if drawn is not None:
             return found

@@ -28,7 +28,7 @@ class Lags:
         """Give every series the same order."""
         return cls((order,) * n_series, full and order > 0)
 
-    @property
+    @cached_property
     def order(self) -> int:
         """The longest lag, statsmodels' ``k_ar_diff``."""
         return max(self.orders)

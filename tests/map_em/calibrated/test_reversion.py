@@ -14,7 +14,7 @@ def scores(series):
     """Return the log Bayes factor of each row of ``series``, on its own."""
     paths = Paths(np.diff(series), series[:, :-1].copy(), True)
     sets = np.arange(len(series))[:, None]
-    return paths.judge(sets, np.ones(series.shape[1] - 1), [0] * len(series)).scores
+    return paths.judge(sets, np.ones(series.shape[1] - 1), np.zeros(len(series), int)).scores
 
 
 def normal_bayes_factor(values):
