@@ -58,10 +58,10 @@ def orthonormal_basis(matrix: Array) -> Array:
 
 
 def project_out(basis: Array, matrix: Array) -> Array:
-    """Remove the span of an orthonormal ``basis`` from ``matrix``, or from a stack of them."""
-    if basis.shape[1] == 1:  # BLAS is slow at outer products
-        return matrix - basis * (basis.T @ matrix)
-    return matrix - basis @ (basis.T @ matrix)
+    """Remove the span of an orthonormal ``basis`` from ``matrix``; either may be a stack."""
+    if basis.shape[-1] == 1:  # BLAS is slow at outer products
+        return matrix - basis * (basis.mT @ matrix)
+    return matrix - basis @ (basis.mT @ matrix)
 
 
 def least_squares(regressors: Array, response: Array) -> Array:

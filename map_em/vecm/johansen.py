@@ -42,7 +42,7 @@ class Reduced:
     def given(self, series: Array) -> "Reduced":
         """Condition on the changes of the flagged series, which then have no equations."""
         basis = np.linalg.qr(self.changes[..., series])[0]
-        levels, changes = (_net(basis, x) for x in (self.levels, self.changes[..., ~series]))
+        levels, changes = (project_out(basis, x) for x in (self.levels, self.changes[..., ~series]))
         return Reduced(levels, changes, self.n_obs)
 
     def best(self, space: Array, others: Array | None = None) -> tuple[Array, Array]:
@@ -54,7 +54,7 @@ class Reduced:
         lengths = np.linalg.norm(levels, axis=1, keepdims=True)
         if others is not None and others.shape[-1]:
             basis = np.linalg.qr(self.levels @ others)[0]
-            levels, changes = _net(basis, levels), _net(basis, changes)
+            levels, changes = project_out(basis, levels), project_out(basis, changes)
         left, sizes, right = np.linalg.svd(levels / lengths, full_matrices=False)
         present = (sizes > _ABSENT)[:, None]
         _, values, turn = np.linalg.svd(np.linalg.qr(changes)[0].mT @ (left * present), False)
@@ -89,10 +89,6 @@ def regression_blocks(system: System, panels: Array) -> tuple[list[Array], Array
     levels = [panels[:, order:-1], np.broadcast_to(inside, (len(panels), *inside.shape))]
     lagged = [changes[:, order - lag : -lag] for lag in range(1, order + 1)]
     return lagged, np.concatenate(levels, axis=2), changes[:, order:]
-
-
-def _net(basis: Array, values: Array) -> Array:
-    return values - basis @ (basis.mT @ values)
 
 
 def rows_needed(system: System) -> int:

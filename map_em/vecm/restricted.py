@@ -77,9 +77,8 @@ def _start(reduced: Reduced, hypothesis: Hypothesis) -> Array:
     nearest = Reduced(reduced.levels, free[0], reduced.n_obs)
     beta = np.zeros((len(free[0]), len(hypothesis.common), 0))
     for space, columns in hypothesis.blocks:
-        found = (nearest if columns.start < len(hypothesis.spaces) else reduced).best(
-            space, beta if columns.start >= len(hypothesis.spaces) else None
-        )[1]
+        listed = columns.start < len(hypothesis.spaces)
+        found = (nearest.best(space) if listed else reduced.best(space, beta))[1]
         beta = np.concatenate([beta, found[..., : columns.stop - columns.start]], axis=2)
     return beta
 

@@ -41,7 +41,7 @@ class Calendar:
     def of(cls, periods: Array, seasons: int, lags: int) -> "Calendar | None":
         """Allow for up to ``lags`` lagged changes. Returns None if counting rows will do."""
         rows = np.arange(len(periods))
-        if not seasons or not ((periods - rows) % seasons).any():
+        if not ((periods - rows) % seasons).any():
             return None
         for depth in range(lags + 2, 1, -1):
             runs = np.unique(periods[rows[lags + 1 :, None] - np.arange(depth)] % seasons, axis=0)
