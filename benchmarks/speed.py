@@ -57,8 +57,8 @@ def _against_all_pairs(stocks: pd.DataFrame) -> None:
     for function, seconds, least in zip(functions, columns[:2], columns[2:], strict=True):
         low, middle, high = np.percentile(theirs / seconds, [0, 50, 100])
         print(
-            f"{function.__name__}: {np.median(seconds):.2f} s, {middle:.0f} times faster ({low:.0f} "
-            f"to {high:.0f}); {np.median(seconds / least):.1f} times its matrix products"
+            f"{function.__name__}: {np.median(seconds):.2f} s, {middle:.0f} times faster "
+            f"({low:.0f} to {high:.0f}); {np.median(seconds / least):.1f} times its matrix products"
         )
 
 

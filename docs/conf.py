@@ -1,6 +1,5 @@
 """Settings of the site. ``make docs`` builds it from the repository's root, with no network."""
 
-import re
 from typing import Any
 
 from sphinx.application import Sphinx
@@ -68,12 +67,6 @@ def add_contents(app: Sphinx, name: str, source: list[str]) -> None:
             source[0] += "\n" + "\n".join(lines) + "\n"
 
 
-def keep_asterisks(*arguments: Any) -> None:
-    """A docstring's lone asterisk is a footnote mark, and starts no emphasis."""
-    lines = arguments[-1]
-    lines[:] = [re.sub(r"(?<= )\*(?=[,.])", r"\\*", line) for line in lines]
-
-
 def skip_helpers(app: Sphinx, owner: str, *_: Any) -> bool | None:
     """Of the classes in ``__all__``, only `Fit` has methods that are promised to users."""
     listed = app.env.docname in ("docs/api/fit", "docs/api/results")
@@ -101,7 +94,6 @@ def check_reference(app: Sphinx, env: Any) -> None:
 def setup(app: Sphinx) -> None:
     """Connect the functions above."""
     app.connect("source-read", add_contents)
-    app.connect("autodoc-process-docstring", keep_asterisks)
     app.connect("autodoc-skip-member", skip_helpers)
     app.connect("missing-reference", find_in_package)
     app.connect("env-check-consistency", check_reference)

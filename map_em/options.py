@@ -13,14 +13,14 @@ from map_em.errors import InputError, check_choice, check_count, check_flags
 class Options:
     """The settings of the EM, of the paper's algorithms and of the calibrated search.
 
-    T is the number of observations and p the number of series. A setting marked * takes one
-    number, or one for each series.
+    T is the number of observations and p the number of series. A setting marked "by series"
+    takes one number, or one for each series.
 
     Attributes
     ----------
     spike_rate
-        lambda_0 *, where the path starts. Default 2T. The calibrated method uses it as it is,
-        with default T (0.5 + sqrt(2 log pT)).
+        lambda_0 (by series), where the path starts. Default 2T. The calibrated method uses it as
+        it is, with default T (0.5 + sqrt(2 log pT)).
     slab_rate
         lambda_1.
     spike_step
@@ -28,9 +28,9 @@ class Options:
     run_step
         delta_lambda, the rise for each active equation in a run of Algorithm 2. Default 0.05T.
     prior_a, prior_b
-        a * and b * of theta's Beta prior, both at least 1. The default of b is p.
+        a and b of theta's Beta prior (by series), both at least 1. The default of b is p.
     initial_coefficients, initial_theta, initial_variance
-        beta(0) (a number, or a matrix shaped like R), theta(0) * and sigma^2(0) *.
+        beta(0) (a number, or a matrix shaped like R), theta(0) and sigma^2(0) (both by series).
     max_iterations, tolerance
         K and epsilon_cap, which halt the EM.
     patience
@@ -45,6 +45,7 @@ class Options:
         Pivot the QR decomposition, so that the order of the series does not matter.
     simple
         Fit the simple model: theta stays at ``initial_theta``, and one variance is shared.
+        It does not go with Algorithm 2.
     posterior_mode
         Divide the variance by T + 2, not T - 2, and let theta and the variance settle too.
         The EM then ends at a mode of the posterior density.

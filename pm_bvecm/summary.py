@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import column_norms, orthonormal_basis, project_out
+from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.checks import listed
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
@@ -224,6 +225,10 @@ def notes(record: Record) -> list[str]:
         if record.settings.fdr is not None:
             errors = "A q-value is the expected share of false relations up to that one."
         said.append(f"Half-lives are in rows of the data. {errors}")
+        weak = record.estimate.evidence.p_values > max(USUAL_LEVELS)
+        if record.settings.rank is not None and weak.any():
+            names = ", ".join(record.relation_names[weak])
+            said.append(f"The rank was fixed, and the data do not show that these revert: {names}.")
         if lines := _trend_stationary(record):
             said.append(
                 f"A straight line explains {listed(lines)} about as well as the relation does, so "

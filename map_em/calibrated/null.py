@@ -24,7 +24,7 @@ def _in_tail(draws: Any) -> Any:
 
 
 def _error(count: float, draws: Any) -> Any:
-    """Return the standard error of `Tail.log_count` where ``count`` scores are expected.
+    """Return, to first order, the standard error of `Tail.log_count` at a true ``count``.
 
     The tail's height and its scale are both estimated, and the second matters more further out.
     """

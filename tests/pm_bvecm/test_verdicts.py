@@ -69,3 +69,9 @@ def test_a_series_that_only_follows_a_line_is_pointed_out():
     panel = pd.DataFrame({"line": line, "walk": rng.normal(1, 0.3, 400).cumsum()})
     assert "A straight line explains 'line'" in bv.fit(panel).summary()
     assert bv.fit(panel, deterministic="coli").relations["kind"].item() == "stationary on its own"
+
+
+def test_a_relation_that_only_a_fixed_rank_brings_is_pointed_out():
+    data = bv.simulate("pairs", n_series=6, rank=1, n_obs=300, random_seed=2).data
+    assert "do not show that these revert: r2." in bv.fit(data, rank=2).summary()
+    assert "do not show" not in bv.fit(data, rank=1).summary()
