@@ -10,7 +10,8 @@ from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.calibrated.lags import robust_short_run
 from map_em.calibrated.paths import unit_rows
-from map_em.calibrated.search import LARGE, Scored, Search
+from map_em.calibrated.search import Scored, Search
+from map_em.calibrated.shortlists import LARGE
 from map_em.parallel import Progress
 
 FIRST_DRAWS = 24
@@ -82,15 +83,12 @@ class Null:
     """
 
     def __init__(
-        self,
-        search: Search,
-        rng: np.random.Generator,
-        max_draws: int,
-        progress: Progress,
+        self, search: Search, rng: np.random.Generator, max_draws: int, progress: Progress
     ) -> None:
         self.search, self._max_draws, self._progress = search, max_draws, progress
         self._seed = int(rng.integers(2**63))
-        gamma, shocks = robust_short_run(search.system, search.ties)
+        ties = [tie for group in search.groups for tie in group.ties]
+        gamma, shocks = robust_short_run(search.system, ties)
         walks = Walks(search.system.panel[: len(gamma) + 1], np.ascontiguousarray(shocks), gamma)
         signs = self._signs(0, len(shocks))
         self._walks = walks.stable(signs, search.system.changes)
@@ -160,10 +158,8 @@ class Null:
         for kind, chance in chances:
             draws, share = len(self._scores[kind]), np.exp(self._log_shares[kind])
             for level in levels:
-                near = abs(np.log(max(chance, 1e-300) / level)) <= CLEAR * _error(
-                    level * share, draws
-                )
-                if near and draws < (most := self._most_draws(level, share)):
+                away = abs(np.log(max(chance, 1e-300) / level)) / _error(level * share, draws)
+                if away <= CLEAR and draws < (most := self._most_draws(level, share)):
                     wanted[kind] = max(min(draws + draws // 2, most), wanted.get(kind, 0))
             levels = [level for level in levels if level < chance]
         if wanted:

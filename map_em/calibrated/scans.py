@@ -76,12 +76,12 @@ def _next_pick(pull: Array, variance: Array, floor: float) -> int:
     Positive numbers sort as their bits do. So a gain and its place make one integer, whose
     maximum takes one pass of vector instructions.
     """
-    best, least, last = 0, pull.dtype.type(floor), len(pull) - 1
+    best, least, last = np.int64(0), pull.dtype.type(floor), len(pull) - 1
     for series in range(len(pull)):
         gain = np.float64(pull[series] * pull[series] / variance[series])
         key = (gain.view(np.int64) & -_PLACES) | (last - series)
-        best = max(best, key if (variance[series] > least) & (gain > 0) else 0)
-    return last - (best & (_PLACES - 1)) if best else -1
+        best = max(best, key if (variance[series] > least) & (gain > 0) else np.int64(0))
+    return last - int(best & (_PLACES - 1)) if best else -1
 
 
 @loop

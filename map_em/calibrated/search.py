@@ -9,11 +9,11 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.calibrated.drawn import Drawn
-from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
 from map_em.calibrated.paths import Layout, Paths, Verdicts, padded, unit_rows
 from map_em.calibrated.reversion import MOST_SUPPORT
-from map_em.calibrated.scans import ALONE, scan_baskets, scan_pairs
-from map_em.calibrated.volatility import common_weights, standardise_all
+from map_em.calibrated.scans import ALONE
+from map_em.calibrated.shortlists import BASKETS, LARGE, SHORTLIST, Group, highest, sample_counts
+from map_em.calibrated.volatility import common_weights
 from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import System
@@ -21,14 +21,8 @@ from map_em.vecm.system import System
 #: The kinds of candidate, sparsest first.
 KINDS = ("single", "pair", "close", "basket", "dense")
 SINGLE, PAIR, CLOSE, BASKET, DENSE = range(len(KINDS))
-#: The fewest singles and pairs that are scored, and the number of baskets.
-SHORTLIST, BASKETS = 20, 4
-#: Above this many series, the scans work in single precision.
-LARGE = 100
 #: Panels of more values than this are searched in threads.
 THREADED = 20_000
-#: `_best` first looks at one score in this many.
-_SAMPLED = 13
 #: A dense score grows by chance by a little more than this with each series. Taking it off lets
 #: groups of different sizes compete.
 DENSE_PENALTY = 0.7
@@ -46,60 +40,6 @@ class Scored:
     def series(self, index: int) -> Array:
         """Return one candidate's series."""
         return np.sort(self.sets[index][self.sets[index] >= 0])
-
-
-def _best(scores: Array, count: int) -> Array:
-    """Return the flat positions of the ``count`` highest finite scores, in no order."""
-    scores = scores.ravel()
-    sample = scores[::_SAMPLED]  # whose best leave few of all the scores to look at
-    floor = np.partition(sample, -count)[-count] if len(sample) > count else -np.inf
-    above = np.flatnonzero(scores >= floor if floor > -np.inf else scores > floor)
-    return above[np.argpartition(-scores[above], count)[:count]] if count < len(above) else above
-
-
-def _sample(size: int, turn: int) -> Array:
-    """Say how many of ``size`` shortlisted pairs, best first, each one stands for in this turn.
-
-    Few high scores come from far down the list. So the first eighth is always scored, the next
-    eighth every other turn, and so on, which leaves the expected count above any score as it is.
-    """
-    places = np.arange(size)
-    every = 2 ** np.searchsorted(max(SHORTLIST, size // 8) * np.array([1, 2, 4]), places, "right")
-    return every * ((places + turn) % every == 0)
-
-
-def _rows(values: Array, series: Array) -> Array:
-    """Return the rows of a group, without a copy if it has them all."""
-    return values if np.array_equal(series, np.arange(len(values))) else values[series]
-
-
-@dataclass(frozen=True)
-class _Group:
-    """Series that may be combined, and what the bootstrap's signs leave unchanged about them.
-
-    Each fact is worked out by the first thread that needs it.
-    """
-
-    series: Array
-    paths: Paths
-    weights: Array
-    width: int
-
-    @cached_property
-    def correlation(self) -> Array:
-        changes = _rows(self.paths.changes, self.series)
-        moves = unit_rows(changes, self.weights, self.paths.centred)[0]
-        return moves @ moves.T
-
-    @cached_property
-    def log_prior(self) -> Array:
-        shocks = standardise_all(_rows(self.paths.changes, self.series))[0]
-        shocks = unit_rows(shocks, np.ones_like(self.weights), True, len(shocks) > LARGE)[0]
-        return pair_prior(shocks @ shocks.T)
-
-    @cached_property
-    def close(self) -> list[tuple[int, ...]]:
-        return close_sets(self.correlation, self.width)
 
 
 @dataclass(frozen=True)
@@ -162,19 +102,10 @@ class Search:
         return common_weights(self.paths.changes.T)
 
     @cached_property
-    def groups(self) -> list[_Group]:
+    def groups(self) -> list[Group]:
         """The groups of two or more series."""
-        facts = (self.paths, self.weights, self._width if CLOSE in self.kinds else 2)
-        return [_Group(series, *facts) for series in self.members if len(series) > 1]
-
-    @property
-    def ties(self) -> list[Array]:
-        """The sets of series whose changes nearly determine one another."""
-        return [
-            group.series[list(one)]
-            for group in self.groups
-            for one in [*group.close, *np.argwhere(np.tril(group.correlation**2 > MIMICKED, -1))]
-        ]
+        width = min(self.max_basket, len(self.weights) // 5)
+        return [Group(one, self.paths, self.weights, width) for one in self.members if len(one) > 1]
 
     @property
     def shares(self) -> Array:
@@ -187,10 +118,6 @@ class Search:
     @cached_property
     def _orders(self) -> Array:
         return np.array(self.system.lags.orders)
-
-    @property
-    def _width(self) -> int:
-        return min(self.max_basket, self.paths.changes.shape[1] // 5)
 
     def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
         """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
@@ -250,13 +177,12 @@ class Search:
         """Score the best candidates, in the data or in the bootstrap panel ``drawn``.
 
         Scores compare only within a kind. By default all of the search's ``kinds`` are scored.
-        With a ``turn``, only a sample of the less promising pairs is; see `_sample`.
+        With a ``turn``, only a sample of the less promising pairs is; see `sample_counts`.
         """
         kinds = self.kinds if kinds is None else kinds
         # Bootstrap panels already keep the threads busy.
-        found = (self.map if drawn is None and self.groups else map)(
-            partial(self._score, drawn, turn), kinds
-        )
+        each = self.map if drawn is None and self.groups else map
+        found = each(partial(self._score, drawn, turn), kinds)
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
     def _score(self, drawn: Drawn | None, turn: int | None, kind: int) -> Scored | None:
@@ -267,9 +193,9 @@ class Search:
             places, lengths = unit_rows(sketch.levels, weights, sketch.centred, single)
             own = stride * (lengths / (drawn or self).moves) ** 2
             if kind == SINGLE:
-                singles = _best(-own, SHORTLIST)[:, None]
+                singles = highest(-own, SHORTLIST)[:, None]
                 return Scored(self.judge(singles, drawn).scores, singles)
-            pairs = [self._shortlist_pairs(group, places, own) for group in self.groups]
+            pairs = [group.pairs(places, own, self.n_pairs) for group in self.groups]
             return self._score_pairs(np.vstack(pairs), drawn, turn) if pairs else None
         if not (sets := self._sets(kind, drawn)):
             return None
@@ -279,31 +205,21 @@ class Search:
             path = list(self.shrinking(sets[scores.argmax()], 3, drawn))
             rows = padded([series for series, _ in path])
             scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
-        kept = _best(scores, len(rows) if kind == CLOSE else 1)
+        kept = highest(scores, len(rows) if kind == CLOSE else 1)
         return Scored(scores[kept], rows[kept])
 
     def _sets(self, kind: int, drawn: Drawn | None) -> list[Array]:
         """Return the candidates of a kind that has over two series."""
         if kind == CLOSE:
-            return [group.series[list(one)] for group in self.groups for one in group.close]
+            return [one for group in self.groups for one in group.close]
         if kind == DENSE:
             return [group.series for group in self.groups if self._fits_dense(len(group.series))]
         paths = (drawn or self).paths
-        baskets = [one for group in self.groups for one in self._shortlist_baskets(group, paths)]
+        baskets = [one for group in self.groups for one in group.baskets(paths, self.penalty)]
         return [series for _, series in sorted(baskets, key=lambda one: -one[0])[:BASKETS]]
 
     def _fits_dense(self, size: int) -> bool:
         return size > 2 and self.paths.changes.shape[1] > size * max(2.5, size / 50)
-
-    def _shortlist_pairs(self, group: _Group, places: Array, own: Array) -> Array:
-        """Return rows of two series, their rough score and their log prior."""
-        places, n_obs = _rows(places, group.series), len(self.weights)
-        levels, floor = places @ places.T, 20 * float(np.finfo(places.dtype).eps)
-        log_prior = group.log_prior  # another thread is likely to be at work on the correlation
-        rough = scan_pairs(levels, own[group.series], group.correlation, log_prior, n_obs, floor)
-        pair = np.unravel_index(_best(rough, self.n_pairs), rough.shape)
-        series = [group.series[one] for one in pair]
-        return np.column_stack([*series, rough[pair], log_prior[pair]])
 
     def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
@@ -311,13 +227,13 @@ class Search:
         size = self.system.n_series
         keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
         rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
-        counts = np.ones(len(rows), int) if turn is None else _sample(len(rows), turn)
+        counts = np.ones(len(rows), int) if turn is None else sample_counts(len(rows), turn)
         rows, counts = rows[counts > 0], counts[counts > 0]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
         verdicts = self.judge(pairs, drawn)
         scores = log_prior + verdicts.scores
         # Rivals only lower a score, and a sample needs them only where it reaches the tail.
-        top = _best(scores, len(scores) if turn is None else max(SHORTLIST, len(scores) // 4))
+        top = highest(scores, len(scores) if turn is None else max(SHORTLIST, len(scores) // 4))
         series, places = np.unique(pairs[top], return_inverse=True)
         alone = self.judge(series[:, None], drawn).scores[places.reshape(-1, 2)] - ALONE
         either = np.logaddexp(np.logaddexp(*alone.T), alone.sum(axis=1))
@@ -326,22 +242,3 @@ class Search:
         pull = np.fmin(pull, MOST_SUPPORT * alone.max(axis=1))
         scores[top] -= np.logaddexp(0, either + np.maximum(pull, 0))
         return Scored(scores.repeat(counts), pairs.repeat(counts, axis=0))
-
-    def _shortlist_baskets(self, group: _Group, paths: Paths) -> list[tuple[float, Array]]:
-        """Return the sets of levels that best predict one member's change, with rough scores."""
-        size, n_obs = len(group.series), len(self.weights)
-        width = min(self._width, size - 1)
-        if width < 3:
-            return []
-        moves, places = (
-            unit_rows(_rows(x, group.series), self.weights, paths.centred, size > LARGE)[0]
-            for x in (paths.changes, paths.levels)
-        )
-        floor = 1e-4 if size > LARGE else 1e-11
-        shares, members = scan_baskets(places @ places.T, moves @ places.T, width, floor)
-        scores = -0.5 * n_obs * np.log1p(-np.minimum(shares[:, 2:], 1 - 1e-12))
-        scores = np.where(shares[:, 2:] > 0, scores - self.penalty * np.arange(width - 2), -np.inf)
-        return [
-            (scores[row].max(), group.series[members[row, : scores[row].argmax() + 3]])
-            for row in _best(scores.max(axis=1), BASKETS)
-        ]

@@ -20,7 +20,8 @@ from map_em.arrays import (
     unit_columns,
 )
 from map_em.calibrated.relations import refined
-from map_em.calibrated.search import SHORTLIST, Search
+from map_em.calibrated.search import Search
+from map_em.calibrated.shortlists import SHORTLIST
 from map_em.calibrated.volatility import common_weights
 from map_em.vecm.loadings import CARRIES_WEIGHT, all_may_adjust
 from map_em.vecm.system import Lags, System

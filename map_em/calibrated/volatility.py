@@ -33,8 +33,7 @@ def _sum_around(sizes: Array, sums: Array) -> None:
         before, after = decay**2 * before + (decay * a + b), decay**2 * after + (decay * z + y)
     if n_obs % 2:
         sums[last], later[0] = before, after
-    for row in range(n_obs):
-        sums[row] += later[row]
+    subtract(sums, -1.0, later)
 
 
 @loop

@@ -12,7 +12,7 @@ from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
 from pm_bvecm.data.cleaning import last_rows, resampling_periods
 from pm_bvecm.data.logs import is_logged, with_logs
-from pm_bvecm.data.panel import as_frame, as_panel, check_not_infinite
+from pm_bvecm.data.panel import as_frame, as_panel, check_not_infinite, flat_name
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.data.time.parsing import looks_like_date
@@ -87,7 +87,7 @@ def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
                 f"their order; its shape is {frame.shape}."
             )
         frame = frame.set_axis(series, axis=1)
-    names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    names = [str(flat_name(name)) for name in frame.columns]
     if missing := [name for name in needed if str(name) not in names]:
         raise InputError(f"new_data lacks the series {listed(missing, 12)}.")
     if twice := [name for name in needed if names.count(str(name)) > 1]:

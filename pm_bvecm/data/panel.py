@@ -37,14 +37,17 @@ def as_frame(data: Any, what: str, prefix: str) -> pd.DataFrame:
     return frame.set_axis([f"{prefix}{n + 1}" for n in range(frame.shape[1])], axis=1)
 
 
+def flat_name(name: Any) -> Any:
+    """Join the levels of a column's name, if it has several."""
+    return " ".join(map(str, name)) if isinstance(name, tuple) else name
+
+
 def as_panel(data: Any, what: str = "data", prefix: str = "y") -> pd.DataFrame:
     """Return a float copy of ``data`` with distinct names, all text or all integers."""
     frame = as_frame(data, what, prefix)
     check_size(*frame.shape)
     memory.require(24.0 * frame.size, f"Copying {what}", "Keep fewer series or rows.")
-    names = [
-        " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
-    ]
+    names = [flat_name(name) for name in frame.columns]
     columns = pd.Index(names if all(isinstance(n, Integral) for n in names) else map(str, names))
     if columns.has_duplicates:
         raise InputError(

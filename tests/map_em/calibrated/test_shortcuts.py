@@ -9,7 +9,8 @@ from map_em.calibrated import null as nulls
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.moments import FIRST_LAG, moments
 from map_em.calibrated.paths import Layout, padded
-from map_em.calibrated.search import BASKET, PAIR, Search, _best, _sample
+from map_em.calibrated.search import BASKET, PAIR, Search
+from map_em.calibrated.shortlists import highest, sample_counts
 from map_em.calibrated.volatility import MEMORY, _sum_around, standardise_all, volatility_reach
 from map_em.parallel import silent
 from map_em.vecm.lags import _own_products
@@ -85,11 +86,11 @@ def test_the_best_scores_are_found_from_a_sample():
     for count, finite in ((5, 0.5), (200, 0.5), (200, 0.01)):
         scores = np.where(rng.random(5000) < finite, rng.normal(size=5000), -np.inf)
         expected = np.argsort(-scores)[: min(count, np.isfinite(scores).sum())]
-        assert sorted(_best(scores, count)) == sorted(expected)
+        assert sorted(highest(scores, count)) == sorted(expected)
 
 
 def test_sampling_the_shortlist_counts_each_pair_once_on_average():
-    counts = np.array([_sample(248, turn) for turn in range(24, 32)])
+    counts = np.array([sample_counts(248, turn) for turn in range(24, 32)])
     assert (counts.mean(axis=0) == 1).all() and (counts[:, :31] == 1).all()
     assert (counts > 0).mean() < 1 / 3
 
