@@ -54,7 +54,7 @@ napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
-html_static_path, html_css_files = ["static"], ["notebooks.css"]
+html_static_path, html_css_files = ["static"], ["site.css"]
 html_title = f"{project} {release}"
 html_show_copyright = html_copy_source = False
 
