@@ -20,9 +20,7 @@ _PLACES = 2**20
 
 
 @kernel(("float32", 2))
-def scan_pairs(
-    levels: Array, own: Array, changes: Array, log_prior: Array, n_obs: int, floor: float
-) -> Array:
+def scan_pairs(levels: Array, own: Array, changes: Array, log_prior: Array, n_obs: int) -> Array:
     """Return a rough log posterior odds for each pair, below the diagonal.
 
     ``levels`` and ``changes`` are correlations, and ``own`` is each series' variance of levels
@@ -44,7 +42,7 @@ def scan_pairs(
             trace = x * x + y * y - 2.0 * alike * together * x * y
             root = np.sqrt(max(trace * trace - 4.0 * apart * volume * (x * y) ** 2, 0.0))
             # Cross products cannot resolve the spread of a near copy, so it always goes through.
-            resolved = (apart > 1e-8) & (volume > floor)
+            resolved = (apart > 1e-8) & (volume > 1e-15)
             ratio = min((trace + root) / (2.0 * volume), 4.0) if resolved else 4.0
             scores[a, b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(a_alone, alone[b])
     return scores

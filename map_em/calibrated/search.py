@@ -12,7 +12,7 @@ from map_em.calibrated.drawn import Drawn
 from map_em.calibrated.paths import Layout, Paths, Verdicts, padded, unit_rows
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
-from map_em.calibrated.shortlists import BASKETS, LARGE, SHORTLIST, Group, highest, sample_counts
+from map_em.calibrated.shortlists import BASKETS, SHORTLIST, Group, highest, sample_counts
 from map_em.calibrated.volatility import common_weights
 from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights
@@ -132,11 +132,11 @@ class Search:
             for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
                 ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
             found.weights[sparse] = seen.weights
-        levels = (self.observed or self.paths).levels
+        levels, terms = (self.observed or self.paths).levels, self.system.without_lags().controls.T
         sizes = (sets >= 0).sum(axis=1)  # a total's slips can be too large for it to look exact
         for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.max_basket))):
             used = sets[index] >= 0
-            exact = exact_weights(levels[sets[index, used]], found.weights[index, used])
+            exact = exact_weights(levels[sets[index, used]], found.weights[index, used], terms)
             if exact is not None:
                 found.weights[index, used], found.exact[index] = exact, True
                 white_noise = 0.5 * levels.shape[1] * np.log(2)
@@ -189,8 +189,7 @@ class Search:
         if kind in (SINGLE, PAIR):
             sketch, stride = (drawn or self).sketch, self.layout.stride
             weights = self.weights[::stride][: sketch.levels.shape[1]]
-            single = max(map(len, self.members)) > LARGE
-            places, lengths = unit_rows(sketch.levels, weights, sketch.centred, single)
+            places, lengths = unit_rows(sketch.levels, weights, sketch.centred)
             own = stride * (lengths / (drawn or self).moves) ** 2
             if kind == SINGLE:
                 singles = highest(-own, SHORTLIST)[:, None]

@@ -15,6 +15,8 @@ from map_em.calibrated.volatility import standardise_all
 SHORTLIST, BASKETS = 20, 4
 #: Above this many series, the scans work in single precision.
 LARGE = 100
+#: Single precision is good enough for a correlation that is this far from 1.
+TOLD_APART = 2e-5
 #: `highest` first looks at one score in this many.
 _SAMPLED = 13
 
@@ -37,6 +39,17 @@ def sample_counts(size: int, turn: int) -> Array:
     places = np.arange(size)
     every = 2 ** np.searchsorted(max(SHORTLIST, size // 8) * np.array([1, 2, 4]), places, "right")
     return every * ((places + turn) % every == 0)
+
+
+def _correlations(unit: Array) -> Array:
+    """Return the cross products of `unit_rows`, in single precision if it tells all rows apart."""
+    if len(unit) > LARGE:
+        single = unit.astype(np.float32)
+        found = single @ single.T
+        np.fill_diagonal(found, 0)
+        if max(found.max(), -found.min()) < 1 - TOLD_APART:
+            return found
+    return unit @ unit.T
 
 
 @dataclass(frozen=True)
@@ -87,9 +100,9 @@ class Group:
         ``places`` are the levels of all series as `unit_rows`, and ``own`` is as in `scan_pairs`.
         """
         places, own, n_obs = self._rows(places), own[self.series], len(self.weights)
-        levels, floor = places @ places.T, 20 * float(np.finfo(places.dtype).eps)
+        levels = _correlations(places)
         log_prior = self.log_prior  # another thread is likely to be at work on the correlation
-        rough = scan_pairs(levels, own, self.correlation, log_prior, n_obs, floor)
+        rough = scan_pairs(levels, own, self.correlation, log_prior, n_obs)
         pair = np.unravel_index(highest(rough, count), rough.shape)
         return np.column_stack([*(self.series[one] for one in pair), rough[pair], log_prior[pair]])
 

@@ -8,7 +8,15 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop
-from map_em.loops import combination, differences, orthogonalise, slopes_from, subtract, total
+from map_em.loops import (
+    combination,
+    differences,
+    multiply,
+    orthogonalise,
+    slopes_from,
+    subtract,
+    total,
+)
 
 #: Both jumps of a slip are over this multiple of the mean absolute change.
 SLIP = 8.0
@@ -106,7 +114,7 @@ def _deviation(values: Array) -> float:
 
 
 @kernel(("float64", 1))
-def _identity(series: Array, weights: Array) -> Array:
+def _identity(series: Array, weights: Array, terms: Array) -> Array:
     (size, n_rows), weights, largest, held = series.shape, weights.copy(), -1.0, 0
     for index in range(size):
         changes, moved = differences(series[index]), 0.0
@@ -115,21 +123,25 @@ def _identity(series: Array, weights: Array) -> Array:
             moved += abs(weights[index] * changes[row]) / len(changes)
         if moved > largest:
             largest, held = moved, index
-    spread, work = combination(series, weights), np.empty((size + 1, n_rows))
+    spread, work = combination(series, weights), np.empty((len(terms) + size + 1, n_rows))
     away, step = _distances(spread), 0.0
     for _ in range(3):
         limit = _quantile(away, 0.9)
         for row in range(n_rows):
             work[0, row] = away[row] <= limit
-        for index in range(size):  # the constant, the other series, and then the spread
-            source = spread if index == held else series[index]
-            target = work[size if index == held else index + (index < held)]
+        for index in range(len(terms)):
+            multiply(terms[index], work[0], work[1 + index])
+        for index in range(size):  # the constant, the terms, the other series, and then the spread
+            source = combination(series, weights) if index == held else series[index]
+            target = work[-1 if index == held else len(terms) + index + (index < held)]
             for row in range(n_rows):
                 target[row] = work[0, row] * (source[row] - source[0])
         slopes = slopes_from(orthogonalise(work))
         for index in range(size):
-            weights[index] -= 0.0 if index == held else slopes[index + (index < held)]
+            weights[index] -= 0.0 if index == held else slopes[len(terms) + index + (index < held)]
         spread = combination(series, weights)
+        for index in range(len(terms)):
+            subtract(spread, slopes[1 + index], terms[index])
         away, step = _distances(spread), _deviation(differences(spread))
         if _quantile(away, 0.5) > 0.5 * step:  # so far from exact that no refit will help
             return weights[:0]
@@ -138,11 +150,12 @@ def _identity(series: Array, weights: Array) -> Array:
     return weights if holds else weights[:0]
 
 
-def exact_weights(series: Array, weights: Array) -> Array | None:
+def exact_weights(series: Array, weights: Array, terms: Array | None = None) -> Array | None:
     """Return the identity near ``weights``, if one holds in 95% of rows and is soon back after.
 
     Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
     all rows, so the weights are refitted to the rows that agree best. ``series`` is (series, time).
+    If ``terms`` (term, time) were taken out of it, slips tilted that fit too, so it is redone.
     """
-    found = _identity(series, weights)
+    found = _identity(series, weights, series[:0] if terms is None else terms)
     return found if len(found) else None

@@ -38,6 +38,7 @@ def pairs(
     """Rank the pairs of series in FILES by the chance that they are cointegrated."""
     if as_json and csv == "-":
         raise click.UsageError("--json and --csv - both need standard output; give only one.")
+    from map_em.checks import listed
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.data.cleaning import cleaning_record
@@ -55,6 +56,8 @@ def pairs(
         log, groups = saved.settings.log, saved.settings.groups
     found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
     lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
+    if dropped := list(cleaning.get("dropped", ())):
+        lines.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
     table = _readable(shown, len(panel) - 1, log)
     if as_json:
         click.echo(_json(found.iloc[:top], panel, log, cleaning))

@@ -40,7 +40,11 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
     loggable = ~logged & (values > 0).all(axis=0)
     growing = loggable & (explosive | (smooth & (values[-1] > 2 * values[0])))
     for flags, looks, advice in (
-        (growing, "to grow faster and faster", "Take their logs, with log=True or log='auto'."),
+        (
+            growing,
+            "to grow faster and faster",
+            "Take their logs, with log=True or log='auto', unless they are logs.",
+        ),
         (
             explosive & ~growing,
             "explosive",
@@ -55,7 +59,8 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
         if flags.any():
             said.append(
                 f"Series that appear {looks}: {listed(list(levels.columns[flags]))}. Relations "
-                f"among them may be missed or misleading. {advice}"
+                "among them may be missed or misleading, and they can hide relations among the "
+                f"others. {advice}"
             )
     if bad := _glaring_slips(values):
         places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.datasets import macrodata
 
 import pm_bvecm as bv
 from tests.helpers import autoregression, growing, members
@@ -142,3 +143,25 @@ def test_fred_md_has_sparse_relations_that_revert(real_data):
     assert (fit.beta != 0).sum().median() <= 8 and fit.relations["half_life"].max() < fit.n_obs / 8
     halved = [min(map(fit.spreads[name].autocorr, (12, 36, 60))) < 0.5 for name in fit.spreads]
     assert all(halved)
+
+
+@pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+@pytest.mark.parametrize("kind", ["steep drift", "near copies"])
+def test_series_that_single_precision_cannot_tell_apart_hide_no_pair(kind):
+    rng = np.random.default_rng(11)
+    panel = rng.normal(size=(900, 110)).cumsum(axis=0)
+    panel[:, 1] = 1.3 * panel[:, 0] + autoregression(rng, 900, 0.9)
+    if kind == "steep drift":
+        panel[:, 20:50] += np.arange(900)[:, None] * rng.uniform(30, 50, 30)
+    else:
+        panel[:, 20:50] = panel[:, 19:20] + 1e-3 * panel[:, 20:50]
+    found = bv.find_pairs(panel).query("first in ['y1', 'y2'] and second in ['y1', 'y2']")
+    assert found["q_value"].item() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+@pytest.mark.parametrize("deterministic", ["co", "coli", "colo", "cili"])
+def test_an_identity_with_a_wrong_first_row_is_found_whatever_the_terms(deterministic):
+    data = macrodata.load().data[["unemp", "tbilrate", "infl", "realint"]]
+    weights = bv.fit(data, deterministic=deterministic).beta["r1"]
+    assert list(weights / weights["tbilrate"]) == pytest.approx([0, 1, -1, -1], abs=1e-3)

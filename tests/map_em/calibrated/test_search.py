@@ -23,7 +23,7 @@ def test_pair_scan_solves_the_generalised_eigenproblem(blocks):
     changes, levels = blocks[0], 20 * blocks[1]
     grams = levels.T @ levels, changes.T @ changes
     prior = np.random.default_rng(0).normal(size=(14, 14)).astype(np.float32)
-    scores = scan_pairs(grams[0] / 400, np.full(14, 400.0), grams[1], prior, 120, 1e-15)
+    scores = scan_pairs(grams[0] / 400, np.full(14, 400.0), grams[1], prior, 120)
     for pair in itertools.combinations(range(14), 2):
         variance, steps = (x[np.ix_(pair, pair)] for x in grams)
         expected = 120 / 8 * linalg.eigh(steps, variance)[0][-1] + prior[pair[::-1]]

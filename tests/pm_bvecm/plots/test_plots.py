@@ -68,6 +68,11 @@ def test_scores_and_ties_tell_found_relations_from_forced_ones(pairs, rank, expe
     assert ("imposed, and not shown to revert" in legend(bv.plots.ties(fit))) == (rank == 3)
 
 
+def test_ties_does_not_vouch_for_an_untested_relation(pairs):
+    fit = bv.fit(pairs.data, rank=1, sparse=False)
+    assert "imposed, and not shown to revert" in legend(bv.plots.ties(fit))
+
+
 def test_the_axis_of_scores_reads_as_p_values(fit):
     ax, evidence = bv.plots.scores(fit, most=2), fit.record.estimate.evidence
     *ticks, last = ax.get_xticklabels()
