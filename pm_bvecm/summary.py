@@ -210,6 +210,12 @@ def _imposed(record: Record) -> list[str]:
     return said
 
 
+def dropped_series(cleaning: dict[str, Any]) -> list[str]:
+    """Say which series cleaning dropped, if any."""
+    dropped = list(cleaning.get("dropped", {}))
+    return [f"Cleaning dropped {len(dropped)} series: {listed(dropped)}."] if dropped else []
+
+
 def notes(record: Record) -> list[str]:
     """Say what a reader must know beside the numbers."""
     said, method, ranks = [], record.settings.method, record.rank_draws
@@ -245,8 +251,7 @@ def notes(record: Record) -> list[str]:
         said.append(
             "With more series than observations, these relations may be pure in-sample fit."
         )
-    if dropped := list(record.cleaning.get("dropped", {})):
-        said.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
+    said += dropped_series(record.cleaning)
     if holes := [Gap(**hole) for hole in record.cleaning.get("holes", ())]:
         said.append(f"Cleaning kept only one side of a hole: {in_words(holes)}.")
     if remark := record.axis.remark():

@@ -38,13 +38,12 @@ def pairs(
     """Rank the pairs of series in FILES by the chance that they are cointegrated."""
     if as_json and csv == "-":
         raise click.UsageError("--json and --csv - both need standard output; give only one.")
-    from map_em.checks import listed
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.data.cleaning import cleaning_record
     from pm_bvecm.data.logs import with_logs
     from pm_bvecm.pairs import find_pairs
-    from pm_bvecm.summary import aligned
+    from pm_bvecm.summary import aligned, dropped_series
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, report)
@@ -56,8 +55,7 @@ def pairs(
         log, groups = saved.settings.log, saved.settings.groups
     found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
     lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
-    if dropped := list(cleaning.get("dropped", ())):
-        lines.append(f"Cleaning dropped {len(dropped)} series: {listed(dropped)}.")
+    lines += dropped_series(cleaning)
     table = _readable(shown, len(panel) - 1, log)
     if as_json:
         click.echo(_json(found.iloc[:top], panel, log, cleaning))
