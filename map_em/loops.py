@@ -25,6 +25,16 @@ def log(value: float) -> float:
     return odd * series + np.int32(power) * np.log(2.0)
 
 
+@inlined
+def exp(value: float) -> float:
+    """Return e to a power between -700 and 700, to twelve digits, for the same reason as `log`."""
+    power = np.rint(value / np.log(2.0))
+    rest, series = value - power * np.log(2.0), 1.0
+    for term in range(10, 0, -1):
+        series = 1.0 + rest * (1.0 / term) * series
+    return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+
+
 @loop
 def total(values: Array) -> float:
     result = 0.0

@@ -5,7 +5,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.volatility import standardise
 from map_em.compiled import inlined, loop
-from map_em.loops import total
+from map_em.loops import subtract, total
 
 #: Prior standard deviations, in units of a shock: of a lag that the data asked for, and of the
 #: first lag otherwise (lag n has 1/n of it).
@@ -50,6 +50,17 @@ def _lags_together(gram: Array, past: Array, n_lags: int, width: int) -> None:
 
 
 @loop
+def _add_constant(gram: Array, index: int, multiple: float) -> None:
+    """Add a multiple of the constant to a variable.
+
+    That is how drift enters. Inside the lags it would leave a part that no constant takes up.
+    """
+    subtract(gram[index], -multiple, gram[ONE])
+    for row in range(len(gram)):
+        gram[row, index] += multiple * gram[row, ONE]
+
+
+@loop
 def moments(
     changes: Array, levels: Array, n_lags: int, centred: bool, exact: bool, reach: Array
 ) -> tuple[Array, float]:
@@ -61,12 +72,15 @@ def moments(
     width = 3 * ((n_lags + 2) // 3)
     # A row of `past` holds zeros, the shocks less their mean, and last that mean.
     work, past = np.empty((FIRST_LAG, n_obs)), np.empty((axes, width + n_obs + 1))
-    gain, whole_gain = work[ONE], 0.0
+    gain, whole_gain, drifts = work[ONE], 0.0, np.empty(axes)
     for axis in range(axes):
         shocks, places, own_gain = work[DU + axis], work[U + axis], work[ONE + axis]
-        standardise(changes[axis], shocks, own_gain, exact and axis == 0, reach)
+        drift = standardise(changes[axis], shocks, own_gain, exact and axis == 0, reach)
         whole_gain = whole_gain if axis else total(gain)
         unit = total(own_gain) / whole_gain if axis else 1.0
+        drifts[axis] = unit * drift
+        for row in range(n_obs if axis else 0):  # the constant has u's gain, and v's drift its own
+            shocks[row] += drift * (own_gain[row] - unit * gain[row])
         mean, level, lagged = total(shocks) / n_obs, levels[axis], past[axis, width:]
         start = level[0] if centred else 0.0
         for row in range(n_obs):
@@ -76,7 +90,7 @@ def moments(
             past[axis, row] = 0.0
         lagged[n_obs] = mean
     moves, trend = changes[0], work[TREND]
-    typical, drift, variance = whole_gain / n_obs, total(moves) / n_obs, 0.0
+    typical, drift, variance = whole_gain / n_obs, drifts[0], 0.0
     for row in range(n_obs):
         variance += (gain[row] * (moves[row] - drift)) ** 2
         gain[row] /= typical
@@ -96,6 +110,8 @@ def moments(
                 right = (source[at - 1 :], source[at - 2 :], source[at - 3 :])
             _fill_block(gram, left, right, rows, columns)
     _lags_together(gram, past, n_lags, width)
+    for axis in range(axes):
+        _add_constant(gram, DU + axis, typical * drifts[axis])
     return gram, variance / n_obs / gain[0] ** 2
 
 

@@ -16,7 +16,7 @@ drift, a trend and v's level, which take up growth. The priors are:
 * The pull a is normal, with a standard deviation in proportion to k. It can add to the evidence
   that the spread reverts, but never stand in for it.
 * The angle t is 0, or for a pair a mixture of a uniform and a normal around the angle at which
-  both series bring the same volatility.
+  both series bring the same volatility. All angles together give no more evidence than u does.
 * Lags are normal. Each model takes its best of: none, small ones, and those that the panel needs.
 
 Speed and angle are summed over grids, and the other coefficients are integrated exactly.
@@ -27,7 +27,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.moments import DU, DV, ONE, U, V, lag_models, moments
 from map_em.compiled import inlined, loop
-from map_em.loops import log
+from map_em.loops import exp, log
 
 #: The slowest speed times the number of rows, and the ratio of neighbouring speeds.
 SLOWEST, SPEED_RATIO = 5.5, 1.5
@@ -91,7 +91,7 @@ def _reversion(
             work[6, point] = -0.5 * (n_obs * log(left) + drift_cost) if start > 0 else 0.0
         for point in range(size):
             drifting = work[6, point]
-            either = max(drifting, 0.0) + log(0.5 + 0.5 * np.exp(-abs(drifting)))
+            either = max(drifting, 0.0) + log(0.5 + 0.5 * exp(-min(abs(drifting), 100.0)))
             walk[point] = max(walk[point], work[5, point] + either)
         for index in range(len(speeds)):
             speed, found = speeds[index], best[index]
@@ -185,16 +185,17 @@ def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: flo
 
 
 @loop
-def _log_mean(values: Array, first: int) -> float:
-    """Return the logarithm of the mean row's sum of exponentials, from column ``first`` on."""
-    highest, result = -1e300, 0.0
+def _log_mean(values: Array, log_masses: Array) -> float:
+    """Return the log of the mean over speeds, and the sum over the last angles with these masses."""
+    highest, result, first = -1e300, 0.0, values.shape[1] - len(log_masses)
     for index in range(len(values)):
-        for point in range(first, values.shape[1]):
-            highest = max(highest, values[index, point])
+        row = values[index, first:]
+        for point in range(len(row)):
+            highest = max(highest, row[point] + log_masses[point])
     for index in range(len(values)):
-        for point in range(first, values.shape[1]):
-            if values[index, point] > highest - 25.0:
-                result += np.exp(values[index, point] - highest)
+        row = values[index, first:]
+        for point in range(len(row)):
+            result += exp(max(row[point] + log_masses[point] - highest, -100.0))
     return highest + np.log(result / len(values))
 
 
@@ -240,13 +241,14 @@ def log_bayes_factor(
     else:
         grid, pull = _only_u(1), 1.0
     evidence = _reversion(grams[0], volumes[0], grid, n_obs, start * centred, speeds)
-    alone = _log_mean(evidence, grid.shape[1] - 1)
+    alone = _log_mean(evidence, np.zeros(1))
     if size == 1:
         return alone, alone
+    # u and v are each made uniform by their own volatility, so only u is exactly a spread.
+    excess = max(_log_mean(evidence, grid[LOG_MASS]) - alone, 0.0)
     support = _support(grams[1], volumes[1], grid, n_obs, pull, size - 1, speeds)
     for index in range(len(speeds)):
         for point in range(grid.shape[1]):
-            own = evidence[index, point]
-            own += min(support[index, point], MOST_SUPPORT * max(own, 0.0))
-            evidence[index, point] = own + grid[LOG_MASS, point]
-    return _log_mean(evidence, 0), alone
+            own = evidence[index, point] - excess
+            evidence[index, point] = own + min(support[index, point], MOST_SUPPORT * max(own, 0.0))
+    return _log_mean(evidence, grid[LOG_MASS]), alone

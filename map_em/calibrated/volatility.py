@@ -78,14 +78,15 @@ def _steady_scale(sizes: Array) -> float:
 
 
 @loop
-def standardise(changes: Array, shocks: Array, gain: Array, steady: bool, reach: Array) -> None:
+def standardise(changes: Array, shocks: Array, gain: Array, steady: bool, reach: Array) -> float:
     """Fill ``shocks`` with the changes made uniform, and ``gain`` with their response to a push.
 
     A shock is the score of a Student-t likelihood with a local scale, with mean square one. Its
     degrees of freedom follow from the kurtosis. A small shift m in the mean of a change shifts
     its shock by ``gain * m``, so regressing shocks on ``gain`` times the regressors is the locally
     most powerful test, and has the same null distribution whatever the volatility and the tails.
-    With ``steady``, all rows share one scale. ``reach`` is from `volatility_reach`.
+    With ``steady``, all rows share one scale. ``reach`` is from `volatility_reach`. The shocks
+    leave out the mean change, which is returned.
     """
     n_obs = len(changes)
     mean, whole = total(changes) / n_obs, 0.0
@@ -117,7 +118,8 @@ def standardise(changes: Array, shocks: Array, gain: Array, steady: bool, reach:
     unit = np.sqrt(n_obs / squares)
     for row in range(n_obs):
         gain[row] *= unit * slope / n_obs
-        shocks[row] = unit * shocks[row] + gain[row] * mean
+        shocks[row] *= unit
+    return mean
 
 
 @loop
@@ -130,11 +132,12 @@ def row_weights(changes: Array) -> Array:
 
 @kernel(("float64", 2), ("float64", 2))
 def standardise_all(changes: Array) -> tuple[Array, Array]:
-    """Apply `standardise` to each row of ``changes``, which is (series, time)."""
+    """Apply `standardise` to each row of ``changes``, which is (series, time), and keep drift."""
     shocks, gain = np.empty_like(changes), np.empty_like(changes)
     reach = volatility_reach(changes.shape[1])
     for series in range(len(changes)):
-        standardise(changes[series], shocks[series], gain[series], False, reach)
+        mean = standardise(changes[series], shocks[series], gain[series], False, reach)
+        subtract(shocks[series], -mean, gain[series])
     return shocks, gain
 
 

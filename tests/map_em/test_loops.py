@@ -20,3 +20,8 @@ def test_regression_is_least_squares_and_passes_over_a_dependent_variable():
     rows[3] = 2 * rows[0] - 1e-6 * rows[1]
     slopes = loops.slopes_from(loops.orthogonalise(rows.copy()))
     assert slopes[:3] * rows[:3].std(1) == pytest.approx(expected) and slopes[3] == 0
+
+
+def test_the_exponential_is_good_to_twelve_digits():
+    values = np.r_[np.random.default_rng(2).uniform(-700, 700, 500), 0.0, 0.5 * np.log(2)]
+    np.testing.assert_allclose([loops.exp(x) for x in values], np.exp(values), rtol=1e-12)

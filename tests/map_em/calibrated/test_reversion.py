@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 from map_em.calibrated.null import Tail, critical_strength, p_value
 from map_em.calibrated.paths import Paths
@@ -53,6 +53,33 @@ def test_a_random_walk_seldom_scores_high_whatever_its_shocks(kind):
         shocks[rng.random(shocks.shape) < 0.01] *= 20
     # Markov's inequality, since a Bayes factor has mean 1 under its null.
     assert np.mean(scores(shocks.cumsum(axis=1)) > np.log(50)) < 1 / 50
+
+
+def pair_verdicts(first, second):
+    """Test each row of ``first`` with that of ``second``, allowing one lag."""
+    series = np.r_[first, second]
+    series /= np.diff(series).std(axis=1, keepdims=True)
+    levels = series[:, :-1] - series[:, :-1].mean(axis=1, keepdims=True)
+    pairs = np.arange(len(series)).reshape(2, -1).T
+    weights, orders = np.ones(levels.shape[1]), np.ones(len(series), int)
+    return Paths(np.diff(series), levels, True).judge(pairs, weights, orders)
+
+
+def volatile_shocks(rng, shape):
+    log_volatility = signal.lfilter([1], [1, -0.98], rng.normal(0, 0.12, shape))
+    return rng.normal(size=shape) * np.exp(log_volatility)
+
+
+def test_a_walk_seldom_scores_high_beside_a_smooth_growing_index():
+    walks, rates = volatile_shocks(np.random.default_rng(5), (2, 2000, 600)).cumsum(axis=2)
+    assert np.mean(pair_verdicts(walks, (20 + rates).cumsum(axis=1)).scores > np.log(100)) < 1 / 100
+
+
+def test_a_pair_scores_no_more_than_its_best_spread_and_the_pull_on_it():
+    shocks = volatile_shocks(np.random.default_rng(6), (2, 500, 300))
+    found = pair_verdicts(*signal.lfilter([1], [1, -0.95], shocks).cumsum(axis=2))
+    against = found.own_scores < -10
+    assert against.sum() > 100 and (found.scores < found.own_scores + 0.1)[against].all()
 
 
 def test_an_explosive_series_is_evidence_against_reversion():
