@@ -89,7 +89,8 @@ class Null:
         self._seed = int(rng.integers(2**63))
         ties = [tie for group in search.groups for tie in group.ties]
         gamma, shocks = robust_short_run(search.system, ties)
-        walks = Walks(search.system.panel[: len(gamma) + 1], np.ascontiguousarray(shocks), gamma)
+        # Rounding the shocks only adds a tiny random walk, and halves the memory to be read.
+        walks = Walks(search.system.panel[: len(gamma) + 1], shocks.astype("f4", "C"), gamma)
         signs = self._signs(0, len(shocks))
         self._walks = walks.stable(signs, search.system.changes)
         first = search.layout.paths(self._walks.panel(signs))
