@@ -68,7 +68,9 @@ def least_squares(regressors: Array, response: Array) -> Array:
     """Return least-squares coefficients, unharmed by the regressors' units."""
     norms = column_norms(regressors)
     norms = np.where(norms > 0, norms, 1)
-    return np.linalg.lstsq(regressors / norms, response, rcond=1e-11)[0] / norms[:, None]
+    left, values, right = svd(regressors / norms)  # lstsq is slow for many responses
+    kept = values > 1e-11 * values.max(initial=0)
+    return right[kept].T @ (left[:, kept].T @ response / values[kept, None]) / norms[:, None]
 
 
 def independent_columns(matrix: Array) -> Array:

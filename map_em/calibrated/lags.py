@@ -23,7 +23,7 @@ def lags_for(search: Search) -> Lags:
     """Choose lags beside the most promising spreads, whose error correction would mimic lags."""
     system, spreads = search.system, np.empty((search.system.n_series, 0))
     if depend_on_spreads(system.panel):
-        plain = replace(search, system=system.without_lags())
+        plain = search.with_lags(Lags.uniform(0, system.n_series))
         sets = [
             scored.series(index)
             for kind, scored in plain.run().items()
@@ -78,9 +78,14 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     labels, gamma = np.arange(n_series), np.zeros((orders.max(), n_series, 1))
     for tie in ties:
         labels[np.isin(labels, labels[tie])] = labels[tie[0]]
-    for series in (np.flatnonzero(labels == label) for label in np.unique(labels)):
-        gram, used = grams[series].sum(axis=0), orders[series].max() + 1
-        gamma[: used - 1, series, 0] = np.linalg.lstsq(gram[1:used, 1:used], gram[1:used, :1])[0]
+    pooled, longest = np.zeros_like(grams), np.zeros_like(orders)
+    np.add.at(pooled, labels, grams)
+    np.maximum.at(longest, labels, orders)
+    for used in np.unique(longest[longest > 0]):
+        series = longest[labels] == used
+        gram = pooled[labels[series], 1 : used + 1, : used + 1]
+        slopes = np.linalg.pinv(gram[:, :, 1:], hermitian=True) @ gram[:, :, :1]
+        gamma[:used, series] = slopes.transpose(1, 0, 2)
     return gamma, windows[:, :, 0] - np.einsum("tsl,ls->ts", windows[:, :, 1:], gamma[:, :, 0])
 
 

@@ -9,7 +9,6 @@ from map_em.arrays import Array
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.calibrated.lags import robust_short_run
-from map_em.calibrated.paths import unit_rows
 from map_em.calibrated.search import Scored, Search
 from map_em.calibrated.shortlists import LARGE
 from map_em.parallel import Progress
@@ -93,8 +92,7 @@ class Null:
         walks = Walks(search.system.panel[: len(gamma) + 1], shocks.astype("f4", "C"), gamma)
         signs = self._signs(0, len(shocks))
         self._walks = walks.stable(signs, search.system.changes)
-        first = search.layout.paths(self._walks.panel(signs))
-        self._moves = unit_rows(first.changes, search.weights, first.centred)[1]
+        self._moves = search.layout.paths(self._walks.panel(signs)).moves(search.weights)
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
         self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))

@@ -1,6 +1,6 @@
 """Rank all pairs by the evidence that their spread reverts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -57,7 +57,7 @@ def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, 
 def _scored(panel: Array, groups: tuple[Array, ...]) -> tuple[Search, Array, Array]:
     system = System(panel, Terms(), Lags.uniform(0, panel.shape[1])).standardised()
     search = Search(system, groups, max(FEWEST, system.n_series), (PAIR,))
-    search = replace(search, system=replace(system, lags=lags_for(search)))
+    search = search.with_lags(lags_for(search))
     found = search.run()[PAIR]
     scores, series = _best_first(found.scores, found.sets)
     return search, *_best_first(_given_better_pairs(scores, series, search), series)

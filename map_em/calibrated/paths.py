@@ -110,6 +110,14 @@ class Paths:
     levels: Array
     centred: bool
 
+    def only(self, series: Array) -> "Paths":
+        """Keep some of the series."""
+        return Paths(self.changes[series], self.levels[series], self.centred)
+
+    def moves(self, weights: Array) -> Array:
+        """Return the length of each series' changes, with these ``weights`` for the rows."""
+        return unit_rows(self.changes, weights, self.centred)[1]
+
     def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
         """Test `padded` sets, given the rows' ``weights`` and each series' lags."""
         return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, orders, self.centred))

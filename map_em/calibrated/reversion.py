@@ -186,7 +186,7 @@ def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: flo
 
 @loop
 def _log_mean(values: Array, log_masses: Array) -> float:
-    """Return the log of the mean over speeds, and the sum over the last angles with these masses."""
+    """Return the log of a mean over speeds and a sum over the last angles, with these masses."""
     highest, result, first = -1e300, 0.0, values.shape[1] - len(log_masses)
     for index in range(len(values)):
         row = values[index, first:]

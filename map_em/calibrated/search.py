@@ -1,7 +1,7 @@
 """One pass over a panel: shortlist candidates of each kind, and score them all by one test."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from map_em.calibrated.shortlists import BASKETS, SHORTLIST, Group, highest, sam
 from map_em.calibrated.volatility import common_weights
 from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights
-from map_em.vecm.system import System
+from map_em.vecm.system import Lags, System
 
 #: The kinds of candidate, sparsest first.
 KINDS = ("single", "pair", "close", "basket", "dense")
@@ -94,7 +94,7 @@ class Search:
     @cached_property
     def moves(self) -> Array:
         """The length of each series' weighted changes."""
-        return unit_rows(self.paths.changes, self.weights, self.paths.centred)[1]
+        return self.paths.moves(self.weights)
 
     @cached_property
     def weights(self) -> Array:
@@ -106,6 +106,13 @@ class Search:
         """The groups of two or more series."""
         width = min(self.max_basket, len(self.weights) // 5)
         return [Group(one, self.paths, self.weights, width) for one in self.members if len(one) > 1]
+
+    def with_lags(self, lags: Lags) -> "Search":
+        """Return the search with other lags. It shares all that does not depend on them."""
+        other = replace(self, system=replace(self.system, lags=lags))
+        for name in ("layout", "paths", "weights", "groups"):
+            vars(other)[name] = getattr(self, name)
+        return other
 
     @property
     def shares(self) -> Array:
@@ -125,15 +132,18 @@ class Search:
         found = (drawn or self.paths).judge(sets, self.weights, orders)
         if drawn is not None:
             return found
+        sizes = (sets >= 0).sum(axis=1)
         if self.observed is not None:
-            sparse = np.array([not self._is_whole(row[row >= 0]) for row in sets], bool)
+            # Not sparse is a set of several series that is all that is left of a group.
+            least = np.where(sets < 0, len(orders), self._group_sizes[sets]).min(axis=1)
+            sparse = (sizes == 1) | (sizes != least)
             seen = self.observed.judge(sets[sparse], self.weights, orders)
             leeway = 1 if self.given is None else SHARPER
             for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
                 ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
             found.weights[sparse] = seen.weights
         levels, terms = (self.observed or self.paths).levels, self.system.without_lags().controls.T
-        sizes = (sets >= 0).sum(axis=1)  # a total's slips can be too large for it to look exact
+        # A total's slips can be too large for it to look exact
         for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.max_basket))):
             used = sets[index] >= 0
             exact = exact_weights(levels[sets[index, used]], found.weights[index, used], terms)
@@ -151,10 +161,6 @@ class Search:
             verdict = self.judge(series[None], drawn)
             yield series, verdict
             series = np.delete(series, verdict.worth[0].argmin())
-
-    def _is_whole(self, series: Array) -> bool:
-        """Say whether ``series`` are all that is left of a group, and more than one."""
-        return 1 < len(series) == self._group_sizes[series].min()
 
     @cached_property
     def _group_sizes(self) -> Array:
@@ -180,7 +186,8 @@ class Search:
         With a ``turn``, only a sample of the less promising pairs is; see `sample_counts`.
         """
         kinds = self.kinds if kinds is None else kinds
-        # Bootstrap panels already keep the threads busy.
+        # Bootstrap panels already keep the threads busy. Making the groups here, before any thread
+        # starts, also lays out the panel that all of them need.
         each = self.map if drawn is None and self.groups else map
         found = each(partial(self._score, drawn, turn), kinds)
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}

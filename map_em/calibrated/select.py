@@ -143,8 +143,8 @@ def _steps(
             left = trends.search.system
             lags = lags_for(trends.search) if auto_lags else fixed_lags(order, left.panel.shape)
             if lags != left.lags:
-                system = trends.with_lags(lags)
-                trends = trends_of(system, remaining, beta)
+                trends = trends.with_lags(lags)
+                system = trends.system
             null = None
         found = trends.search.run()
         null = null or bootstrap(trends.search)

@@ -19,6 +19,7 @@ from map_em.arrays import (
     project_out,
     unit_columns,
 )
+from map_em.calibrated.paths import Layout, Paths
 from map_em.calibrated.relations import refined
 from map_em.calibrated.search import Search
 from map_em.calibrated.shortlists import SHORTLIST
@@ -61,17 +62,19 @@ class Trends:
         )
         if beta.size:
             plain, moves = responses.plain, responses.expected_moves(beta)[:, columns]
-            trends = left.panel + system.panel @ beta @ moves
+            trends = system.panel @ beta @ moves
+            trends += left.panel
             given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
-            left = replace(left, panel=trends)
-            search = replace(search, system=left, observed=search.paths, given=given)
+            left, observed = replace(left, panel=trends), responses.paths.only(columns)
+            search = replace(search, system=left, observed=observed, given=given)
         return cls(system, beta, columns, search)
 
-    def with_lags(self, lags: Lags) -> System:
-        """Return the whole system, with ``lags`` for the series that are left."""
+    def with_lags(self, lags: Lags) -> "Trends":
+        """Give ``lags`` to the series that are left."""
         orders = np.array(self.system.lags.orders)
         orders[self.columns] = lags.orders
-        return replace(self.system, lags=Lags(tuple(orders.tolist()), lags.full))
+        system = replace(self.system, lags=Lags(tuple(orders.tolist()), lags.full))
+        return replace(self, system=system, search=self.search.with_lags(lags))
 
     def weights(self, series: Array, weights: Array) -> Array:
         """Return a candidate's refined weights, on all series of the system."""
@@ -104,6 +107,11 @@ class Responses:
     """How the series of ``plain``, a system without lags, respond to spreads."""
 
     plain: System
+
+    @cached_property
+    def paths(self) -> Paths:
+        """The series as they are."""
+        return Layout(self.plain).paths(self.plain.panel)
 
     @cached_property
     def _weighted(self) -> tuple[Array, Array, Array]:

@@ -27,10 +27,7 @@ ROUNDING = 0.05
 
 @loop
 def _mean_and_limit(changes: Array) -> tuple[float, float]:
-    n_obs, mean, size = len(changes), 0.0, 0.0
-    for row in range(n_obs):
-        mean += changes[row]
-    mean /= n_obs
+    n_obs, mean, size = len(changes), total(changes) / len(changes), 0.0
     for row in range(n_obs):
         size += abs(changes[row] - mean)
     return mean, SLIP * size / n_obs

@@ -107,6 +107,7 @@ def _explosive(values: Array) -> Array:
 def _persistent(changes: Array) -> Array:
     """Flag series by the variance of their changes' means over a span, beside that of one row."""
     span = int(np.clip(len(changes) // 8, 12, SPAN))
-    changes = np.clip(changes, *np.quantile(changes, [0.01, 0.99], axis=0))
+    ordered, tail = np.sort(changes.T.copy()), 1 + len(changes) // 100
+    changes = np.clip(changes, ordered[:, tail], ordered[:, -1 - tail])
     sums = np.cumsum(changes - changes.mean(axis=0), axis=0)
     return ((sums[span:] - sums[:-span]) ** 2).mean(axis=0) > PERSISTENT * span**2 * changes.var(0)
