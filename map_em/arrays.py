@@ -9,6 +9,8 @@ Array = NDArray[Any]
 
 #: A direction counts as dependent when it keeps less than this share of its length.
 DEPENDENT = 1e-7
+#: `highest` first looks at one score in this many.
+_SAMPLED = 13
 
 
 def column_norms(matrix: Array) -> Array:
@@ -20,6 +22,16 @@ def unit_columns(matrix: Array) -> Array:
     """Scale columns to length one; a zero column stays zero."""
     norms = column_norms(matrix)
     return matrix / np.where(norms > 0, norms, 1)
+
+
+def highest(scores: Array, count: int) -> Array:
+    """Return the flat positions of the ``count`` highest finite scores, highest first."""
+    scores = scores.ravel()
+    sample = scores[::_SAMPLED]  # whose best leave few of all the scores to look at
+    floor = np.partition(sample, -count)[-count] if len(sample) > count else -np.inf
+    best = np.flatnonzero(scores >= floor if floor > -np.inf else scores > floor)
+    best = best[np.argpartition(-scores[best], count)[:count]] if count < len(best) else best
+    return best[np.argsort(-scores[best], kind="stable")]
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

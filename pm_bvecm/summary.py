@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import column_norms, orthonormal_basis, project_out
-from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.checks import listed
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
@@ -205,7 +204,7 @@ def _imposed(record: Record) -> list[str]:
         "Half-lives are in rows of the data. A p-value is against the null that the relation does "
         "not revert. It pays for no search, so it holds only for a relation chosen beforehand."
     ]
-    if len(weak := record.relation_names[record.vecm.imposed.p_values > 0.05]):
+    if len(weak := record.relation_names[tables.unproven(record)]):
         said.append(f"The data do not show that these revert: {', '.join(weak)}.")
     return said
 
@@ -231,8 +230,7 @@ def notes(record: Record) -> list[str]:
         if record.settings.fdr is not None:
             errors = "A q-value is the expected share of false relations up to that one."
         said.append(f"Half-lives are in rows of the data. {errors}")
-        weak = record.estimate.evidence.p_values > max(USUAL_LEVELS)
-        if record.settings.rank is not None and weak.any():
+        if (weak := tables.unproven(record)).any():
             names = ", ".join(record.relation_names[weak])
             said.append(f"The rank was fixed, and the data do not show that these revert: {names}.")
         if lines := _trend_stationary(record):

@@ -11,6 +11,8 @@ from pm_bvecm.record import Record
 from pm_bvecm.support.sums import weighted_sum
 
 MAX_TERMS = 8
+#: A relation that was asked for counts as shown to revert up to this p-value, or the fit's level.
+SHOWN_AT = 0.05
 _TERMS = {"constant": "", "trend": "t"}
 ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
 
@@ -77,6 +79,13 @@ def relations(record: Record) -> pd.DataFrame:
         record.relation_names,
         ["equation", "kind", "adjusts", "half_life", "p_value", "q_value"],
     )
+
+
+def unproven(record: Record) -> Array:
+    """Flag the relations that are there only because they were asked for, and may not revert."""
+    forced = record.vecm.imposed is not None or record.settings.rank is not None
+    shown = relations(record)["p_value"] <= max(record.settings.level, SHOWN_AT)
+    return ~shown.to_numpy(bool) & forced
 
 
 def candidates(record: Record) -> pd.DataFrame:

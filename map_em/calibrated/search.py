@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, highest
 from map_em.calibrated.drawn import Drawn
 from map_em.calibrated.paths import Layout, Paths, Verdicts, padded, unit_rows
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
-from map_em.calibrated.shortlists import BASKETS, SHORTLIST, Group, highest, sample_counts
+from map_em.calibrated.shortlists import BASKETS, SHORTLIST, Group, sample_counts
 from map_em.calibrated.volatility import common_weights
 from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, highest
 from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
 from map_em.calibrated.paths import Paths, unit_rows
 from map_em.calibrated.scans import scan_baskets, scan_pairs
@@ -17,17 +17,6 @@ SHORTLIST, BASKETS = 20, 4
 LARGE = 100
 #: Single precision is good enough for a correlation that is this far from 1.
 TOLD_APART = 2e-5
-#: `highest` first looks at one score in this many.
-_SAMPLED = 13
-
-
-def highest(scores: Array, count: int) -> Array:
-    """Return the flat positions of the ``count`` highest finite scores, in no order."""
-    scores = scores.ravel()
-    sample = scores[::_SAMPLED]  # whose best leave few of all the scores to look at
-    floor = np.partition(sample, -count)[-count] if len(sample) > count else -np.inf
-    above = np.flatnonzero(scores >= floor if floor > -np.inf else scores > floor)
-    return above[np.argpartition(-scores[above], count)[:count]] if count < len(above) else above
 
 
 def sample_counts(size: int, turn: int) -> Array:

@@ -6,7 +6,7 @@ single-site draws both change one coefficient at a time, and so pass such sets b
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, highest
 
 #: The largest set that is looked for.
 LARGEST = 8
@@ -42,7 +42,7 @@ def likely_subsets(
         half_log_dets = (half_log_det[:, None] + np.log(left) / 2).ravel()
         scores = log_prior[count] - half_log_dets - power * np.log(squares).ravel()
         width = widths[count > 1]
-        best = _highest(scores, width * count)  # a set can be reached from each of its subsets
+        best = highest(scores, width * count)  # a set can be reached from each of its subsets
         grown = np.sort(np.c_[sets[best // size], best % size], axis=1)
         firsts = {row.tobytes(): place for place, row in reversed(list(enumerate(grown)))}
         distinct = np.array(sorted(firsts.values())[:width], int)
@@ -57,10 +57,3 @@ def likely_subsets(
         rows[end - len(part) : end, : part.shape[1]] = part
     order = np.argsort(-np.concatenate(weights), kind="stable")
     return rows[order], np.concatenate(weights)[order]
-
-
-def _highest(scores: Array, count: int) -> Array:
-    """Return the places of the ``count`` highest finite scores, highest first."""
-    best = np.argpartition(-scores, min(count, len(scores)) - 1)[:count]
-    best = best[np.isfinite(scores[best])]
-    return best[np.argsort(-scores[best], kind="stable")]

@@ -59,9 +59,7 @@ def _columns(members: list[list[int]]) -> Iterator[list[_Group]]:
 
 def _kinds(fit: Fit, relations: pd.DataFrame) -> list[str]:
     """Name each relation's kind for the legend. One that the user asked for may not be real."""
-    given = fit.record.vecm.imposed is not None
-    weak = ~(relations["p_value"] <= (0.05 if given else fit.settings.level))  # or untested
-    weak &= given or fit.settings.rank is not None
+    weak = tables.unproven(fit.record)[: len(relations)]
     kinds = relations["kind"].where(relations["kind"].isin(list(_COLOURS)), "relation")
     return kinds.mask(weak, _UNPROVEN).tolist()
 

@@ -84,6 +84,8 @@ def _pair(levels: pd.DataFrame, first: Any, second: Any, hedge: float | None = N
 
 
 def _rivals(levels: pd.DataFrame, count: int, rng: np.random.Generator) -> dict[str, list[Spread]]:
+    if not count:
+        return {name: [] for name in (CORRELATED, ENGLE_GRANGER, NEIGHBOURS)}
     values = levels.to_numpy()
     likeness = np.corrcoef(np.diff(values, axis=0).T)
     pairs, statistics = engle_granger.all_pairs(values)

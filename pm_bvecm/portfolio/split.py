@@ -71,17 +71,15 @@ class Backtest:
         ours = self.table.iloc[: self.fit.rank]
         typical = ours["test_vol"].median()
         said.append(
-            f"The median cointegration portfolio has {typical / random.median():.2f} times "
-            "that, and "
-            f"{typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance "
+            f"The median cointegration portfolio has {typical / random.median():.2f} times that, "
+            f"and {typical / self.table.loc[LOW_VARIANCE, 'test_vol']:.2f} times the low-variance "
             "portfolio's."
         )
         if ours["reversion_p"].notna().all():
             count = ((ours["reversion_p"] <= 0.05) & (ours["drift"] <= MAX_DRIFT)).sum()
             said.append(
-                f"{count} of {len(ours)} spreads still revert in the test period: stationary "
-                "by ADF "
-                f"at 5%, and never {MAX_DRIFT} standard deviations from their training mean."
+                f"{count} of {len(ours)} spreads still revert in the test period: stationary by "
+                f"ADF at 5%, and never {MAX_DRIFT} standard deviations from their training mean."
             )
         return said
 

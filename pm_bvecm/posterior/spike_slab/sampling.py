@@ -92,9 +92,8 @@ def _warn_of_overfit(record: Record, rank: int) -> None:
     if rank > record.rank and record.settings.method != "calibrated" and record.settings.sparse:
         warnings.warn(
             f"The posterior's median rank is {rank}, against the fit's {record.rank}. The "
-            "paper's basis "
-            "is fitted to the same noise, which the posterior takes for signal, so it "
-            "overstates the rank. Use fit.rank_posterior() to learn about the rank.",
+            "paper's basis is fitted to the same noise, which the posterior takes for signal, so "
+            "it overstates the rank. Use fit.rank_posterior() to learn about the rank.",
             ModelWarning,
             stacklevel=4,
         )

@@ -5,12 +5,13 @@ import pytest
 from scipy import linalg
 
 import map_em
+from map_em.arrays import highest
 from map_em.calibrated import null as nulls
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.moments import FIRST_LAG, moments
 from map_em.calibrated.paths import Layout, padded
 from map_em.calibrated.search import BASKET, PAIR, Search
-from map_em.calibrated.shortlists import highest, sample_counts
+from map_em.calibrated.shortlists import sample_counts
 from map_em.calibrated.volatility import MEMORY, _sum_around, standardise_all, volatility_reach
 from map_em.parallel import silent
 from map_em.vecm.lags import _own_products
@@ -86,7 +87,7 @@ def test_the_best_scores_are_found_from_a_sample():
     for count, finite in ((5, 0.5), (200, 0.5), (200, 0.01)):
         scores = np.where(rng.random(5000) < finite, rng.normal(size=5000), -np.inf)
         expected = np.argsort(-scores)[: min(count, np.isfinite(scores).sum())]
-        assert sorted(highest(scores, count)) == sorted(expected)
+        assert list(highest(scores, count)) == list(expected)
 
 
 def test_sampling_the_shortlist_counts_each_pair_once_on_average():

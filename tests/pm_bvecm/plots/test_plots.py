@@ -68,6 +68,18 @@ def test_scores_and_ties_tell_found_relations_from_forced_ones(pairs, rank, expe
     assert ("imposed, and not shown to revert" in legend(bv.plots.ties(fit))) == (rank == 3)
 
 
+def test_ties_and_the_summary_doubt_the_same_forced_relations():
+    doubted = set()
+    for seed in range(12):
+        data = bv.simulate(n_series=3, rank=1, n_obs=60, random_seed=seed).data
+        fit = bv.fit(data, rank=1)
+        weak = bool(fit.relations["p_value"].iloc[0] > 0.05)
+        assert ("do not show" in fit.summary()) == weak
+        assert ("imposed, and not shown to revert" in legend(bv.plots.ties(fit))) == weak
+        doubted.add(weak)
+    assert doubted == {True, False}
+
+
 def test_ties_does_not_vouch_for_an_untested_relation(pairs):
     fit = bv.fit(pairs.data, rank=1, sparse=False)
     assert "imposed, and not shown to revert" in legend(bv.plots.ties(fit))
