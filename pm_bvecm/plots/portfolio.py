@@ -106,7 +106,7 @@ def cumulative_returns(result: Backtest | WalkForward, *, ax: Any = None) -> Arr
             if name in _BASELINE_STYLES or number < MOST_LINES:
                 style = _BASELINE_STYLES.get(name, {"lw": 1.3})
                 panel.plot(places, 100 * (values[name] - 1), label=plot_label(name), **style)
-        panel.set(title=title, ylabel="cumulative return (%)")
+        panel.set(title=title, ylabel="summed gain (% of the stake)")
     same_scale(grid[: len(periods)])
     count = sum(name not in _BASELINE_STYLES for name in values)
     grid[len(periods) - 1].legend(
@@ -132,7 +132,8 @@ def top_weights(
     Parameters
     ----------
     weights
-        Series by portfolio, as `Fit.portfolios` returns them.
+        Series by portfolio, as `Fit.portfolios` returns them. They are drawn in their own units:
+        money for a `backtest` or a fit to logs, but numbers of shares for a fit to raw prices.
     portfolio
         The column to show.
     most
@@ -169,7 +170,7 @@ def top_weights(
     ax.set(
         title=plot_label(f"Weights of portfolio {column.name}")
         + part_of(len(top), (column != 0).sum(), "shown, the largest"),
-        ylabel="% of gross exposure",
+        ylabel="% of absolute weights",
     )
     ax.legend(fontsize="small")
     return ax

@@ -47,7 +47,8 @@ class WalkForward:
         The cointegration strategy's money in each series, by the same rows. With a rule, that of
         buying all its spreads.
     values
-        The value of one unit of money in each strategy, after costs.
+        One plus each strategy's gains so far, after costs. Every refit stakes one unit of money
+        afresh, so gains are summed and not compounded.
     trades
         With a rule, a row for each trade of each strategy; otherwise None.
     """
