@@ -88,7 +88,7 @@ def fred_md_speed() -> None:
             np.median(np.array(subprocess.check_output(line, cwd=where).split()[1:], float))
             for where in (folder, root)
         )
-    print(f"medians of 5 seeds: {old:.1f} s then, {new:.2f} s now, {old / new:.0f} times faster")
+    print(f"medians of 5 seeds: {old:.1f} s then, {new:.2f} s now, {old / new:.1f} times faster")
 
 
 def ensemble() -> None:
