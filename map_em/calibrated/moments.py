@@ -5,7 +5,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.volatility import standardise
 from map_em.compiled import inlined, loop
-from map_em.loops import subtract, total
+from map_em.loops import dot, subtract, total
 
 #: Prior standard deviations, in units of a shock: of a lag that the data asked for, and of the
 #: first lag otherwise (lag n has 1/n of it).
@@ -78,9 +78,11 @@ def moments(
         drift = standardise(changes[axis], shocks, own_gain, exact and axis == 0, reach)
         whole_gain = whole_gain if axis else total(gain)
         unit = total(own_gain) / whole_gain if axis else 1.0
+        if axis:  # the constant has u's gain, so it cannot take up what v's own leaves of a drift
+            missed = dot(shocks, own_gain) / dot(own_gain, own_gain)
+            subtract(shocks, missed, own_gain)
+            drift += missed
         drifts[axis] = unit * drift
-        for row in range(n_obs if axis else 0):  # the constant has u's gain, and v's drift its own
-            shocks[row] += drift * (own_gain[row] - unit * gain[row])
         mean, level, lagged = total(shocks) / n_obs, levels[axis], past[axis, width:]
         start = level[0] if centred else 0.0
         for row in range(n_obs):

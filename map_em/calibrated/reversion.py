@@ -17,6 +17,7 @@ drift, a trend and v's level, which take up growth. The priors are:
   that the spread reverts, but never stand in for it.
 * The angle t is 0, or for a pair a mixture of a uniform and a normal around the angle at which
   both series bring the same volatility. All angles together give no more evidence than u does.
+  Steep growth narrows the angle for walks as well, so beyond `STEEP` that costs a pair nothing.
 * Lags are normal. Each model takes its best of: none, small ones, and those that the panel needs.
 
 Speed and angle are summed over grids, and the other coefficients are integrated exactly.
@@ -25,7 +26,7 @@ Speed and angle are summed over grids, and the other coefficients are integrated
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.moments import DU, DV, ONE, U, V, lag_models, moments
+from map_em.calibrated.moments import DU, DV, ONE, TREND, U, V, lag_models, moments
 from map_em.compiled import inlined, loop
 from map_em.loops import exp, log
 
@@ -36,6 +37,9 @@ DRIFT_SD = 0.5
 #: The standard deviation of the angle between a likely pair's spread and its calmest difference.
 ANGLE_SD = 0.25
 ANGLES = 21
+#: Levels grow steeply when a straight line divides their variance by more than this. About one
+#: walk without drift in a thousand does so.
+STEEP = 30.0
 #: The pull on other series may add at most this multiple of the evidence that the spread reverts.
 MOST_SUPPORT = 2.5
 #: The rows of a grid of angles. Its last column is the angle 0.
@@ -158,6 +162,17 @@ def _only_u(columns: int) -> Array:
 
 
 @loop
+def _steepness(gram: Array) -> float:
+    """Return the factor by which a straight line divides the variance of a plane's levels."""
+    on_trend, whole, straight = gram[TREND, ONE] / gram[ONE, ONE], 1e-150, 0.0
+    for axis in range(U, V + 1):
+        whole += gram[axis, axis] - gram[axis, ONE] ** 2 / gram[ONE, ONE]
+        straight += (gram[axis, TREND] - on_trend * gram[axis, ONE]) ** 2
+    straight /= gram[TREND, TREND] - on_trend * gram[TREND, ONE]
+    return whole / max(whole - straight, 1e-12 * whole)
+
+
+@loop
 def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: float) -> Array:
     """Return a pair's grid: angles, and their log prior masses.
 
@@ -172,13 +187,14 @@ def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: flo
     width = min(4.0 * least / (n_obs * np.sqrt(gap)), 0.2)  # about two standard errors
     step, grid = 2.0 * np.arcsinh(0.5 * np.pi / width) / ANGLES, _only_u(_COLUMNS)
     growth, rising = np.exp(step), np.exp(-(ANGLES // 2) * step)
+    mass = width * step * (np.sqrt(max(_steepness(gram) / STEEP, 1.0)) if centred else 1.0)
     for point in range(ANGLES):
         sinh, cosh = 0.5 * (rising - 1.0 / rising), 0.5 * (rising + 1.0 / rising)
         angle, rising = centre + width * sinh, rising * growth
         distance = (angle - expected - np.pi * np.rint((angle - expected) / np.pi)) / ANGLE_SD
         density = likely * np.exp(-0.5 * distance**2) / (np.sqrt(2.0 * np.pi) * ANGLE_SD)
         grid[COS, point], grid[SIN, point] = np.cos(angle), np.sin(angle)
-        grid[LOG_MASS, point] = (density + (1.0 - likely) / np.pi) * width * cosh * step
+        grid[LOG_MASS, point] = (density + (1.0 - likely) / np.pi) * mass * cosh
     for point in range(_COLUMNS):
         grid[LOG_MASS, point] = log(grid[LOG_MASS, point]) if point < ANGLES else -1e300
     return grid
@@ -245,7 +261,7 @@ def log_bayes_factor(
     if size == 1:
         return alone, alone
     # u and v are each made uniform by their own volatility, so only u is exactly a spread.
-    excess = max(_log_mean(evidence, grid[LOG_MASS]) - alone, 0.0)
+    excess = max(_log_mean(evidence, grid[LOG_MASS]) - alone, 0.0) if size == 2 else 0.0
     support = _support(grams[1], volumes[1], grid, n_obs, pull, size - 1, speeds)
     for index in range(len(speeds)):
         for point in range(grid.shape[1]):
