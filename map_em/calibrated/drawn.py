@@ -19,14 +19,16 @@ def simulate(start: Array, shocks: Array, signs: Array, gamma: Array, stride: in
     first, size = start.shape
     panel = np.empty((-(-(first + len(shocks)) // stride), size))
     level, recent = start[0].copy(), np.zeros((first, size))  # the changes go round in a ring
+    slopes = gamma.reshape(len(gamma), size * gamma.shape[2])
     for row in range(first + len(shocks)):
-        change = recent[row % first]
+        now = row % first
+        change = recent[now]
         if row >= first:
             sign, shock = signs[row - first], shocks[row - first]
             for series in range(size):
                 change[series] = sign * shock[series]
             for lag in range(len(gamma)):
-                earlier, own = recent[(row - lag - 1) % first], gamma[lag].ravel()
+                earlier, own = recent[now - lag - 1], slopes[lag]
                 if gamma.shape[2] == 1:
                     for series in range(size):
                         change[series] += own[series] * earlier[series]
