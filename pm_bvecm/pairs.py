@@ -16,6 +16,15 @@ from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
 
+_STATIONARY = (
+    "Series that are stationary on their own: {}. A pair with one of them may revert for that "
+    "reason alone."
+)
+_STRAIGHT = (
+    "Pairs whose first series a straight line explains about as well: {}. Their second series may "
+    "add nothing."
+)
+
 
 def find_pairs(
     data: Any,
@@ -90,13 +99,10 @@ def find_pairs(
         found = rank_pairs(
             levels.to_numpy(), tuple(columns or [np.arange(len(names))]), random_seed, progress
         )
-    if len(found.stationary):
-        warnings.warn(
-            f"Series that are stationary on their own: {listed(list(names[found.stationary]))}. A "
-            "pair with one of them may revert for that reason alone.",
-            DataWarning,
-            stacklevel=2,
-        )
+    straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]
+    for doubt, doubted in ((_STATIONARY, list(names[found.stationary])), (_STRAIGHT, straight)):
+        if doubted:
+            warnings.warn(doubt.format(listed(doubted)), DataWarning, stacklevel=2)
     return pd.DataFrame(
         {
             "first": names[found.series[:, 0]],

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import column_norms, orthonormal_basis, project_out
 from map_em.checks import listed
+from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
 from pm_bvecm import tables
@@ -24,8 +24,6 @@ BRIEF = 8
 LOADINGS = 4
 #: A p-value within this factor of the level can cross it with another seed.
 CLOSE_CALL = 2.0
-#: A straight line explains a series "as well" when it leaves at most this multiple of the spread.
-AS_WELL = 1.25
 TIES = "Relations among series"
 #: The heading that each kind of relation stands under, if not `TIES`.
 HEADINGS = {
@@ -188,10 +186,7 @@ def _trend_stationary(record: Record) -> list[Any]:
     system, vecm = record.system, record.vecm
     if "l" in system.terms.deterministic or not record.settings.sparse:
         return []
-    line = orthonormal_basis(np.c_[system.controls, np.ones(system.n_obs), system.rows])
-    alone = column_norms(project_out(line, system.levels[:, vecm.pivots]))
-    as_well = alone < AS_WELL * column_norms(system.net_levels @ vecm.beta)
-    return list(record.series[vecm.pivots[as_well & (np.count_nonzero(vecm.beta, axis=0) > 1)]])
+    return list(record.series[vecm.pivots[line_does_as_well(system, vecm.beta, vecm.pivots)]])
 
 
 def _imposed(record: Record) -> list[str]:

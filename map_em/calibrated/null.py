@@ -86,13 +86,13 @@ class Null:
     ) -> None:
         self.search, self._max_draws, self._progress = search, max_draws, progress
         self._seed = int(rng.integers(2**63))
-        ties = [tie for group in search.groups for tie in group.ties]
+        ties = [tie for group in search.data.groups for tie in group.ties]
         gamma, shocks = robust_short_run(search.system, ties)
         # Rounding the shocks only adds a tiny random walk, and halves the memory to be read.
         walks = Walks(search.system.panel[: len(gamma) + 1], shocks.astype("f4", "C"), gamma)
         signs = self._signs(0, len(shocks))
         self._walks = walks.stable(signs, search.system.changes)
-        self._moves = search.layout.paths(self._walks.panel(signs)).moves(search.weights)
+        self._moves = search.data.layout.paths(self._walks.panel(signs)).moves(search.data.weights)
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
         self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))
@@ -104,7 +104,7 @@ class Null:
     def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
         draw, kinds = job
         signs = self._signs(draw, len(self._walks.shocks))
-        drawn = Drawn(self._walks, signs, self.search.layout, self._moves)
+        drawn = Drawn(self._walks, signs, self.search.data.layout, self._moves)
         kinds = sorted(kinds, reverse=True)  # pairs can then use the panel that baskets have made
         return self.search.run(drawn, kinds, draw if draw >= FIRST_DRAWS else None)
 

@@ -9,9 +9,11 @@ from map_em.arrays import Array
 from map_em.calibrated.alone import own_half_lives
 from map_em.calibrated.lags import lags_for
 from map_em.calibrated.null import Null
+from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.relations import pivot, refined
 from map_em.calibrated.search import PAIR, Search
 from map_em.parallel import Progress, single_threaded_blas
+from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -21,13 +23,16 @@ FEWEST, DRAWS = 300, 64
 RAREST = 0.1
 #: A series clearly reverts when its Bayes factor is this many times the number of series.
 CLEARLY = 100
+#: Pairs up to this q-value are checked against a straight line.
+SIGNIFICANT = 0.05
 
 
 @dataclass(frozen=True)
 class Pairs:
     """Pairs, best first. The spread is ``series[:, 0] - hedge_ratio * series[:, 1]``.
 
-    ``stationary`` lists the series that clearly revert on their own.
+    ``stationary`` lists the series that clearly revert on their own. ``straight`` lists the
+    other significant pairs in which a straight line could replace the second series.
     """
 
     series: Array
@@ -36,6 +41,7 @@ class Pairs:
     probability: Array
     q_value: Array
     stationary: Array
+    straight: Array
 
 
 def rank_pairs(
@@ -56,7 +62,7 @@ def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, 
 
 def _scored(panel: Array, groups: tuple[Array, ...]) -> tuple[Search, Array, Array]:
     system = System(panel, Terms(), Lags.uniform(0, panel.shape[1])).standardised()
-    search = Search(system, groups, max(FEWEST, system.n_series), (PAIR,))
+    search = Search(system, Prepared(system, groups), max(FEWEST, system.n_series), (PAIR,))
     search = search.with_lags(lags_for(search))
     found = search.run()[PAIR]
     scores, series = _best_first(found.scores, found.sets)
@@ -75,14 +81,18 @@ def _ranked(
     q_values, (series, weights, half_lives) = search.map(lambda task: task(), tasks)
     first, second = (weights / np.diff(panel, axis=0).std(axis=0)[series]).T
     alone = search.judge(np.arange(panel.shape[1])[:, None]).scores
-    return Pairs(
-        series,
-        -second / first,
-        half_lives,
-        _probabilities(scores, search),
-        q_values,
-        np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1])),
-    )
+    stationary = np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1]))
+    good = (q_values <= SIGNIFICANT) & ~np.isin(series[:, 0], stationary)
+    straight = _straight(search.system, series[good], weights[good])
+    probabilities = _probabilities(scores, search)
+    return Pairs(series, -second / first, half_lives, probabilities, q_values, stationary, straight)
+
+
+def _straight(system: System, series: Array, weights: Array) -> Array:
+    """Return those pairs in which a straight line could replace the second series."""
+    beta = np.zeros((system.n_series, len(series)))
+    beta[series, np.arange(len(series))[:, None]] = weights
+    return series[line_does_as_well(system, beta, series[:, 0])]
 
 
 def _q_values(search: Search, scores: Array, random_seed: int | None, progress: Progress) -> Array:
@@ -137,7 +147,7 @@ def _probabilities(scores: Array, search: Search) -> Array:
     of the paper's theta. Pairs that were not shortlisted count as unrelated.
     """
     below = [
-        group.log_prior[np.tri(len(group.series), k=-1, dtype=bool)] for group in search.groups
+        group.log_prior[np.tri(len(group.series), k=-1, dtype=bool)] for group in search.data.groups
     ]
     counts, edges = np.histogram(np.concatenate(below), 200)
     weights = np.exp(0.5 * (edges[1:] + edges[:-1]))

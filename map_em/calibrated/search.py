@@ -9,11 +9,11 @@ import numpy as np
 
 from map_em.arrays import Array, highest
 from map_em.calibrated.drawn import Drawn
-from map_em.calibrated.paths import Layout, Paths, Verdicts, padded, unit_rows
+from map_em.calibrated.paths import Paths, Verdicts, padded, unit_rows
+from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
-from map_em.calibrated.shortlists import BASKETS, SHORTLIST, Group, sample_counts
-from map_em.calibrated.volatility import common_weights
+from map_em.calibrated.shortlists import BASKETS, SHORTLIST, sample_counts
 from map_em.parallel import thread_map
 from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import Lags, System
@@ -48,71 +48,32 @@ class Search:
 
     Attributes
     ----------
-    members
-        The groups. A candidate lies within one.
+    data
+        The panel of ``system``, and its groups.
     n_pairs
         How many of the most promising pairs are scored in full.
     kinds
         The kinds of candidate to look for.
-    max_basket, penalty
-        The most series in a basket, and what each must add to its log Bayes factor.
+    penalty
+        What each series in a basket must add to its log Bayes factor.
     observed
         If ``system`` holds estimated trends, the series that they belong to. A sparse candidate
         must pass in both: it must revert as reported, and not merely repeat an earlier relation.
-    given
-        An orthonormal basis of earlier spreads to hold fixed, as Johansen's test does.
     threads
         The most threads to use; by default, all cores.
     """
 
     system: System
-    members: tuple[Array, ...]
+    data: Prepared
     n_pairs: int
     kinds: tuple[int, ...] = tuple(range(len(KINDS)))
-    max_basket: int = 2
     penalty: float = 0.0
     observed: Paths | None = None
-    given: Array | None = None
     threads: int | None = None
 
-    @cached_property
-    def layout(self) -> Layout:
-        """What the data and its bootstrap panels are laid out by."""
-        return Layout(self.system, self.given)
-
-    @cached_property
-    def paths(self) -> Paths:
-        """The data itself."""
-        return self.layout.paths(self.system.panel)
-
-    @cached_property
-    def sketch(self) -> Paths:
-        """The rows of the data that `Layout.sketch` takes."""
-        stride = self.layout.stride
-        return self.paths if stride == 1 else self.layout.sketch(self.system.panel[::stride])
-
-    @cached_property
-    def moves(self) -> Array:
-        """The length of each series' weighted changes."""
-        return self.paths.moves(self.weights)
-
-    @cached_property
-    def weights(self) -> Array:
-        """The weight of each row, where all series must share one."""
-        return common_weights(self.paths.changes.T)
-
-    @cached_property
-    def groups(self) -> list[Group]:
-        """The groups of two or more series."""
-        width = min(self.max_basket, len(self.weights) // 5)
-        return [Group(one, self.paths, self.weights, width) for one in self.members if len(one) > 1]
-
     def with_lags(self, lags: Lags) -> "Search":
-        """Return the search with other lags. It shares all that does not depend on them."""
-        other = replace(self, system=replace(self.system, lags=lags))
-        for name in ("layout", "paths", "weights", "groups"):
-            vars(other)[name] = getattr(self, name)
-        return other
+        """Return the search with other lags."""
+        return replace(self, system=replace(self.system, lags=lags))
 
     @property
     def shares(self) -> Array:
@@ -120,7 +81,7 @@ class Search:
 
         Among a few series any combination is plausible. Among many, pairs are by far the likeliest.
         """
-        return np.array([0.1, 1.0, 0.15, 0.25, (12 / max(map(len, self.members))) ** 1.5])
+        return np.array([0.1, 1.0, 0.15, 0.25, (12 / self.data.group_sizes.max()) ** 1.5])
 
     @cached_property
     def _orders(self) -> Array:
@@ -129,22 +90,25 @@ class Search:
     def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
         """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
         orders = self._orders
-        found = (drawn or self.paths).judge(sets, self.weights, orders)
+        found = (drawn or self.data.paths).judge(sets, self.data.weights, orders)
         if drawn is not None:
             return found
         sizes = (sets >= 0).sum(axis=1)
         if self.observed is not None:
             # Not sparse is a set of several series that is all that is left of a group.
-            least = np.where(sets < 0, len(orders), self._group_sizes[sets]).min(axis=1)
+            least = np.where(sets < 0, len(orders), self.data.group_sizes[sets]).min(axis=1)
             sparse = (sizes == 1) | (sizes != least)
-            seen = self.observed.judge(sets[sparse], self.weights, orders)
-            leeway = 1 if self.given is None else SHARPER
+            seen = self.observed.judge(sets[sparse], self.data.weights, orders)
+            leeway = 1 if self.data.layout.given is None else SHARPER
             for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
                 ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
             found.weights[sparse] = seen.weights
-        levels, terms = (self.observed or self.paths).levels, self.system.without_lags().controls.T
+        levels, terms = (
+            (self.observed or self.data.paths).levels,
+            self.system.without_lags().controls.T,
+        )
         # A total's slips can be too large for it to look exact
-        for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.max_basket))):
+        for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.data.max_basket))):
             used = sets[index] >= 0
             exact = exact_weights(levels[sets[index, used]], found.weights[index, used], terms)
             if exact is not None:
@@ -162,14 +126,6 @@ class Search:
             yield series, verdict
             series = np.delete(series, verdict.worth[0].argmin())
 
-    @cached_property
-    def _group_sizes(self) -> Array:
-        """The size of each series' largest group."""
-        sizes = np.zeros(self.system.n_series, int)
-        for series in self.members:
-            sizes[series] = np.maximum(sizes[series], len(series))
-        return sizes
-
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Apply ``function`` to ``items``, in threads if the panel is large enough to gain."""
         return thread_map(function, items, self.threads if self.system.panel.size > THREADED else 1)
@@ -186,22 +142,20 @@ class Search:
         With a ``turn``, only a sample of the less promising pairs is; see `sample_counts`.
         """
         kinds = self.kinds if kinds is None else kinds
-        # Bootstrap panels already keep the threads busy. Making the groups here, before any thread
-        # starts, also lays out the panel that all of them need.
-        each = self.map if drawn is None and self.groups else map
+        each = self.map if drawn is None else map  # bootstrap panels already keep the threads busy
         found = each(partial(self._score, drawn, turn), kinds)
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
     def _score(self, drawn: Drawn | None, turn: int | None, kind: int) -> Scored | None:
         if kind in (SINGLE, PAIR):
-            sketch, stride = (drawn or self).sketch, self.layout.stride
-            weights = self.weights[::stride][: sketch.levels.shape[1]]
+            sketch, stride = (drawn or self.data).sketch, self.data.layout.stride
+            weights = self.data.weights[::stride][: sketch.levels.shape[1]]
             places, lengths = unit_rows(sketch.levels, weights, sketch.centred)
-            own = stride * (lengths / (drawn or self).moves) ** 2
+            own = stride * (lengths / (drawn or self.data).moves) ** 2
             if kind == SINGLE:
                 singles = highest(-own, SHORTLIST)[:, None]
                 return Scored(self.judge(singles, drawn).scores, singles)
-            pairs = [group.pairs(places, own, self.n_pairs) for group in self.groups]
+            pairs = [group.pairs(places, own, self.n_pairs) for group in self.data.groups]
             return self._score_pairs(np.vstack(pairs), drawn, turn) if pairs else None
         if not (sets := self._sets(kind, drawn)):
             return None
@@ -217,15 +171,17 @@ class Search:
     def _sets(self, kind: int, drawn: Drawn | None) -> list[Array]:
         """Return the candidates of a kind that has over two series."""
         if kind == CLOSE:
-            return [one for group in self.groups for one in group.close]
+            return [one for group in self.data.groups for one in group.close]
         if kind == DENSE:
-            return [group.series for group in self.groups if self._fits_dense(len(group.series))]
-        paths = (drawn or self).paths
-        baskets = [one for group in self.groups for one in group.baskets(paths, self.penalty)]
+            return [
+                group.series for group in self.data.groups if self._fits_dense(len(group.series))
+            ]
+        paths = (drawn or self.data).paths
+        baskets = [one for group in self.data.groups for one in group.baskets(paths, self.penalty)]
         return [series for _, series in sorted(baskets, key=lambda one: -one[0])[:BASKETS]]
 
     def _fits_dense(self, size: int) -> bool:
-        return size > 2 and self.paths.changes.shape[1] > size * max(2.5, size / 50)
+        return size > 2 and self.data.paths.changes.shape[1] > size * max(2.5, size / 50)
 
     def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""

@@ -140,12 +140,10 @@ def _steps(
     while remaining := remaining_groups(system, groups, beta, pivots):
         trends = trends_of(system, remaining, beta)
         if null is None or len(trends.columns) <= FRESH * null.search.system.n_series:
-            left = trends.search.system
-            lags = lags_for(trends.search) if auto_lags else fixed_lags(order, left.panel.shape)
-            if lags != left.lags:
-                trends = trends.with_lags(lags)
-                system = trends.system
-            null = None
+            shape = trends.search.system.panel.shape
+            lags = lags_for(trends.search) if auto_lags else fixed_lags(order, shape)
+            trends = trends.with_lags(lags)
+            system, null = trends.system, None
         found = trends.search.run()
         null = null or bootstrap(trends.search)
         ranked = _ranked(found, null)

@@ -20,6 +20,7 @@ from map_em.arrays import (
     unit_columns,
 )
 from map_em.calibrated.paths import Layout, Paths
+from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.relations import refined
 from map_em.calibrated.search import Search
 from map_em.calibrated.shortlists import SHORTLIST
@@ -54,19 +55,16 @@ class Trends:
         """Set up the search within ``groups``, which are as `remaining_groups` returns them."""
         columns = np.unique(np.concatenate(groups))
         lags = Lags(tuple(system.lags.orders[one] for one in columns), system.lags.full)
-        left = System(system.panel.take(columns, axis=1), system.terms, lags)
-        members = tuple(np.searchsorted(columns, group) for group in groups)
-        n_pairs = max(SHORTLIST, len(columns) // 2)
-        search = Search(
-            left, members, n_pairs, max_basket=max_basket, penalty=penalty, threads=threads
-        )
+        panel, observed, given = system.panel.take(columns, axis=1), None, None
         if beta.size:
-            plain, moves = responses.plain, responses.expected_moves(beta)[:, columns]
-            trends = system.panel @ beta @ moves
-            trends += left.panel
+            plain, observed = responses.plain, responses.paths.only(columns)
+            panel += system.panel @ beta @ responses.expected_moves(beta)[:, columns]
             given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
-            left, observed = replace(left, panel=trends), responses.paths.only(columns)
-            search = replace(search, system=left, observed=observed, given=given)
+        left = System(panel, system.terms, lags)
+        members = tuple(np.searchsorted(columns, group) for group in groups)
+        data = Prepared(left, members, max_basket, given)
+        n_pairs = max(SHORTLIST, len(columns) // 2)
+        search = Search(left, data, n_pairs, penalty=penalty, observed=observed, threads=threads)
         return cls(system, beta, columns, search)
 
     def with_lags(self, lags: Lags) -> "Trends":

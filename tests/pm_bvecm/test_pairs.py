@@ -34,6 +34,7 @@ def test_order_and_units_of_series_do_not_matter(seed):
     pd.testing.assert_frame_equal(other, plain.assign(hedge_ratio=plain["hedge_ratio"] * units))
 
 
+@pytest.mark.filterwarnings("ignore:Pairs whose first series")
 def test_q_values_and_probabilities_count_the_false_pairs():
     listed, truths = [], []
     for seed in range(12):
@@ -72,6 +73,20 @@ def test_random_walks_give_no_discoveries():
 def test_a_stationary_series_is_named(pairs):
     with pytest.warns(bv.DataWarning, match="stationary on their own: 'calm'"):
         bv.find_pairs(pairs.data.assign(calm=autoregression(np.random.default_rng(6), 251, 0.5)))
+
+
+def test_a_series_that_only_borrows_its_partners_growth_is_named():
+    rng = np.random.default_rng(7)
+    panel = pd.DataFrame(walks(rng, 599, 4), columns=["cash", "a", "b", "c"])
+    panel["cash"] += 20 * np.arange(600)
+    panel["b"] = panel["a"] + autoregression(rng, 600, 0.5)
+    panel["crawl"] = 0.1 * np.arange(600) + autoregression(rng, 600, 0.8)
+    with pytest.warns(bv.DataWarning, match=r"about as well: 'crawl with cash'\."):
+        found = bv.find_pairs(panel)
+    assert sorted(map(sorted, names(found.query("q_value < 0.01")))) == [
+        ["a", "b"],
+        ["cash", "crawl"],
+    ]
 
 
 def test_groups_may_overlap_and_keep_pairs_within_them(pairs):

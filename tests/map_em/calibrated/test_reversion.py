@@ -75,6 +75,22 @@ def test_a_walk_seldom_scores_high_beside_a_smooth_growing_index():
     assert np.mean(pair_verdicts(walks, (20 + rates).cumsum(axis=1)).scores > np.log(100)) < 1 / 100
 
 
+def test_growth_with_changing_volatility_makes_no_pull():
+    first, second = (5 + volatile_shocks(np.random.default_rng(7), (2, 3000, 300))).cumsum(axis=2)
+    found = pair_verdicts(first, second)
+    lucky = found.own_scores > 1
+    assert lucky.sum() > 200 and np.mean((found.scores > found.own_scores)[lucky]) < 0.02
+
+
+def test_a_pair_scores_as_high_under_steep_growth_as_under_mild():
+    rng = np.random.default_rng(8)
+    walks = rng.normal(size=(200, 300)).cumsum(axis=1)
+    spreads = signal.lfilter([1], [1, -0.8], rng.normal(size=(200, 300)))
+    trends = [walks + drift * np.arange(300) for drift in (0.5, 20)]
+    mild, steep = (np.median(pair_verdicts(x, 1.5 * x + spreads).scores) for x in trends)
+    assert mild > 5 and steep == pytest.approx(mild, abs=0.5)
+
+
 def test_a_pair_scores_no_more_than_its_best_spread_and_the_pull_on_it():
     shocks = volatile_shocks(np.random.default_rng(6), (2, 500, 300))
     found = pair_verdicts(*signal.lfilter([1], [1, -0.95], shocks).cumsum(axis=2))

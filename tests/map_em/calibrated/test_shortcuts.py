@@ -10,6 +10,7 @@ from map_em.calibrated import null as nulls
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.moments import FIRST_LAG, moments
 from map_em.calibrated.paths import Layout, padded
+from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.search import BASKET, PAIR, Search
 from map_em.calibrated.shortlists import sample_counts
 from map_em.calibrated.volatility import MEMORY, _sum_around, standardise_all, volatility_reach
@@ -26,7 +27,8 @@ def system_of(panel, order=0, **terms):
 
 
 def search_of(system):
-    return Search(system, (np.arange(system.n_series),), system.n_series // 2, max_basket=4)
+    data = Prepared(system, (np.arange(system.n_series),), max_basket=4)
+    return Search(system, data, system.n_series // 2)
 
 
 @pytest.mark.parametrize("n_obs", [20, 21])
