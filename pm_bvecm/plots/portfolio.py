@@ -70,7 +70,7 @@ def volatilities(result: Backtest, *, ax: Any = None) -> Array:
             **_BASELINE_STYLES[LOW_VARIANCE],
         )
         panel.set(title=title, xlabel="volatility (% a year)", ylabel="share of portfolios")
-    grid[1].legend(fontsize="small")
+    grid[1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return grid
 
 

@@ -90,7 +90,7 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     # The marks stand above the intervals, which can be shorter than a mark is wide.
     intervals.hlines(places + 0.12, rows["low"], rows["high"], lw=3, label="90% interval")
     intervals.plot(rows["map"], places - 0.05, "C3", ls="", marker=CARETDOWN, ms=5, label="MAP-EM")
-    intervals.axvline(0, color="0.7", lw=0.8)
+    intervals.axvline(0, color="0.7", lw=0.8, visible=not rows.empty)
     intervals.set_yticks(places, [plot_label(f"{one} on {other}") for one, other in rows.index])
     intervals.locator_params("x", nbins=3)
     intervals.ticklabel_format(axis="x", scilimits=(-3, 4))
@@ -100,12 +100,15 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     support.plot(rows["map_inclusion"], places, "C3|", ms=9, mew=2, label="MAP-EM")
     support.set(title="Inclusion", xlabel="probability of the slab", xticks=[0, 0.5, 1])
     support.set(yticks=[], xlim=(-0.04, 1.04), ylim=limits)
+    for panel in (intervals, support) if rows.empty else ():
+        panel.text(0.5, 0.5, "none in the slab", ha="center", transform=panel.transAxes)
+        panel.set_axis_off()
     shares = result.all_ranks().rename(columns={"posterior": "posterior given the basis"})
     for shift, colour, name in zip((-0.27, 0, 0.27), ("C3", "C0", "C2"), shares, strict=True):
         ranks.bar(shares.index + shift, shares[name], 0.27, color=colour, alpha=0.7, label=name)
     ranks.set(title="Rank", xlabel="independent relations", ylabel="share", ylim=(0, 1))
     whole_numbers(ranks.xaxis)
-    for panel in (intervals, support, ranks):
+    for panel in (ranks,) if rows.empty else (intervals, support, ranks):
         legend_below(panel)
     bars = seconds.bar(result.seconds.index, result.seconds, color=["C3", "C0"], alpha=0.7)
     seconds.bar_label(bars, fmt="%.2f")

@@ -61,6 +61,7 @@ class Comparison:
         rows, notes = self.coefficients, self.rank_posterior.attrs
         by_em, by_draws = rows["map_inclusion"] > 0.5, rows["inclusion"] > 0.5
         inside = rows["map"].between(rows["low"], rows["high"])
+        error = max(np.ceil(1000 * max(notes.get("standard_error", [0]))), 1) / 1000
         blocks = [
             f"In the slab: {by_em.sum()} coefficients by MAP-EM, {by_draws.sum()} by the "
             f"posterior, {(by_em & by_draws).sum()} by both. {inside.sum()} of "
@@ -68,7 +69,7 @@ class Comparison:
             table(rows.head(SHOWN), 4) if len(rows) else "",
             f"Share at each rank:\n{table(self.all_ranks())}\n{CONDITIONAL}\n"
             f"The rank posterior is not. {notes.get('note', '')} Its Monte Carlo error is at most "
-            f"{max(notes.get('standard_error', [0])):.3f}.",
+            f"{error:.3f}.",
             INDEPENDENT if np.diff(self.ranks.idxmax())[0] < 0 else "",
             "Seconds: " + ", ".join(f"{name} {value:.2f}" for name, value in self.seconds.items()),
         ]

@@ -141,6 +141,13 @@ def test_monitoring_draws_the_z_scores_and_the_alarm():
     assert "1 of 3 relations" in ax.get_xlabel()
 
 
+def test_comparison_says_when_there_are_no_coefficients():
+    fit = bv.fit(bv.simulate(n_series=3, rank=0).data)
+    intervals, support, ranks, _ = bv.plots.comparison(bv.compare(fit, fit.sample()))
+    assert [text.get_text() for text in intervals.texts] == ["none in the slab"]
+    assert not intervals.axison and not support.axison and ranks.patches[0].get_height() == 1
+
+
 def test_comparison(fit, idata):
     result = bv.compare(fit, idata)
     intervals, support, ranks, _ = bv.plots.comparison(result)
