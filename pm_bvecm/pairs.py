@@ -99,10 +99,11 @@ def find_pairs(
         found = rank_pairs(
             levels.to_numpy(), tuple(columns or [np.arange(len(names))]), random_seed, progress
         )
+    stationary = listed(list(names[found.stationary]))
     straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]
-    for doubt, doubted in ((_STATIONARY, list(names[found.stationary])), (_STRAIGHT, straight)):
+    for doubt, doubted in ((_STATIONARY, stationary), (_STRAIGHT, listed(straight, len(straight)))):
         if doubted:
-            warnings.warn(doubt.format(listed(doubted)), DataWarning, stacklevel=2)
+            warnings.warn(doubt.format(doubted), DataWarning, stacklevel=2)
     return pd.DataFrame(
         {
             "first": names[found.series[:, 0]],

@@ -184,7 +184,7 @@ def _borderline(record: Record) -> list[str]:
 def _trend_stationary(record: Record) -> list[Any]:
     """Return the pivots that a straight line explains as well as their relation's other series."""
     system, vecm = record.system, record.vecm
-    if "l" in system.terms.deterministic or not record.settings.sparse:
+    if "l" in system.terms.deterministic or record.estimate.evidence is None:
         return []
     return list(record.series[vecm.pivots[line_does_as_well(system, vecm.beta, vecm.pivots)]])
 
@@ -228,11 +228,11 @@ def notes(record: Record) -> list[str]:
         if (weak := tables.unproven(record)).any():
             names = ", ".join(record.relation_names[weak])
             said.append(f"The rank was fixed, and the data do not show that these revert: {names}.")
-        if lines := _trend_stationary(record):
-            said.append(
-                f"A straight line explains {listed(lines)} about as well as the relation does, so "
-                "the other series may add nothing. If the line slopes, try deterministic='coli'."
-            )
+    if lines := _trend_stationary(record):
+        said.append(
+            f"A straight line explains {listed(lines)} about as well as the relation does, so "
+            "the other series may add nothing. If the line slopes, try deterministic='coli'."
+        )
     said += _borderline(record)
     if isinstance(record.settings.log, list):
         plain = list(record.series[~record.logged])

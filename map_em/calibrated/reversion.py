@@ -17,7 +17,6 @@ drift, a trend and v's level, which take up growth. The priors are:
   that the spread reverts, but never stand in for it.
 * The angle t is 0, or for a pair a mixture of a uniform and a normal around the angle at which
   both series bring the same volatility. All angles together give no more evidence than u does.
-  Steep growth narrows the angle for walks as well, so beyond `STEEP` that costs a pair nothing.
 * Lags are normal. Each model takes its best of: none, small ones, and those that the panel needs.
 
 Speed and angle are summed over grids, and the other coefficients are integrated exactly.
@@ -26,7 +25,7 @@ Speed and angle are summed over grids, and the other coefficients are integrated
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.moments import DU, DV, ONE, TREND, U, V, lag_models, moments
+from map_em.calibrated.moments import DU, DV, ONE, U, V, lag_models, moments
 from map_em.compiled import inlined, loop
 from map_em.loops import exp, log
 
@@ -37,9 +36,6 @@ DRIFT_SD = 0.5
 #: The standard deviation of the angle between a likely pair's spread and its calmest difference.
 ANGLE_SD = 0.25
 ANGLES = 21
-#: Levels grow steeply when a straight line divides their variance by more than this. About one
-#: walk without drift in a thousand does so.
-STEEP = 30.0
 #: The pull on other series may add at most this multiple of the evidence that the spread reverts.
 MOST_SUPPORT = 2.5
 #: The rows of a grid of angles. Its last column is the angle 0.
@@ -162,17 +158,6 @@ def _only_u(columns: int) -> Array:
 
 
 @loop
-def _steepness(gram: Array) -> float:
-    """Return the factor by which a straight line divides the variance of a plane's levels."""
-    on_trend, whole, straight = gram[TREND, ONE] / gram[ONE, ONE], 1e-150, 0.0
-    for axis in range(U, V + 1):
-        whole += gram[axis, axis] - gram[axis, ONE] ** 2 / gram[ONE, ONE]
-        straight += (gram[axis, TREND] - on_trend * gram[axis, ONE]) ** 2
-    straight /= gram[TREND, TREND] - on_trend * gram[TREND, ONE]
-    return whole / max(whole - straight, 1e-12 * whole)
-
-
-@loop
 def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: float) -> Array:
     """Return a pair's grid: angles, and their log prior masses.
 
@@ -187,14 +172,13 @@ def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: flo
     width = min(4.0 * least / (n_obs * np.sqrt(gap)), 0.2)  # about two standard errors
     step, grid = 2.0 * np.arcsinh(0.5 * np.pi / width) / ANGLES, _only_u(_COLUMNS)
     growth, rising = np.exp(step), np.exp(-(ANGLES // 2) * step)
-    mass = width * step * (np.sqrt(max(_steepness(gram) / STEEP, 1.0)) if centred else 1.0)
     for point in range(ANGLES):
         sinh, cosh = 0.5 * (rising - 1.0 / rising), 0.5 * (rising + 1.0 / rising)
         angle, rising = centre + width * sinh, rising * growth
         distance = (angle - expected - np.pi * np.rint((angle - expected) / np.pi)) / ANGLE_SD
         density = likely * np.exp(-0.5 * distance**2) / (np.sqrt(2.0 * np.pi) * ANGLE_SD)
         grid[COS, point], grid[SIN, point] = np.cos(angle), np.sin(angle)
-        grid[LOG_MASS, point] = (density + (1.0 - likely) / np.pi) * mass * cosh
+        grid[LOG_MASS, point] = (density + (1.0 - likely) / np.pi) * width * cosh * step
     for point in range(_COLUMNS):
         grid[LOG_MASS, point] = log(grid[LOG_MASS, point]) if point < ANGLES else -1e300
     return grid
@@ -233,6 +217,7 @@ def log_bayes_factor(
     size: int,
     likeness: float,
     expected: float,
+    refund: float,
     exact: bool,
     speeds: Array,
     reach: Array,
@@ -241,8 +226,9 @@ def log_bayes_factor(
 
     The second result is the evidence from u's own equation alone.
     For a pair, ``likeness`` is the absolute correlation of its changes, and ``expected`` is the
-    angle at which both series bring the same volatility to the spread. The changes of an ``exact``
-    spread all share one scale. The last two arguments are from `speed_grid` and `volatility_reach`.
+    angle at which both series bring the same volatility to the spread. ``refund`` is taken off what
+    the search for the angle costs. The changes of an ``exact`` spread all share one scale. The last
+    two arguments are from `speed_grid` and `volatility_reach`.
     """
     axes, n_obs = changes.shape
     n_lags = max(order, min(3, n_obs // 150 + 1))
@@ -252,6 +238,8 @@ def log_bayes_factor(
     grams, volumes = lag_models(whole, axes, n_lags, order, centred)
     if size == 2:
         grid = _angles(grams[0, -1], n_obs, centred, 0.9 * min(1.0, 2.0 * likeness), expected)
+        for point in range(ANGLES):
+            grid[LOG_MASS, point] += refund
         # If one of the two series does all the adjusting, this is the pull on their sum.
         pull = max(np.sqrt(max(1.0 - likeness, 0.0) / (1.0 + likeness)), 0.3)
     else:

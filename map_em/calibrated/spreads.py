@@ -6,11 +6,15 @@ from map_em.arrays import Array
 from map_em.calibrated.reversion import log_bayes_factor, speed_grid
 from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
-from map_em.loops import dot
+from map_em.loops import dot, total
+from map_em.vecm.lines import AS_WELL
 from map_em.vecm.slips import ROUNDING, has_slips, overshoot
 
 #: Cross products resolve a combination whose changes keep this share of their variance.
 RESOLVED = 1e-6
+#: Levels grow steeply when a straight line divides their variance by more than this. About one
+#: walk without drift in a thousand does so.
+STEEP = 30.0
 
 
 @loop
@@ -109,19 +113,19 @@ def _products(levels: Array, members: Array, squares: Array, centred: bool) -> A
 def _best_plane(
     levels: Array, members: Array, squares: Array, centred: bool
 ) -> tuple[Array, Array, Array]:
-    """Return weights for u and v, each member's worth to u, and the changes' cross products.
+    """Return weights for u and v, each member's worth to u, and the members' `_products`.
 
     u is the combination whose levels vary least beside its changes. Among the combinations whose
     changes are uncorrelated with u's, v is the one that u predicts best.
     """
     size, products = len(members), _products(levels, members, squares, centred)
-    gram, (white, resolved) = products[0], _whitener(products[0])
+    white, resolved = _whitener(products[0])
     if resolved:
         places = _times(white, _times(white, products[1]))
         cross = _times(white, _times(white, products[2]))
     else:  # an identity is lost in cross products, so the series themselves are whitened
-        products = _products(_combined(levels, members, white), np.arange(size), squares, centred)
-        places, cross = products[1], products[2]
+        again = _products(_combined(levels, members, white), np.arange(size), squares, centred)
+        places, cross = again[1], again[2]
     values, vectors = _eigen(places)
     pulled = _times(vectors, _times(vectors[:1], cross))  # by eigenvector, of which u is the first
     loadings, length = np.zeros((size, size)), 0.0
@@ -139,7 +143,7 @@ def _best_plane(
             slack += loadings[index, member] ** 2 / max(values[index] - values[0], 1e-300)
         plane[1, member] /= np.sqrt(length) + 1e-150
         worth[member] = loadings[0, member] ** 2 / slack
-    return plane, worth, gram
+    return plane, worth, products
 
 
 @loop
@@ -151,6 +155,43 @@ def _balanced(plane: Array, gram: Array) -> tuple[float, float]:
         plane[1, 0] * first - plane[1, 1] * second,
     )
     return gram[0, 1] / (first * second + 1e-300), np.arctan2(on_v, on_u)
+
+
+@loop
+def _line(squares: Array) -> Array:
+    """Return what picks out a series' slope: a centred line of weighted length one, weighted."""
+    line, middle, length = np.empty(len(squares)), 0.0, 0.0
+    for row in range(len(line)):
+        middle += squares[row] * row
+    middle /= total(squares)
+    for row in range(len(line)):
+        line[row] = squares[row] * (row - middle)
+        length += line[row] * (row - middle)
+    for row in range(len(line)):
+        line[row] /= np.sqrt(length)
+    return line
+
+
+@loop
+def _refund(levels: Array, pair: Array, plane: Array, places: Array, line: Array) -> float:
+    """Return what growth beyond `STEEP` adds to the cost of searching for a pair's ratio.
+
+    Growth pins the ratio down for unrelated walks too, so that cost says nothing against a pair.
+    It stands where neither series strays from a straight line by more than the spread does, since
+    growth is then all that they share. ``places`` are the cross products of the centred levels.
+    """
+    first, second = dot(levels[pair[0]], line), dot(levels[pair[1]], line)
+    whole = straight = spread = 0.0
+    for axis in (1, 0):
+        a, b = plane[axis, 0], plane[axis, 1]
+        spread = a * a * places[0, 0] + 2.0 * a * b * places[0, 1] + b * b * places[1, 1]
+        whole, straight = whole + spread, straight + (a * first + b * second) ** 2
+    strays = max(
+        plane[0, 0] ** 2 * (places[0, 0] - first**2), plane[0, 1] ** 2 * (places[1, 1] - second**2)
+    )
+    if not strays > AS_WELL**2 * spread:
+        return 0.0
+    return 0.5 * np.log(max(whole / max(whole - straight, 1e-12 * whole) / STEEP, 1.0))
 
 
 @loop
@@ -195,23 +236,27 @@ def judge_sets(
     speeds, reach = speed_grid(n_obs), volatility_reach(n_obs)
     for row in range(n_obs):
         squares[row] *= weights[row]
+    line = _line(squares)
     for index in range(len(sets)):
         size = 0
         while size < sets.shape[1] and sets[index, size] >= 0:
             size += 1
         members, order, likeness, expected = sets[index, :size], 0, 0.0, 0.0
-        plane = gram = np.ones((1, 1))
-        worth = plane[0]
+        plane, products, refund = np.ones((1, 1)), np.ones((3, 1, 1)), 0.0
+        worth, own_line = plane[0], line
         if size > 1:
-            plane, worth, gram = _best_plane(levels, members, squares, centred)
+            plane, worth, products = _best_plane(levels, members, squares, centred)
         moves = _combined(changes, members, plane)
         slipped = has_slips(moves[0])
         if size > 1:
             if slipped:
                 clean = _without_slips(squares, moves[0])
-                plane, worth, gram = _best_plane(levels, members, clean, centred)
-                moves = _combined(changes, members, plane)
+                plane, worth, products = _best_plane(levels, members, clean, centred)
+                moves, own_line = _combined(changes, members, plane), _line(clean)
+            gram = products[0]
             likeness, expected = _balanced(plane, gram)
+            if size == 2 and centred:
+                refund = _refund(levels, members, plane, products[1], own_line)
             for place in range(size):
                 exact[index] |= plane[0, place] ** 2 * gram[place, place] > ROUNDING**-2
         for place in range(size):
@@ -225,6 +270,16 @@ def judge_sets(
                     places[axis, row] -= excess[row]
                     moves[axis, row] -= excess[row + 1] - excess[row]
         scores[index], own[index] = log_bayes_factor(
-            moves, places, order, centred, size, likeness, expected, exact[index], speeds, reach
+            moves,
+            places,
+            order,
+            centred,
+            size,
+            likeness,
+            expected,
+            refund,
+            exact[index],
+            speeds,
+            reach,
         )
     return scores, own, spreads, worths, exact

@@ -91,6 +91,15 @@ def test_a_pair_scores_as_high_under_steep_growth_as_under_mild():
     assert mild > 5 and steep == pytest.approx(mild, abs=0.5)
 
 
+def test_growth_alone_earns_a_pair_nothing():
+    rng = np.random.default_rng(9)
+    walks = rng.normal(size=(200, 300)).cumsum(axis=1)
+    noise = signal.lfilter([1], [1, -0.6], rng.normal(size=(200, 300)))
+    found = [pair_verdicts(walks + 10 * x, noise + x) for x in np.outer([1, 10], np.arange(300))]
+    mild, steep = (np.median(one.own_scores - one.scores) for one in found)
+    assert steep - mild == pytest.approx(np.log(10), abs=0.3)  # the ratio is ten times as sharp
+
+
 def test_a_pair_scores_no_more_than_its_best_spread_and_the_pull_on_it():
     shocks = volatile_shocks(np.random.default_rng(6), (2, 500, 300))
     found = pair_verdicts(*signal.lfilter([1], [1, -0.95], shocks).cumsum(axis=2))
