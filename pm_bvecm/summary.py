@@ -186,7 +186,9 @@ def _trend_stationary(record: Record) -> list[Any]:
     system, vecm = record.system, record.vecm
     if "l" in system.terms.deterministic or record.estimate.evidence is None:
         return []
-    return list(record.series[vecm.pivots[line_does_as_well(system, vecm.beta, vecm.pivots)]])
+    # Johansen's pivots are merely the first series, so those that adjust most stand in for them.
+    pivots = vecm.pivots if record.settings.sparse else (vecm.alpha * vecm.beta).argmin(axis=0)
+    return list(record.series[pivots[line_does_as_well(system, vecm.beta, pivots)]].unique())
 
 
 def _imposed(record: Record) -> list[str]:

@@ -158,7 +158,8 @@ def write_report(
             "Long-run relations",
             summary.headline(result.record) + summary.notes(result.record),
         )
-        lines += doubts(result.record.levels, result.record.logged)
+        has_seasons = bool(result.settings.seasons) or result.record.exog is not None
+        lines += doubts(result.record.levels, result.record.logged, has_seasons)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()

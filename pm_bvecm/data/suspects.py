@@ -1,4 +1,4 @@
-"""Spot data that the model does not suit: gaps, returns, explosive or I(2) series, bad values."""
+"""Spot data that does not suit the model: gaps, returns, explosive, I(2) or seasonal series."""
 
 import warnings
 
@@ -10,16 +10,22 @@ from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
 from map_em.vecm.slips import SLIP, slips
 from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.time.spacing import Months
 from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
 EXPLOSIVE = 2.5
 #: Changes that keep this much of their correlation, over up to `SPAN` rows, look like a walk.
 PERSISTENT, SPAN = 0.4, 24
+#: Seasons matter when they explain this share of the variance of the changes.
+SEASONAL = 0.15
 
 
-def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
-    """Say which series look wrong for the model, and what to do about them."""
+def doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> list[str]:
+    """Say which series look wrong for the model, and what to do about them.
+
+    ``has_seasons`` says that the model has terms that may take up a seasonal pattern.
+    """
     values = levels.to_numpy()
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
@@ -62,6 +68,13 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
+    seasons = 12 // axis.spacing.months if isinstance(axis.spacing, Months) else 0
+    if seasons > 1 and not has_seasons and (flags := _seasonal(changes, axis, seasons)).any():
+        said.append(
+            f"Series that appear seasonal: {listed(list(levels.columns[flags]))}. A seasonal swing "
+            f"can pass for a relation, or hide one. Give fit seasons={seasons}, or use seasonally "
+            "adjusted series."
+        )
     if bad := _glaring_slips(values):
         places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]
         said.append(
@@ -71,9 +84,9 @@ def doubts(levels: pd.DataFrame, logged: Array) -> list[str]:
     return said
 
 
-def warn_of_doubts(levels: pd.DataFrame, logged: Array) -> None:
+def warn_of_doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> None:
     """Warn the caller's caller of each of `doubts`."""
-    for message in doubts(levels, logged):
+    for message in doubts(levels, logged, has_seasons):
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
@@ -87,6 +100,18 @@ def _glaring_slips(values: Array) -> list[tuple[int, int]]:
         if excess[row, series] > limit * np.abs(np.diff(around)).mean() > 0:
             found.append((row, series))
     return found
+
+
+def _seasonal(changes: Array, axis: TimeAxis, seasons: int) -> Array:
+    """Flag series whose mean change differs by season, both much and beyond doubt."""
+    places = axis.periods[1:] % seasons
+    dummies = unit_columns((places[:, None] == np.unique(places)).astype(float))
+    changes = unit_columns(changes - changes.mean(axis=0))
+    share, freedom = ((dummies.T @ changes) ** 2).sum(axis=0), seasons - 1
+    # A bound on the chi-squared tail (Laurent and Massart, 2000), at 1 in 1,000 for all series
+    rarity = np.log(1000 * changes.shape[1])
+    bound = freedom + 2 * np.sqrt(freedom * rarity) + 2 * rarity
+    return share > max(SEASONAL, -np.expm1(-bound / max(len(changes) - seasons, 1)))
 
 
 def _explosive(values: Array) -> Array:

@@ -67,7 +67,11 @@ def test_a_series_that_only_follows_a_line_is_pointed_out():
     rng = np.random.default_rng(1)
     line = np.arange(400) + autoregression(rng, 400, 0.5, 20)
     panel = pd.DataFrame({"line": line, "walk": rng.normal(1, 0.3, 400).cumsum()})
-    assert "A straight line explains 'line'" in bv.fit(panel).summary()
+    for sparse in (True, False):
+        assert (
+            "A straight line explains 'line'"
+            in bv.fit(panel[["walk", "line"]], sparse=sparse).summary()
+        )
     assert bv.fit(panel, deterministic="coli").relations["kind"].item() == "stationary on its own"
 
 

@@ -68,3 +68,21 @@ def test_unsuitable_series_draw_a_warning_with_advice(function, make, message):
 def test_walks_with_drift_and_lags_draw_no_warning(n_obs):
     panel = walks(np.random.default_rng(3), n_obs, 200, 0.3) + 0.2 * np.arange(n_obs + 1)[:, None]
     assert doubts(pd.DataFrame(panel), np.zeros(200, bool)) == []
+
+
+@pytest.mark.parametrize(("frequency", "seasons"), [("MS", 12), ("QE", 4)])
+def test_seasonal_series_are_named_with_the_setting_that_cures_them(frequency, seasons):
+    dates = pd.date_range("1960", periods=240, freq=frequency)
+    panel = pd.DataFrame(walks(np.random.default_rng(4), 239, 3), dates, ["a", "b", "c"])
+    panel["b"] += 4 * np.sin(2 * np.pi * np.arange(240) / seasons)
+    for function in (bv.fit, bv.find_pairs):
+        with pytest.warns(bv.DataWarning, match=f"seasonal: 'b'\\. .*seasons={seasons},"):
+            function(panel)
+    assert bv.fit(panel, seasons=seasons).rank == 0
+
+
+@pytest.mark.parametrize("rows", [24, 60, 400])
+def test_monthly_walks_do_not_look_seasonal(rows):
+    panel = np.random.default_rng(5).standard_t(3, (rows, 500)).cumsum(axis=0)
+    panel = pd.DataFrame(panel, pd.date_range("1960", periods=rows, freq="MS"))
+    assert not any("seasonal" in doubt for doubt in doubts(panel, np.zeros(500, bool)))
