@@ -42,9 +42,10 @@ def inlined(function: Callable[..., Any]) -> Any:
 def source_version(function: Callable[..., Any]) -> str:
     """Hash the source files of ``function`` and of all the compiled code that it reaches.
 
+    The constants that they read count too, since Numba freezes them wherever they are defined.
     PyTensor's cache key ignores source code, so without this an edit would run stale code.
     """
-    files = {__file__}
+    files, constants = {__file__}, set()
     seen, waiting = set(), [function]
     while waiting:
         current = waiting.pop()
@@ -57,7 +58,9 @@ def source_version(function: Callable[..., Any]) -> str:
             value = getattr(value, "py_func", value)
             if inspect.isfunction(value):
                 waiting.append(value)
-    sources = sorted(Path(file).read_bytes() for file in files)
+            elif isinstance(value, int | float | str | tuple | np.ndarray):
+                constants.add(f"{name}={np.asarray(value, object).tolist()}".encode())
+    sources = sorted([*(Path(file).read_bytes() for file in files), *constants])
     return hashlib.sha256(b"".join(sources)).hexdigest()
 
 

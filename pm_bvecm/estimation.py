@@ -123,7 +123,7 @@ def fit(
     cleaning = cleaning_record(panel)
     log = chosen_logs(panel, log, cleaning.get("dropped", ()))
     levels = with_logs(panel, log)
-    warn_of_doubts(levels, is_logged(panel.columns, log), bool(seasons) or exog is not None)
+    warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
     exog = aligned_exog(exog, data, panel)
     exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
     _check_names(exog_coint, panel)

@@ -184,7 +184,7 @@ def _borderline(record: Record) -> list[str]:
 def _trend_stationary(record: Record) -> list[Any]:
     """Return the pivots that a straight line explains as well as their relation's other series."""
     system, vecm = record.system, record.vecm
-    if "l" in system.terms.deterministic or record.estimate.evidence is None:
+    if "l" in system.terms.deterministic or record.estimate.evidence is None or not record.rank:
         return []
     # Johansen's pivots are merely the first series, so those that adjust most stand in for them.
     pivots = vecm.pivots if record.settings.sparse else (vecm.alpha * vecm.beta).argmin(axis=0)

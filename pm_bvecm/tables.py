@@ -51,21 +51,21 @@ def spreads(record: Record) -> pd.DataFrame:
     )
 
 
-def _p_values(record: Record) -> Array:
-    """Return each relation's p-value, or NaN where none belongs to it."""
+def _significance(record: Record) -> tuple[Array, Array]:
+    """Return each relation's p-value and q-value, or NaN where none belongs to it."""
     evidence, imposed = record.estimate.evidence, record.vecm.imposed
     # Johansen's relations are a rotation of the search's, so no p-value belongs to any one of them.
     if evidence is not None and record.settings.sparse:
-        return evidence.p_values
-    return np.full(record.rank, np.nan) if imposed is None else imposed.p_values
+        return evidence.p_values, evidence.step_q_value[: record.rank]
+    none = np.full(record.rank, np.nan)
+    return none if imposed is None else imposed.p_values, none
 
 
 def relations(record: Record) -> pd.DataFrame:
     """Return a row for each relation."""
-    vecm, evidence = record.vecm, record.estimate.evidence
-    names = record.inside_names
+    vecm, names = record.vecm, record.inside_names
     pull = np.abs(vecm.alpha) / record.estimate.basis.scale[:, None]
-    p_values = _p_values(record)
+    p_values, q_values = _significance(record)
     exact = are_identities(record.system, vecm.beta)
     closes = vecm.adjusts & (vecm.alpha * vecm.beta < 0)
     rows = [
@@ -77,7 +77,7 @@ def relations(record: Record) -> pd.DataFrame:
             "adjusts": [record.series[i] for i in np.argsort(-pull[:, j]) if closes[i, j]],
             "half_life": vecm.half_life[j],
             "p_value": p_values[j],
-            "q_value": evidence.step_q_value[j] if evidence and record.settings.sparse else np.nan,
+            "q_value": q_values[j],
         }
         for j, weights in enumerate(vecm.beta.T)
     ]
@@ -91,7 +91,7 @@ def relations(record: Record) -> pd.DataFrame:
 def unproven(record: Record) -> Array:
     """Flag the relations that are there only because they were asked for, and may not revert."""
     forced = record.vecm.imposed is not None or record.settings.rank is not None
-    return ~(_p_values(record) <= max(record.settings.level, SHOWN_AT)) & forced
+    return ~(_significance(record)[0] <= max(record.settings.level, SHOWN_AT)) & forced
 
 
 def candidates(record: Record) -> pd.DataFrame:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from map_em.arrays import Array, column_norms
-from map_em.calibrated.paths import Layout, Paths, Verdicts
+from map_em.calibrated.paths import Paths, Sketch, Verdicts
+from map_em.calibrated.prepared import Prepared
 from map_em.compiled import kernel
 from map_em.loops import dot
 
@@ -77,35 +78,46 @@ class Drawn:
     ``moves`` is the length of each series' weighted changes, which the signs hardly affect.
     """
 
-    def __init__(self, walks: Walks, signs: Array, layout: Layout, moves: Array) -> None:
-        self._walks, self._signs, self._layout, self.moves = walks, signs, layout, moves
+    def __init__(self, walks: Walks, signs: Array, data: Prepared, moves: Array) -> None:
+        self._walks, self._signs, self._data, self._moves = walks, signs, data, moves
         # On Python 3.11 `cached_property` has one lock for all instances, which stalls threads.
+        self._panel: Array | None = None
         self._paths: Paths | None = None
-        self._sketch: Paths | None = None
+        self._sketch: Sketch | None = None
         self._part: tuple[Array, Paths] | None = None
+
+    def _rows(self, stride: int) -> Array:
+        if self._panel is None and stride == 1:
+            self._panel = self._walks.panel(self._signs)
+        if self._panel is None:
+            return self._walks.panel(self._signs, stride)
+        return self._panel[::stride]
 
     @property
     def paths(self) -> Paths:
         """The whole panel."""
-        self._paths = self._paths or self._layout.paths(self._walks.panel(self._signs))
+        self._paths = self._paths or self._data.layout.paths(self._rows(1))
         return self._paths
 
     @property
-    def sketch(self) -> Paths:
-        """The rows that `Layout.sketch` takes."""
-        if (stride := self._layout.stride) == 1:
-            return self.paths
-        self._sketch = self._sketch or self._layout.sketch(self._walks.panel(self._signs, stride))
+    def sketch(self) -> Sketch:
+        """The panel's `Layout.sketch`."""
+        if self._sketch is None:
+            layout = self._data.layout
+            self._sketch = layout.sketch(self._rows(layout.stride), self._data.weights, self._moves)
         return self._sketch
 
     def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
         """Do as `Paths.judge` does."""
-        series = np.flatnonzero(np.bincount(sets[sets >= 0]))
-        few = self._walks.gamma.shape[2] == 1 and 2 * len(series) < len(orders)
-        if self._paths is not None or not few:
+        if self._panel is not None or self._walks.gamma.shape[2] > 1:
             return self.paths.judge(sets, weights, orders)
-        if self._part is None or not np.isin(series, self._part[0], kind="table").all():
-            self._part = series, self._layout.paths(self._walks.only(series).panel(self._signs))
-        series, paths = self._part
-        sets = np.where(sets < 0, -1, np.searchsorted(series, sets))
-        return paths.judge(sets, weights, orders[series])
+        used = np.zeros(len(orders) + 1, bool)  # the last place is for the padding
+        used[sets] = True
+        used = used[:-1]
+        if self._part is None or (used > self._part[0]).any():
+            if 2 * used.sum() >= len(used):
+                return self.paths.judge(sets, weights, orders)
+            panel = self._walks.only(np.flatnonzero(used)).panel(self._signs)
+            self._part = used, self._data.layout.paths(panel)
+        kept, paths = self._part
+        return paths.judge(np.where(sets < 0, -1, kept.cumsum()[sets] - 1), weights, orders[kept])

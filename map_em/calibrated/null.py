@@ -104,7 +104,7 @@ class Null:
     def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
         draw, kinds = job
         signs = self._signs(draw, len(self._walks.shocks))
-        drawn = Drawn(self._walks, signs, self.search.data.layout, self._moves)
+        drawn = Drawn(self._walks, signs, self.search.data, self._moves)
         kinds = sorted(kinds, reverse=True)  # pairs can then use the panel that baskets have made
         return self.search.run(drawn, kinds, draw if draw >= FIRST_DRAWS else None)
 

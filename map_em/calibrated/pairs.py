@@ -78,21 +78,15 @@ def _ranked(
         partial(_q_values, search, scores, random_seed, progress),
         partial(_spreads, search, series),
     )
-    q_values, (series, weights, half_lives) = search.map(lambda task: task(), tasks)
+    q_values, (series, beta, half_lives) = search.map(lambda task: task(), tasks)
+    weights = beta[series, np.arange(len(series))[:, None]]
     first, second = (weights / np.diff(panel, axis=0).std(axis=0)[series]).T
     alone = search.judge(np.arange(panel.shape[1])[:, None]).scores
     stationary = np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1]))
     good = (q_values <= SIGNIFICANT) & ~np.isin(series[:, 0], stationary)
-    straight = _straight(search.system, series[good], weights[good])
+    straight = series[good][line_does_as_well(search.system, beta[:, good], series[good, 0])]
     probabilities = _probabilities(scores, search)
     return Pairs(series, -second / first, half_lives, probabilities, q_values, stationary, straight)
-
-
-def _straight(system: System, series: Array, weights: Array) -> Array:
-    """Return those pairs in which a straight line could replace the second series."""
-    beta = np.zeros((system.n_series, len(series)))
-    beta[series, np.arange(len(series))[:, None]] = weights
-    return series[line_does_as_well(system, beta, series[:, 0])]
 
 
 def _q_values(search: Search, scores: Array, random_seed: int | None, progress: Progress) -> Array:
@@ -103,14 +97,14 @@ def _q_values(search: Search, scores: Array, random_seed: int | None, progress: 
 
 
 def _spreads(search: Search, series: Array) -> tuple[Array, Array, Array]:
-    """Return the pairs with the series that adjusts first, their weights and their half-lives."""
+    """Return the pairs with the series that adjusts first, as beta too, and their half-lives."""
     system, series = search.system, series.copy()
     beta, none = np.zeros((system.n_series, len(series))), np.empty((system.n_series, 0))
     for weights, pair, start in zip(beta.T, series, search.judge(series).weights, strict=True):
         weights[pair] = refined(system, none, pair, start)
         if pivot(system, weights, pair) != pair[0]:
             pair[:] = pair[::-1].copy()
-    return series, beta[series, np.arange(len(series))[:, None]], own_half_lives(system, beta)
+    return series, beta, own_half_lives(system, beta)
 
 
 def _best_first(scores: Array, series: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from map_em.arrays import Array, orthonormal_basis
 from map_em.calibrated.spreads import judge_sets
-from map_em.compiled import kernel
+from map_em.compiled import inlined, kernel
 from map_em.loops import dot, multiply, subtract, total
 from map_em.vecm.system import System
 
@@ -40,12 +40,35 @@ class Verdicts(NamedTuple):
     exact: Array
 
 
+class Sketch(NamedTuple):
+    """Levels as `unit_rows`, and each series' variance of levels over that of its changes."""
+
+    places: Array
+    own: Array
+
+
 def padded(sets: Sequence[Sequence[int] | Array]) -> Array:
     """Stack sets of different sizes as rows, filled up with -1."""
     rows = np.full((len(sets), max(map(len, sets), default=1)), -1)
     for row, members in zip(rows, sets, strict=True):
         row[: len(members)] = members
     return rows
+
+
+@inlined
+def _turn(panel: Array, first: int, block: Array) -> int:
+    """Copy the columns from ``first`` on into the rows of ``block``, and say how many."""
+    count = min(len(block), panel.shape[1] - first)
+    for row in range(block.shape[1]):
+        for place in range(count):
+            block[place, row] = panel[row, np.uint64(first + place)]
+    return count
+
+
+@inlined
+def _net(values: Array, basis: Array) -> None:
+    for index in range(len(basis)):
+        subtract(values, dot(values, basis[index]), basis[index])
 
 
 @kernel(("float64", 3))
@@ -55,40 +78,58 @@ def _lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> A
     # As one array, their memory is reused from one bootstrap panel to the next.
     both, block = np.empty((2, size, n_obs)), np.empty((_AT_ONCE, n_obs + 1))
     for first in range(0, size, _AT_ONCE):
-        count = min(_AT_ONCE, size - first)
-        for row in range(n_obs + 1):
-            for place in range(count):
-                block[place, row] = panel[row, np.uint64(first + place)]
-        for place in range(count):
+        for place in range(_turn(panel, first, block)):
             now, later = block[place], block[place, 1:]
             change, level = both[0, first + place], both[1, first + place]
             for row in range(n_obs):
                 change[row], level[row] = later[row] - now[row], now[row]
             drift = total(change) / n_obs if with_drift else 0.0
-            for index in range(len(basis)):
-                subtract(level, dot(level, basis[index]), basis[index])
-                if index < n_controls:
-                    subtract(change, dot(change, basis[index]), basis[index])
+            _net(level, basis)
+            _net(change, basis[:n_controls])
             for row in range(n_obs):
                 change[row] += drift
     return both
 
 
+@inlined
+def _unit(own: Array, weights: Array, squares: Array, whole: float, target: Array) -> float:
+    """Fill ``target`` with ``own``, weighted and of length one, and return its former length.
+
+    ``whole`` is the total of the weights' ``squares``, or infinite to leave the mean in.
+    """
+    mean, length = dot(own, squares) / whole, 0.0
+    for row in range(len(own)):
+        length += squares[row] * (own[row] - mean) ** 2
+    length = np.sqrt(length) + 1e-150
+    for row in range(len(own)):
+        target[row] = (own[row] - mean) * weights[row] / length
+    return length
+
+
 @kernel(("float64", 2), ("float64", 1))
 def _weighted(values: Array, weights: Array, centred: bool, unit: Array) -> tuple[Array, Array]:
     """Fill ``unit`` with weighted rows of length one, and return it with their former lengths."""
-    size, n_obs = values.shape
-    lengths, squares = np.empty(size), np.empty(n_obs)
+    lengths, squares = np.empty(len(values)), np.empty(len(weights))
     multiply(weights, weights, squares)
-    whole = total(squares)
-    for series in range(size):
-        own, target, length = values[series], unit[series], 0.0
-        mean = dot(own, squares) / whole if centred else 0.0
-        for row in range(n_obs):
-            length += squares[row] * (own[row] - mean) ** 2
-        lengths[series] = length = np.sqrt(length) + 1e-150
-        for row in range(n_obs):
-            target[row] = (own[row] - mean) * weights[row] / length
+    whole = total(squares) if centred else np.inf
+    for series in range(len(values)):
+        lengths[series] = _unit(values[series], weights, squares, whole, unit[series])
+    return unit, lengths
+
+
+@kernel(("float64", 2), ("float64", 1))
+def _sketched(panel: Array, basis: Array, weights: Array, centred: bool) -> tuple[Array, Array]:
+    """Return the `unit_rows` of lagged levels net of ``basis``, in one pass through memory."""
+    n_obs, size = len(panel) - 1, panel.shape[1]
+    unit, lengths = np.empty((size, n_obs)), np.empty(size)
+    block, squares = np.empty((_AT_ONCE, n_obs)), np.empty(n_obs)
+    multiply(weights, weights, squares)
+    whole = total(squares) if centred else np.inf
+    for first in range(0, size, _AT_ONCE):
+        for place in range(_turn(panel, first, block)):
+            _net(block[place], basis)
+            series = first + place
+            lengths[series] = _unit(block[place], weights, squares, whole, unit[series])
     return unit, lengths
 
 
@@ -140,10 +181,12 @@ class Layout:
 
     @cached_property
     def _sketch_basis(self) -> Array:
+        if self.stride == 1:
+            return self._basis
         rows = self._basis[:, :: self.stride]
         return orthonormal_basis(rows[:, : (len(self.system.panel) - 1) // self.stride].T).T.copy()
 
-    @property
+    @cached_property
     def stride(self) -> int:
         """The step between the rows of a `sketch`."""
         return min(max(len(self.system.panel) // (ENOUGH_ROWS + 4 * len(self._basis)), 1), WIDEST)
@@ -156,7 +199,11 @@ class Layout:
         changes, levels = _lay_out(panel, self._basis, n_controls, with_drift)
         return Paths(changes, levels, terms.has_constant)
 
-    def sketch(self, rows: Array) -> Paths:
-        """Lay out every `stride`-th row, which is enough to see how levels vary together."""
-        changes, levels = _lay_out(rows, self._sketch_basis, 0, False)
-        return Paths(changes, levels, self.system.terms.has_constant)
+    def sketch(self, rows: Array, weights: Array, moves: Array) -> Sketch:
+        """Lay out every `stride`-th row, which is enough to see how levels vary together.
+
+        ``weights`` are for all rows, and ``moves`` is from `Paths.moves`.
+        """
+        centred = self.system.terms.has_constant
+        places, lengths = _sketched(rows, self._sketch_basis, weights[:: self.stride], centred)
+        return Sketch(places, self.stride * (lengths / moves) ** 2)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.paths import Layout, Paths
+from map_em.calibrated.paths import Layout, Sketch
 from map_em.calibrated.shortlists import Group
 from map_em.calibrated.volatility import common_weights
 from map_em.vecm.system import System
@@ -44,12 +44,7 @@ class Prepared:
             self.group_sizes[series] = np.maximum(self.group_sizes[series], len(series))
 
     @cached_property
-    def sketch(self) -> Paths:
-        """The rows of the data that `Layout.sketch` takes."""
-        stride, panel = self.layout.stride, self.layout.system.panel
-        return self.paths if stride == 1 else self.layout.sketch(panel[::stride])
-
-    @cached_property
-    def moves(self) -> Array:
-        """The length of each series' weighted changes."""
-        return self.paths.moves(self.weights)
+    def sketch(self) -> Sketch:
+        """The data's `Layout.sketch`."""
+        rows = self.layout.system.panel[:: self.layout.stride]
+        return self.layout.sketch(rows, self.weights, self.paths.moves(self.weights))

@@ -158,8 +158,10 @@ def _only_u(columns: int) -> Array:
 
 
 @loop
-def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: float) -> Array:
-    """Return a pair's grid: angles, and their log prior masses.
+def _angles(
+    gram: Array, n_obs: int, centred: bool, likely: float, expected: float, refund: float
+) -> Array:
+    """Return a pair's grid: angles, and their log prior masses raised by ``refund``.
 
     It spans the half circle, and is finest around the direction in which the levels vary least.
     """
@@ -180,7 +182,7 @@ def _angles(gram: Array, n_obs: int, centred: bool, likely: float, expected: flo
         grid[COS, point], grid[SIN, point] = np.cos(angle), np.sin(angle)
         grid[LOG_MASS, point] = (density + (1.0 - likely) / np.pi) * width * cosh * step
     for point in range(_COLUMNS):
-        grid[LOG_MASS, point] = log(grid[LOG_MASS, point]) if point < ANGLES else -1e300
+        grid[LOG_MASS, point] = log(grid[LOG_MASS, point]) + refund if point < ANGLES else -1e300
     return grid
 
 
@@ -237,9 +239,8 @@ def log_bayes_factor(
         return -np.inf, -np.inf
     grams, volumes = lag_models(whole, axes, n_lags, order, centred)
     if size == 2:
-        grid = _angles(grams[0, -1], n_obs, centred, 0.9 * min(1.0, 2.0 * likeness), expected)
-        for point in range(ANGLES):
-            grid[LOG_MASS, point] += refund
+        likely = 0.9 * min(1.0, 2.0 * likeness)
+        grid = _angles(grams[0, -1], n_obs, centred, likely, expected, refund)
         # If one of the two series does all the adjusting, this is the pull on their sum.
         pull = max(np.sqrt(max(1.0 - likeness, 0.0) / (1.0 + likeness)), 0.3)
     else:

@@ -4,10 +4,12 @@ They only shortlist: `reversion` has the last word. A combination that keeps les
 its variance is rounding error, and is skipped.
 """
 
+import heapq
+
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel, loop
+from map_em.compiled import inlined, kernel, loop
 from map_em.loops import subtract
 
 #: How many of the best baskets are improved by exchanges, and for how many rounds at most.
@@ -17,35 +19,65 @@ EXCHANGE_ROUNDS = 3
 ALONE = 3.0
 #: More than the number of series, as a power of two.
 _PLACES = 2**20
+#: The pair scan correlates this many series at a time with the earlier ones, to stay in the cache.
+_BAND = 128
 
 
-@kernel(("float32", 2))
-def scan_pairs(levels: Array, own: Array, changes: Array, log_prior: Array, n_obs: int) -> Array:
-    """Return a rough log posterior odds for each pair, below the diagonal.
+@inlined
+def _fastest(x: float, y: float, together: float, alike: float) -> float:
+    """Return the most variance of changes over that of levels in any spread of two series.
 
-    ``levels`` and ``changes`` are correlations, and ``own`` is each series' variance of levels
-    over that of its changes. For a spread whose changes have d times the variance of its levels,
-    the log likelihood ratio against a random walk is about T d / 8. A pair is marked down if one
-    of its series reverts alone.
+    ``x`` and ``y`` are the roots of that ratio for each alone. ``together`` and ``alike`` are the
+    correlations of their levels and of their changes.
     """
-    size = len(levels)
-    scores = np.full((size, size), -np.inf, np.float32)
-    inverse, alone = np.empty(size), np.empty(size)
+    apart, volume = 1.0 - alike * alike, 1.0 - together * together
+    trace = x * x + y * y - 2.0 * alike * together * x * y
+    root = np.sqrt(max(trace * trace - 4.0 * apart * volume * (x * y) ** 2, 0.0))
+    # Cross products cannot resolve the spread of a near copy, so it always goes through.
+    resolved = (apart > 1e-8) & (volume > 1e-15)
+    return min((trace + root) / (2.0 * volume), 4.0) if resolved else 4.0
+
+
+@kernel(("float64", 2), ("int64", 1))
+def scan_pairs(
+    places: Array, own: Array, changes: Array, log_prior: Array, n_obs: int, count: int, near: float
+) -> tuple[Array, Array]:
+    """Return the ``count`` best rows of two series, their rough log odds and their log prior.
+
+    ``places`` are the levels as `unit_rows`, ``changes`` is their correlation, and ``own`` is each
+    series' variance of levels over that of its changes. For a spread whose changes have d times the
+    variance of its levels, the log likelihood ratio against a random walk is about T d / 8. A pair
+    is marked down if one of its series reverts alone. The second result counts, by series, the
+    earlier ones whose levels correlate with it by more than ``near``.
+    """
+    size = len(places)
+    inverse, alone, scores = np.empty(size), np.empty(size), np.empty(size, np.float32)
     for a in range(size):
         inverse[a] = 1.0 / np.sqrt(own[a])
         alone[a] = max(n_obs / 8.0 / own[a] - ALONE, 0.0)
-    for a in range(size):
-        x, a_alone = inverse[a], alone[a]
-        for b in range(a):
-            y, together, alike = inverse[b], np.float64(levels[a, b]), changes[a, b]
-            apart, volume = 1.0 - alike * alike, 1.0 - together * together
-            trace = x * x + y * y - 2.0 * alike * together * x * y
-            root = np.sqrt(max(trace * trace - 4.0 * apart * volume * (x * y) ** 2, 0.0))
-            # Cross products cannot resolve the spread of a near copy, so it always goes through.
-            resolved = (apart > 1e-8) & (volume > 1e-15)
-            ratio = min((trace + root) / (2.0 * volume), 4.0) if resolved else 4.0
-            scores[a, b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(a_alone, alone[b])
-    return scores
+    best, floor = [(np.float32(0), 0)][:0], np.float32(-np.inf)  # a heap of scores and places
+    copies = np.zeros(size, np.int64)
+    for first in range(0, size, _BAND):
+        last = min(first + _BAND, size)
+        band = np.dot(places[first:last], places[:last].T)
+        for a in range(first, last):
+            x, a_alone, levels, too_near = inverse[a], alone[a], band[a - first], 0
+            for b in range(a):
+                ratio = _fastest(x, inverse[b], np.float64(levels[b]), changes[a, b])
+                scores[b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(a_alone, alone[b])
+                too_near += abs(levels[b]) > near
+            copies[a] = too_near
+            for b in range(a):
+                if scores[b] > floor:
+                    heapq.heappush(best, (scores[b], -(a * size + b)))
+                    if len(best) > count:
+                        floor = heapq.heappop(best)[0]
+    rows = np.empty((len(best), 4))
+    for row in range(len(best) - 1, -1, -1):
+        score, place = heapq.heappop(best)
+        a, b = divmod(-place, size)
+        rows[row, 0], rows[row, 1], rows[row, 2], rows[row, 3] = a, b, score, log_prior[a, b]
+    return rows, copies
 
 
 @loop

@@ -9,7 +9,7 @@ import numpy as np
 
 from map_em.arrays import Array, highest
 from map_em.calibrated.drawn import Drawn
-from map_em.calibrated.paths import Paths, Verdicts, padded, unit_rows
+from map_em.calibrated.paths import Paths, Verdicts, padded
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
@@ -147,16 +147,13 @@ class Search:
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
     def _score(self, drawn: Drawn | None, turn: int | None, kind: int) -> Scored | None:
-        if kind in (SINGLE, PAIR):
-            sketch, stride = (drawn or self.data).sketch, self.data.layout.stride
-            weights = self.data.weights[::stride][: sketch.levels.shape[1]]
-            places, lengths = unit_rows(sketch.levels, weights, sketch.centred)
-            own = stride * (lengths / (drawn or self.data).moves) ** 2
-            if kind == SINGLE:
-                singles = highest(-own, SHORTLIST)[:, None]
-                return Scored(self.judge(singles, drawn).scores, singles)
-            pairs = [group.pairs(places, own, self.n_pairs) for group in self.data.groups]
-            return self._score_pairs(np.vstack(pairs), drawn, turn) if pairs else None
+        if kind == SINGLE:
+            singles = highest(-(drawn or self.data).sketch.own, SHORTLIST)[:, None]
+            return Scored(self.judge(singles, drawn).scores, singles)
+        if kind == PAIR:
+            sketch = (drawn or self.data).sketch
+            pairs = [group.pairs(sketch, self.n_pairs) for group in self.data.groups]
+            return self._score_pairs(self._merged(pairs), drawn, turn) if pairs else None
         if not (sets := self._sets(kind, drawn)):
             return None
         rows, penalty = padded(sets), {BASKET: self.penalty, DENSE: DENSE_PENALTY}.get(kind, 0.0)
@@ -183,12 +180,18 @@ class Search:
     def _fits_dense(self, size: int) -> bool:
         return size > 2 and self.data.paths.changes.shape[1] > size * max(2.5, size / 50)
 
-    def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
-        """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
+    def _merged(self, shortlists: list[Array]) -> Array:
+        """Return the best rows of the groups' `Group.pairs`, each pair once."""
+        if len(shortlists) == 1:
+            return shortlists[0]
+        rows = np.vstack(shortlists)
         rows = rows[np.argsort(-rows[:, 2], kind="stable")]
         size = self.system.n_series
         keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
-        rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
+        return rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
+
+    def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
+        """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
         counts = np.ones(len(rows), int) if turn is None else sample_counts(len(rows), turn)
         rows, counts = rows[counts > 0], counts[counts > 0]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]

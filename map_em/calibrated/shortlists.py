@@ -7,7 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array, highest
 from map_em.calibrated.likely import MIMICKED, close_sets, pair_prior
-from map_em.calibrated.paths import Paths, unit_rows
+from map_em.calibrated.paths import Paths, Sketch, unit_rows
 from map_em.calibrated.scans import scan_baskets, scan_pairs
 from map_em.calibrated.volatility import standardise_all
 
@@ -30,17 +30,6 @@ def sample_counts(size: int, turn: int) -> Array:
     return every * ((places + turn) % every == 0)
 
 
-def _correlations(unit: Array) -> Array:
-    """Return the cross products of `unit_rows`, in single precision if it tells all rows apart."""
-    if len(unit) > LARGE:
-        single = unit.astype(np.float32)
-        found = single @ single.T
-        np.fill_diagonal(found, 0)
-        if max(found.max(), -found.min()) < 1 - TOLD_APART:
-            return found
-    return unit @ unit.T
-
-
 @dataclass(frozen=True)
 class Group:
     """Series that may be combined, in sets of up to ``width``.
@@ -56,8 +45,11 @@ class Group:
 
     def _rows(self, values: Array) -> Array:
         """Return the group's rows, without a copy if it has them all."""
-        whole = np.array_equal(self.series, np.arange(len(values)))
-        return values if whole else values[self.series]
+        return values if self._whole else values[self.series]
+
+    @cached_property
+    def _whole(self) -> bool:
+        return np.array_equal(self.series, np.arange(len(self.paths.levels)))
 
     @cached_property
     def correlation(self) -> Array:
@@ -83,17 +75,17 @@ class Group:
         pairs = np.argwhere(np.tril(self.correlation**2 > MIMICKED, -1))
         return [*self.close, *self.series[pairs]]
 
-    def pairs(self, places: Array, own: Array, count: int) -> Array:
-        """Return the ``count`` best rows of two series, their rough score and their log prior.
-
-        ``places`` are the levels of all series as `unit_rows`, and ``own`` is as in `scan_pairs`.
-        """
-        places, own, n_obs = self._rows(places), own[self.series], len(self.weights)
-        levels = _correlations(places)
+    def pairs(self, sketch: Sketch, count: int) -> Array:
+        """Return the ``count`` best rows of two series, their rough score and their log prior."""
+        places, own = map(self._rows, sketch)
         log_prior = self.log_prior  # another thread is likely to be at work on the correlation
-        rough = scan_pairs(levels, own, self.correlation, log_prior, n_obs)
-        pair = np.unravel_index(highest(rough, count), rough.shape)
-        return np.column_stack([*(self.series[one] for one in pair), rough[pair], log_prior[pair]])
+        known = own, self.correlation, log_prior, len(self.weights), count
+        for precision in ("f4", "f8") if len(self.series) > LARGE else ("f8",):
+            rows, copies = scan_pairs(places.astype(precision, copy=False), *known, 1 - TOLD_APART)
+            if not copies.any():
+                break
+        rows[:, :2] = self.series[rows[:, :2].astype(int)]
+        return rows
 
     def baskets(self, paths: Paths, penalty: float) -> list[tuple[float, Array]]:
         """Return the sets of levels that best predict one member's change, with rough scores."""

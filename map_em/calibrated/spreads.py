@@ -236,14 +236,14 @@ def judge_sets(
     speeds, reach = speed_grid(n_obs), volatility_reach(n_obs)
     for row in range(n_obs):
         squares[row] *= weights[row]
-    line = _line(squares)
+    line = _line(squares) if centred and sets.shape[1] > 1 else squares
+    itself, none = np.ones((1, 1)), np.empty((3, 0, 0))
     for index in range(len(sets)):
         size = 0
         while size < sets.shape[1] and sets[index, size] >= 0:
             size += 1
         members, order, likeness, expected = sets[index, :size], 0, 0.0, 0.0
-        plane, products, refund = np.ones((1, 1)), np.ones((3, 1, 1)), 0.0
-        worth, own_line = plane[0], line
+        plane, worth, products, refund, clean = itself, itself[0], none, 0.0, squares
         if size > 1:
             plane, worth, products = _best_plane(levels, members, squares, centred)
         moves = _combined(changes, members, plane)
@@ -252,10 +252,11 @@ def judge_sets(
             if slipped:
                 clean = _without_slips(squares, moves[0])
                 plane, worth, products = _best_plane(levels, members, clean, centred)
-                moves, own_line = _combined(changes, members, plane), _line(clean)
+                moves = _combined(changes, members, plane)
             gram = products[0]
             likeness, expected = _balanced(plane, gram)
             if size == 2 and centred:
+                own_line = _line(clean) if slipped else line
                 refund = _refund(levels, members, plane, products[1], own_line)
             for place in range(size):
                 exact[index] |= plane[0, place] ** 2 * gram[place, place] > ROUNDING**-2

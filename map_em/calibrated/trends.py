@@ -69,6 +69,8 @@ class Trends:
 
     def with_lags(self, lags: Lags) -> "Trends":
         """Give ``lags`` to the series that are left."""
+        if lags == self.search.system.lags:  # the systems keep what they have worked out
+            return self
         orders = np.array(self.system.lags.orders)
         orders[self.columns] = lags.orders
         system = replace(self.system, lags=Lags(tuple(orders.tolist()), lags.full))

@@ -154,12 +154,9 @@ def write_report(
 ) -> None:
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
-        title, lines = (
-            "Long-run relations",
-            summary.headline(result.record) + summary.notes(result.record),
-        )
-        has_seasons = bool(result.settings.seasons) or result.record.exog is not None
-        lines += doubts(result.record.levels, result.record.logged, has_seasons)
+        title, record = "Long-run relations", result.record
+        lines = summary.headline(record) + summary.notes(record)
+        lines += doubts(record.levels, record.logged, record.settings.seasons, record.exog)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()

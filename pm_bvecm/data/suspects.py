@@ -1,6 +1,7 @@
 """Spot data that does not suit the model: gaps, returns, explosive, I(2) or seasonal series."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,10 @@ PERSISTENT, SPAN = 0.4, 24
 SEASONAL = 0.15
 
 
-def doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> list[str]:
+def doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = None) -> list[str]:
     """Say which series look wrong for the model, and what to do about them.
 
-    ``has_seasons`` says that the model has terms that may take up a seasonal pattern.
+    The model's ``seasons`` or ``exog``, if it has any, may take up a seasonal pattern.
     """
     values = levels.to_numpy()
     said: list[str] = []
@@ -68,11 +69,12 @@ def doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> li
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
-    seasons = 12 // axis.spacing.months if isinstance(axis.spacing, Months) else 0
-    if seasons > 1 and not has_seasons and (flags := _seasonal(changes, axis, seasons)).any():
+    cycle = 12 // axis.spacing.months if isinstance(axis.spacing, Months) else 0
+    unmodelled = cycle > 1 and not seasons and exog is None
+    if unmodelled and (flags := _seasonal(changes, axis, cycle)).any():
         said.append(
             f"Series that appear seasonal: {listed(list(levels.columns[flags]))}. A seasonal swing "
-            f"can pass for a relation, or hide one. Give fit seasons={seasons}, or use seasonally "
+            f"can pass for a relation, or hide one. Give fit seasons={cycle}, or use seasonally "
             "adjusted series."
         )
     if bad := _glaring_slips(values):
@@ -84,9 +86,9 @@ def doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> li
     return said
 
 
-def warn_of_doubts(levels: pd.DataFrame, logged: Array, has_seasons: bool = False) -> None:
+def warn_of_doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = None) -> None:
     """Warn the caller's caller of each of `doubts`."""
-    for message in doubts(levels, logged, has_seasons):
+    for message in doubts(levels, logged, seasons, exog):
         warnings.warn(message, DataWarning, stacklevel=3)
 
 

@@ -73,6 +73,13 @@ def legend_below(ax: Axes, columns: int = 1, **options: Any) -> None:
     ax.legend(ncols=columns, frameon=False, fontsize="small", **options)
 
 
+def legend_beside(ax: Axes, title: str = "") -> None:
+    """Put the legend to the right of the axes, where it hides nothing."""
+    ax.legend(
+        title=title, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small"
+    )
+
+
 def along(ax: Axes, index: pd.Index) -> Array:
     """Return the x values for row labels, and give dates short tick labels."""
     zoned = isinstance(index, pd.DatetimeIndex) and index.tz is not None

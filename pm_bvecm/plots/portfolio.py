@@ -13,6 +13,7 @@ from pm_bvecm.plots.common import (
     along,
     axes,
     check_most,
+    legend_beside,
     panels,
     part_of,
     same_scale,
@@ -70,7 +71,7 @@ def volatilities(result: Backtest, *, ax: Any = None) -> Array:
             **_BASELINE_STYLES[LOW_VARIANCE],
         )
         panel.set(title=title, xlabel="volatility (% a year)", ylabel="share of portfolios")
-    grid[1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    legend_beside(grid[1])
     return grid
 
 
@@ -109,13 +110,7 @@ def cumulative_returns(result: Backtest | WalkForward, *, ax: Any = None) -> Arr
         panel.set(title=title, ylabel="summed gain (% of the stake)")
     same_scale(grid[: len(periods)])
     count = sum(name not in _BASELINE_STYLES for name in values)
-    grid[len(periods) - 1].legend(
-        title=part_of(MOST_LINES, count, "portfolios").strip(" ()"),
-        fontsize="small",
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-    )
+    legend_beside(grid[len(periods) - 1], part_of(MOST_LINES, count, "portfolios").strip(" ()"))
     return grid
 
 

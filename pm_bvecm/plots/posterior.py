@@ -9,7 +9,15 @@ from matplotlib.markers import CARETDOWN
 
 from map_em.arrays import Array
 from map_em.errors import InputError
-from pm_bvecm.plots.common import axes, check_most, legend_below, panels, part_of, whole_numbers
+from pm_bvecm.plots.common import (
+    axes,
+    check_most,
+    legend_below,
+    legend_beside,
+    panels,
+    part_of,
+    whole_numbers,
+)
 from pm_bvecm.posterior.spike_slab.comparison import Comparison
 from pm_bvecm.support.text import plot_label
 
@@ -53,7 +61,7 @@ def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
         for number, (name, row) in enumerate(ranks.iloc[1:].iterrows()):
             style = f"C{settings[number]}{'^' if settings[number] in settings[:number] else 'v'}"
             ax.plot(row.index + shifts[number], row, style, label=plot_label(name), clip_on=False)
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small")
+        legend_beside(ax)
     ax.set(xlabel="rank", ylabel="probability", title=title, ylim=(0, 1.03))
     whole_numbers(ax.xaxis)
     return ax
@@ -90,7 +98,7 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     # The marks stand above the intervals, which can be shorter than a mark is wide.
     intervals.hlines(places + 0.12, rows["low"], rows["high"], lw=3, label="90% interval")
     intervals.plot(rows["map"], places - 0.05, "C3", ls="", marker=CARETDOWN, ms=5, label="MAP-EM")
-    intervals.axvline(0, color="0.7", lw=0.8, visible=not rows.empty)
+    intervals.axvline(0, color="0.7", lw=0.8)
     intervals.set_yticks(places, [plot_label(f"{one} on {other}") for one, other in rows.index])
     intervals.locator_params("x", nbins=3)
     intervals.ticklabel_format(axis="x", scilimits=(-3, 4))
@@ -100,16 +108,20 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     support.plot(rows["map_inclusion"], places, "C3|", ms=9, mew=2, label="MAP-EM")
     support.set(title="Inclusion", xlabel="probability of the slab", xticks=[0, 0.5, 1])
     support.set(yticks=[], xlim=(-0.04, 1.04), ylim=limits)
-    for panel in (intervals, support) if rows.empty else ():
-        panel.text(0.5, 0.5, "none in the slab", ha="center", transform=panel.transAxes)
-        panel.set_axis_off()
+    for panel in (intervals, support):
+        if rows.empty:
+            panel.text(0.5, 0.5, "none in the slab", ha="center", transform=panel.transAxes)
+            panel.set_axis_off()
+            for line in panel.lines:
+                line.set_visible(False)
+        else:
+            legend_below(panel)
     shares = result.all_ranks().rename(columns={"posterior": "posterior given the basis"})
     for shift, colour, name in zip((-0.27, 0, 0.27), ("C3", "C0", "C2"), shares, strict=True):
         ranks.bar(shares.index + shift, shares[name], 0.27, color=colour, alpha=0.7, label=name)
     ranks.set(title="Rank", xlabel="independent relations", ylabel="share", ylim=(0, 1))
     whole_numbers(ranks.xaxis)
-    for panel in (ranks,) if rows.empty else (intervals, support, ranks):
-        legend_below(panel)
+    legend_below(ranks)
     bars = seconds.bar(result.seconds.index, result.seconds, color=["C3", "C0"], alpha=0.7)
     seconds.bar_label(bars, fmt="%.2f")
     seconds.set(title="Seconds", ymargin=0.12)

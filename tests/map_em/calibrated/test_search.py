@@ -19,15 +19,21 @@ def blocks():
     return [unit_columns(x - x.mean(0)) for x in (np.diff(panel, axis=0), panel[:-1])]
 
 
-def test_pair_scan_solves_the_generalised_eigenproblem(blocks):
-    changes, levels = blocks[0], 20 * blocks[1]
-    grams = levels.T @ levels, changes.T @ changes
-    prior = np.random.default_rng(0).normal(size=(14, 14)).astype(np.float32)
-    scores = scan_pairs(grams[0] / 400, np.full(14, 400.0), grams[1], prior, 120)
-    for pair in itertools.combinations(range(14), 2):
-        variance, steps = (x[np.ix_(pair, pair)] for x in grams)
-        expected = 120 / 8 * linalg.eigh(steps, variance)[0][-1] + prior[pair[::-1]]
-        assert scores[pair[::-1]] == pytest.approx(expected, abs=1e-5) and scores[pair] == -np.inf
+@pytest.mark.parametrize(("size", "count"), [(14, 200), (14, 10), (140, 30)])
+def test_pair_scan_keeps_the_best_generalised_eigenvalues(size, count):
+    panel = walks(np.random.default_rng(0), 120, size)
+    changes, levels = (unit_columns(x - x.mean(0)) for x in (np.diff(panel, axis=0), panel[:-1]))
+    variance, steps = 400 * levels.T @ levels, changes.T @ changes
+    prior = np.random.default_rng(0).normal(size=(size, size)).astype(np.float32)
+    expected = []
+    for b, a in itertools.combinations(range(size), 2):
+        both = np.ix_([a, b], [a, b])
+        fastest = linalg.eigh(steps[both], variance[both])[0][-1]
+        expected.append((a, b, 120 / 8 * fastest + prior[a, b], prior[a, b]))
+    rows, copies = scan_pairs(levels.T, np.full(size, 400.0), steps, prior, 120, count, 0.8)
+    np.testing.assert_allclose(rows, sorted(expected, key=lambda row: -row[2])[:count], atol=1e-5)
+    assert copies.tolist() == (np.abs(np.tril(variance, -1)) > 0.8 * 400).sum(axis=1).tolist()
+    assert copies.any()
 
 
 def test_basket_scan_reports_least_squares_fits(blocks):

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import map_em
-from map_em.arrays import highest
+from map_em.arrays import highest, unit_columns
 from map_em.calibrated import null as nulls
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.moments import FIRST_LAG, moments
@@ -77,11 +77,29 @@ def test_a_part_of_a_bootstrap_panel_scores_as_the_whole_does():
     system = system_of(walks(rng, 400, 30), 2, seasons=4)
     source = Walks(system.panel[:3], system.changes, rng.uniform(-0.3, 0.3, (2, 30, 1)))
     signs, orders = rng.choice([-1.0, 1.0], system.n_obs), rng.integers(3, size=30)
-    part, whole = (Drawn(source, signs, Layout(system), np.ones(30)) for _ in range(2))
+    part, whole = (Drawn(source, signs, Prepared(system, ()), np.ones(30)) for _ in range(2))
     for sets in (padded([[20, 3], [7, 3, 29], [11]]), padded([[29], [3]]), padded([[5, 3]])):
         found, expected = (x.judge(sets, np.ones(400), orders) for x in (part, whole.paths))
         assert found.scores == pytest.approx(expected.scores)
     assert part._paths is None
+
+
+@pytest.mark.parametrize(("n_obs", "stride"), [(150, 1), (450, 3)])
+@pytest.mark.parametrize("deterministic", ["n", "ci", "coli"])
+def test_a_sketch_has_the_weighted_levels_of_every_few_rows(n_obs, stride, deterministic):
+    system = system_of(walks(np.random.default_rng(7), n_obs, 20), deterministic=deterministic)
+    data = Prepared(system, ())
+    assert data.layout.stride == stride
+    levels = system.panel[::stride][:-1]
+    weights = data.weights[::stride][: len(levels), None]
+    if deterministic != "n":
+        line = np.vander(np.arange(len(levels)), 1 + ("l" in deterministic))
+        levels = levels - line @ np.linalg.lstsq(line, levels)[0]
+        levels -= np.average(levels, 0, weights[:, 0] ** 2)
+    expected = levels * weights
+    np.testing.assert_allclose(data.sketch.places.T, unit_columns(expected), atol=1e-10)
+    moves = data.paths.moves(data.weights)
+    np.testing.assert_allclose(data.sketch.own, stride * (expected**2).sum(0) / moves**2)
 
 
 def test_the_best_scores_are_found_from_a_sample():

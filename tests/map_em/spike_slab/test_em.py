@@ -108,6 +108,17 @@ def test_cache_version_follows_the_source_of_callees(tmp_path, monkeypatch):
     assert source_version(outer) != before
 
 
+def test_cache_version_follows_constants_from_other_files(tmp_path, monkeypatch):
+    (tmp_path / "limits.py").write_text("LIMIT = 1.25\n")
+    (tmp_path / "reader.py").write_text("from limits import LIMIT\ndef read():\n    return LIMIT\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    reader = __import__("reader")
+    before = source_version(reader.read)
+    assert source_version(reader.read) == before
+    reader.LIMIT = 1.5
+    assert source_version(reader.read) != before
+
+
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
