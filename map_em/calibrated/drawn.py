@@ -8,7 +8,6 @@ from map_em.arrays import Array, column_norms
 from map_em.calibrated.paths import Paths, Sketch, Verdicts
 from map_em.calibrated.prepared import Prepared
 from map_em.compiled import kernel
-from map_em.loops import dot
 
 
 @kernel(("float64", 2))
@@ -19,28 +18,33 @@ def simulate(start: Array, shocks: Array, signs: Array, gamma: Array, stride: in
     """
     first, size = start.shape
     panel = np.empty((-(-(first + len(shocks)) // stride), size))
-    level, recent = start[0].copy(), np.zeros((first, size))  # the changes go round in a ring
-    slopes = gamma.reshape(len(gamma), size * gamma.shape[2])
+    # The changes go round in a ring. It is flat, since a view of a row costs more than its sums.
+    level, change, recent = start[0].copy(), np.empty(size), np.zeros(first * size)
+    slopes = gamma.ravel()
     for row in range(first + len(shocks)):
         now = row % first
-        change = recent[now]
-        if row >= first:
-            sign, shock = signs[row - first], shocks[row - first]
+        if row < first:
             for series in range(size):
-                change[series] = sign * shock[series]
-            for lag in range(len(gamma)):
-                earlier, own = recent[now - lag - 1], slopes[lag]
-                if gamma.shape[2] == 1:
-                    for series in range(size):
-                        change[series] += own[series] * earlier[series]
-                else:
-                    for series in range(size):
-                        change[series] += dot(gamma[lag, series], earlier)
-        elif row:
+                change[series] = start[row, series] - start[max(row - 1, 0), series]
+        else:
+            sign = signs[row - first]
             for series in range(size):
-                change[series] = start[row, series] - start[row - 1, series]
+                change[series] = sign * shocks[row - first, series]
+        for lag in range(len(gamma) if row >= first else 0):
+            then = (now - lag - 1 + first * (now <= lag)) * size
+            if gamma.shape[2] == 1:
+                for series in range(size):
+                    slope = slopes[np.uint64(lag * size + series)]
+                    change[series] += slope * recent[np.uint64(then + series)]
+            else:
+                for series in range(size):
+                    added = 0.0
+                    for other in range(size):
+                        added += gamma[lag, series, other] * recent[np.uint64(then + other)]
+                    change[series] += added
         for series in range(size):
             level[series] += change[series]
+            recent[np.uint64(now * size + series)] = change[series]
         if row % stride == 0:
             for series in range(size):
                 panel[row // stride, series] = level[series]

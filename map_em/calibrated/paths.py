@@ -101,7 +101,7 @@ def _unit(own: Array, weights: Array, squares: Array, whole: float, target: Arra
     for row in range(len(own)):
         length += squares[row] * (own[row] - mean) ** 2
     length = np.sqrt(length) + 1e-150
-    for row in range(len(own)):
+    for row in range(len(target)):
         target[row] = (own[row] - mean) * weights[row] / length
     return length
 
@@ -151,17 +151,27 @@ class Paths:
     levels: Array
     centred: bool
 
-    def only(self, series: Array) -> "Paths":
-        """Keep some of the series."""
-        return Paths(self.changes[series], self.levels[series], self.centred)
-
     def moves(self, weights: Array) -> Array:
         """Return the length of each series' changes, with these ``weights`` for the rows."""
-        return unit_rows(self.changes, weights, self.centred)[1]
+        return _weighted(self.changes, weights, self.centred, np.empty((len(self.changes), 0)))[1]
 
     def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
         """Test `padded` sets, given the rows' ``weights`` and each series' lags."""
         return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, orders, self.centred))
+
+
+@dataclass(frozen=True)
+class Among:
+    """Some ``series`` of ``paths``, numbered afresh but not copied."""
+
+    paths: Paths
+    series: Array
+
+    def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
+        """Do as `Paths.judge` does."""
+        all_orders = np.zeros(len(self.paths.levels), orders.dtype)
+        all_orders[self.series] = orders
+        return self.paths.judge(np.where(sets < 0, -1, self.series[sets]), weights, all_orders)
 
 
 @dataclass(frozen=True)

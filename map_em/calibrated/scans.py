@@ -10,7 +10,6 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import inlined, kernel, loop
-from map_em.loops import subtract
 
 #: How many of the best baskets are improved by exchanges, and for how many rounds at most.
 IMPROVED = 12
@@ -85,16 +84,18 @@ def _enter(
     levels: Array, factor: Array, step: int, pick: int, pull: Array, variance: Array
 ) -> None:
     """Add one level to the regression: extend the Cholesky ``factor`` and sweep it out."""
-    row, source = factor[step], levels[pick]
-    for series in range(len(row)):
-        row[series] = source[series]
+    size = len(levels)
+    for series in range(size):
+        factor[step, series] = levels[pick, series]
     for earlier in range(step):
-        subtract(row, factor[earlier, pick], factor[earlier])
+        shared = factor[earlier, pick]
+        for series in range(size):
+            factor[step, series] -= shared * factor[earlier, series]
     inverse = levels.dtype.type(1.0 / np.sqrt(variance[pick]))
     slope = pull[pick] * inverse
-    for series in range(len(row)):
-        value = row[series] * inverse
-        row[series] = value
+    for series in range(size):
+        value = factor[step, series] * inverse
+        factor[step, series] = value
         pull[series] -= slope * value
         variance[series] -= value * value
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from map_em.arrays import Array, highest
 from map_em.calibrated.drawn import Drawn
-from map_em.calibrated.paths import Paths, Verdicts, padded
+from map_em.calibrated.paths import Among, Verdicts, padded
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
@@ -68,7 +68,7 @@ class Search:
     n_pairs: int
     kinds: tuple[int, ...] = tuple(range(len(KINDS)))
     penalty: float = 0.0
-    observed: Paths | None = None
+    observed: Among | None = None
     threads: int | None = None
 
     def with_lags(self, lags: Lags) -> "Search":
@@ -103,14 +103,13 @@ class Search:
             for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
                 ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
             found.weights[sparse] = seen.weights
-        levels, terms = (
-            (self.observed or self.data.paths).levels,
-            self.system.without_lags().controls.T,
-        )
+        plain = self.observed or Among(self.data.paths, np.arange(len(orders)))
+        levels, terms = plain.paths.levels, self.system.without_lags().controls.T
         # A total's slips can be too large for it to look exact
         for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.data.max_basket))):
             used = sets[index] >= 0
-            exact = exact_weights(levels[sets[index, used]], found.weights[index, used], terms)
+            rows = plain.series[sets[index, used]]
+            exact = exact_weights(levels[rows], found.weights[index, used], terms)
             if exact is not None:
                 found.weights[index, used], found.exact[index] = exact, True
                 white_noise = 0.5 * levels.shape[1] * np.log(2)

@@ -19,7 +19,7 @@ from map_em.arrays import (
     project_out,
     unit_columns,
 )
-from map_em.calibrated.paths import Layout, Paths
+from map_em.calibrated.paths import Among, Layout, Paths
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.relations import refined
 from map_em.calibrated.search import Search
@@ -57,7 +57,7 @@ class Trends:
         lags = Lags(tuple(system.lags.orders[one] for one in columns), system.lags.full)
         panel, observed, given = system.panel.take(columns, axis=1), None, None
         if beta.size:
-            plain, observed = responses.plain, responses.paths.only(columns)
+            plain, observed = responses.plain, Among(responses.paths, columns)
             panel += system.panel @ beta @ responses.expected_moves(beta)[:, columns]
             given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
         left = System(panel, system.terms, lags)

@@ -6,21 +6,20 @@ It minimises ``x'Gx / 2 - c'x + sum(penalty * |x|)``. Throughout, ``gradient`` i
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import loop
+from map_em.compiled import inlined, loop
 
 MAX_ROUNDS = 2000
 SWEEPS_A_ROUND = 3
 
 
-@loop
+@inlined
 def move(gram: Array, values: Array, gradient: Array, index: int, target: float) -> None:
     """Set one coefficient and keep the gradient in step."""
     change = target - values[index]
     if change != 0.0:
         values[index] = target
-        row = gram[index]
         for other in range(len(gradient)):
-            gradient[other] -= change * row[other]
+            gradient[other] -= change * gram[index, other]
 
 
 @loop
