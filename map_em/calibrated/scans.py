@@ -54,7 +54,8 @@ def scan_pairs(
     for a in range(size):
         inverse[a] = 1.0 / np.sqrt(own[a])
         alone[a] = max(n_obs / 8.0 / own[a] - ALONE, 0.0)
-    best, floor = [(np.float32(0), 0)][:0], np.float32(-np.inf)  # a heap of scores and places
+    floor = np.float32(-np.inf)
+    best = [(floor, 0)] * count  # a heap of scores and places, which starts full of blanks
     copies = np.zeros(size, np.int64)
     for first in range(0, size, _BAND):
         last = min(first + _BAND, size)
@@ -68,9 +69,10 @@ def scan_pairs(
             copies[a] = too_near
             for b in range(a):
                 if scores[b] > floor:
-                    heapq.heappush(best, (scores[b], -(a * size + b)))
-                    if len(best) > count:
-                        floor = heapq.heappop(best)[0]
+                    heapq.heapreplace(best, (scores[b], -(a * size + b)))
+                    floor = best[0][0]
+    while best and best[0][0] == -np.inf:
+        heapq.heappop(best)
     rows = np.empty((len(best), 4))
     for row in range(len(best) - 1, -1, -1):
         score, place = heapq.heappop(best)

@@ -79,7 +79,7 @@ class Group:
         """Return the ``count`` best rows of two series, their rough score and their log prior."""
         places, own = map(self._rows, sketch)
         log_prior = self.log_prior  # another thread is likely to be at work on the correlation
-        known = own, self.correlation, log_prior, len(self.weights), count
+        known = own, self.correlation, log_prior, len(self.weights), min(count, len(own) ** 2)
         for precision in ("f4", "f8") if len(self.series) > LARGE else ("f8",):
             rows, copies = scan_pairs(places.astype(precision, copy=False), *known, 1 - TOLD_APART)
             if not copies.any():
