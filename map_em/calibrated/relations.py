@@ -18,6 +18,8 @@ UNPICKED = 2.0
 NEEDLESS, SLACK = 0.5, 2.0
 #: The likelihood may refine a spread, but not replace it by one that correlates less than this.
 SAME_SPREAD = 0.9
+#: A spread nearly repeats earlier ones when they leave less than this share of its deviation.
+REPEATS = 0.1
 
 
 def sparsest(search: Search, series: Array, kind: int) -> tuple[Array, Array]:
@@ -61,6 +63,39 @@ def _net_levels(series: Array, weights: Array, controls: Array, order: int) -> A
     return orthogonalise(work)[first:, first + size :].copy()
 
 
+def _linked(relations: Array, series: Array) -> Array:
+    """Return the ``relations`` that share a series with ``series``, or with another that does."""
+    used, linked = relations != 0, relations[series].any(axis=0)
+    for _ in range(relations.shape[1]):
+        if (wider := used[used[:, linked].any(axis=1)].any(axis=0)).sum() == linked.sum():
+            break
+        linked = wider
+    return relations[:, linked]
+
+
+def _tightest(system: System, others: Array, series: Array, weights: Array) -> Array | None:
+    """Refit a spread of the rows ``series`` that nearly repeats those of ``others``, if it does.
+
+    Two loose relations can add up to a far tighter one, as among three copies of a price. If each
+    is fitted apart, their errors are most of that sum, and a walk comes to count as a relation. So
+    the weights are those that leave least beside the others.
+    """
+    if not others.size:
+        return None
+    controls, spreads = system.without_lags().controls, system.panel[:-1] @ others
+    plain, net = (
+        _net_levels(series, weights, x.T, 0) for x in (controls, np.hstack([controls, spreads]))
+    )
+    norms = column_norms(plain) + 1e-150
+    tightest = svd(net / norms)[2][-1] / norms
+    old, new = plain @ weights, plain @ tightest
+    size = np.linalg.norm(new)
+    same = abs(old @ new) > SAME_SPREAD * np.linalg.norm(old) * size
+    if not (same and np.linalg.norm(net @ tightest) < REPEATS * size):
+        return None
+    return tightest * (old @ new) / size**2
+
+
 def refined(system: System, others: Array, series: Array, weights: Array) -> Array:
     """Move the ``weights`` of ``series`` towards the reduced-rank regression on those series.
 
@@ -68,7 +103,11 @@ def refined(system: System, others: Array, series: Array, weights: Array) -> Arr
     changes that the spread predicts best on the levels.
     """
     size, own = len(series), system.series[series]
-    if size == 1 or exact_weights(own, weights) is not None:
+    if size == 1:
+        return weights
+    if (tight := _tightest(system, _linked(others, series), own, weights)) is not None:
+        return tight
+    if exact_weights(own, weights) is not None:
         return weights
     order = min(max(system.lags.orders[one] for one in series), system.n_obs // (AMPLE * size))
     controls, others = system.without_lags().controls, others[:, others[series].any(axis=0)]

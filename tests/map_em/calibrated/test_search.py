@@ -164,3 +164,15 @@ def test_one_wild_value_gives_a_consistent_fit(seed):
     fit = bv.fit(data, k_ar_diff=0, deterministic="coli", seasons=4)
     assert np.linalg.matrix_rank(fit.beta) == fit.rank and np.isfinite(fit.pi).all(axis=None)
     assert fit.candidates["p_value"].between(0, 1).all()
+
+
+@pytest.mark.parametrize("seed", [1, 6, 14])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_tight_and_a_loose_copy_leave_no_walk_among_the_spreads(seed, order):
+    rng = np.random.default_rng(seed)
+    panel = (rng.normal(size=(400, 12)) + 0.7 * rng.normal(size=(400, 1))).cumsum(axis=0)
+    panel = np.c_[panel, panel[:, :1] + rng.normal(size=(400, 2)) * [1e-6, 1e-3]]
+    fit = bv.fit(panel[:, ::order])
+    assert fit.rank == 2
+    spreads = np.linalg.qr(fit.spreads - fit.spreads.mean())[0]
+    assert np.abs(np.linalg.eigvals(spreads[1:].T @ spreads[:-1])).max() < 0.2
