@@ -123,7 +123,6 @@ def fit(
     cleaning = cleaning_record(panel)
     log = chosen_logs(panel, log, cleaning.get("dropped", ()))
     levels = with_logs(panel, log)
-    warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
     exog = aligned_exog(exog, data, panel)
     exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
     _check_names(exog_coint, panel)
@@ -145,6 +144,7 @@ def fit(
         fdr=fdr,
     )
     calendar = _calendar(panel.index, seasons, k_ar_diff)
+    warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
     terms, started = settings.terms(exog, calendar, exog_coint), time.perf_counter()
     if beta is not None:
         settings, result = _given(beta, levels, terms, settings, cleaning)

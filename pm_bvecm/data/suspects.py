@@ -1,17 +1,15 @@
 """Spot data that does not suit the model: gaps, returns, explosive, I(2) or seasonal series."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import Array, column_norms, unit_columns
+from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
 from map_em.vecm.slips import SLIP, slips
 from pm_bvecm.data.time.axis import TimeAxis
-from pm_bvecm.data.time.spacing import Months
 from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
@@ -22,10 +20,12 @@ PERSISTENT, SPAN = 0.4, 24
 SEASONAL = 0.15
 
 
-def doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = None) -> list[str]:
+def doubts(
+    levels: pd.DataFrame, logged: Array, seasons: int = 0, exog: pd.DataFrame | None = None
+) -> list[str]:
     """Say which series look wrong for the model, and what to do about them.
 
-    The model's ``seasons`` or ``exog``, if it has any, may take up a seasonal pattern.
+    The model's ``seasons`` and ``exog``, which has the rows of ``levels``, may take up a pattern.
     """
     values = levels.to_numpy()
     said: list[str] = []
@@ -69,13 +69,12 @@ def doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = No
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
-    cycle = 12 // axis.spacing.months if isinstance(axis.spacing, Months) else 0
-    unmodelled = cycle > 1 and not seasons and exog is None
-    if unmodelled and (flags := _seasonal(changes, axis, cycle)).any():
+    cycle = _yearly_cycle(axis)
+    if cycle > 1 and (flags := _seasonal(changes, axis.periods[1:], cycle, seasons, exog)).any():
         said.append(
             f"Series that appear seasonal: {listed(list(levels.columns[flags]))}. A seasonal swing "
-            f"can pass for a relation, or hide one. Give fit seasons={cycle}, or use seasonally "
-            "adjusted series."
+            "can pass for a relation, or hide one. Use seasonally adjusted series, or fit with "
+            f"seasons={cycle} (the rank command's --seasons {cycle})."
         )
     if bad := _glaring_slips(values):
         places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]
@@ -86,7 +85,9 @@ def doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = No
     return said
 
 
-def warn_of_doubts(levels: pd.DataFrame, logged: Array, seasons: Any = 0, exog: Any = None) -> None:
+def warn_of_doubts(
+    levels: pd.DataFrame, logged: Array, seasons: int = 0, exog: pd.DataFrame | None = None
+) -> None:
     """Warn the caller's caller of each of `doubts`."""
     for message in doubts(levels, logged, seasons, exog):
         warnings.warn(message, DataWarning, stacklevel=3)
@@ -104,16 +105,31 @@ def _glaring_slips(values: Array) -> list[tuple[int, int]]:
     return found
 
 
-def _seasonal(changes: Array, axis: TimeAxis, seasons: int) -> Array:
-    """Flag series whose mean change differs by season, both much and beyond doubt."""
-    places = axis.periods[1:] % seasons
-    dummies = unit_columns((places[:, None] == np.unique(places)).astype(float))
-    changes = unit_columns(changes - changes.mean(axis=0))
-    share, freedom = ((dummies.T @ changes) ** 2).sum(axis=0), seasons - 1
+def _yearly_cycle(axis: TimeAxis) -> int:
+    """Return the seasons in a year of rows that are a week or some months apart, and else 0."""
+    per_year = axis.spacing.per_year if axis.spacing else 0
+    return round(per_year) if per_year in (2, 3, 4, 6, 12) or 52 <= per_year < 53 else 0
+
+
+def _seasonal(
+    changes: Array, periods: Array, cycle: int, seasons: int, exog: pd.DataFrame | None
+) -> Array:
+    """Flag series whose mean change differs over the ``cycle``, both much and beyond doubt.
+
+    What the model's own ``seasons`` and ``exog`` take up does not count.
+    """
+    given, yearly = (
+        (places[:, None] == np.unique(places)).astype(float)
+        for places in (periods % max(seasons, 1), periods % cycle)
+    )
+    given = given if exog is None else np.c_[given, exog.to_numpy()[1:]]
+    taken, whole = orthonormal_basis(given), orthonormal_basis(np.c_[given, yearly])
+    share = column_norms(whole.T @ unit_columns(project_out(taken, changes))) ** 2
     # A bound on the chi-squared tail (Laurent and Massart, 2000), at 1 in 1,000 for all series
-    rarity = np.log(1000 * changes.shape[1])
+    freedom, rarity = max(whole.shape[1] - taken.shape[1], 0), np.log(1000 * changes.shape[1])
     bound = freedom + 2 * np.sqrt(freedom * rarity) + 2 * rarity
-    return share > max(SEASONAL, -np.expm1(-bound / max(len(changes) - seasons, 1)))
+    spare = len(changes) - whole.shape[1]
+    return share > (max(SEASONAL, -np.expm1(-bound / spare)) if spare else np.inf)
 
 
 def _explosive(values: Array) -> Array:

@@ -30,6 +30,7 @@ _BASELINE_STYLES = {
     LOW_VARIANCE: {"color": "black", "ls": ":", "lw": 1.2},
 }
 MOST_LINES = 6
+_NONE_FOUND = "no relation found"
 
 
 def volatilities(result: Backtest, *, ax: Any = None) -> Array:
@@ -71,7 +72,7 @@ def volatilities(result: Backtest, *, ax: Any = None) -> Array:
             **_BASELINE_STYLES[LOW_VARIANCE],
         )
         panel.set(title=title, xlabel="volatility (% a year)", ylabel="share of portfolios")
-    legend_beside(grid[1])
+    legend_beside(grid[1], "" if result.fit.rank else _NONE_FOUND)
     return grid
 
 
@@ -110,7 +111,8 @@ def cumulative_returns(result: Backtest | WalkForward, *, ax: Any = None) -> Arr
         panel.set(title=title, ylabel="summed gain (% of the stake)")
     same_scale(grid[: len(periods)])
     count = sum(name not in _BASELINE_STYLES for name in values)
-    legend_beside(grid[len(periods) - 1], part_of(MOST_LINES, count, "portfolios").strip(" ()"))
+    title = part_of(MOST_LINES, count, "portfolios").strip(" ()") if count else _NONE_FOUND
+    legend_beside(grid[len(periods) - 1], title)
     return grid
 
 

@@ -35,7 +35,8 @@ def compare_models(posteriors: Mapping[str, Any], **options: Any) -> pd.DataFram
     Returns
     -------
     pandas.DataFrame
-        The table of ``az.compare``, best first.
+        The table of ``az.compare``, best first. Its ``elpd_diff`` is the distance from the best
+        model, whose sign differs between releases of ArviZ.
 
     References
     ----------

@@ -70,19 +70,33 @@ def test_walks_with_drift_and_lags_draw_no_warning(n_obs):
     assert doubts(pd.DataFrame(panel), np.zeros(200, bool)) == []
 
 
-@pytest.mark.parametrize(("frequency", "seasons"), [("MS", 12), ("QE", 4)])
+@pytest.mark.filterwarnings("ignore:Series that are stationary on their own")
+@pytest.mark.parametrize(("frequency", "seasons"), [("MS", 12), ("QE", 4), ("W-FRI", 52)])
 def test_seasonal_series_are_named_with_the_setting_that_cures_them(frequency, seasons):
     dates = pd.date_range("1960", periods=240, freq=frequency)
     panel = pd.DataFrame(walks(np.random.default_rng(4), 239, 3), dates, ["a", "b", "c"])
-    panel["b"] += 4 * np.sin(2 * np.pi * np.arange(240) / seasons)
+    panel["b"] += max(4, seasons / 2) * np.sin(2 * np.pi * np.arange(240) / seasons)
     for function in (bv.fit, bv.find_pairs):
-        with pytest.warns(bv.DataWarning, match=f"seasonal: 'b'\\. .*seasons={seasons},"):
+        with pytest.warns(bv.DataWarning, match=f"seasonal: 'b'\\. .*seasons={seasons} "):
             function(panel)
     assert bv.fit(panel, seasons=seasons).rank == 0
 
 
-@pytest.mark.parametrize("rows", [24, 60, 400])
-def test_monthly_walks_do_not_look_seasonal(rows):
+def test_only_terms_that_take_up_the_seasons_silence_the_warning():
+    dates, angle = pd.date_range("1960", periods=240, freq="MS"), np.arange(240) * np.pi / 6
+    panel = pd.DataFrame(walks(np.random.default_rng(4), 239, 3), dates, ["a", "b", "c"])
+    panel["b"] += 4 * np.sin(angle)
+    crisis = pd.DataFrame({"crisis": np.arange(240) == 100}, dates, dtype=float)
+    for terms in ({"exog": crisis}, {"seasons": 4}):
+        with pytest.warns(bv.DataWarning, match="seasonal: 'b'\\. .*seasons=12 "):
+            bv.fit(panel, **terms)
+    waves = pd.DataFrame({"sin": np.sin(angle), "cos": np.cos(angle)}, dates)
+    assert bv.fit(panel, exog=waves).rank == bv.fit(panel, seasons=24).rank == 0
+
+
+@pytest.mark.parametrize("frequency", ["MS", "W"])
+@pytest.mark.parametrize("rows", [24, 60, 120, 400])
+def test_walks_do_not_look_seasonal(rows, frequency):
     panel = np.random.default_rng(5).standard_t(3, (rows, 500)).cumsum(axis=0)
-    panel = pd.DataFrame(panel, pd.date_range("1960", periods=rows, freq="MS"))
+    panel = pd.DataFrame(panel, pd.date_range("1960", periods=rows, freq=frequency))
     assert not any("seasonal" in doubt for doubt in doubts(panel, np.zeros(500, bool)))

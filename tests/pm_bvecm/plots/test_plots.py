@@ -219,6 +219,13 @@ def test_backtests_are_drawn_on_one_scale(pairs):
     np.testing.assert_allclose(heights, 100 * result.weights.iloc[:, 0][names])
 
 
+def test_backtest_plots_say_when_there_is_no_portfolio(pairs):
+    for rank, title in ((0, "no relation found"), (1, "")):
+        result = bv.backtest(pairs.data, "2020-11-01", screen=False, rank=rank)
+        for plot in (bv.plots.cumulative_returns, bv.plots.volatilities):
+            assert plot(result)[1].get_legend().get_title().get_text() == title
+
+
 def test_power_curve_has_every_method():
     rows = {"p": 10, "r": 2, "T": 300, "speed": [0.05, 0.3]} | {f"m{n}": [n, 99] for n in range(5)}
     ax = bv.plots.power_curve(pd.DataFrame(rows).set_index(["p", "r", "T", "speed"]))[0]
