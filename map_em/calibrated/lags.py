@@ -5,18 +5,30 @@ from dataclasses import replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from map_em.arrays import Array, independent_columns, least_squares, project_out, unit_columns
+from map_em.arrays import (
+    Array,
+    column_norms,
+    independent_columns,
+    least_squares,
+    orthonormal_basis,
+    orthonormalise,
+    project_out,
+    svd,
+    unit_columns,
+)
 from map_em.calibrated.paths import padded
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.vecm.lags import depend_on_spreads, lags_given
-from map_em.vecm.slips import without_slips
+from map_em.vecm.slips import ROUNDING, without_slips
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
 #: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
 #: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times more.
 NOISY, LONGER = -0.2, 3
+#: Lags have rebuilt a relation when less than this share of some combination's changes lasts.
+LASTING = 0.04
 
 
 def lags_for(search: Search) -> Lags:
@@ -64,12 +76,7 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     if not order:
         return np.zeros((0, n_series, 1)), changes
     if system.lags.full:
-        windows = _windows(changes, order)
-        rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
-        lagged = windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
-        slopes = least_squares(lagged * rows, windows[:, :, 0] * rows)
-        gamma = slopes.reshape(order, n_series, -1).transpose(0, 2, 1)
-        return gamma, windows[:, :, 0] - lagged @ slopes
+        return _full_short_run(changes, plain.net_levels, order)
     shocks, orders = standardise_all(changes.T)[0].T, np.array(system.lags.orders)
     noisy = (shocks[1:] * shocks[:-1]).mean(axis=0) < NOISY
     orders[noisy] = np.maximum(orders, np.minimum(LONGER * orders, len(changes) // 12))[noisy]
@@ -87,6 +94,27 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
         slopes = np.linalg.pinv(gram[:, :, 1:], hermitian=True) @ gram[:, :, :1]
         gamma[:used, series] = slopes.transpose(1, 0, 2)
     return gamma, windows[:, :, 0] - np.einsum("tsl,ls->ts", windows[:, :, 1:], gamma[:, :, 0])
+
+
+def _full_short_run(changes: Array, levels: Array, order: int) -> tuple[Array, Array]:
+    """Return full lag matrices and their shocks.
+
+    Lags alone can rebuild a relation, as between a series and its copy dated a row late. Every
+    bootstrap panel would then have it. If they do, they are fitted again beside the ``levels``.
+    """
+    windows, size = _windows(changes, order), changes.shape[1]
+    rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
+    now, lagged = windows[:, :, 0], windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
+    slopes = least_squares(lagged * rows, now * rows)
+    unwound = np.eye(size) - slopes.reshape(order, size, size).sum(axis=0)
+    lasting = (now - lagged @ slopes) * rows @ np.linalg.pinv(unwound)
+    if (svd(lasting @ orthonormalise(now * rows)[1])[1] < LASTING).any():
+        held = orthonormal_basis(np.c_[levels[order:], np.ones(len(rows))] * rows)
+        norms = column_norms(lagged * rows) + 1e-150
+        left, values, right = svd(project_out(held, lagged * rows / norms))
+        new = values > ROUNDING  # what the levels reproduce of the lags is left to the levels
+        slopes = (right[new] / norms).T @ (left[:, new].T @ (now * rows) / values[new, None])
+    return slopes.reshape(order, size, size).transpose(0, 2, 1), now - lagged @ slopes
 
 
 def _windows(changes: Array, order: int) -> Array:

@@ -29,8 +29,8 @@ class Verdicts(NamedTuple):
         The log Bayes factor of its best spread, and the same from the spread's own equation alone.
     weights, worth
         That spread's weights, and how much its variance would rise without each series.
-    exact
-        Whether the spread is as small as rounding.
+    exact, slipped
+        Whether the spread is as small as rounding, and whether it has slips.
     """
 
     scores: Array
@@ -38,6 +38,7 @@ class Verdicts(NamedTuple):
     weights: Array
     worth: Array
     exact: Array
+    slipped: Array
 
 
 class Sketch(NamedTuple):

@@ -105,8 +105,9 @@ class Search:
             found.weights[sparse] = seen.weights
         plain = self.observed or Among(self.data.paths, np.arange(len(orders)))
         levels, terms = plain.paths.levels, self.system.without_lags().controls.T
-        # A total's slips can be too large for it to look exact
-        for index in np.flatnonzero(found.exact | ((sizes > 2) & (sizes <= self.data.max_basket))):
+        # A total's slips, or a copy's stale values, can be too large for it to look exact
+        doubtful = np.where(sizes == 2, found.slipped, sizes > 2) & (sizes <= self.data.max_basket)
+        for index in np.flatnonzero(found.exact | doubtful):
             used = sets[index] >= 0
             rows = plain.series[sets[index, used]]
             exact = exact_weights(levels[rows], found.weights[index, used], terms)

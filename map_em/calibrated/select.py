@@ -138,7 +138,7 @@ def _steps(
         responses=Responses(system.without_lags()),
     )
     while remaining := remaining_groups(system, groups, beta, pivots):
-        trends = trends_of(system, remaining, beta)
+        trends = trends_of(system, remaining, beta, pivots)
         if null is None or len(trends.columns) <= FRESH * null.search.system.n_series:
             shape = trends.search.system.panel.shape
             lags = lags_for(trends.search) if auto_lags else fixed_lags(order, shape)

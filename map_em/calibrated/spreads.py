@@ -217,7 +217,7 @@ def _without_slips(weights: Array, changes: Array) -> Array:
     return weights
 
 
-@kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2), ("bool", 1))
+@kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2), ("bool", 1), ("bool", 1))
 def judge_sets(
     changes: Array,
     levels: Array,
@@ -225,13 +225,14 @@ def judge_sets(
     weights: Array,
     orders: Array,
     centred: bool,
-) -> tuple[Array, Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Test the best spread of each set, and return the fields of `Verdicts`.
 
     A row of ``sets`` lists series, and is padded with -1. ``weights`` are for the rows of data.
     """
     scores, spreads, worths = np.empty(len(sets)), np.zeros(sets.shape), np.zeros(sets.shape)
     own, exact = np.empty(len(sets)), np.zeros(len(sets), np.bool_)
+    with_slips = np.zeros(len(sets), np.bool_)
     n_obs, squares = len(weights), weights.copy()
     speeds, reach = speed_grid(n_obs), volatility_reach(n_obs)
     for row in range(n_obs):
@@ -247,7 +248,7 @@ def judge_sets(
         if size > 1:
             plane, worth, products = _best_plane(levels, members, squares, centred)
         moves = _combined(changes, members, plane)
-        slipped = has_slips(moves[0])
+        with_slips[index] = slipped = has_slips(moves[0])
         if size > 1:
             if slipped:
                 clean = _without_slips(squares, moves[0])
@@ -283,4 +284,4 @@ def judge_sets(
             speeds,
             reach,
         )
-    return scores, own, spreads, worths, exact
+    return scores, own, spreads, worths, exact, with_slips

@@ -14,14 +14,16 @@ from map_em.arrays import (
     Array,
     column_norms,
     combinations_within,
+    least_squares,
     orthonormal_basis,
     orthonormalise,
     project_out,
+    svd,
     unit_columns,
 )
 from map_em.calibrated.paths import Among, Layout, Paths
 from map_em.calibrated.prepared import Prepared
-from map_em.calibrated.relations import refined
+from map_em.calibrated.relations import REPEATS, refined
 from map_em.calibrated.search import Search
 from map_em.calibrated.shortlists import SHORTLIST
 from map_em.calibrated.volatility import common_weights
@@ -47,6 +49,7 @@ class Trends:
         system: System,
         groups: tuple[Array, ...],
         beta: Array,
+        pivots: Array,
         max_basket: int,
         penalty: float,
         threads: int | None,
@@ -58,8 +61,9 @@ class Trends:
         panel, observed, given = system.panel.take(columns, axis=1), None, None
         if beta.size:
             plain, observed = responses.plain, Among(responses.paths, columns)
-            panel += system.panel @ beta @ responses.expected_moves(beta)[:, columns]
-            given = orthonormal_basis(plain.net_levels @ beta) if all_may_adjust(plain) else None
+            known = _without_walks(plain.net_levels, beta, pivots)
+            panel += system.panel @ known @ responses.expected_moves(known)[:, columns]
+            given = orthonormal_basis(plain.net_levels @ known) if all_may_adjust(plain) else None
         left = System(panel, system.terms, lags)
         members = tuple(np.searchsorted(columns, group) for group in groups)
         data = Prepared(left, members, max_basket, given)
@@ -81,6 +85,26 @@ class Trends:
         full = np.zeros(self.system.n_series)
         full[self.columns[series]] = refined(self.system, self.beta, self.columns[series], weights)
         return full
+
+
+def _without_walks(levels: Array, beta: Array, pivots: Array) -> Array:
+    """Refit any combination of the relations that is far tighter than they are.
+
+    Where spreads share an error, as cross rates that are rounded alike do, it cancels in their
+    difference. What is left is largely the errors of their weights, which wander. Holding that
+    fixed would make a walk look stationary.
+    """
+    spreads = levels @ beta
+    norms = column_norms(spreads) + 1e-150
+    _, values, mixes = svd(spreads / norms)
+    if not (tight := values < REPEATS).any():
+        return beta
+    mixes, others = mixes.T / norms[:, None], np.setdiff1d(np.flatnonzero(beta.any(axis=1)), pivots)
+    regressors = np.c_[levels[:, others], spreads @ mixes[:, ~tight]]
+    slopes = least_squares(regressors, spreads @ mixes[:, tight])[: len(others)]
+    refitted = beta @ mixes
+    refitted[np.ix_(others, tight)] -= slopes
+    return refitted
 
 
 def remaining_groups(

@@ -23,6 +23,8 @@ SLIP = 8.0
 #: A spread is *exact* when its changes are under this share of one of its series'. It is then
 #: mostly rounding: zeros with a few steps, which are no outliers.
 ROUNDING = 0.05
+#: An identity holds in this share of rows, and its weights are fitted to a few less.
+HOLDS, FITTED = 0.8, 0.75
 
 
 @loop
@@ -123,7 +125,7 @@ def _identity(series: Array, weights: Array, terms: Array) -> Array:
     spread, work = combination(series, weights), np.empty((len(terms) + size + 1, n_rows))
     away, step = _distances(spread), 0.0
     for _ in range(3):
-        limit = _quantile(away, 0.9)
+        limit = _quantile(away, FITTED)
         for row in range(n_rows):
             work[0, row] = away[row] <= limit
         for index in range(len(terms)):
@@ -142,13 +144,13 @@ def _identity(series: Array, weights: Array, terms: Array) -> Array:
         away, step = _distances(spread), _deviation(differences(spread))
         if _quantile(away, 0.5) > 0.5 * step:  # so far from exact that no refit will help
             return weights[:0]
-    usually = _quantile(away, 0.95)
+    usually = _quantile(away, HOLDS)
     holds = usually < min(0.25 * step, ROUNDING * largest) and _deviation(spread) < 2 * step
     return weights if holds else weights[:0]
 
 
 def exact_weights(series: Array, weights: Array, terms: Array | None = None) -> Array | None:
-    """Return the identity near ``weights``, if one holds in 95% of rows and is soon back after.
+    """Return the identity near ``weights``, if one holds in 80% of rows and is soon back after.
 
     Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
     all rows, so the weights are refitted to the rows that agree best. ``series`` is (series, time).

@@ -176,3 +176,46 @@ def test_a_tight_and_a_loose_copy_leave_no_walk_among_the_spreads(seed, order):
     assert fit.rank == 2
     spreads = np.linalg.qr(fit.spreads - fit.spreads.mean())[0]
     assert np.abs(np.linalg.eigvals(spreads[1:].T @ spreads[:-1])).max() < 0.2
+
+
+@pytest.mark.parametrize("seed", [3, 36])
+def test_rounded_cross_rates_add_only_their_identities(seed):
+    shocks = 0.005 * np.random.default_rng(seed).standard_normal((1000, 4))
+    rates = (np.exp(shocks.cumsum(axis=0)) * [1.1, 0.85, 1.05, 130]).round(4)
+    crosses = [(b / a).round(4) for a, b in itertools.combinations(rates.T, 2)]
+    fit = bv.fit(np.column_stack([rates, *crosses]), log=True)
+    assert fit.rank == 6 and fit.relations["half_life"].max() < 1
+
+
+def volatile_walks(rng, rows, size):
+    scales = np.exp(0.15 * np.column_stack([autoregression(rng, rows, 0.98) for _ in range(size)]))
+    return (scales * rng.standard_t(5, (rows, size))).cumsum(axis=0)
+
+
+@pytest.mark.parametrize("late", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_copy_dated_late_is_a_relation_and_hides_no_other(seed, late):
+    rng = np.random.default_rng(seed)
+    a, b = volatile_walks(rng, 1000, 2).T
+    panel = np.c_[a, np.roll(a, late).round(2), b, b + autoregression(rng, 1000, 0.9)][late:]
+    with pytest.warns(bv.DataWarning, match="earlier changes"):
+        fit = bv.fit(panel)
+    assert fit.rank == 2
+    assert angle(fit.beta.to_numpy(), np.array([[1, -1, 0, 0], [0, 0, 1, -1.0]]).T) < 2
+
+
+@pytest.mark.parametrize("share", [0.01, 0.03, 0.05, 0.1, 0.15, 0.2, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_copy_with_stale_values_is_found_whatever_their_share(seed, share):
+    rng = np.random.default_rng(seed)
+    price = pd.Series(volatile_walks(rng, 1500, 1)[:, 0])
+    stale = price.round(2).mask(rng.random(1500) < share).ffill().bfill()
+    fit = bv.fit(np.c_[price, stale])
+    assert fit.rank == 1 and abs(fit.beta.to_numpy().sum()) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peg_that_ends_late_in_the_sample_is_no_identity(seed):
+    a, b = walks(np.random.default_rng(seed), 1000, 2).T
+    fit = bv.fit(np.c_[a, a + np.r_[np.zeros(len(a) - 150), b[:150] - b[0]]], rank=1)
+    assert fit.relations["half_life"].iloc[0] > 5
