@@ -203,7 +203,8 @@ def laid_out(
     auto = isinstance(k_ar_diff, str) and k_ar_diff == "auto"
     if not auto:
         check_count("k_ar_diff, unless 'auto',", k_ar_diff, 0, n_rows // 3)
-    check_count("seasons", terms.seasons, 0, n_rows // 3)
+    if 3 * terms.seasons > n_rows:
+        raise InputError(f"seasons={terms.seasons} needs {3 * terms.seasons} rows, not {n_rows}.")
     lags = fixed_lags(0 if auto else k_ar_diff, panel.shape)
     if not sparse:
         lags = choose_full_lags(panel, terms) if auto else Lags.uniform(k_ar_diff, n_series, True)

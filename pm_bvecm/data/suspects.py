@@ -1,13 +1,15 @@
-"""Spot data that does not suit the model: gaps, returns, explosive, I(2) or seasonal series."""
+"""Spot data that does not suit the model: gaps, returns, or explosive, seasonal or late series."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
+from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.slips import SLIP, slips
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.support.text import when
@@ -18,6 +20,10 @@ EXPLOSIVE = 2.5
 PERSISTENT, SPAN = 0.4, 24
 #: Seasons matter when they explain this share of the variance of the changes.
 SEASONAL = 0.15
+#: A series is late when the others' past leaves under this share of the errors that its own does.
+LATE = 0.3
+#: That check takes no more lags than give this many regressors, but at least one.
+MOST_LAGGED = 100
 
 
 def doubts(
@@ -69,12 +75,17 @@ def doubts(
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
-    cycle = _yearly_cycle(axis)
-    if cycle > 1 and (flags := _seasonal(changes, axis.periods[1:], cycle, seasons, exog)).any():
+    if (flags := _seasonal(changes, axis, seasons, exog)).any():
         said.append(
             f"Series that appear seasonal: {listed(list(levels.columns[flags]))}. A seasonal swing "
             "can pass for a relation, or hide one. Use seasonally adjusted series, or fit with "
-            f"seasons={cycle} (the rank command's --seasons {cycle})."
+            f"{_seasonal_terms(changes, axis, exog)}."
+        )
+    elif (flags := _late(changes)).any():  # one season can also be another's, a few rows later
+        said.append(
+            "Series that appear to repeat others' earlier changes: "
+            f"{listed(list(levels.columns[flags]))}. That can hide every relation in the panel. "
+            "If they are dated late, shift them back; otherwise compare with a fit without them."
         )
     if bad := _glaring_slips(values):
         places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]
@@ -111,16 +122,18 @@ def _yearly_cycle(axis: TimeAxis) -> int:
     return round(per_year) if per_year in (2, 3, 4, 6, 12) or 52 <= per_year < 53 else 0
 
 
-def _seasonal(
-    changes: Array, periods: Array, cycle: int, seasons: int, exog: pd.DataFrame | None
-) -> Array:
-    """Flag series whose mean change differs over the ``cycle``, both much and beyond doubt.
+def _seasonal(changes: Array, axis: TimeAxis, seasons: int, exog: pd.DataFrame | None) -> Array:
+    """Flag series whose mean change differs with the time of year, both much and beyond doubt.
 
     What the model's own ``seasons`` and ``exog`` take up does not count.
     """
+    if not (cycle := _yearly_cycle(axis)) or axis.dates is None:
+        return np.zeros(changes.shape[1], bool)
+    weeks = np.minimum((axis.dates.day_of_year.to_numpy() - 1) // 7, 51)
+    in_year = weeks if cycle == 52 else axis.periods % cycle  # 52 weeks fall short of a year
     given, yearly = (
-        (places[:, None] == np.unique(places)).astype(float)
-        for places in (periods % max(seasons, 1), periods % cycle)
+        (places[1:, None] == np.unique(places[1:])).astype(float)
+        for places in (axis.periods % max(seasons, 1), in_year)
     )
     given = given if exog is None else np.c_[given, exog.to_numpy()[1:]]
     taken, whole = orthonormal_basis(given), orthonormal_basis(np.c_[given, yearly])
@@ -130,6 +143,34 @@ def _seasonal(
     bound = freedom + 2 * np.sqrt(freedom * rarity) + 2 * rarity
     spare = len(changes) - whole.shape[1]
     return share > (max(SEASONAL, -np.expm1(-bound / spare)) if spare else np.inf)
+
+
+def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -> str:
+    """Name ``seasons`` if the model can have them and they cure the pattern, and else exog."""
+    cycle = _yearly_cycle(axis)
+    possible = cycle <= len(axis.index) // 3 and len(np.unique(axis.periods % cycle)) == cycle
+    if possible and not _seasonal(changes, axis, cycle, exog).any():
+        return f"seasons={cycle} (the rank command's --seasons {cycle})"
+    return "exog that follows the time of year, such as its sine and cosine or holiday dummies"
+
+
+def _late(changes: Array) -> Array:
+    """Flag series whose changes the others' past predicts far better than their own past does.
+
+    Only panels that can have full lag matrices are checked, since only those keep such a lead in
+    their bootstrap. Quartiles are compared, because a regression can explain away one crash.
+    """
+    n_obs, size = changes.shape
+    order = min(longest_lag(n_obs), n_obs // (AMPLE * size), max(MOST_LAGGED // size, 1))
+    if not order or size < 2:
+        return np.zeros(size, bool)
+    windows = sliding_window_view(changes, order + 1, axis=0)
+    windows = windows - windows.mean(axis=0)
+    now, past = windows[:, :, -1], windows[:, :, :-1]
+    own = project_out(np.linalg.qr(past.transpose(1, 0, 2))[0], now.T[..., None])[..., 0].T
+    left = project_out(orthonormal_basis(past.reshape(len(past), -1)), now)
+    whole, own, left = (np.quantile(np.abs(x), 0.75, axis=0) for x in (now, own, left))
+    return (left < LATE * own) & (own > LATE * whole)
 
 
 def _explosive(values: Array) -> Array:

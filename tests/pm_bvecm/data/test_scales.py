@@ -1,5 +1,7 @@
 """Logarithms for some series, and warnings of series on the wrong scale."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -92,6 +94,46 @@ def test_only_terms_that_take_up_the_seasons_silence_the_warning():
             bv.fit(panel, **terms)
     waves = pd.DataFrame({"sin": np.sin(angle), "cos": np.cos(angle)}, dates)
     assert bv.fit(panel, exog=waves).rank == bv.fit(panel, seasons=24).rank == 0
+
+
+def test_weekly_rows_are_checked_by_the_time_of_year_from_which_52_seasons_slip():
+    dates = pd.date_range("1985-01-05", periods=1300, freq="W-SAT")
+    panel = pd.DataFrame(walks(np.random.default_rng(4), 1299, 2), dates, ["a", "b"])
+    christmas = pd.Series((dates.month == 12) & (dates.day >= 18) & (dates.day <= 24), dates) * 1.0
+    panel["b"] += 6 * christmas
+    for seasons in (0, 52):
+        with pytest.warns(bv.DataWarning, match="seasonal: 'b'\\. .*fit with exog"):
+            bv.fit(panel, seasons=seasons)
+    dummies = pd.DataFrame({"week": christmas, "after": christmas.shift(fill_value=0)})
+    assert not doubts(panel, np.zeros(2, bool), exog=dummies)
+
+
+def test_seasons_are_not_advised_where_they_would_be_refused():
+    dates = pd.date_range("1960", periods=120, freq="MS")
+    panel = pd.DataFrame(walks(np.random.default_rng(4), 119, 2), dates, ["a", "b"])
+    panel["b"] += 30 * np.sin(np.arange(120) * np.pi / 6)
+    for rows, error in ((panel[:30], "needs 36 rows, not 30"), (panel[dates.month != 8], "never")):
+        assert any("fit with exog" in doubt for doubt in doubts(rows, np.zeros(2, bool)))
+        with warnings.catch_warnings(action="ignore"), pytest.raises(bv.InputError, match=error):
+            bv.fit(rows, seasons=12)
+
+
+@pytest.mark.parametrize("late", [1, 3])
+def test_a_series_that_follows_a_basket_late_is_named(late):
+    panel = pd.DataFrame(walks(np.random.default_rng(6), 500, 4), columns=[*"abc", "fund"])
+    panel["fund"] = 0.1 * panel["fund"] + (panel["a"] + panel["b"]).shift(late)
+    (doubt,) = doubts(panel[late:], np.zeros(4, bool))
+    assert "earlier changes: 'fund'. " in doubt
+
+
+@pytest.mark.parametrize(("rows", "size"), [(14, 2), (25, 2), (40, 7), (120, 5), (600, 100)])
+def test_walks_do_not_look_late_even_with_a_crash(rows, size):
+    rng = np.random.default_rng(7)
+    for _ in range(30):
+        shocks = rng.standard_t(3, (rows, size))
+        shocks[rows // 2, 0] = shocks[rows // 2 + 1, 1] = -30
+        said = doubts(pd.DataFrame(shocks.cumsum(axis=0)), np.zeros(size, bool))
+        assert not any("earlier changes" in doubt for doubt in said)
 
 
 @pytest.mark.parametrize("frequency", ["MS", "W"])
