@@ -65,11 +65,15 @@ def pair_probabilities() -> None:
 def fred_md() -> None:
     """FRED-MD as it is and with log="auto", and the ADF test of each spread"""
     for log in (False, "auto"):
-        fit = bv.fit(real("as_saved/fred_md_current.csv"), log=log)
+        data = real("as_saved/fred_md_current.csv")
+        fit = bv.fit(data, log=log)
         p_values = pd.Series({name: adfuller(fit.spreads[name])[1] for name in fit.spreads})
         print(fit.summary(full=True))
         print(f"median size {(fit.beta != 0).sum().median()}; ADF p-values over 0.01:")
         print(p_values[p_values > 0.01].round(3).to_dict())
+        others = [bv.fit(data, log=log, random_seed=seed) for seed in range(10_000, 10_012)]
+        print("ranks with other seeds:", sorted(other.rank for other in others))
+        print("of the lowest:", min(others, key=lambda other: other.rank).summary())
 
 
 def textbooks() -> None:
