@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
+from map_em.parallel import single_threaded_blas
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.slips import SLIP, slips
 from pm_bvecm.data.time.axis import TimeAxis
@@ -81,7 +82,7 @@ def doubts(
             "can pass for a relation, or hide one. Use seasonally adjusted series, or fit with "
             f"{_seasonal_terms(changes, axis, exog)}."
         )
-    elif (flags := _late(changes)).any():  # one season can also be another's, a few rows later
+    elif (flags := _late(values)).any():  # one season can also be another's, a few rows later
         said.append(
             "Series that appear to repeat others' earlier changes: "
             f"{listed(list(levels.columns[flags]))}. That can hide every relation in the panel. "
@@ -154,12 +155,13 @@ def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -
     return "exog that follows the time of year, such as its sine and cosine or holiday dummies"
 
 
-def _late(changes: Array) -> Array:
-    """Flag series whose changes the others' past predicts far better than their own past does.
+def _late(values: Array) -> Array:
+    """Flag series that others' past changes predict far better than their own, or the levels, do.
 
     Only panels that can have full lag matrices are checked, since only those keep such a lead in
     their bootstrap. Quartiles are compared, because a regression can explain away one crash.
     """
+    changes = np.diff(values, axis=0)
     n_obs, size = changes.shape
     order = min(longest_lag(n_obs), n_obs // (AMPLE * size), max(MOST_LAGGED // size, 1))
     if not order or size < 2:
@@ -167,10 +169,14 @@ def _late(changes: Array) -> Array:
     windows = sliding_window_view(changes, order + 1, axis=0)
     windows = windows - windows.mean(axis=0)
     now, past = windows[:, :, -1], windows[:, :, :-1]
-    own = project_out(np.linalg.qr(past.transpose(1, 0, 2))[0], now.T[..., None])[..., 0].T
-    left = project_out(orthonormal_basis(past.reshape(len(past), -1)), now)
-    whole, own, left = (np.quantile(np.abs(x), 0.75, axis=0) for x in (now, own, left))
-    return (left < LATE * own) & (own > LATE * whole)
+    levels = values[order:-1] - values[order:-1].mean(axis=0)
+    with single_threaded_blas():
+        own = project_out(np.linalg.qr(past.transpose(1, 0, 2))[0], now.T[..., None])[..., 0].T
+        others = [
+            project_out(orthonormal_basis(x), now) for x in (levels, past.reshape(len(now), -1))
+        ]
+    whole, own, corrected, left = np.quantile(np.abs([now, own, *others]), 0.75, axis=1)
+    return (left < LATE * np.minimum(own, 2 * corrected)) & (own > LATE * whole)
 
 
 def _explosive(values: Array) -> Array:

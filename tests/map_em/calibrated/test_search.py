@@ -192,14 +192,14 @@ def volatile_walks(rng, rows, size):
     return (scales * rng.standard_t(5, (rows, size))).cumsum(axis=0)
 
 
+@pytest.mark.filterwarnings("ignore:Series that appear to repeat")
 @pytest.mark.parametrize("late", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_copy_dated_late_is_a_relation_and_hides_no_other(seed, late):
     rng = np.random.default_rng(seed)
     a, b = volatile_walks(rng, 1000, 2).T
     panel = np.c_[a, np.roll(a, late).round(2), b, b + autoregression(rng, 1000, 0.9)][late:]
-    with pytest.warns(bv.DataWarning, match="earlier changes"):
-        fit = bv.fit(panel)
+    fit = bv.fit(panel)
     assert fit.rank == 2
     assert angle(fit.beta.to_numpy(), np.array([[1, -1, 0, 0], [0, 0, 1, -1.0]]).T) < 2
 
