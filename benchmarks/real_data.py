@@ -64,8 +64,8 @@ def pair_probabilities() -> None:
 
 def fred_md() -> None:
     """FRED-MD as it is and with log="auto", and the ADF test of each spread"""
+    data = real("as_saved/fred_md_current.csv")
     for log in (False, "auto"):
-        data = real("as_saved/fred_md_current.csv")
         fit = bv.fit(data, log=log)
         p_values = pd.Series({name: adfuller(fit.spreads[name])[1] for name in fit.spreads})
         print(fit.summary(full=True))

@@ -82,7 +82,7 @@ def doubts(
             "can pass for a relation, or hide one. Use seasonally adjusted series, or fit with "
             f"{_seasonal_terms(changes, axis, exog)}."
         )
-    elif (flags := _late(values)).any():  # one season can also be another's, a few rows later
+    elif (flags := _late(values, changes)).any():  # one season can be another's, some rows later
         said.append(
             "Series that appear to repeat others' earlier changes: "
             f"{listed(list(levels.columns[flags]))}. That can hide every relation in the panel. "
@@ -155,13 +155,12 @@ def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -
     return "exog that follows the time of year, such as its sine and cosine or holiday dummies"
 
 
-def _late(values: Array) -> Array:
+def _late(values: Array, changes: Array) -> Array:
     """Flag series that others' past changes predict far better than their own, or the levels, do.
 
     Only panels that can have full lag matrices are checked, since only those keep such a lead in
     their bootstrap. Quartiles are compared, because a regression can explain away one crash.
     """
-    changes = np.diff(values, axis=0)
     n_obs, size = changes.shape
     order = min(longest_lag(n_obs), n_obs // (AMPLE * size), max(MOST_LAGGED // size, 1))
     if not order or size < 2:
