@@ -71,9 +71,9 @@ def orthonormal_basis(matrix: Array) -> Array:
 
 def project_out(basis: Array, matrix: Array) -> Array:
     """Remove the span of an orthonormal ``basis`` from ``matrix``; either may be a stack."""
-    if basis.shape[-1] == 1:  # BLAS is slow at outer products
-        return matrix - basis * (basis.mT @ matrix)
-    return matrix - basis @ (basis.mT @ matrix)
+    times = np.multiply if basis.shape[-1] == 1 else np.matmul  # BLAS is slow at outer products
+    fitted = times(basis, basis.mT @ matrix)
+    return np.subtract(matrix, fitted, out=fitted)
 
 
 def least_squares(regressors: Array, response: Array) -> Array:

@@ -189,15 +189,15 @@ def _angles(
 @loop
 def _log_mean(values: Array, log_masses: Array) -> float:
     """Return the log of a mean over speeds and a sum over the last angles, with these masses."""
-    highest, result, first = -1e300, 0.0, values.shape[1] - len(log_masses)
+    width, highest, result = len(log_masses), -1e300, 0.0
+    terms = np.empty(len(values) * width)  # flat, since a row is too short for vector instructions
     for index in range(len(values)):
-        row = values[index, first:]
-        for point in range(len(row)):
-            highest = max(highest, row[point] + log_masses[point])
-    for index in range(len(values)):
-        row = values[index, first:]
-        for point in range(len(row)):
-            result += exp(max(row[point] + log_masses[point] - highest, -100.0))
+        row, target = values[index, values.shape[1] - width :], terms[index * width :]
+        for point in range(width):
+            target[point] = row[point] + log_masses[point]
+            highest = max(highest, target[point])
+    for place in range(len(terms)):
+        result += exp(max(terms[place] - highest, -100.0))
     return highest + np.log(result / len(values))
 
 

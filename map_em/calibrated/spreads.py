@@ -6,7 +6,7 @@ from map_em.arrays import Array
 from map_em.calibrated.reversion import log_bayes_factor, speed_grid
 from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
-from map_em.loops import dot, total
+from map_em.loops import dot, subtract, total
 from map_em.vecm.lines import AS_WELL
 from map_em.vecm.slips import ROUNDING, has_slips, overshoot
 
@@ -198,12 +198,14 @@ def _refund(levels: Array, pair: Array, plane: Array, places: Array, line: Array
 def _combined(values: Array, members: Array, plane: Array) -> Array:
     """Return the combinations ``plane`` of the rows ``members`` of ``values``."""
     result = np.empty((len(plane), values.shape[1]))
+    second = min(len(members) - 1, 1)  # most sets are pairs, which then take one pass
+    one, other = values[members[0]], values[members[second]]
     for axis in range(len(plane)):
-        target = result[axis]
-        for place in range(len(members)):
-            weight, source = plane[axis, place], values[members[place]]
-            for row in range(len(target)):
-                target[row] = weight * source[row] + (target[row] if place else 0.0)
+        target, a, b = result[axis], plane[axis, 0], second * plane[axis, second]
+        for row in range(len(target)):
+            target[row] = a * one[row] + b * other[row]
+        for place in range(2, len(members)):
+            subtract(target, -plane[axis, place], values[members[place]])
     return result
 
 

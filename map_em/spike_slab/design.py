@@ -25,8 +25,11 @@ class Design:
     @classmethod
     def on_basis(cls, changes: Array, levels: Array, basis: Array, scale: Array) -> "Design":
         """Build the design from directions in the data's units, of any length."""
-        regressors = levels @ basis
-        stretch = len(levels) / column_norms(regressors)
+        return cls._stretched(changes, levels @ basis, basis, scale)
+
+    @classmethod
+    def _stretched(cls, changes: Array, regressors: Array, basis: Array, scale: Array) -> "Design":
+        stretch = len(regressors) / column_norms(regressors)
         return cls(changes / scale, regressors * stretch, basis * stretch, scale)
 
     @property
@@ -109,5 +112,7 @@ def paper_design(changes: Array, levels: Array, *, pivot: bool = True) -> Design
 def relation_design(changes: Array, levels: Array, beta: Array, scale: Array) -> Design:
     """Build the design whose basis is the relations ``beta``, completed by single series."""
     covered = independent_columns((beta * column_norms(levels)[:, None]).T)
-    singles = np.delete(np.eye(len(beta)), covered, axis=1)
-    return Design.on_basis(changes, levels, np.hstack([beta, singles]), scale)
+    singles = np.delete(np.arange(len(beta)), covered)
+    basis = np.hstack([beta, np.eye(len(beta)).take(singles, axis=1)])
+    regressors = np.hstack([levels @ beta, levels.take(singles, axis=1)])
+    return Design._stretched(changes, regressors, basis, scale)
