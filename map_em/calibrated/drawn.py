@@ -69,7 +69,9 @@ class Walks:
 
     def stable(self, signs: Array, changes: Array) -> "Walks":
         """Shrink lags that explode beside the data's ``changes``, as a misspecified model's can."""
-        walks, limit = self, 100 * column_norms(changes)
+        walks = self
+        # No shrinking could bring the changes below the shocks themselves.
+        limit = np.maximum(100 * column_norms(changes), 2 * column_norms(self.shocks))
         with np.errstate(all="ignore"):
             while not np.all(column_norms(np.diff(walks.panel(signs), axis=0)) < limit):
                 walks = replace(walks, gamma=0.8 * walks.gamma)

@@ -84,6 +84,18 @@ def test_a_part_of_a_bootstrap_panel_scores_as_the_whole_does():
     assert part._paths is None
 
 
+@pytest.mark.parametrize("size", [1, 1000])
+def test_explosive_lags_are_shrunk_and_steady_ones_kept_however_large_the_shocks(size):
+    rng = np.random.default_rng(4)
+    changes, signs = rng.normal(size=(300, 2)), rng.choice([-1.0, 1.0], 300)
+    steady, explosive = (
+        Walks(np.zeros((2, 2)), size * changes, np.full((1, 2, 1), slope)).stable(signs, changes)
+        for slope in (0.5, 1.2)
+    )
+    assert (steady.gamma == 0.5).all()
+    assert ((explosive.gamma > 0.7) & (explosive.gamma < 1)).all()
+
+
 @pytest.mark.parametrize(("n_obs", "stride"), [(150, 1), (450, 3)])
 @pytest.mark.parametrize("deterministic", ["n", "ci", "coli"])
 def test_a_sketch_has_the_weighted_levels_of_every_few_rows(n_obs, stride, deterministic):
