@@ -50,7 +50,7 @@ from map_em.vecm.loadings import (
 )
 from map_em.vecm.residuals import loading_errors
 from map_em.vecm.system import Lags, System
-from map_em.vecm.terms import Terms
+from map_em.vecm.terms import ROWS_A_SEASON, Terms
 
 METHODS = ("calibrated", "algorithm1", "algorithm2")
 _PATH_OPTIONS = {"spike_step", "patience", "max_steps", "pivot"}
@@ -203,8 +203,8 @@ def laid_out(
     auto = isinstance(k_ar_diff, str) and k_ar_diff == "auto"
     if not auto:
         check_count("k_ar_diff, unless 'auto',", k_ar_diff, 0, n_rows // 3)
-    if 3 * terms.seasons > n_rows:
-        raise InputError(f"seasons={terms.seasons} needs {3 * terms.seasons} rows, not {n_rows}.")
+    if (needed := ROWS_A_SEASON * terms.seasons) > n_rows:
+        raise InputError(f"seasons={terms.seasons} needs {needed} rows, not {n_rows}.")
     lags = fixed_lags(0 if auto else k_ar_diff, panel.shape)
     if not sparse:
         lags = choose_full_lags(panel, terms) if auto else Lags.uniform(k_ar_diff, n_series, True)

@@ -9,6 +9,9 @@ from map_em.arrays import Array
 from map_em.errors import InputError, check_count
 from map_em.vecm.seasons import Calendar, counted_on
 
+#: Seasonal dummies need at least this many rows for each season.
+ROWS_A_SEASON = 3
+
 
 @dataclass(frozen=True)
 class Terms:

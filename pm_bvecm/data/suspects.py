@@ -12,6 +12,7 @@ from map_em.errors import DataWarning
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.slips import SLIP, slips
+from map_em.vecm.terms import ROWS_A_SEASON
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.support.text import when
 
@@ -149,7 +150,8 @@ def _seasonal(changes: Array, axis: TimeAxis, seasons: int, exog: pd.DataFrame |
 def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -> str:
     """Name ``seasons`` if the model can have them and they cure the pattern, and else exog."""
     cycle = _yearly_cycle(axis)
-    possible = cycle <= len(axis.index) // 3 and len(np.unique(axis.periods % cycle)) == cycle
+    possible = ROWS_A_SEASON * cycle <= len(axis.index)
+    possible = possible and len(np.unique(axis.periods % cycle)) == cycle
     if possible and not _seasonal(changes, axis, cycle, exog).any():
         return f"seasons={cycle} (the rank command's --seasons {cycle})"
     return "exog that follows the time of year, such as its sine and cosine or holiday dummies"

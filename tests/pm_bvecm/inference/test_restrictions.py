@@ -207,6 +207,7 @@ def test_restricted_fits_sample_forecast_save_and_compare(free, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded, posterior = bv.load(tmp_path / "fit.nc"), fit.sample_relations()
     assert loaded.summary() == fit.summary()
+    # Loaded levels lie otherwise in memory, so their sums run in another order.
     pd.testing.assert_frame_equal(loaded.stderr_beta, fit.stderr_beta, rtol=1e-12, atol=0)
     assert loaded.forecast(3, posterior=posterior).equals(fit.forecast(3, posterior=posterior))
     for name, estimate, errors in (
