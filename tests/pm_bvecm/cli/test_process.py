@@ -47,7 +47,8 @@ def test_two_first_runs_at_once_from_a_read_only_install(tmp_path):
     }
 
     def start():
-        line = ["rank", "example:pairs", "--json", "-q"]
+        # All kernels share one cache, and this method has the fewest to compile.
+        line = ["rank", "example:pairs", "--method", "algorithm1", "--json", "-q"]
         return subprocess.Popen([*PROGRAM, *line], cwd=tmp_path, env=environment, **PIPES)
 
     cold = [process.communicate() for process in (start(), start())]
