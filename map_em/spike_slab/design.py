@@ -9,6 +9,12 @@ from map_em.arrays import Array, column_norms, independent_columns
 from map_em.parallel import single_threaded_blas
 
 
+def _stretched(regressors: Array, basis: Array) -> tuple[Array, Array]:
+    """Scale both alike, so that each regressor has mean square T."""
+    stretch = len(regressors) / column_norms(regressors)
+    return regressors * stretch, basis * stretch
+
+
 @dataclass(frozen=True)
 class Design:
     """The paper's A-tilde (``response``) and B-tilde (``regressors``), one row a period.
@@ -25,12 +31,7 @@ class Design:
     @classmethod
     def on_basis(cls, changes: Array, levels: Array, basis: Array, scale: Array) -> "Design":
         """Build the design from directions in the data's units, of any length."""
-        return cls._stretched(changes, levels @ basis, basis, scale)
-
-    @classmethod
-    def _stretched(cls, changes: Array, regressors: Array, basis: Array, scale: Array) -> "Design":
-        stretch = len(regressors) / column_norms(regressors)
-        return cls(changes / scale, regressors * stretch, basis * stretch, scale)
+        return cls(changes / scale, *_stretched(levels @ basis, basis), scale)
 
     @property
     def n_obs(self) -> int:
@@ -115,4 +116,4 @@ def relation_design(changes: Array, levels: Array, beta: Array, scale: Array) ->
     singles = np.delete(np.arange(len(beta)), covered)
     basis = np.hstack([beta, np.eye(len(beta)).take(singles, axis=1)])
     regressors = np.hstack([levels @ beta, levels.take(singles, axis=1)])
-    return Design._stretched(changes, regressors, basis, scale)
+    return Design(changes / scale, *_stretched(regressors, basis), scale)
