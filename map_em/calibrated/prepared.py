@@ -44,7 +44,12 @@ class Prepared:
             self.group_sizes[series] = np.maximum(self.group_sizes[series], len(series))
 
     @cached_property
+    def moves(self) -> Array:
+        """The data's `Paths.moves`."""
+        return self.paths.moves(self.weights)
+
+    @cached_property
     def sketch(self) -> Sketch:
         """The data's `Layout.sketch`."""
         rows = self.layout.system.panel[:: self.layout.stride]
-        return self.layout.sketch(rows, self.weights, self.paths.moves(self.weights))
+        return self.layout.sketch(rows, self.weights, self.moves)

@@ -28,6 +28,8 @@ THREADED = 20_000
 DENSE_PENALTY = 0.7
 #: Holding earlier spreads fixed may raise the evidence for a sparse relation by this factor.
 SHARPER = 3.0
+#: A pair may be an identity with a lapse if its spread moves under this share of a series' moves.
+CALM = 0.5
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,9 @@ class Search:
         plain = self.observed or Among(self.data.paths, np.arange(len(orders)))
         levels, terms = plain.paths.levels, self.system.without_lags().controls.T
         # A total's slips, or a copy's stale values, can be too large for it to look exact
-        doubtful = np.where(sizes == 2, found.slipped, sizes > 2) & (sizes <= self.data.max_basket)
+        close = np.abs(found.weights * self.data.moves[sets]).max(axis=1) > 1 / CALM
+        doubtful = np.where(sizes == 2, found.slipped | close, sizes > 2)
+        doubtful &= sizes <= self.data.max_basket
         for index in np.flatnonzero(found.exact | doubtful):
             used = sets[index] >= 0
             rows = plain.series[sets[index, used]]

@@ -25,6 +25,8 @@ SLIP = 8.0
 ROUNDING = 0.05
 #: An identity holds in this share of rows, and its weights are fitted to a few less.
 HOLDS, FITTED = 0.8, 0.75
+#: It may lapse for this share of the rows at a stretch, if it holds both before and after.
+LAPSE = 0.05
 
 
 @loop
@@ -112,6 +114,16 @@ def _deviation(values: Array) -> float:
     return np.sqrt(squares / len(values))
 
 
+@loop
+def _longest_lapse(away: Array, limit: float) -> int:
+    """Return the most rows in a stretch that are ``limit`` away; all, if an end is among them."""
+    longest = stretch = 0
+    for row in range(len(away)):
+        stretch = stretch + 1 if away[row] >= limit else 0
+        longest = max(longest, stretch)
+    return len(away) if max(away[0], away[-1]) >= limit else longest
+
+
 @kernel(("float64", 1))
 def _identity(series: Array, weights: Array, terms: Array) -> Array:
     (size, n_rows), weights, largest, held = series.shape, weights.copy(), -1.0, 0
@@ -144,9 +156,9 @@ def _identity(series: Array, weights: Array, terms: Array) -> Array:
         away, step = _distances(spread), _deviation(differences(spread))
         if _quantile(away, 0.5) > 0.5 * step:  # so far from exact that no refit will help
             return weights[:0]
-    usually = _quantile(away, HOLDS)
-    holds = usually < min(0.25 * step, ROUNDING * largest) and _deviation(spread) < 2 * step
-    return weights if holds else weights[:0]
+    limit = min(0.25 * step, ROUNDING * largest)
+    soon_back = _deviation(spread) < 2 * step or _longest_lapse(away, limit) <= LAPSE * n_rows
+    return weights if soon_back and _quantile(away, HOLDS) < limit else weights[:0]
 
 
 def exact_weights(series: Array, weights: Array, terms: Array | None = None) -> Array | None:
