@@ -27,8 +27,9 @@ from map_em.vecm.terms import Terms
 #: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
 #: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times more.
 NOISY, LONGER = -0.2, 3
-#: Lags have rebuilt a relation when less than this share of some combination's changes lasts.
-LASTING = 0.04
+#: Lags have rebuilt a relation when less than `LASTING` of some combination's changes lasts, and
+#: `RESTORED` times as much does once they are fitted beside the levels.
+LASTING, RESTORED = 0.25, 3.0
 
 
 def lags_for(search: Search) -> Lags:
@@ -105,15 +106,20 @@ def _full_short_run(changes: Array, levels: Array, order: int) -> tuple[Array, A
     windows, size = _windows(changes, order), changes.shape[1]
     rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
     now, lagged = windows[:, :, 0], windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
-    slopes = least_squares(lagged * rows, now * rows)
-    unwound = np.eye(size) - slopes.reshape(order, size, size).sum(axis=0)
-    lasting = (now - lagged @ slopes) * rows @ np.linalg.pinv(unwound)
-    if (svd(lasting @ orthonormalise(now * rows)[1])[1] < LASTING).any():
+    slopes, whitener = least_squares(lagged * rows, now * rows), orthonormalise(now * rows)[1]
+
+    def least_lasting(slopes: Array) -> float:
+        unwound = np.eye(size) - slopes.reshape(order, size, size).sum(axis=0)
+        lasting = (now - lagged @ slopes) * rows @ np.linalg.pinv(unwound)
+        return float(svd(lasting @ whitener)[1].min(initial=np.inf))
+
+    if (least := least_lasting(slopes)) < LASTING:
         held = orthonormal_basis(np.c_[levels[order:], np.ones(len(rows))] * rows)
         norms = column_norms(lagged * rows) + 1e-150
         left, values, right = svd(project_out(held, lagged * rows / norms))
         new = values > ROUNDING  # what the levels reproduce of the lags is left to the levels
-        slopes = (right[new] / norms).T @ (left[:, new].T @ (now * rows) / values[new, None])
+        beside = (right[new] / norms).T @ (left[:, new].T @ (now * rows) / values[new, None])
+        slopes = beside if least_lasting(beside) > RESTORED * least else slopes
     return slopes.reshape(order, size, size).transpose(0, 2, 1), now - lagged @ slopes
 
 

@@ -193,15 +193,38 @@ def volatile_walks(rng, rows, size):
 
 
 @pytest.mark.filterwarnings("ignore:Series that appear to repeat")
+@pytest.mark.parametrize(("noise", "others"), [(0, 0), (0.1, 7)])
 @pytest.mark.parametrize("late", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_copy_dated_late_is_a_relation_and_hides_no_other(seed, late):
+def test_a_copy_dated_late_is_a_relation_and_hides_no_other(seed, late, noise, others):
     rng = np.random.default_rng(seed)
     a, b = volatile_walks(rng, 1000, 2).T
-    panel = np.c_[a, np.roll(a, late).round(2), b, b + autoregression(rng, 1000, 0.9)][late:]
-    fit = bv.fit(panel)
+    paired, copy = b + autoregression(rng, 1000, 0.9), np.roll(a, late) + rng.normal(0, noise, 1000)
+    fit = bv.fit(np.c_[a, copy.round(2), b, paired, walks(rng, 999, 7)[:, :others]][late:])
     assert fit.rank == 2
-    assert angle(fit.beta.to_numpy(), np.array([[1, -1, 0, 0], [0, 0, 1, -1.0]]).T) < 2
+    truth = np.r_[[[1, 0], [-1, 0], [0, 1], [0, -1]], np.zeros((others, 2))]
+    assert angle(fit.beta.to_numpy(), truth) < 2
+
+
+@pytest.mark.filterwarnings("ignore:Series that appear to repeat")
+def test_a_late_follower_that_drifts_away_is_seldom_a_relation():
+    found = 0
+    for seed in range(20):
+        panel = walks(np.random.default_rng(seed), 150, 4)
+        found += bv.fit(np.c_[panel[1:, :3], panel[:-1, 0] + 0.06 * panel[1:, 3]]).rank > 0
+    assert found <= 1
+
+
+@pytest.mark.filterwarnings("ignore:Values that lie far")
+@pytest.mark.parametrize("rows", [3, 8, 30])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_copy_that_stands_still_for_a_stretch_is_found(seed, rows):
+    panel = volatile_walks(np.random.default_rng(seed), 750, 4)
+    panel[:, 3] = panel[:, 0]
+    panel[300 : 300 + rows, 3] = panel[299, 0]
+    fit, best = bv.fit(panel), bv.find_pairs(panel).iloc[0]
+    assert fit.rank == 1 and angle(fit.beta.to_numpy(), np.c_[[1.0, 0, 0, -1]]) < 0.01
+    assert best["hedge_ratio"] == pytest.approx(1) and best["q_value"] < 0.01
 
 
 @pytest.mark.parametrize("share", [0.01, 0.03, 0.05, 0.1, 0.15, 0.2, 0.3])
@@ -214,8 +237,10 @@ def test_a_copy_with_stale_values_is_found_whatever_their_share(seed, share):
     assert fit.rank == 1 and abs(fit.beta.to_numpy().sum()) < 0.01
 
 
+@pytest.mark.parametrize("rows", [45, 150])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_peg_that_ends_late_in_the_sample_is_no_identity(seed):
+def test_a_peg_that_ends_late_in_the_sample_is_no_identity(seed, rows):
     a, b = walks(np.random.default_rng(seed), 1000, 2).T
-    fit = bv.fit(np.c_[a, a + np.r_[np.zeros(len(a) - 150), b[:150] - b[0]]], rank=1)
+    away = b[:rows] - b[0] + 0.5 * np.arange(rows) * (rows < 100)
+    fit = bv.fit(np.c_[a, a + np.r_[np.zeros(len(a) - rows), away]], rank=1)
     assert fit.relations["half_life"].iloc[0] > 5
