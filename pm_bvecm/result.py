@@ -643,7 +643,8 @@ class Fit:
             The number of periods after the shock.
         kind
             "generalised" or "orthogonalised" (by the order of the series), each for a shock of one
-            standard deviation, or "unit". American spellings work too.
+            standard deviation, or "unit". American spellings work too. With volatile errors, that
+            is the deviation at the sample's typical volatility.
         shocks, responses
             The series to shock and to follow. The default is all.
         posterior, random_seed

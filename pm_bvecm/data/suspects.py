@@ -154,7 +154,10 @@ def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -
     possible = possible and len(np.unique(axis.periods % cycle)) == cycle
     if possible and not _seasonal(changes, axis, cycle, exog).any():
         return f"seasons={cycle} (the rank command's --seasons {cycle})"
-    return "exog that follows the time of year, such as its sine and cosine or holiday dummies"
+    return (
+        "exog that follows the time of year, such as its sine and cosine, or dummies for a holiday "
+        "and for the row after it"
+    )
 
 
 def _late(values: Array, changes: Array) -> Array:

@@ -84,19 +84,30 @@ def sample(
     groups["posterior"]["n_relations"].attrs["note"] = (
         f"The independent ones among those. {CONDITIONAL}"
     )
-    _warn_of_overfit(record, int(np.median(recorder.n_relations)))
+    _warn_of_other_rank(record, int(np.median(recorder.n_relations)))
     return container(groups)
 
 
-def _warn_of_overfit(record: Record, rank: int) -> None:
-    if rank > record.rank and record.settings.method != "calibrated" and record.settings.sparse:
-        warnings.warn(
-            f"The posterior's median rank is {rank}, against the fit's {record.rank}. The "
-            "paper's basis is fitted to the same noise, which the posterior takes for signal, so "
-            "it overstates the rank. Use fit.rank_posterior() to learn about the rank.",
-            ModelWarning,
-            stacklevel=4,
+def _warn_of_other_rank(record: Record, rank: int) -> None:
+    papers_basis = record.settings.method != "calibrated" and record.settings.sparse
+    if rank > record.rank and papers_basis:
+        cause = (
+            "The paper's basis is fitted to the same noise, which the posterior takes for signal, "
+            "so it overstates the rank."
         )
+    elif rank < record.rank and not papers_basis:
+        cause = (
+            "The spike takes up a loading that is within a few standard errors of zero, and so "
+            "drops weak relations. fit.sample_relations() keeps them."
+        )
+    else:
+        return
+    warnings.warn(
+        f"The posterior's median rank is {rank}, against the fit's {record.rank}. {cause} "
+        "Use fit.rank_posterior() to learn about the rank.",
+        ModelWarning,
+        stacklevel=4,
+    )
 
 
 def _chunks(problem: Problem, total: int) -> list[slice]:

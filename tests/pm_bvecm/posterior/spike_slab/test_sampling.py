@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import special, stats
+from statsmodels.datasets import macrodata
 
 import pm_bvecm as bv
 from map_em import Options, inclusion
@@ -186,6 +187,12 @@ def test_a_spread_that_stops_reverting_is_flagged():
     trend = rng.standard_normal(800).cumsum()
     fit = bv.fit(np.c_[trend + spread, trend], rank=1, k_ar_diff=0)
     assert not bv.check_posterior(fit, fit.sample()).loc["reversion of r1 (first half)", "ok"]
+
+
+def test_a_posterior_that_drops_a_weak_relation_says_so():
+    fit = bv.fit(macrodata.load().data[["infl", "tbilrate"]], rank=1)
+    with pytest.warns(bv.ModelWarning, match="median rank is 0, against the fit's 1. The spike"):
+        assert (fit.sample().posterior["n_relations"] == 0).mean() > 0.5
 
 
 def test_comparison():
