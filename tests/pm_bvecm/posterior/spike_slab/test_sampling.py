@@ -62,6 +62,7 @@ def test_calibration_where_blocks_take_turns():
     assert min(p_values) > 0.01 / len(p_values) and min(p_values[-4:]) > 0.002
 
 
+@pytest.mark.filterwarnings("ignore:The posterior.s median rank")
 def test_gibbs_matches_nuts_where_nuts_mixes(pairs):
     fit = bv.fit(pairs.data.iloc[:80, :3], rank=1, spike_rate=40)
     gibbs, nuts = fit.sample(4000), fit.sample(2000, 500, 2, sampler="nuts")
