@@ -10,6 +10,12 @@ import pm_bvecm as bv
 from pm_bvecm.cli.main import cli
 
 
+def _default(value):
+    if isinstance(value, bv.Priors) and value == bv.Priors():  # it may gain fields
+        return "Priors()"
+    return repr(value).split(" at 0x")[0]
+
+
 def _parameters(thing):
     if not callable(thing) or thing is bv.Fit:  # only fit and load make a Fit
         return []
@@ -18,7 +24,7 @@ def _parameters(thing):
     found = inspect.signature(thing.__init__ if thing is bv.SpikeSlabGibbs else thing)
     return [
         f"{one.name} {one.kind.name.lower()}"
-        + ("" if one.default is one.empty else f" {one.default!r}".split(" at 0x")[0])
+        + ("" if one.default is one.empty else f" {_default(one.default)}")
         for one in found.parameters.values()
     ]
 

@@ -1,6 +1,7 @@
 """A program written against an earlier release keeps working.
 
-The JSON files hold what ``surface.py`` and ``program_1.py`` printed on the first release.
+The JSON files hold what ``surface.py`` and each program printed on the release of that number:
+1 is commit 1e89644, and 2 is commit 5e66996.
 """
 
 import json
@@ -9,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.promises import program_1
+from tests.promises import program_1, program_2
 from tests.promises.surface import surface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "release_1.json").read_text())
+PROGRAMS = {1: program_1, 2: program_2}
 #: This was in each fit's own scaled units, and in a shape that az.loo_pit refuses.
 CORRECTED = {
     "log_likelihood/changes chain draw time": "log_likelihood/changes chain draw series time"
@@ -21,35 +22,43 @@ CORRECTED = {
 #: In the released order of these variables, ArviZ 1.3's summary mislabels their entries.
 REORDERED = {"sample_relations"}
 
+pytestmark = pytest.mark.parametrize("release", PROGRAMS)
 
-def test_arguments_keep_their_names_places_and_defaults():
+
+def recorded(kind, release):
+    return json.loads((HERE / f"{kind}_{release}.json").read_text())
+
+
+def test_arguments_keep_their_names_places_and_defaults(release):
     now = surface()["python"]
-    for name, before in RELEASED["python"].items():
+    for name, before in recorded("release", release)["python"].items():
         assert set(before) <= set(now[name]), name
         placed = [one for one in before if "positional" in one]
         assert now[name][: len(placed)] == placed, name
         assert all(len(one.split()) > 2 for one in set(now[name]) - set(before)), name
 
 
-def test_commands_keep_their_flags():
+def test_commands_keep_their_flags(release):
     now = surface()["commands"]
-    assert all(set(flags) <= set(now[name]) for name, flags in RELEASED["commands"].items())
+    for name, flags in recorded("release", release)["commands"].items():
+        assert set(flags) <= set(now[name]), name
 
 
-def test_the_program_uses_everything():
-    text = Path(program_1.__file__).read_text()
-    wanted = {rf"\.{name.rpartition('.')[2]}\b" for name in RELEASED["python"]}
-    wanted |= {rf"{flag}\b" for flags in RELEASED["commands"].values() for flag in flags}
-    arguments = {one for ones in RELEASED["python"].values() for one in ones if "var_" not in one}
+def test_the_programs_so_far_use_everything(release):
+    text = "".join(Path(PROGRAMS[n].__file__).read_text() for n in PROGRAMS if n <= release)
+    python, commands = (recorded("release", release)[part] for part in ("python", "commands"))
+    wanted = {rf"\.{name.rpartition('.')[2]}\b" for name in python}
+    wanted |= {rf"{flag}(?![\w-])" for flags in commands.values() for flag in flags}
+    arguments = {one for ones in python.values() for one in ones if "var_" not in one}
     wanted |= {rf'\b{one.split()[0]}(=|": )' for one in arguments if not one.startswith("self")}
     assert [pattern for pattern in wanted if not re.search(pattern, text)] == []
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_program_runs_and_finds_the_names_that_it_did(tmp_path, monkeypatch):
+def test_the_program_runs_and_finds_the_names_that_it_did(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    now = program_1.main()
-    for title, names in json.loads((HERE / "results_1.json").read_text()).items():
+    now = PROGRAMS[release].main()
+    for title, names in recorded("results", release).items():
         names = [CORRECTED.get(name, name) for name in names]
         found = [name for name in now[title] if name in names]
         assert (sorted(found) == sorted(names)) if title in REORDERED else (found == names), title
