@@ -45,11 +45,15 @@ class Pairs:
 
 
 def rank_pairs(
-    panel: Array, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
+    panel: Array,
+    groups: tuple[Array, ...],
+    random_seed: int | None,
+    progress: Progress,
+    terms: Terms | None = None,
 ) -> Pairs:
     """Score the most promising pairs within ``groups``, on the data and on bootstrap panels."""
     with single_threaded_blas():
-        return _ranked(panel, groups, random_seed, progress)
+        return _ranked(panel, groups, random_seed, progress, terms)
 
 
 def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -60,8 +64,10 @@ def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, 
     return series, _probabilities(scores, search)
 
 
-def _scored(panel: Array, groups: tuple[Array, ...]) -> tuple[Search, Array, Array]:
-    system = System(panel, Terms(), Lags.uniform(0, panel.shape[1])).standardised()
+def _scored(
+    panel: Array, groups: tuple[Array, ...], terms: Terms | None = None
+) -> tuple[Search, Array, Array]:
+    system = System(panel, terms or Terms(), Lags.uniform(0, panel.shape[1])).standardised()
     search = Search(system, Prepared(system, groups), max(FEWEST, system.n_series), (PAIR,))
     search = search.with_lags(lags_for(search))
     found = search.run()[PAIR]
@@ -70,9 +76,13 @@ def _scored(panel: Array, groups: tuple[Array, ...]) -> tuple[Search, Array, Arr
 
 
 def _ranked(
-    panel: Array, groups: tuple[Array, ...], random_seed: int | None, progress: Progress
+    panel: Array,
+    groups: tuple[Array, ...],
+    random_seed: int | None,
+    progress: Progress,
+    terms: Terms | None = None,
 ) -> Pairs:
-    search, scores, series = _scored(panel, groups)
+    search, scores, series = _scored(panel, groups, terms)
     # One task mostly runs Python and the other mostly compiled code, so they overlap well.
     tasks = (
         partial(_q_values, search, scores, random_seed, progress),
