@@ -38,17 +38,16 @@ from map_em.spike_slab.restarts import highest_mode
 from map_em.vecm.johansen import maximum_likelihood
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
-    SIGNIFICANT_T,
     Imposed,
     Vecm,
     adjusting_pivots,
-    all_may_adjust,
     complete,
     echelon_form,
     free_loadings,
+    is_small,
     sparse_loadings,
 )
-from map_em.vecm.residuals import loading_errors
+from map_em.vecm.residuals import with_clear_loadings
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import ROWS_A_SEASON, Terms
 
@@ -252,20 +251,21 @@ def on_relations(
     rank = beta.shape[1]
     if pivots is None:
         changes = system.net_changes(_own_lags(system, beta))
-        pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta)[0], beta)
+        pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta), beta)
     beta = beta / beta[pivots, np.arange(rank)]
     basis, mode = _relation_mode(system, beta, options)
-    pattern = beta != 0, mode.coefficients[:rank].T != 0, all_may_adjust(system)
+    kept, selected = (beta != 0) | is_small(system), mode.coefficients[:rank].T != 0
 
     def estimates(changes: Array, spreads: Array) -> Vecm:
-        scaled, adjusts = sparse_loadings(changes / basis.scale, spreads, *pattern)
-        return complete(system, scaled * basis.scale[:, None], beta, pivots, adjusts, inside)
+        alpha = sparse_loadings(changes, spreads, kept, selected)
+        return complete(system, alpha, beta, pivots, inside)
 
     vecm = estimates(system.net_changes(basis.own_lags), system.net_levels @ beta)
     if vecm.inside.size:  # so far these terms were free, and now they enter through the relations
         changes = system.without_own_lags(system.changes, basis.own_lags)
         vecm = estimates(*_net_of_shared(system, changes, beta, vecm.inside))
-    return Estimate(system.lags, replace(vecm, half_life=own_half_lives(system, beta)), basis, mode)
+    vecm = replace(with_clear_loadings(system, vecm), half_life=own_half_lives(system, beta))
+    return Estimate(system.lags, vecm, basis, mode)
 
 
 def _net_of_shared(system: System, changes: Array, beta: Array, inside: Array) -> list[Array]:
@@ -290,12 +290,11 @@ def with_loadings(
 ) -> Estimate:
     """Complete a dense fit from beta with its inside terms. By default alpha is least squares'."""
     beta, inside = vectors[: system.n_series], vectors[system.n_series :]
-    free, adjusts = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
-    vecm = complete(system, free if alpha is None else alpha, beta, pivots, adjusts, inside)
-    if alpha is not None:
-        adjusts = np.abs(alpha) > SIGNIFICANT_T * loading_errors(system, vecm)
+    if alpha is None:
+        alpha = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
+    vecm = replace(complete(system, alpha, beta, pivots, inside), imposed=imposed)
     basis, mode = _relation_mode(system, beta, options)
-    return Estimate(system.lags, replace(vecm, adjusts=adjusts, imposed=imposed), basis, mode)
+    return Estimate(system.lags, with_clear_loadings(system, vecm), basis, mode)
 
 
 def _by_algorithm(
@@ -344,5 +343,5 @@ def _run_algorithm(
     rows = design.pi(mode.coefficients[:, equations], equations)
     beta, pivots = echelon_form(system, rows.T, first_rows=False)
     alpha = design.pi(mode.coefficients)[:, pivots]
-    vecm = complete(system, alpha, beta, pivots, alpha != 0)
+    vecm = complete(system, alpha, beta, pivots)
     return Estimate(system.lags, vecm, Basis(design.basis, design.scale, own), mode, path, ensemble)

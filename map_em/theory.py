@@ -183,7 +183,7 @@ def _heeding_inside(system: System, vecm: Vecm, hypothesis: Hypothesis) -> Vecm:
     ]
     if not any(fixed):
         return vecm
-    model = complete(system, vecm.alpha, vecm.beta, vecm.pivots, vecm.adjusts, vecm.inside)
+    model = complete(system, vecm.alpha, vecm.beta, vecm.pivots, vecm.inside)
     return replace(vecm, half_life=np.where(fixed, model.half_life, vecm.half_life))
 
 

@@ -119,7 +119,9 @@ class Fit:
     def stderr_alpha(self) -> pd.DataFrame:
         """The standard errors of `alpha`, and 0 where a loading is held at zero.
 
-        They take beta and the zeros as known, and the errors' covariance as constant.
+        They are those of least squares on all spreads, so a zero that the data chose narrows none
+        of them. They take beta and any weak exogeneity as known, and the errors' variance as
+        constant.
         """
         record = self.record
         return estimates.by_relation(record, loading_errors(record.system, record.vecm))
@@ -971,6 +973,9 @@ class Fit:
 
     def portfolios(self, *, all_runs: bool = False) -> pd.DataFrame:
         """Return independent non-zero rows of Pi as portfolios.
+
+        A sparse fit of a few series estimates every loading. Its portfolios leave out the unclear
+        loadings of series outside a relation, which would only mix in unrelated spreads.
 
         Parameters
         ----------

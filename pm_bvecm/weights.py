@@ -5,6 +5,7 @@ import pandas as pd
 
 from map_em.arrays import Array, column_norms, independent_columns
 from map_em.errors import InputError, check_flags
+from map_em.vecm.loadings import is_small
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 
@@ -25,8 +26,11 @@ def portfolios(record: Record, all_runs: bool) -> pd.DataFrame:
             [ensemble.row_run, series[ensemble.row_equation]], names=[dims.RUN, dims.PORTFOLIO]
         )
         return pd.DataFrame(unit_gross(ensemble.row_values.T), series, columns)
+    alpha = vecm.alpha
+    if record.settings.sparse and is_small(record.system):  # noise would mix unrelated spreads
+        alpha = np.where(vecm.adjusts | (vecm.beta != 0), alpha, 0)
     # Series that adjust to the same relations have proportional rows: keep those that react most.
-    pull = vecm.alpha * column_norms(record.system.net_levels @ vecm.beta)
+    pull = alpha * column_norms(record.system.net_levels @ vecm.beta)
     rows = np.sort(independent_columns(pull.T / record.estimate.basis.scale))
-    weights = unit_gross(vecm.beta @ vecm.alpha[rows].T) + 0.0
+    weights = unit_gross(vecm.beta @ alpha[rows].T) + 0.0
     return pd.DataFrame(weights, series, series[rows].rename(dims.PORTFOLIO))

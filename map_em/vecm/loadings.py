@@ -17,15 +17,18 @@ from map_em.vecm.half_life import half_lives, typical_deviation
 from map_em.vecm.slips import without_slips
 from map_em.vecm.system import System
 
-#: A two-sided and a one-sided normal quantile at 1%.
-SIGNIFICANT_T, SIGNIFICANT_Z = 2.576, 2.326
+#: The two-sided normal quantile at 1%.
+SIGNIFICANT_T = 2.576
 #: A series carries weight in a relation when its share is this large beside the largest.
 CARRIES_WEIGHT = 0.25
 #: An identity's spread has less than this share of the deviation of one of its series' changes.
 IDENTITY = 0.08
-MAX_JOINT_LOADINGS = 2000
+#: Setting loadings to zero may move another by at most this many of its standard errors.
+HARMLESS_SHIFT = 0.5
 #: With this many rows a series, every series may adjust to every relation.
 AMPLE_ROWS = 10
+#: The most series in a small system.
+FEW_SERIES = 12
 
 
 @dataclass(frozen=True)
@@ -74,25 +77,9 @@ class Vecm:
     imposed: Imposed | None = None
 
 
-def free_loadings(changes: Array, spreads: Array) -> tuple[Array, Array]:
-    """Return least-squares loadings, and which of them are significant."""
-    alpha = least_squares(spreads, changes).T.copy()
-    deviation = column_norms(changes - spreads @ alpha.T) / np.sqrt(len(changes))
-    errors = np.outer(deviation, np.sqrt(np.diag(np.linalg.inv(spreads.T @ spreads))))
-    return alpha, np.abs(alpha) > SIGNIFICANT_T * errors
-
-
-def precision_of(errors: Array) -> Array:
-    """Invert the errors' covariance, whatever their units."""
-    norms = column_norms(errors)
-    inverse = np.linalg.pinv((errors / norms).T @ (errors / norms), hermitian=True)
-    return len(errors) * inverse / norms / norms[:, None]
-
-
-def loading_information(precision: Array, gram: Array, free: Array) -> Array:
-    """Return the information on the ``free`` loadings, given the spreads' cross products."""
-    row, column = np.nonzero(free)
-    return precision[np.ix_(row, row)] * gram[np.ix_(column, column)]
+def free_loadings(changes: Array, spreads: Array) -> Array:
+    """Return least-squares loadings."""
+    return least_squares(spreads, changes).T.copy()
 
 
 def all_may_adjust(system: System) -> bool:
@@ -100,78 +87,49 @@ def all_may_adjust(system: System) -> bool:
     return system.n_obs >= AMPLE_ROWS * system.n_series or system.lags.full
 
 
-def sparse_loadings(
-    changes: Array, spreads: Array, members: Array, selected: Array, everywhere: bool
-) -> tuple[Array, Array]:
-    """Return unshrunk loadings with such of the EM's zeros as the data accept, and which are clear.
+def is_small(system: System) -> bool:
+    """Say whether all loadings are worth estimating.
 
-    The EM takes errors as independent and steady. So a series that it ``selected`` from outside a
-    relation's ``members`` must also pass White's test, and its zeros are tested with correlated
-    errors: in all equations if ``everywhere``, else in those that some relation involves.
+    Among a few series a relation often shows in what it predicts of the others, too weakly for any
+    one loading to be clear.
+    """
+    return system.n_series <= FEW_SERIES and all_may_adjust(system)
+
+
+def sparse_loadings(changes: Array, spreads: Array, kept: Array, selected: Array) -> Array:
+    """Return least-squares loadings, one equation at a time, with zeros where they do no harm.
+
+    The ``kept`` loadings are always estimated. So are those that the EM ``selected``, if they also
+    pass White's test, since the EM takes volatility as constant. No equation borrows from another's
+    zeros: with correlated shocks, one wrong zero would bias every other series' loading.
     """
     unit = column_norms(spreads)
     spreads = spreads / unit
-    alpha, clear = free_loadings(changes, spreads)
-    robust_errors = np.sqrt(np.linalg.pinv(spreads) ** 2 @ changes**2).T
-    selected = selected & (members | (np.abs(alpha) > _luckiest(alpha.size) * robust_errors))
-    rows = (selected | members).any(axis=1) | everywhere
-    alpha[~rows], clear[~rows] = 0, False
-    if 2 * rows.sum() > len(changes):  # too many equations for a covariance
-        free = selected | members
-        return alpha * free / unit, clear & free
-    errors, gram = changes[:, rows] - spreads @ alpha[rows].T, spreads.T @ spreads
-    free = _needed(alpha[rows], errors, gram, members[rows], selected[rows])
-    if not free.all() and free.sum() <= MAX_JOINT_LOADINGS:
-        restricted = _restricted(alpha[rows], errors, gram, free)
-        alpha[rows], clear[rows] = restricted or (alpha[rows], clear[rows])
-    return alpha / unit, clear
+    alpha, weights = free_loadings(changes, spreads), np.linalg.pinv(spreads)
+    luckiest = NormalDist().inv_cdf(1 - 0.005 / max(alpha.size, 1))
+    free = kept | (selected & (np.abs(alpha) > luckiest * np.sqrt(weights**2 @ changes**2).T))
+    variances = ((changes - spreads @ alpha.T) ** 2).mean(axis=0)
+    for row in np.flatnonzero(free.any(axis=1) & ~free.all(axis=1)):
+        alpha[row] = _with_zeros(alpha[row], variances[row] * weights @ weights.T, free[row])
+    return np.where(free.any(axis=1, keepdims=True), alpha / unit, 0.0)
 
 
-def _needed(alpha: Array, errors: Array, gram: Array, members: Array, selected: Array) -> Array:
-    """Widen each relation's selection to its members, and then to all, as Wald tests demand."""
-    free = selected.copy()
-    for relation, variance in enumerate(np.diag(np.linalg.inv(gram))):
-        for wider in (members[:, relation], np.ones(len(free), bool)):
-            zeros = wider & ~free[:, relation]
-            values, block = alpha[zeros, relation], errors[:, zeros]
-            wald = values @ precision_of(block) @ values / variance
-            if not free[:, relation].any() or _rejected(wald, len(values), block):
-                free[:, relation] |= wider
-    return free
+def _with_zeros(loadings: Array, covariance: Array, free: Array) -> Array:
+    """Refit one equation on its ``free`` spreads, and on any that those would stand in for.
 
-
-def _restricted(
-    alpha: Array, errors: Array, gram: Array, free: Array
-) -> tuple[Array, Array] | None:
-    """Estimate the ``free`` loadings by generalised least squares, unless the data object.
-
-    They do if the zeros are rejected together, or push any loading far from least squares.
+    The estimates then stay close to those without zeros, whose standard errors they are given.
     """
-    precision = precision_of(errors)
-    covariance = np.linalg.pinv(loading_information(precision, gram, free), hermitian=True)
-    found, clear = np.zeros_like(alpha), np.zeros_like(free)
-    found[free] = covariance @ (precision @ alpha @ gram)[free]
-    clear[free] = found[free] ** 2 > SIGNIFICANT_T**2 * np.diag(covariance)
-    shift = found - alpha
-    variances = np.outer((errors**2).mean(axis=0), np.diag(np.linalg.inv(gram)))
-    far = (shift**2 / variances).max() > _luckiest(alpha.size) ** 2
-    wald = (shift * (precision @ shift @ gram)).sum()
-    return None if far or _rejected(wald, int((~free).sum()), errors) else (found, clear)
-
-
-def _luckiest(count: int) -> float:
-    """Return the size that any of ``count`` normal statistics exceeds with a chance of 1%."""
-    return NormalDist().inv_cdf(1 - 0.005 / max(count, 1))
-
-
-def _rejected(wald: float, freedom: int, errors: Array) -> bool:
-    """Test at 1%, allowing for the covariance having been estimated from ``errors``."""
-    return wald * (1 - errors.shape[1] / len(errors)) > _chi_square_quantile(max(freedom, 1))
-
-
-def _chi_square_quantile(freedom: int) -> float:
-    """Return the 99% quantile, by Wilson and Hilferty's formula."""
-    return freedom * (1 - 2 / (9 * freedom) + SIGNIFICANT_Z * np.sqrt(2 / (9 * freedom))) ** 3
+    free, errors = free.copy(), np.sqrt(np.diag(covariance))
+    while not free.all():
+        zeros = np.flatnonzero(~free)
+        block = covariance[np.ix_(zeros, zeros)]
+        shifts = covariance[:, zeros] * np.linalg.solve(block, loadings[zeros])
+        moved = np.where(free, shifts.sum(axis=1) / errors, 0)
+        worst = np.abs(moved).argmax()
+        if abs(moved[worst]) <= HARMLESS_SHIFT:
+            return np.where(free, loadings - shifts.sum(axis=1), 0)
+        free[zeros[(shifts[worst] * moved[worst]).argmax()]] = True
+    return loadings
 
 
 def are_identities(system: System, beta: Array) -> Array:
@@ -212,10 +170,12 @@ def complete(
     alpha: Array,
     beta: Array,
     pivots: Array,
-    adjusts: Array,
     inside: Array | None = None,
 ) -> Vecm:
-    """Estimate everything else by least squares, given alpha and beta."""
+    """Estimate everything else by least squares, given alpha and beta.
+
+    Every loading that is not zero is flagged as clear.
+    """
     response = system.changes - system.levels @ beta @ alpha.T
     terms = system.terms.inside(system.rows)
     if inside is None:
@@ -226,7 +186,7 @@ def complete(
     outside, gamma, _ = system.short_run(response, terms[:, :0])
     start = typical_deviation(system, beta)
     half_life = half_lives(alpha[None], beta[None], gamma[None], start, system.n_obs)[0]
-    return Vecm(alpha, beta, pivots, adjusts, inside, outside, gamma, half_life)
+    return Vecm(alpha, beta, pivots, alpha != 0, inside, outside, gamma, half_life)
 
 
 def _inside_weights(

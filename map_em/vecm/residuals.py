@@ -1,5 +1,7 @@
 """What follows from a fitted VECM's residuals: its likelihood, and classical standard errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from map_em.arrays import (
@@ -11,7 +13,7 @@ from map_em.arrays import (
     project_out,
     triangular_factor,
 )
-from map_em.vecm.loadings import MAX_JOINT_LOADINGS, Vecm, loading_information, precision_of
+from map_em.vecm.loadings import SIGNIFICANT_T, Vecm
 from map_em.vecm.system import System
 
 #: Weights get standard errors while there are no more of them than this.
@@ -83,35 +85,50 @@ def _deviations(information: Array) -> Array:
     return column_norms(_inverse_root(information).T)
 
 
-def _parts(system: System, vecm: Vecm) -> tuple[Array, Array, Array]:
-    """Return the net levels, the equations that the relations involve, and their residuals."""
-    levels = project_out(orthonormal_basis(system.shared), system.long_run_levels)
-    involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
-    return levels, involved, residuals(system, vecm)[:, involved]
+def _precision(errors: Array) -> Array:
+    """Invert the errors' covariance, whatever their units."""
+    norms = column_norms(errors)
+    inverse = np.linalg.pinv((errors / norms).T @ (errors / norms), hermitian=True)
+    return len(errors) * inverse / norms / norms[:, None]
+
+
+def _net_levels(system: System) -> Array:
+    return project_out(orthonormal_basis(system.shared), system.long_run_levels)
 
 
 def loading_errors(system: System, vecm: Vecm) -> Array:
-    """Return alpha's standard errors, given beta and the loadings that are zero."""
-    levels, involved, errors = _parts(system, vecm)
-    spreads, free = levels @ np.vstack([vecm.beta, vecm.inside]), vecm.alpha[involved] != 0
-    found, gram = np.zeros(free.shape), spreads.T @ spreads
-    if free.all() or free.sum() > MAX_JOINT_LOADINGS or 2 * len(involved) > len(errors):
-        found = free * np.outer(column_norms(errors), _deviations(gram)) / np.sqrt(len(errors))
-    else:
-        found[free] = _deviations(loading_information(precision_of(errors), gram, free))
-    whole = np.zeros(vecm.alpha.shape)
-    whole[involved] = found
-    return whole
+    """Return alpha's standard errors, given beta, and 0 for the loadings that are zero.
+
+    They are those of least squares on all spreads and the equation's lags, so a zero that the data
+    chose narrows none of them. Only weak exogeneity, which the user imposed, is taken as known.
+    """
+    spreads = _net_levels(system) @ np.vstack([vecm.beta, vecm.inside])
+    errors, shared = residuals(system, vecm), orthonormal_basis(system.shared)
+    if vecm.imposed is not None:
+        errors = project_out(orthonormal_basis(errors[:, ~vecm.imposed.may_adjust]), errors)
+    factors = np.tile(_deviations(spreads.T @ spreads), (system.n_series, 1))
+    for series in np.flatnonzero(vecm.alpha.any(axis=1) & system.lags.own.any(axis=0)):
+        own = [lagged[:, series] for lagged in system.lagged[: system.lags.orders[series]]]
+        net = project_out(orthonormal_basis(project_out(shared, np.column_stack(own))), spreads)
+        factors[series] = _deviations(net.T @ net)
+    deviations = column_norms(errors)[:, None] / np.sqrt(len(errors))
+    return np.where(vecm.alpha != 0, deviations * factors, 0.0)
+
+
+def with_clear_loadings(system: System, vecm: Vecm) -> Vecm:
+    """Flag, in ``adjusts``, the loadings that differ from zero at the 1% level."""
+    return replace(vecm, adjusts=np.abs(vecm.alpha) > SIGNIFICANT_T * loading_errors(system, vecm))
 
 
 def weight_errors(system: System, vecm: Vecm) -> Array:
     """Return beta's standard errors, given its fixed weights (Lütkepohl, 2005, section 7.2.3)."""
     directions, free = free_directions(system, vecm)
     found = np.where((directions != 0) @ free, np.nan, 0.0)
-    levels, involved, errors = _parts(system, vecm)
+    involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
+    levels, errors = _net_levels(system), residuals(system, vecm)[:, involved]
     if free.sum() <= MAX_JOINT_WEIGHTS and 2 * len(involved) <= len(errors):
         (ways, columns), levels = np.nonzero(free), levels @ directions
-        pull = vecm.alpha[involved].T @ precision_of(errors) @ vecm.alpha[involved]
+        pull = vecm.alpha[involved].T @ _precision(errors) @ vecm.alpha[involved]
         root = _inverse_root(
             (levels.T @ levels)[np.ix_(ways, ways)] * pull[np.ix_(columns, columns)]
         )

@@ -4,9 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.regression.linear_model import OLS
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
+from map_em import Options, Terms
+from map_em.methods import on_relations
+from map_em.vecm.residuals import loading_errors
+from map_em.vecm.system import Lags, System
+from pm_bvecm.study.scenarios import run_vecm
 from tests.helpers import autoregression
 
 CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
@@ -98,6 +104,58 @@ def test_loadings_are_least_squares_when_the_data_reject_zeros():
     )
     expected = np.polyfit(fit.spreads["r1"].iloc[:-1], np.diff(levels, axis=0), 1)[0]
     np.testing.assert_allclose(fit.alpha["r1"], expected)
+
+
+def _adjusting(seed, loadings, others, gamma=0.0):
+    """Return a pair with these loadings on y1 - y2, and walks. All shocks correlate at 0.9."""
+    rng, size = np.random.default_rng([34, seed]), 2 + others
+    shocks = np.sqrt(0.9) * rng.normal(size=(500, 1)) + np.sqrt(0.1) * rng.normal(size=(500, size))
+    alpha, beta = np.zeros((2, size, 1))
+    alpha[:2, 0], beta[:2, 0] = loadings, [1, -1]
+    return run_vecm(shocks, alpha, beta, gamma)
+
+
+@pytest.mark.parametrize("others", [0, 13])
+@pytest.mark.parametrize("loadings", [(-0.5, -0.15), (-0.2, 0.15), (0.1, 0.45), (-0.35, 0.0)])
+def test_intervals_for_loadings_cover_when_shocks_are_correlated(loadings, others):
+    covered, beta = [], np.r_[1.0, -1.0, np.zeros(others)][:, None]
+    for seed in range(200):
+        system = System(_adjusting(seed, loadings, others), Terms(), Lags.uniform(0, 2 + others))
+        vecm = on_relations(system, beta, Options(), pivots=np.array([0])).vecm
+        errors = loading_errors(system, vecm)[:2, 0]
+        covered.append(abs(vecm.alpha[:2, 0] - loadings) <= 1.96 * errors)
+    assert np.mean(covered, axis=0).min() >= 0.9
+
+
+def test_loadings_and_their_errors_are_those_of_each_equation_with_its_own_lags():
+    levels = _adjusting(0, (-0.5, -0.15), 58, gamma=0.3)
+    fit = bv.fit(levels, rank=1, k_ar_diff=2)
+    assert fit.record.system.lags.own.all() and np.count_nonzero(fit.alpha) == 2
+    changes, spread = np.diff(levels, axis=0), fit.spreads["r1"].to_numpy()[2:-1]
+    for series, own in enumerate(changes.T[:2]):
+        theirs = OLS(own[2:], np.c_[spread, own[1:-1], own[:-2], np.ones(len(spread))]).fit()
+        error = theirs.bse[0] * np.sqrt(theirs.df_resid / theirs.nobs)
+        assert fit.alpha.iloc[series, 0] == pytest.approx(theirs.params[0])
+        assert fit.stderr_alpha.iloc[series, 0] == pytest.approx(error)
+
+
+def test_a_zero_does_not_shift_the_loading_on_a_related_spread():
+    for seed in range(10):
+        rng = np.random.default_rng([35, seed])
+        alpha, beta = np.zeros((2, 20, 2))
+        alpha[:3], beta[:3] = [[-0.3, 0.08], [0, -0.3], [0, 0]], [[1, 0], [0, 1], [-1, -1]]
+        levels = run_vecm(rng.normal(size=(400, 20)), alpha, beta, 0.0)
+        fit = bv.fit(levels, beta=[{"y1": 1, "y3": -1}, {"y2": 1, "y3": -1}], k_ar_diff=0)
+        for series, own in enumerate(np.diff(levels, axis=0).T[:3]):
+            theirs = OLS(own, np.c_[fit.spreads[:-1], np.ones(len(own))]).fit()
+            ours = fit.alpha.iloc[series].to_numpy()
+            assert (abs(ours - theirs.params[:2]) <= 0.51 * theirs.bse[:2])[ours != 0].all()
+
+
+def test_price_discovery_lies_inside_its_own_interval():
+    for seed in range(4):
+        shares = bv.fit(_adjusting(seed, (-0.5, -0.15), 0)).price_discovery().loc["component share"]
+        assert shares["estimate"].between(shares["low"], shares["high"]).all()
 
 
 def test_a_stranger_that_jumps_with_the_spread_does_not_adjust_to_it():
