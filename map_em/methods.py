@@ -1,4 +1,4 @@
-"""From a panel to a fitted VECM, by any of the three methods."""
+"""From a panel to a fitted VECM, by any of the methods."""
 
 import warnings
 from collections.abc import Sequence
@@ -35,7 +35,7 @@ from map_em.spike_slab.algorithm2 import Ensemble, algorithm2
 from map_em.spike_slab.design import Design, paper_design, relation_design
 from map_em.spike_slab.em import Mode
 from map_em.spike_slab.restarts import highest_mode
-from map_em.vecm.johansen import maximum_likelihood
+from map_em.vecm.johansen import check_rows, maximum_likelihood
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
     Imposed,
@@ -50,13 +50,16 @@ from map_em.vecm.loadings import (
 from map_em.vecm.residuals import with_clear_loadings
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import ROWS_A_SEASON, Terms
+from map_em.vecm.trace import DRAWS, TraceTest, akaike_order, trace_test
 
-METHODS = ("calibrated", "algorithm1", "algorithm2")
+ALGORITHMS = ("algorithm1", "algorithm2")
+METHODS = ("calibrated", "johansen", *ALGORITHMS)
 _PATH_OPTIONS = {"spike_step", "patience", "max_steps", "pivot"}
 _RUN_OPTIONS = {"run_step", "threshold", "n_runs"}
 _SEARCH_OPTIONS = {"max_basket", "max_null_draws"}
 _FOREIGN_OPTIONS = {
     "calibrated": _PATH_OPTIONS | _RUN_OPTIONS,
+    "johansen": _PATH_OPTIONS | _RUN_OPTIONS | _SEARCH_OPTIONS,
     "algorithm1": _RUN_OPTIONS | _SEARCH_OPTIONS,
     "algorithm2": _SEARCH_OPTIONS,
 }
@@ -80,15 +83,19 @@ class Basis:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A fitted VECM, the spike-and-slab regression behind it, and its method's own record."""
+    """A fitted VECM, the spike-and-slab regression behind it, and its method's own record.
+
+    Johansen's method does not run the EM, so it leaves ``mode`` as None.
+    """
 
     lags: Lags
     vecm: Vecm
     basis: Basis
-    mode: Mode
+    mode: Mode | None
     path: RankPath | None = None
     ensemble: Ensemble | None = None
     evidence: Evidence | None = None
+    trace: TraceTest | None = None
 
 
 def estimate(
@@ -150,9 +157,10 @@ def estimate(
         check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
     check_seed(random_seed)
     with single_threaded_blas():
-        system = laid_out(panel, terms, k_ar_diff, sparse, names)
         shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}
-        auto = k_ar_diff == "auto"
+        if method == "johansen":
+            return _by_johansen(panel, terms, k_ar_diff, names, level, options, **shared)
+        system, auto = laid_out(panel, terms, k_ar_diff, sparse, names), k_ar_diff == "auto"
         if method != "calibrated":
             result = _by_algorithm(system, method, options, auto and sparse, **shared)
         elif sparse or rank is None:
@@ -163,10 +171,10 @@ def estimate(
             check_spreads(chosen.net_levels, beta, names)
             result = replace(on_relations(chosen, beta, options), evidence=evidence)
         else:
-            return _by_likelihood(system, rank, options)
+            return with_mode(system, _by_likelihood(system, rank), options)
         if sparse:
             return result
-        dense = _by_likelihood(system, result.vecm.beta.shape[1], options)
+        dense = with_mode(system, _by_likelihood(system, result.vecm.beta.shape[1]), options)
         return replace(dense, path=result.path, ensemble=result.ensemble, evidence=result.evidence)
 
 
@@ -184,9 +192,14 @@ def _check_settings(
         check_share("fdr", fdr)
         if level != 0.01:
             raise InputError("fdr takes the place of level; give only one of them.")
-    if method != "calibrated" and (groups is not None or level != 0.01 or fdr is not None):
+    if method != "calibrated" and (groups is not None or fdr is not None):
+        raise InputError(f"groups and fdr belong to the calibrated method, not to {method!r}.")
+    if method in ALGORITHMS and level != 0.01:
+        raise InputError(f"{method!r} gives no p-values, so level cannot apply.")
+    if method == "johansen" and level < (least := 1 / (DRAWS + 1)):
         raise InputError(
-            f"groups, level and fdr belong to the calibrated method, not to {method!r}."
+            f"With method='johansen', level must be at least {least:g}, the smallest p-value that "
+            "its bootstrap can give."
         )
     if groups is not None and not sparse:
         raise InputError(
@@ -228,16 +241,28 @@ def _own_lags(system: System, beta: Array) -> Array:
     return system.own_lag_coefficients(system.controls_with(beta), system.changes)
 
 
-def _relation_mode(system: System, beta: Array, options: Options) -> tuple[Basis, Mode]:
-    """Run the EM on the basis made of the relations and single series."""
+def _relation_basis(system: System, beta: Array) -> tuple[Basis, Design]:
+    """Set up the spike-and-slab regression on the relations and single series."""
     own = _own_lags(system, beta)
     scale = column_norms(system.partial(beta)[0]) / np.sqrt(system.n_obs)
     scale = np.maximum(scale, 1e-6 * system.typical_change)
     design = relation_design(system.net_changes(own), system.net_levels, beta, scale)
+    return Basis(design.basis, scale, own), design
+
+
+def relation_spike_rate(system: System, options: Options) -> Array:
+    """Return each equation's spike rate, for a basis of relations and single series."""
     # A coefficient's standard error is 1/T, so the factor is a threshold for its t-statistic.
     default = system.n_obs * (0.5 + np.sqrt(2 * np.log(system.n_series * system.n_obs)))
-    mode = highest_mode(design, options.filled("spike_rate", system.n_series, default), options)
-    return Basis(design.basis, scale, own), mode
+    return options.filled("spike_rate", system.n_series, default)
+
+
+def with_mode(system: System, fitted: Estimate, options: Options) -> Estimate:
+    """Add the EM's mode to a fit that has none."""
+    if fitted.mode is not None:
+        return fitted
+    design, rate = fitted.basis.design(system), relation_spike_rate(system, options)
+    return replace(fitted, mode=highest_mode(design, rate, options))
 
 
 def on_relations(
@@ -253,7 +278,8 @@ def on_relations(
         changes = system.net_changes(_own_lags(system, beta))
         pivots = adjusting_pivots(system, free_loadings(changes, system.net_levels @ beta), beta)
     beta = beta / beta[pivots, np.arange(rank)]
-    basis, mode = _relation_mode(system, beta, options)
+    basis, design = _relation_basis(system, beta)
+    mode = highest_mode(design, relation_spike_rate(system, options), options)
     kept, selected = (beta != 0) | is_small(system), mode.coefficients[:rank].T != 0
 
     def estimates(changes: Array, spreads: Array) -> Vecm:
@@ -274,10 +300,33 @@ def _net_of_shared(system: System, changes: Array, beta: Array, inside: Array) -
     return [project_out(orthonormal_basis(system.shared), x) for x in (changes, spreads)]
 
 
-def _by_likelihood(system: System, rank: int, options: Options) -> Estimate:
-    """Return Johansen's estimates, with the EM's mode on their basis."""
+def _by_johansen(
+    panel: Array,
+    terms: Terms,
+    k_ar_diff: Any,
+    names: Sequence[object],
+    level: float,
+    options: Options,
+    rank: int | None,
+    random_seed: int | None,
+    progress: Progress,
+) -> Estimate:
+    """Follow the textbook: choose the lags, test the ranks in turn, and maximise the likelihood."""
+    auto = isinstance(k_ar_diff, str) and k_ar_diff == "auto"
+    system = laid_out(panel, terms, 0 if auto else k_ar_diff, False, names)
+    check_rows(system, "Johansen's method", "Use fewer series or lags, or the default method.")
+    if auto:
+        system = laid_out(panel, terms, akaike_order(panel, terms), False, names)
+    if rank is not None:
+        return _by_likelihood(system, rank)
+    test = trace_test(system, level, random_seed, options.threads, progress)
+    return replace(_by_likelihood(system, test.rank_at(level)), trace=test)
+
+
+def _by_likelihood(system: System, rank: int) -> Estimate:
+    """Return Johansen's estimates."""
     vectors, pivots = echelon_form(system, maximum_likelihood(system, rank), first_rows=True)
-    return with_loadings(system, None, vectors, pivots, options)
+    return with_loadings(system, None, vectors, pivots)
 
 
 def with_loadings(
@@ -285,7 +334,6 @@ def with_loadings(
     alpha: Array | None,
     vectors: Array,
     pivots: Array,
-    options: Options,
     imposed: Imposed | None = None,
 ) -> Estimate:
     """Complete a dense fit from beta with its inside terms. By default alpha is least squares'."""
@@ -293,8 +341,8 @@ def with_loadings(
     if alpha is None:
         alpha = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
     vecm = replace(complete(system, alpha, beta, pivots, inside), imposed=imposed)
-    basis, mode = _relation_mode(system, beta, options)
-    return Estimate(system.lags, with_clear_loadings(system, vecm), basis, mode)
+    basis = _relation_basis(system, beta)[0]
+    return Estimate(system.lags, with_clear_loadings(system, vecm), basis, None)
 
 
 def _by_algorithm(

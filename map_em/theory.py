@@ -1,9 +1,8 @@
-"""Tests of the rank and of restrictions, and fits that obey restrictions. Arrays in, arrays out."""
+"""Tests of restrictions, and fits that obey them. Arrays in, arrays out."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from map_em.arrays import Array, column_norms, independent_columns
 from map_em.calibrated.lags import robust_lags
 from map_em.checks import check_spreads
 from map_em.errors import ConvergenceWarning
-from map_em.methods import Estimate, on_relations, with_loadings
+from map_em.methods import Estimate, on_relations, with_loadings, with_mode
 from map_em.options import Options
-from map_em.parallel import Progress, single_threaded_blas
+from map_em.parallel import single_threaded_blas
 from map_em.vecm.bootstrap import Models, double_p_value, p_values
 from map_em.vecm.johansen import Reduced, check_rows
 from map_em.vecm.lags import AMPLE, choose_full_lags, full_lag_criteria, longest_lag
@@ -22,45 +21,10 @@ from map_em.vecm.loadings import Vecm, complete
 from map_em.vecm.restricted import Hypothesis, climb, maximise, normalised
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
+from map_em.vecm.trace import DRAWS, ENOUGH, with_full_lags
 
-DRAWS = 999
-#: Drawing stops when so many draws exceed a statistic: among few series, and among more than FEW.
-ENOUGH, ENOUGH_OF_MANY, FEW = 200, 20, 12
-#: Among more series than this, ranks past the first that both tests keep get no p-values.
-MANY, KEPT = 40, 0.1
 #: A p-value is extrapolated when fewer draws than this exceed its statistic.
 _IN_TAIL = 10
-
-
-def with_full_lags(system: System) -> System:
-    """Let the lags of the longest order enter all equations, as in Johansen's model."""
-    return replace(system, lags=Lags.uniform(system.lags.order, system.n_series, True))
-
-
-def _rank_statistics(system: System, rank: int, panels: Array, _: object) -> Array:
-    parts = -system.n_obs * np.log1p(-Reduced.of(system, panels).eigenvalues()[:, rank:])
-    return np.c_[parts.sum(axis=1), parts[:, 0]]
-
-
-def rank_tests(
-    system: System, draws: int, rng: np.random.Generator, threads: int | None, progress: Progress
-) -> Array:
-    """Return, by null rank: the eigenvalue, the trace and largest statistics, their p-values."""
-    system, size = with_full_lags(system).standardised(), system.n_series
-    table, enough = np.full((size, 5), np.nan), ENOUGH if size <= FEW else ENOUGH_OF_MANY
-    with single_threaded_blas():
-        reduced = Reduced.of(system)
-        table[:, 0], vectors = (found[0] for found in reduced.unrestricted())
-        parts = -system.n_obs * np.log1p(-table[:, 0])
-        table[:, 1:3] = np.c_[parts[::-1].cumsum()[::-1], parts]
-        for rank, row in enumerate(table):
-            beta, statistic = vectors[None, :, :rank], partial(_rank_statistics, system, rank)
-            model = Models.of(system, system.panel[None], reduced.loadings(beta), beta, False)
-            drawn = model.statistics(statistic, row[1:3], draws, enough, rng, threads, progress)
-            row[3:] = p_values(drawn, row[1:3])
-            if size > MANY and row[3:].min() > KEPT:
-                break
-    return table
 
 
 class Tested(NamedTuple):
@@ -135,7 +99,7 @@ def _by_likelihood(
     vectors, gain = _maximised(conditional, hypothesis)
     vectors, pivots, imposed = normalised(vectors, hypothesis, level_sizes(system))
     alpha = _loadings(conditional, vectors[None], hypothesis)[0]
-    return with_loadings(system, alpha, vectors, pivots, options, imposed), gain
+    return with_mode(system, with_loadings(system, alpha, vectors, pivots, imposed), options), gain
 
 
 def estimate_given(

@@ -55,8 +55,10 @@ def fit(
         Levels (not returns): a DataFrame, DataArray or 2-D array with one row a period, oldest
         first, and one column a series.
     method
-        "calibrated" searches for relations against a bootstrapped noise floor. "algorithm1" and
-        "algorithm2" are those of Yang and Shestopaloff.
+        "calibrated" searches for relations against a bootstrapped noise floor. "johansen" is the
+        textbook procedure for a few series: lags by Akaike's criterion, the first rank that the
+        bootstrap trace test does not reject, and maximum likelihood. "algorithm1" and "algorithm2"
+        are those of Yang and Shestopaloff.
     rank
         Fix the number of relations instead of finding it.
     k_ar_diff
@@ -65,7 +67,7 @@ def fit(
         As in statsmodels' VECM, but seasons follow the dates where rows are absent. Labelled
         ``exog`` is matched to ``data`` by its index.
     level
-        The chance that the calibrated method reports a relation too many.
+        The chance that the calibrated method, or Johansen's, reports a relation too many.
     fdr
         In place of ``level``: the expected share of false relations among those reported. With many
         true relations this finds more of them.
@@ -73,6 +75,7 @@ def fit(
         Search only within groups: a mapping from series to group, or from group to its series.
     sparse
         If false, estimate by Johansen's maximum likelihood, with every series in every relation.
+        ``method="johansen"`` always does.
     log
         Model logarithms: True for all series, a list of series, or "auto" for those that look
         like prices or quantities, and not like rates. ``fit.settings.log`` records which.
@@ -81,7 +84,7 @@ def fit(
         Pass the data through `clean` first. By default that is done for a panel from `read_panel`,
         and gaps or unusable series in any other data are an error.
     random_seed
-        Seeds the bootstrap and Algorithm 2. None picks a seed, which ``fit.settings`` records.
+        Seeds the bootstraps and Algorithm 2. None picks a seed, which ``fit.settings`` records.
     progressbar
         Show progress on standard error.
     beta
@@ -135,7 +138,7 @@ def fit(
         seasons=seasons,
         level=level,
         groups=members,
-        sparse=bool(sparse),
+        sparse=bool(sparse) and method != "johansen",
         log=log,
         random_seed=int(np.random.default_rng().integers(2**31))
         if random_seed is None

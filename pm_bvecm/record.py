@@ -8,9 +8,11 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import InputError
-from map_em.methods import Estimate
+from map_em.methods import Estimate, with_mode
 from map_em.options import Options
+from map_em.parallel import single_threaded_blas
 from map_em.spike_slab.design import Design
+from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import System
@@ -22,10 +24,10 @@ from pm_bvecm.support import dims
 
 @dataclass(frozen=True)
 class Settings:
-    """The arguments that `fit` was called with. ``log`` and ``random_seed`` are as resolved.
+    """The arguments that `fit` was called with.
 
-    ``beta`` has a list of terms for each given relation. ``restrictions`` are those of
-    `Fit.test_restrictions`, in words.
+    ``log``, ``sparse`` and ``random_seed`` are as resolved. ``beta`` has a list of terms
+    for each given relation. ``restrictions`` are those of `Fit.test_restrictions`, in words.
     """
 
     method: str
@@ -116,6 +118,14 @@ class Record:
     def design(self) -> Design:
         """The spike-and-slab regression."""
         return self.estimate.basis.design(self.system)
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The EM's mode of that regression. After Johansen's method it is found on first use."""
+        with single_threaded_blas():
+            mode = with_mode(self.system, self.estimate, self.settings.options).mode
+        assert mode is not None
+        return mode
 
     @property
     def rank(self) -> int:

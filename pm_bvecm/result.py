@@ -79,7 +79,7 @@ class Fit:
 
     @property
     def rank_by_level(self) -> pd.Series:
-        """The rank that the same search gives at levels 0.01, 0.05 and 0.1, by level.
+        """The rank that the same tests give at levels 0.01, 0.05 and 0.1, by level.
 
         It is empty for a fixed rank and for the paper's algorithms.
         """
@@ -209,7 +209,8 @@ class Fit:
         from pm_bvecm.storage.groups import to_groups
         from pm_bvecm.support.compat import container
 
-        return container(*to_groups(self.record))
+        estimate = replace(self.record.estimate, mode=self.record.mode)
+        return container(*to_groups(replace(self.record, estimate=estimate)))
 
     def summary(self, *, full: bool = False) -> summary.Summary:
         """Describe the fit in words and tables.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import listed
+from map_em.methods import ALGORITHMS
 from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
@@ -25,6 +26,7 @@ LOADINGS = 4
 #: A p-value within this factor of the level can cross it with another seed.
 CLOSE_CALL = 2.0
 TIES = "Relations among series"
+TRACE_TEST = "Trace test of each rank, by the wild bootstrap"
 #: The heading that each kind of relation stands under, if not `TIES`.
 HEADINGS = {
     IDENTITY: "Identities, which hold almost exactly",
@@ -76,6 +78,8 @@ def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
             "stationary combination": found["equation"],
         }
     )
+    if record.settings.method == "johansen":  # its p-values belong to ranks
+        cells = cells.drop(columns="p-value")
     headings = found["kind"].map(lambda kind: HEADINGS.get(kind, TIES))
     return {
         heading: rows if heading == TIES else rows.drop(columns="adjusts")
@@ -106,6 +110,19 @@ def readable_candidates(record: Record) -> pd.DataFrame:
     return pd.DataFrame(cells).set_axis([""] * len(near))
 
 
+def readable_trace_test(record: Record) -> pd.DataFrame:
+    """Return the test behind the rank of Johansen's method as text; empty for any other fit."""
+    if (test := record.estimate.trace) is None:
+        return pd.DataFrame()
+    cells = {
+        "null hypothesis": [f"rank {rank}" for rank in range(len(test.p_values))],
+        "trace": [f"{statistic:.2f}" for statistic in test.statistics],
+        "p-value": list(map(small_share, test.p_values)),
+        "verdict": np.where(test.p_values <= record.settings.level, "rejected", "not rejected"),
+    }
+    return pd.DataFrame(cells, [""] * len(test.p_values))
+
+
 def aligned(frame: pd.DataFrame) -> str:
     """Lay out a table of text, flush left."""
     rows = [["", *frame.columns], *([printable(x) for x in row] for row in frame.itertuples())]
@@ -114,7 +131,7 @@ def aligned(frame: pd.DataFrame) -> str:
 
 
 def error_rate(record: Record) -> str:
-    """Name the rule by which the search accepted relations."""
+    """Name the rule by which relations were accepted."""
     settings = record.settings
     return (
         f"level {settings.level:g}"
@@ -135,7 +152,7 @@ def headline(record: Record) -> list[str]:
     parts = [f"Method {settings.method}"]
     if settings.beta or settings.restrictions:
         found, parts = f"Rank {record.rank}", ["Given relations" if settings.beta else "Restricted"]
-    if record.estimate.evidence is not None:
+    if record.estimate.evidence is not None or record.estimate.trace is not None:
         parts[0] += f" at {error_rate(record)}"
     parts.append(f"k_ar_diff={lags.order}" + (" (own lags)" if lags.own.any() else ""))
     parts.append(f"deterministic={settings.deterministic}")
@@ -145,7 +162,7 @@ def headline(record: Record) -> list[str]:
         "with exog_coint": record.exog_coint is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
         in_logs(settings.log): settings.log,
-        "Johansen's estimates": not settings.sparse,
+        "Johansen's estimates": not settings.sparse and settings.method != "johansen",
     }
     return [
         f"{found} among {record.n_series} series, {record.n_obs} observations "
@@ -161,22 +178,22 @@ def headline(record: Record) -> list[str]:
 
 def _borderline(record: Record) -> list[str]:
     """Say whether another level, or another seed, could give another rank."""
-    evidence, settings, ranks = (
-        record.estimate.evidence,
-        record.settings,
-        tables.rank_by_level(record),
-    )
+    settings, ranks = record.settings, tables.rank_by_level(record)
+    evidence, trace = record.estimate.evidence, record.estimate.trace
     said: list[str] = []
-    if evidence is None or settings.rank is not None:
+    if trace is not None:
+        ratios = trace.p_values / settings.level
+    elif evidence is None or settings.rank is not None:
         return said
+    elif settings.fdr is None:
+        ratios = evidence.step_p_value / settings.level
+    else:
+        ratios = evidence.step_q_value / settings.fdr
     if (ranks != record.rank).any():
         others = ", ".join(f"{rank} at level {level:g}" for level, rank in ranks.items())
         said.append(f"The rank is {'borderline: ' if settings.fdr is None else ''}{others}.")
-    ratios = evidence.step_p_value / settings.level
-    ratios = ratios if settings.fdr is None else evidence.step_q_value / settings.fdr
-    if np.any(
-        (ratios[: record.rank + 1] > 1 / CLOSE_CALL) & (ratios[: record.rank + 1] < CLOSE_CALL)
-    ):
+    ratios = ratios[: record.rank + 1]
+    if np.any((ratios > 1 / CLOSE_CALL) & (ratios < CLOSE_CALL)):
         said.append("It was a close call, so another random_seed may give another rank.")
     return said
 
@@ -222,6 +239,11 @@ def notes(record: Record) -> list[str]:
     said += _imposed(record)
     if record.rank == record.n_series and record.settings.rank is None and not record.settings.beta:
         said.append("At full rank every series is stationary, so there is no trend to share.")
+    if record.rank and record.estimate.trace is not None:
+        said.append(
+            "Half-lives are in rows of the data. The p-values belong to ranks, and not to any one "
+            "relation."
+        )
     if record.rank and record.estimate.evidence is not None and record.settings.sparse:
         errors = "The p-values allow for the whole search."
         if record.settings.fdr is not None:
@@ -242,7 +264,7 @@ def notes(record: Record) -> list[str]:
     if ranks is not None:
         counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
         said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
-    if method != "calibrated" and record.rank and record.design.basis.shape[1] < record.n_series:
+    if method in ALGORITHMS and record.rank and record.design.basis.shape[1] < record.n_series:
         said.append(
             "With more series than observations, these relations may be pure in-sample fit."
         )
@@ -270,6 +292,8 @@ def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]
 def describe(record: Record, full: bool) -> Summary:
     """Put the headline, the relations or near misses, and the notes together."""
     blocks: list[list[str | pd.DataFrame]] = [[*headline(record)]]
+    if len(ranks := readable_trace_test(record)):
+        blocks.append([f"{TRACE_TEST}:", ranks])
     blocks += [[*section] for section in _sections(record, full)]
     blocks.append([*notes(record)])
     if (full or not record.rank) and len(near := readable_candidates(record)):

@@ -106,9 +106,11 @@ def candidates(record: Record) -> pd.DataFrame:
 
 
 def rank_by_level(record: Record) -> pd.Series:
-    """Return the rank at those of the usual levels that the search's steps settle."""
-    evidence, ranks = record.estimate.evidence, {}
-    if evidence is not None and record.settings.rank is None:
+    """Return the rank at those of the usual levels that the fit's tests settle."""
+    evidence, trace, ranks = record.estimate.evidence, record.estimate.trace, {}
+    if trace is not None:
+        ranks = {level: trace.rank_at(level) for level in USUAL_LEVELS}
+    elif evidence is not None and record.settings.rank is None:
         ranks = {level: evidence.rank_at(level) for level in USUAL_LEVELS}
         steps = len(evidence.step_p_value)
         ranks = {level: n for level, n in ranks.items() if n < steps or n == record.n_series}

@@ -53,7 +53,7 @@ fitting = _together(
     searching,
     click.option(
         "--method",
-        type=click.Choice(["calibrated", "algorithm1", "algorithm2"]),
+        type=click.Choice(["calibrated", "johansen", "algorithm1", "algorithm2"]),
         help="How to find the rank.  [default: calibrated]",
     ),
     click.option("--rank", type=int, help="Fix the number of relations."),

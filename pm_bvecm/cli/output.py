@@ -28,7 +28,7 @@ def json_number(value: float) -> float | None:
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
-    inside = fit.record.inside_names
+    inside, trace = fit.record.inside_names, fit.record.estimate.trace
     relations = [
         {
             "name": name,
@@ -47,6 +47,7 @@ def fit_json(fit: Fit) -> str:
     content = {
         "rank": fit.rank,
         "rank_by_level": fit.rank_by_level.to_dict(),
+        "trace_p_values": None if trace is None else trace.p_values.tolist(),
         "n_series": fit.n_series,
         "n_obs": fit.n_obs,
         "start": when(fit.record.levels.index[0]),

@@ -107,6 +107,8 @@ def _fit_sections(fit: Fit) -> list[Section]:
     sections = [
         _table(title, rows) for title, rows in summary.readable_relations(fit.record).items()
     ]
+    if len(ranks := summary.readable_trace_test(fit.record)):
+        sections.insert(0, _table(summary.TRACE_TEST, ranks))
     if fit.rank > 1:
         sections.append(_figure("Which series are tied", plots.ties, fit))
     if len(loadings := summary.readable_loadings(fit.record)):

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from map_em import theory
 from map_em.errors import check_count, check_seed
 from map_em.vecm.johansen import check_rows, rows_needed
 from map_em.vecm.lags import full_lag_criteria, longest_lag
 from map_em.vecm.system import Lags, System
+from map_em.vecm.trace import rank_tests
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 
@@ -25,7 +25,7 @@ def rank_table(
     check_rows(record.system, "Johansen's test", FEWER)
     rng, threads = np.random.default_rng(random_seed), record.settings.options.threads
     with reporting(progressbar, "Testing ranks") as progress:
-        values = theory.rank_tests(record.system, draws, rng, threads, progress)
+        values = rank_tests(record.system, draws, rng, threads, progress)
     columns = ["eigenvalue", "trace", "max_eigen", "trace_p", "max_eigen_p"]
     table = pd.DataFrame(values, pd.RangeIndex(len(values), name="rank"), columns)
     return table[["eigenvalue", "trace", "trace_p", "max_eigen", "max_eigen_p"]]

@@ -10,6 +10,7 @@ from scipy import stats
 from map_em import theory
 from map_em.errors import InputError, check_count, check_seed
 from map_em.vecm.johansen import check_rows
+from map_em.vecm.trace import with_full_lags
 from pm_bvecm.inference import hypotheses
 from pm_bvecm.inference.hypotheses import as_list, as_relations, as_term
 from pm_bvecm.inference.ranks import FEWER
@@ -27,7 +28,7 @@ def test_restrictions(
     random_seed: int | None,
 ) -> Verdict:
     """See `Fit.test_restrictions`. The verdict's ``fit`` is a record."""
-    started, system = time.perf_counter(), theory.with_full_lags(record.system)
+    started, system = time.perf_counter(), with_full_lags(record.system)
     check_count("draws", draws, 19)
     check_seed(random_seed)
     if not record.rank:

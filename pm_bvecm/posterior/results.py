@@ -9,6 +9,7 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import InputError
+from map_em.methods import relation_spike_rate
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates, dataset
 from pm_bvecm.support.compat import groups_of
@@ -44,7 +45,9 @@ EITHER = Kind(
 def fingerprints(record: Record) -> dict[str, str]:
     """Return short hashes that tell one fit from another, and survive saving."""
     settings, exog = record.settings, record.system.terms.exog
-    parts = (record.system.panel, record.vecm.beta, record.estimate.mode.spike_rate)
+    mode = record.estimate.mode
+    rate = relation_spike_rate(record.system, settings.options) if mode is None else mode.spike_rate
+    parts = (record.system.panel, record.vecm.beta, rate)
     model = f"{settings.deterministic} {settings.seasons} {record.estimate.lags}".encode()
     if record.calendar is not None:
         model += record.calendar.periods.astype("<i8").tobytes()

@@ -18,6 +18,7 @@ from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
+from map_em.vecm.trace import TraceTest
 from pm_bvecm.record import Record, Rows, Settings
 from pm_bvecm.support import labels
 from pm_bvecm.support.dims import (
@@ -35,7 +36,7 @@ from pm_bvecm.support.dims import (
 from pm_bvecm.support.version import __version__
 
 FORMAT = "pm-bvecm fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Layout = dict[str, tuple[str, tuple[str, ...]]]
 
@@ -106,6 +107,11 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
             "near_weights": ("candidate_weights", (SERIES, "candidate")),
             "near_p_values": ("candidate_p_value", ("candidate",)),
         },
+    ),
+    "trace": (
+        TraceTest,
+        "trace_test",
+        {"statistics": ("statistic", ("null_rank",)), "p_values": ("p_value", ("null_rank",))},
     ),
 }
 _COINT = "exog_coint_series"
@@ -223,7 +229,7 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         settings=Settings(**settings | {"options": Options(**settings["options"])}),
         cleaning=json.loads(attrs["cleaning"]),
         seconds=float(attrs["seconds"]),
-        estimate=Estimate(lags=lags, **parts),
+        estimate=Estimate(lags=lags, **{"mode": None} | parts),
         applied=applied,
         **_rows(observed, constant, attrs["time_index"]),
     )

@@ -9,11 +9,13 @@ from scipy.linalg import subspace_angles
 from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
 from map_em.errors import check_count
-from map_em.methods import METHODS
+from map_em.methods import ALGORITHMS
 from pm_bvecm.estimation import fit
 from pm_bvecm.study.scenarios import Simulation, simulate
 from pm_bvecm.support.jobs import run_jobs
 
+#: The methods that are scored. The column "johansen" is the trace test of statsmodels.
+METHODS = ("calibrated", *ALGORITHMS)
 #: Each scenario's sizes, as (p, r, T).
 CASES = {
     "paper": [(10, 0, 100), (10, 5, 100), (30, 5, 300), (100, 5, 500)],

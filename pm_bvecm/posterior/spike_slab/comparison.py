@@ -110,7 +110,7 @@ def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparis
         isinstance(ranks, pd.Series) and ranks.attrs.get("fit", ours) == ours
     ):
         raise InputError("ranks must be the result of this fit's rank_posterior().")
-    (posterior, summary), mode = _summarised(idata, record), record.estimate.mode
+    (posterior, summary), mode = _summarised(idata, record), record.mode
     probability = summary["inclusion"].to_numpy()
     rows, columns = np.nonzero((mode.coefficients != 0) | (probability > LISTED_FROM))
     equations = summary.indexes[EQUATION][columns]

@@ -45,7 +45,7 @@ class Problem:
             source = source.record
         if isinstance(source, Record):
             design, coords, changes = source.design, coordinates(source), source.system.changes
-            overrides.setdefault("spike_rate", source.estimate.mode.spike_rate)
+            overrides.setdefault("spike_rate", source.mode.spike_rate)
             options = replace(source.settings.options, **overrides)
         elif "spike_rate" in overrides:
             design, coords, changes = _from_data(source)

@@ -55,7 +55,7 @@ def sample(
         kept = np.sort(positions(keep, record.series, "keep"))
     recorder = Recorder(problem, kept, chains, draws)
     rngs = np.random.default_rng(random_seed).spawn(chains)
-    mode = record.estimate.mode.coefficients
+    mode = record.mode.coefficients
     states = [dispersed(problem, mode, chain, rng) for chain, rng in enumerate(rngs)]
     extra: dict[str, xr.Dataset] = {}
     if sampler == "nuts":

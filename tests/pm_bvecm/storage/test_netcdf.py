@@ -27,6 +27,7 @@ NAMES = ["a/b", "Nestlé", "=1+1", "NA", "007", "日本", " x ", "time"]
             {"method": "algorithm2", "n_runs": 9},
             pd.date_range("2020", periods=201, freq="h", tz="Asia/Tokyo"),
         ),
+        ({"method": "johansen", "level": 0.05}, pd.period_range("1950", periods=201, freq="Q")),
         (
             {"sparse": False, "k_ar_diff": 2, "deterministic": "cili", "seasons": 4},
             pd.bdate_range("2020", periods=201),
@@ -98,7 +99,7 @@ def test_damaged_newer_and_foreign_files(tmp_path, fit):
             bv.load(path)
     path.write_bytes(whole)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(bv.InputError, match="version 3.*Upgrade"):
         bv.load(path)
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
