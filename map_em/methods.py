@@ -1,6 +1,5 @@
 """From a panel to a fitted VECM, by any of the methods."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -28,6 +27,7 @@ from map_em.errors import (
     check_seed,
     check_share,
 )
+from map_em.notes import collecting, note, release
 from map_em.options import Options
 from map_em.parallel import Progress, silent, single_threaded_blas
 from map_em.spike_slab.algorithm1 import RankPath, algorithm1
@@ -345,30 +345,32 @@ def with_loadings(
     return Estimate(system.lags, with_clear_loadings(system, vecm), basis, None)
 
 
-def _by_algorithm(
-    system: System, method: str, options: Options, auto_lags: bool, **shared: Any
-) -> Estimate:
-    """Run one of the paper's algorithms; again if its relations leave lags to be modelled."""
-    if system.n_obs - system.controls.shape[1] <= system.n_series:
-        warnings.warn(
+def note_exact_fit(system: System, method: str) -> None:
+    """Warn when one of the paper's algorithms has more series than the rows can support."""
+    if method in ALGORITHMS and system.n_obs - system.controls.shape[1] <= system.n_series:
+        note(
             f"With {system.n_series} series and {system.n_obs} observations the pre-estimate fits "
             f"exactly, so the relations of {method} may be pure in-sample fit. Check them on later "
             "data, or use the calibrated method.",
             ModelWarning,
-            stacklevel=4,
         )
+
+
+def _by_algorithm(
+    system: System, method: str, options: Options, auto_lags: bool, **shared: Any
+) -> Estimate:
+    """Run one of the paper's algorithms; again if its relations leave lags to be modelled."""
+    note_exact_fit(system, method)
     given = np.empty((system.n_series, 0))
     if auto_lags or system.lags.own.any():
         plain = replace(system, lags=Lags.uniform(0, system.n_series))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collecting(hold=True) as said:
             first = _run_algorithm(plain, given, method, options, **shared)
         given = first.vecm.beta
         if auto_lags:
             system = replace(system, lags=choose_lags(system.panel, system.terms, given))
         if not system.lags.order:
-            for warning in caught:
-                warnings.warn(warning.message, stacklevel=4)
+            release(said)
             return first
     return _run_algorithm(system, given, method, options, **shared)
 

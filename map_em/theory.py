@@ -1,6 +1,5 @@
 """Tests of restrictions, and fits that obey them. Arrays in, arrays out."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from map_em.calibrated.lags import robust_lags
 from map_em.checks import check_spreads
 from map_em.errors import ConvergenceWarning
 from map_em.methods import Estimate, on_relations, with_loadings, with_mode
+from map_em.notes import note
 from map_em.options import Options
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.bootstrap import Models, double_p_value, p_values
@@ -77,11 +77,10 @@ def _loadings(conditional: Reduced, beta: Array, hypothesis: Hypothesis) -> Arra
 def _maximised(reduced: Reduced, hypothesis: Hypothesis) -> tuple[Array, float]:
     beta, gain, settled = maximise(reduced, hypothesis)
     if not settled:
-        warnings.warn(
+        note(
             "The restricted likelihood was still rising, so the data hardly tell these relations "
             "apart, and their weights are unreliable.",
             ConvergenceWarning,
-            stacklevel=6,
         )
     return beta, gain
 

@@ -1,6 +1,5 @@
 """A fit's coefficients, residuals and likelihood, with their labels."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import ModelWarning
+from map_em.notes import note
 from map_em.vecm import residuals as classical
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
@@ -53,11 +53,10 @@ def log_likelihood(record: Record) -> float:
     """See `Fit.log_likelihood`."""
     value = classical.log_likelihood(record.system, record.vecm)
     if np.isnan(value):
-        warnings.warn(
+        note(
             f"With {record.n_series} series and {record.n_obs} observations the residuals' "
             "covariance is singular, so there is no log-likelihood.",
             ModelWarning,
-            stacklevel=3,
         )
     return value
 

@@ -10,6 +10,7 @@ import pandas as pd
 from map_em.checks import check_panel, listed
 from map_em.errors import InputError, TooLittleData, check_count, check_flags, check_seed
 from map_em.methods import Estimate, estimate, laid_out
+from map_em.notes import collecting
 from map_em.options import Options
 from map_em.vecm.lags import longest_lag
 from map_em.vecm.seasons import Calendar
@@ -103,7 +104,8 @@ def fit(
     Returns
     -------
     Fit
-        The rank, the relations and all other estimates, in the units of the modelled data.
+        The rank, the relations and all other estimates, in the units of the modelled data. Its
+        ``notes`` keep every warning that fitting raised.
 
     References
     ----------
@@ -120,56 +122,62 @@ def fit(
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
     check_flags(sparse=sparse)
-    panel = prepare(data, clean)
-    chosen = Options(**{name: _per_series(name, value, panel) for name, value in options.items()})
-    memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
-    cleaning = cleaning_record(panel)
-    log = chosen_logs(panel, log, cleaning.get("dropped", ()))
-    levels = with_logs(panel, log)
-    exog = aligned_exog(exog, data, panel)
-    exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
-    _check_names(exog_coint, panel)
-    members = group_members(groups, panel)
-    settings = Settings(
-        method=method,
-        rank=rank,
-        k_ar_diff=k_ar_diff,
-        deterministic=deterministic,
-        seasons=seasons,
-        level=level,
-        groups=members,
-        sparse=bool(sparse) and method != "johansen",
-        log=log,
-        random_seed=int(np.random.default_rng().integers(2**31))
-        if random_seed is None
-        else random_seed,
-        options=chosen,
-        fdr=fdr,
-    )
-    calendar = _calendar(panel.index, seasons, k_ar_diff)
-    warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
-    terms, started = settings.terms(exog, calendar, exog_coint), time.perf_counter()
-    if beta is not None:
-        settings, result = _given(beta, levels, terms, settings, cleaning)
-    else:
-        with reporting(progressbar, "Fitting") as progress:
-            result = estimate(
-                levels.to_numpy(),
-                method=method,
-                rank=rank,
-                k_ar_diff=k_ar_diff,
-                terms=terms,
-                level=level,
-                fdr=fdr,
-                groups=group_columns(members, panel, "tested only on their own"),
-                sparse=settings.sparse,
-                random_seed=settings.random_seed,
-                options=settings.options,
-                names=list(panel.columns),
-                progress=progress,
-            )
+    with collecting() as said:
+        panel = prepare(data, clean)
+        chosen = Options(**{name: _per_series(name, x, panel) for name, x in options.items()})
+        memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
+        cleaning = cleaning_record(panel)
+        log = chosen_logs(panel, log, cleaning.get("dropped", ()))
+        levels = with_logs(panel, log)
+        exog = aligned_exog(exog, data, panel)
+        exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
+        _check_names(exog_coint, panel)
+        if random_seed is None:
+            random_seed = int(np.random.default_rng().integers(2**31))
+        calendar = _calendar(panel.index, seasons, k_ar_diff)
+        warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
+        settings = Settings(
+            method=method,
+            rank=rank,
+            k_ar_diff=k_ar_diff,
+            deterministic=deterministic,
+            seasons=seasons,
+            level=level,
+            groups=group_members(groups, panel),
+            sparse=bool(sparse) and method != "johansen",
+            log=log,
+            random_seed=random_seed,
+            options=chosen,
+            fdr=fdr,
+        )
+        terms, started = settings.terms(exog, calendar, exog_coint), time.perf_counter()
+        if beta is not None:
+            settings, result = _given(beta, levels, terms, settings, cleaning)
+        else:
+            result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
-    return Fit(Record(levels, exog, settings, cleaning, seconds, result, calendar, exog_coint))
+    record = Record(levels, exog, settings, cleaning, seconds, result, calendar, exog_coint)
+    return Fit(record.with_notes(said))
+
+
+def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool) -> Estimate:
+    """Find the relations by the settings' method."""
+    with reporting(progressbar, "Fitting") as progress:
+        return estimate(
+            levels.to_numpy(),
+            method=settings.method,
+            rank=settings.rank,
+            k_ar_diff=settings.k_ar_diff,
+            terms=terms,
+            level=settings.level,
+            fdr=settings.fdr,
+            groups=group_columns(settings.groups, levels, "tested only on their own"),
+            sparse=settings.sparse,
+            random_seed=settings.random_seed,
+            options=settings.options,
+            names=list(levels.columns),
+            progress=progress,
+        )
 
 
 def _given(

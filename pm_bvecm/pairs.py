@@ -1,6 +1,5 @@
 """`find_pairs`: the likeliest cointegrated pairs, ranked."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from map_em.calibrated.pairs import rank_pairs
 from map_em.checks import check_panel, listed
 from map_em.errors import DataWarning, InputError, check_seed
+from map_em.notes import collecting, note
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
@@ -74,6 +74,8 @@ def find_pairs(
         ``q_value``
             The expected share of false pairs if you take this one and all above it.
 
+        Its ``attrs["notes"]`` are as `Fit.notes`.
+
     References
     ----------
     Benjamini and Hochberg (1995), "Controlling the false discovery rate", JRSS B 57, 289-300.
@@ -86,7 +88,15 @@ def find_pairs(
     ['y12', 'y14', 'y20']
     """
     check_seed(random_seed)
-    panel = prepare(data, clean)
+    with collecting() as said:
+        table = _ranked(prepare(data, clean), log, groups, random_seed, progressbar)
+    table.attrs["notes"] = list(said)
+    return table
+
+
+def _ranked(
+    panel: pd.DataFrame, log: Any, groups: Any, random_seed: int | None, progressbar: bool
+) -> pd.DataFrame:
     memory.require_for_fit(panel.shape, searching=True)
     log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
     levels, names = with_logs(panel, log), panel.columns
@@ -103,7 +113,7 @@ def find_pairs(
     straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]
     for doubt, doubted in ((_STATIONARY, stationary), (_STRAIGHT, listed(straight, len(straight)))):
         if doubted:
-            warnings.warn(doubt.format(doubted), DataWarning, stacklevel=2)
+            note(doubt.format(doubted), DataWarning)
     return pd.DataFrame(
         {
             "first": names[found.series[:, 0]],

@@ -1,5 +1,6 @@
 """What a fit consists of: its data, its settings and its estimates. Code below `Fit` takes this."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -73,6 +74,7 @@ class Record:
     """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units.
 
     They are the rows that were fitted. What goes row by row takes the `current` record instead.
+    ``notes`` are those said while the data was read, cleaned and fitted.
     """
 
     levels: pd.DataFrame
@@ -85,6 +87,7 @@ class Record:
     exog_coint: pd.DataFrame | None = None
     trend: Array | None = None
     applied: Rows | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -92,6 +95,10 @@ class Record:
         if not isinstance(record := getattr(fit, "record", None), cls):
             raise InputError(f"fit must be the result of fit or load, not a {type(fit).__name__}.")
         return record
+
+    def with_notes(self, notes: Iterable[str]) -> "Record":
+        """Return the record with those of ``notes`` added that it lacks."""
+        return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     @cached_property
     def current(self) -> "Record":

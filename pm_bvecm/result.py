@@ -68,6 +68,15 @@ class Fit:
         return deepcopy(self.record.cleaning)
 
     @property
+    def notes(self) -> list[str]:
+        """All that you should know of this fit, as sentences.
+
+        They include every warning from reading, cleaning and fitting its data. The summary, the
+        JSON and the report show the same list, and a saved fit keeps it.
+        """
+        return summary.notes(self.record)
+
+    @property
     def seconds(self) -> float:
         """How long the estimation took."""
         return self.record.seconds

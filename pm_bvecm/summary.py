@@ -1,6 +1,7 @@
 """A fit in words, and in tables laid out for reading."""
 
 import html
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import listed
-from map_em.methods import ALGORITHMS
 from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
 from pm_bvecm import tables
-from pm_bvecm.data.time.axis import Gap, in_words
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
@@ -208,30 +207,43 @@ def _trend_stationary(record: Record) -> list[Any]:
     return list(record.series[pivots[line_does_as_well(system, vecm.beta, pivots)]].unique())
 
 
+def legend(record: Record) -> list[str]:
+    """Say how to read the table of relations."""
+    settings = record.settings
+    if not record.rank or settings.restrictions:
+        return []
+    if record.vecm.imposed is not None:
+        errors = (
+            "A p-value is against the null that the relation does not revert. It pays for no "
+            "search, so it holds only for a relation chosen beforehand."
+        )
+    elif record.estimate.trace is not None:
+        errors = "The p-values belong to ranks, and not to any one relation."
+    elif record.estimate.evidence is None or not settings.sparse:
+        return []
+    elif settings.fdr is None:
+        errors = "The p-values allow for the whole search."
+    else:
+        errors = "A q-value is the expected share of false relations up to that one."
+    return [f"Half-lives are in rows of the data. {errors}"]
+
+
 def _imposed(record: Record) -> list[str]:
-    """Say what was imposed, and which given relations the data do not bear out."""
+    """Say what was imposed, and which of the relations asked for the data do not bear out."""
     if record.settings.restrictions:
         return [printable(f"Imposed: {'; '.join(record.settings.restrictions)}.")]
-    if record.vecm.imposed is None:
+    if not (weak := ", ".join(record.relation_names[tables.unproven(record)])):
         return []
-    said = [
-        "Half-lives are in rows of the data. A p-value is against the null that the relation does "
-        "not revert. It pays for no search, so it holds only for a relation chosen beforehand."
-    ]
-    if len(weak := record.relation_names[tables.unproven(record)]):
-        said.append(f"The data do not show that these revert: {', '.join(weak)}.")
-    return said
-
-
-def dropped_series(cleaning: dict[str, Any]) -> list[str]:
-    """Say which series cleaning dropped, if any."""
-    dropped = list(cleaning.get("dropped", {}))
-    return [f"Cleaning dropped {len(dropped)} series: {listed(dropped)}."] if dropped else []
+    if record.vecm.imposed is not None:
+        return [f"The data do not show that these revert: {weak}."]
+    if record.estimate.evidence is not None and record.settings.sparse:
+        return [f"The rank was fixed, and the data do not show that these revert: {weak}."]
+    return []
 
 
 def notes(record: Record) -> list[str]:
-    """Say what a reader must know beside the numbers."""
-    said, method, ranks = [], record.settings.method, record.rank_draws
+    """See `Fit.notes`: what the estimates show, and then the notes that the record has stored."""
+    said, ranks = [], record.rank_draws
     if record.rank == 0 and record.settings.rank is None:
         said.append(
             "No long-run relation was found. Slow adjustment can hide one in a short sample."
@@ -239,19 +251,6 @@ def notes(record: Record) -> list[str]:
     said += _imposed(record)
     if record.rank == record.n_series and record.settings.rank is None and not record.settings.beta:
         said.append("At full rank every series is stationary, so there is no trend to share.")
-    if record.rank and record.estimate.trace is not None:
-        said.append(
-            "Half-lives are in rows of the data. The p-values belong to ranks, and not to any one "
-            "relation."
-        )
-    if record.rank and record.estimate.evidence is not None and record.settings.sparse:
-        errors = "The p-values allow for the whole search."
-        if record.settings.fdr is not None:
-            errors = "A q-value is the expected share of false relations up to that one."
-        said.append(f"Half-lives are in rows of the data. {errors}")
-        if (weak := tables.unproven(record)).any():
-            names = ", ".join(record.relation_names[weak])
-            said.append(f"The rank was fixed, and the data do not show that these revert: {names}.")
     if lines := _trend_stationary(record):
         said.append(
             f"A straight line explains {listed(lines)} about as well as the relation does, so "
@@ -264,16 +263,7 @@ def notes(record: Record) -> list[str]:
     if ranks is not None:
         counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
         said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
-    if method in ALGORITHMS and record.rank and record.design.basis.shape[1] < record.n_series:
-        said.append(
-            "With more series than observations, these relations may be pure in-sample fit."
-        )
-    said += dropped_series(record.cleaning)
-    if holes := [Gap(**hole) for hole in record.cleaning.get("holes", ())]:
-        said.append(f"Cleaning kept only one side of a hole: {in_words(holes)}.")
-    if remark := record.axis.remark():
-        said.append(remark)
-    return said
+    return [*said, *record.notes]
 
 
 def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]:
@@ -289,13 +279,13 @@ def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]
     return sections
 
 
-def describe(record: Record, full: bool) -> Summary:
-    """Put the headline, the relations or near misses, and the notes together."""
+def describe(record: Record, full: bool, worded: Callable[[str], str] = printable) -> Summary:
+    """Put the headline, the relations or near misses, and the ``worded`` notes together."""
     blocks: list[list[str | pd.DataFrame]] = [[*headline(record)]]
     if len(ranks := readable_trace_test(record)):
         blocks.append([f"{TRACE_TEST}:", ranks])
     blocks += [[*section] for section in _sections(record, full)]
-    blocks.append([*notes(record)])
+    blocks.append([*legend(record), *map(worded, notes(record))])
     if (full or not record.rank) and len(near := readable_candidates(record)):
         blocks.append(["Nearest candidates:", near])
     text = ["\n".join(x if isinstance(x, str) else aligned(x) for x in b if len(x)) for b in blocks]

@@ -1,6 +1,5 @@
 """The paper's Algorithm 1: raise one spike rate for all equations until the rank holds still."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from map_em.arrays import Array, matrix_rank
 from map_em.errors import ConvergenceWarning, InputError
+from map_em.notes import note
 from map_em.options import Options
 from map_em.parallel import Progress, silent
 from map_em.spike_slab.design import Design
@@ -44,10 +44,9 @@ class Walk:
             self.failures += failures
             self.progress("rank path")
             yield count
-        warnings.warn(
+        note(
             f"The rank path had not ended after max_steps={self.options.max_steps}.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
     def _rate(self, position: float) -> Array:

@@ -1,6 +1,5 @@
 """The paper's Algorithm 2: a shared path, then runs that raise one random equation's spike rate."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from map_em.arrays import Array, matrix_rank
 from map_em.compiled import kernel
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning
+from map_em.notes import note
 from map_em.options import Options
 from map_em.parallel import Progress, silent, thread_map
 from map_em.spike_slab.algorithm1 import RankPath, Walk
@@ -211,14 +211,13 @@ def algorithm2(
     warn_unconverged(walk.failures + sum(run.failures for run in runs), options)
     if any(len(run.counts) > options.max_steps for run in runs):
         message = f"Some runs had not ended after max_steps={options.max_steps}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        note(message, ConvergenceWarning)
     if rank is None and len(typical.equations) + 1 >= threshold:
-        warnings.warn(
+        note(
             f"Algorithm 2 cannot report {threshold:g} or more adjusting series, and it ended at "
             f"{len(typical.equations)}: the rank may be higher. Raise threshold, or use the "
             "calibrated method.",
             ModelWarning,
-            stacklevel=2,
         )
     return run_em(design, typical.spike_rate, options, warn=False), walk.path, _pack(design, runs)
 

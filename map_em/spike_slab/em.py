@@ -3,7 +3,6 @@
 It sees the data only through sufficient statistics, so a step does not depend on T.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.compiled import Kernel, kernel, loop
 from map_em.errors import ConvergenceWarning, InputError
+from map_em.notes import note
 from map_em.options import Options
 from map_em.parallel import thread_map
 from map_em.spike_slab.design import Design
@@ -245,11 +245,10 @@ def run_em(
 def warn_unconverged(failures: int, options: Options) -> None:
     """Warn when any of the EM's fits ran out of iterations."""
     if failures:
-        warnings.warn(
+        note(
             f"The EM did not converge within max_iterations={options.max_iterations} in "
             f"{failures} fit(s) of an equation. Raise max_iterations or spike_rate.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

@@ -23,11 +23,15 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
     """Find the long-run relations among the series in FILES."""
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.cli.wording import for_terminal
+    from pm_bvecm.summary import describe
 
     inputs = Inputs(arguments)
     inputs.check_outputs(save, report)
-    fit = inputs.fit()
-    click.echo(output.fit_json(fit) if as_json else fit.summary(full=full))
+    with output.said_once(not as_json) as printed:
+        fit = inputs.fit()
+        click.echo(output.fit_json(fit) if as_json else describe(fit.record, full, for_terminal))
+        printed += fit.notes
     if save:
         fit.save(save)
     if report:

@@ -1,7 +1,6 @@
 """From a command's arguments to a panel or a fit."""
 
 import ast
-import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
+from map_em.notes import note
 from pm_bvecm.data.cleaning import clean, cleaning_record, screen_for
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
@@ -161,7 +161,7 @@ class Inputs:
             stored if fits else {name: stored[name] for name in ("log", "groups", "random_seed")}
         )
         prices, settings = self.unlogged(saved), stored | self.settings()
-        warnings.warn(caution := _look_ahead(saved), DataWarning, stacklevel=2)
+        note(caution := _look_ahead(saved), DataWarning)
         shown = [caution] * bool(saved.cleaning.get("dropped"))
         return self.panel(prices), settings | {"log": self._log(prices, settings)}, shown
 

@@ -34,7 +34,7 @@ def cli() -> None:
           pm-bvecm rank prices.csv --log
           pm-bvecm pairs prices.csv --log
 
-    Results go to standard output; progress and warnings go to standard error.
+    Results and their notes go to standard output; progress and other warnings to standard error.
     """
 
 

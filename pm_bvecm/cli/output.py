@@ -2,7 +2,8 @@
 
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.errors import InputError
+from map_em.notes import Notes, collecting, release
 from pm_bvecm.result import Fit
 from pm_bvecm.summary import headline
 from pm_bvecm.support import dims
@@ -18,6 +20,22 @@ from pm_bvecm.support.files import atomic, check_target
 from pm_bvecm.support.text import printable, relabelled, spreadsheet_text, table, when
 
 MOST_CHARTS = 6
+
+
+@contextmanager
+def said_once(printing: bool) -> Iterator[list[str]]:
+    """Hold warnings back if the block is ``printing`` notes, which it adds to the yielded list.
+
+    The warnings that it has not printed follow at its end, and so before any error.
+    """
+    printed: list[str] = []
+    held: Notes = {}
+    try:
+        with collecting(hold=printing) as held:
+            yield printed
+    finally:
+        if printing:
+            release({text: kind for text, kind in held.items() if text not in printed})
 
 
 def json_number(value: float) -> float | None:
@@ -60,6 +78,7 @@ def fit_json(fit: Fit) -> str:
         "candidates": fit.candidates.to_dict("records"),
         "rank_draws": None if fit.rank_draws is None else fit.rank_draws.tolist(),
         "cleaning": fit.cleaning,
+        "notes": fit.notes,
     }
     return json.dumps(content, allow_nan=False)
 

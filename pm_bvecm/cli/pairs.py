@@ -40,27 +40,30 @@ def pairs(
         raise click.UsageError("--json and --csv - both need standard output; give only one.")
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
-    from pm_bvecm.data.cleaning import cleaning_record
+    from pm_bvecm.cli.wording import in_command_terms
+    from pm_bvecm.data.cleaning import NOTES, cleaning_record, losses_of
     from pm_bvecm.data.logs import with_logs
     from pm_bvecm.pairs import find_pairs
-    from pm_bvecm.summary import aligned, dropped_series
+    from pm_bvecm.summary import aligned
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, report)
-    if (saved := inputs.unchanged_fit("seed")) is None:
-        panel, settings = inputs.cleaned()
-        log, groups, cleaning = settings["log"], settings.get("groups"), cleaning_record(panel)
-    else:
-        panel, cleaning = inputs.unlogged(saved), saved.cleaning
-        log, groups = saved.settings.log, saved.settings.groups
-    found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
-    lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
-    lines += dropped_series(cleaning)
-    table = _readable(shown, len(panel) - 1, log)
-    if as_json:
-        click.echo(_json(found.iloc[:top], panel, log, cleaning))
-    elif csv != "-":
-        click.echo("\n\n".join(["\n".join(lines), aligned(table), "\n".join(LEGEND)]))
+    with output.said_once(not as_json and csv != "-") as printed:
+        if (saved := inputs.unchanged_fit("seed")) is None:
+            panel, settings = inputs.cleaned()
+            log, groups, cleaning = settings["log"], settings.get("groups"), cleaning_record(panel)
+        else:
+            panel, cleaning = inputs.unlogged(saved), saved.cleaning
+            log, groups = saved.settings.log, saved.settings.groups
+            panel.attrs[NOTES] = losses_of(cleaning, panel)
+        found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
+        lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
+        table, notes = _readable(shown, len(panel) - 1, log), in_command_terms(found.attrs["notes"])
+        if as_json:
+            click.echo(_json(found.iloc[:top], panel, log, cleaning))
+        elif csv != "-":
+            click.echo("\n\n".join(["\n".join(lines), aligned(table), "\n".join(LEGEND + notes)]))
+        printed += found.attrs["notes"]
     if csv:
         output.write_csv(found.iloc[:top], csv, index=False)
     if report:
@@ -71,7 +74,7 @@ def pairs(
             drawn["hedge_ratio"]
         )
         spreads.columns = table["spread"].iloc[: len(drawn)]
-        write_pairs_report(lines, table, LEGEND, spreads, report)
+        write_pairs_report(lines + notes, table, LEGEND, spreads, report)
 
 
 def _headline(found: pd.DataFrame, panel: pd.DataFrame, log: bool | list[Any]) -> list[str]:
@@ -123,5 +126,6 @@ def _json(
         "log": log,
         "pairs": rows,
         "cleaning": cleaning,
+        "notes": found.attrs["notes"],
     }
     return json.dumps(content, allow_nan=False)

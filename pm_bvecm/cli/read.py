@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -31,7 +30,8 @@ def read(full: bool, csv: str | None, raw: bool, **arguments: Any) -> None:
     """Show the series, dates and gaps in FILES, and all that is skipped or dropped."""
     if raw and not csv:
         raise click.UsageError("--raw goes with --csv.")
-    from map_em.errors import DataWarning, InputError
+    from map_em.errors import InputError
+    from map_em.notes import collecting
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
@@ -43,11 +43,11 @@ def read(full: bool, csv: str | None, raw: bool, **arguments: Any) -> None:
     inputs.check_outputs(None if csv == "-" else csv)
     whole, notes = inputs.with_notes()
     panel, kept, dropped, failure = inputs.panel(whole), None, {}, None
-    with warnings.catch_warnings(record=True, action="always", category=DataWarning) as caught:
+    with collecting(hold=True) as caught:
         try:
             kept, settings = inputs.cleaned(whole)
             dropped, log = cleaning_record(kept)["dropped"], settings["log"]
-            cleaning = [str(warning.message) for warning in caught] or ["Nothing is dropped."]
+            cleaning = list(caught) or ["Nothing is dropped."]
             cleaning += [f"A fit would use {_extent(kept)}."]
             cleaning += doubts(with_logs(kept, log), is_logged(kept.columns, log))
         except InputError as error:

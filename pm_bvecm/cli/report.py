@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from pm_bvecm import plots, summary, tables
 from pm_bvecm.cli.output import MOST_CHARTS
+from pm_bvecm.cli.wording import in_command_terms
 from pm_bvecm.data.logs import written
-from pm_bvecm.data.suspects import doubts
 from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
 from pm_bvecm.result import Fit
@@ -157,11 +157,11 @@ def write_report(
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
         title, record = "Long-run relations", result.record
-        lines = summary.headline(record) + summary.notes(record)
-        lines += doubts(record.levels, record.logged, record.settings.seasons, record.exog)
+        lines = summary.headline(record) + summary.legend(record) + in_command_terms(result.notes)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()
+        lines += in_command_terms(result.fit.notes)
         sections = _backtest_sections(result)
     else:
         title, lines = "Stable portfolios, walking forward", result.headline()

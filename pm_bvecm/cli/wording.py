@@ -25,3 +25,8 @@ def for_terminal(message: object) -> str:
         text = text.replace(setting, flag)
     text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def in_command_terms(notes: list[str]) -> list[str]:
+    """Return each note as `for_terminal` words it."""
+    return list(map(for_terminal, notes))

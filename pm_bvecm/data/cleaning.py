@@ -1,6 +1,5 @@
 """The one cleaning step. It only ever removes rows and series, and says which; it never fills."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from map_em.errors import (
     check_count,
     check_flags,
 )
+from map_em.notes import release
 from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.panel import as_panel, check_not_infinite
@@ -26,8 +26,9 @@ from pm_bvecm.data.window import best_window, costly
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
-#: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, and the record of cleaning.
-FROM_FILE, RECORD = "pm_bvecm_read", "pm_bvecm_cleaning"
+#: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, the record of cleaning, and
+#: what reading and cleaning warned of, which a fit of the panel takes into its notes.
+FROM_FILE, RECORD, NOTES = "pm_bvecm_read", "pm_bvecm_cleaning", "pm_bvecm_notes"
 #: For each choice of ``resample``: pandas' name for the period, and how many make a year.
 PERIODS = {"weekly": ("W", 52), "monthly": ("M", 12), "quarterly": ("Q", 4)}
 
@@ -41,6 +42,7 @@ def prepare(data: Any, wanted: bool | None) -> pd.DataFrame:
     """Return a panel, cleaned if that is ``wanted`` or, by default, if it came from a file."""
     check_flags(clean=wanted)
     panel = as_panel(data)
+    release(dict.fromkeys(panel.attrs.get(NOTES, ())))  # these have been raised already
     return clean(panel) if (panel.attrs.get(FROM_FILE) if wanted is None else wanted) else panel
 
 
@@ -128,7 +130,8 @@ def clean(
     _check_enough(panel, dropped)
     rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
     rows |= {"that are empty": int(spanned - len(filled))} if spanned > len(filled) else {}
-    _warn(dropped, rows, holes, panel)
+    said = _losses(dropped, rows, holes, panel)
+    release(dict.fromkeys(said, DataWarning))
     before = cleaning_record(original)
     earlier = before.get("rows_dropped", {})
     panel.attrs = {
@@ -137,7 +140,8 @@ def clean(
             "rows_dropped": {k: earlier.get(k, 0) + rows.get(k, 0) for k in rows | earlier},
             "rows_read": before.get("rows_read", len(original)),
             "resample": resample or before.get("resample"),
-        }
+        },
+        NOTES: [*original.attrs.get(NOTES, ()), *said],
     }
     named = [Gap(when(gap.after), when(gap.before), gap.periods)._asdict() for gap in holes]
     if named := before.get("holes", []) + named:
@@ -206,22 +210,26 @@ def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
         )
 
 
-def _warn(
+def losses_of(cleaning: dict[str, Any], panel: pd.DataFrame) -> list[str]:
+    """Say again, from its record, what cleaning dropped to leave ``panel``."""
+    holes = [Gap(**hole) for hole in cleaning.get("holes", ())]
+    return _losses(cleaning.get("dropped", {}), cleaning.get("rows_dropped", {}), holes, panel)
+
+
+def _losses(
     dropped: dict[str, str], rows: dict[str, int], holes: list[Gap], panel: pd.DataFrame
-) -> None:
+) -> list[str]:
     parts = [f"{len(dropped)} series ({_by_reason(dropped)})"] if dropped else []
     parts += [f"{count} rows {reason}" for reason, count in rows.items() if count]
     cut = (
         f" No series has values for {in_words(holes)}, and no change is taken across such a hole "
         "unless you raise max_hole=."
     )
-    if parts:
-        warnings.warn(
-            f"Dropped {', '.join(parts)}. Kept {panel.shape[1]} series and {len(panel)} rows, "
-            f"{when(panel.index[0])} to {when(panel.index[-1])}.{cut if holes else ''}",
-            DataWarning,
-            stacklevel=3,
-        )
+    kept = (
+        f"Kept {panel.shape[1]} series and {len(panel)} rows, "
+        f"{when(panel.index[0])} to {when(panel.index[-1])}."
+    )
+    return [f"Dropped {', '.join(parts)}. {kept}{cut if holes else ''}"] if parts else []
 
 
 def _dependent(panel: pd.DataFrame) -> dict[int, str]:

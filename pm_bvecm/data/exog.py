@@ -1,14 +1,14 @@
 """Match exogenous regressors to the data's rows, and to a forecast's."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.checks import listed
-from map_em.errors import DataWarning, InputError
+from map_em.errors import InputError
+from map_em.notes import collecting
 from pm_bvecm.data.panel import as_frame, as_panel
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import row_labels
@@ -30,7 +30,7 @@ def aligned_exog(
     if exog is None:
         return None
     frame = as_panel(exog, what, _PREFIX[what])
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # said once already
+    with collecting(hold=True):  # said once already
         original = row_labels(as_frame(data, "data", "y").index, "data")
     ours, theirs = TimeAxis(original), TimeAxis(frame.index)
     numbers = all(index.dtype.kind in "iuf" for index in (original, frame.index))

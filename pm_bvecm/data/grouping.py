@@ -1,6 +1,5 @@
 """Match the user's groups to the columns of a panel."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
+from map_em.notes import note
 from pm_bvecm.data.cleaning import cleaning_record
 
 
@@ -41,7 +41,7 @@ def group_members(groups: Any, panel: pd.DataFrame) -> dict[str, list[Any]] | No
         name for name in unknown if str(name) not in cleaning_record(panel).get("dropped", {})
     ]
     if unknown:
-        warnings.warn(f"groups names series not in the data: {listed(unknown)}.", DataWarning, 3)
+        note(f"groups names series not in the data: {listed(unknown)}.", DataWarning)
     return members
 
 
@@ -55,5 +55,5 @@ def group_columns(
     alone = np.setdiff1d(np.arange(panel.shape[1]), np.concatenate(columns))
     if len(alone):
         names = listed(list(panel.columns[alone]))
-        warnings.warn(f"In no group, so {fate}: {names}.", DataWarning, 3)
+        note(f"In no group, so {fate}: {names}.", DataWarning)
     return [*columns, *alone[:, None]]

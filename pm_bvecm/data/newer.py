@@ -1,7 +1,6 @@
 """Match newer data to the panel of a fit: its series by name, and its rows by date."""
 
 import datetime
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
+from map_em.notes import note
 from pm_bvecm.data.cleaning import last_rows, resampling_periods
 from pm_bvecm.data.logs import is_logged, with_logs
 from pm_bvecm.data.panel import as_frame, as_panel, check_not_infinite, flat_name
@@ -165,12 +165,11 @@ def _warn_of_revisions(old: pd.DataFrame, new: pd.DataFrame) -> None:
     shared = old.index.intersection(new.index)
     shifts = (new.loc[shared] - old.loc[shared]).abs().median() / old.diff().std()
     if len(moved := shifts.index[shifts > 0.25]):
-        warnings.warn(
+        note(
             f"On the dates that both have, new_data differs from the fit's data in "
             f"{listed(list(moved))}. If they were adjusted or rebased since, their spreads have "
             "shifted too: fit again.",
             DataWarning,
-            stacklevel=5,
         )
 
 

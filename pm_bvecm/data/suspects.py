@@ -1,7 +1,5 @@
 """Spot data that does not suit the model: gaps, returns, or explosive, seasonal or late series."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning
+from map_em.notes import release
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.slips import SLIP, slips
@@ -101,9 +100,8 @@ def doubts(
 def warn_of_doubts(
     levels: pd.DataFrame, logged: Array, seasons: int = 0, exog: pd.DataFrame | None = None
 ) -> None:
-    """Warn the caller's caller of each of `doubts`."""
-    for message in doubts(levels, logged, seasons, exog):
-        warnings.warn(message, DataWarning, stacklevel=3)
+    """Warn of each of `doubts`."""
+    release(dict.fromkeys(doubts(levels, logged, seasons, exog), DataWarning))
 
 
 def _glaring_slips(values: Array) -> list[tuple[int, int]]:

@@ -1,6 +1,5 @@
 """`Fit.apply`: a fit's parameters on other rows."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
+from map_em.notes import collecting, note
 from map_em.vecm.seasons import Calendar
 from pm_bvecm.data import newer
 from pm_bvecm.data.exog import regressors_on
@@ -20,25 +20,29 @@ from pm_bvecm.support.text import when
 
 def apply(record: Record, new_data: Any, exog: Any, exog_coint: Any) -> Record:
     """See `Fit.apply`."""
+    with collecting() as said:
+        rows = _later_rows(record, new_data, {"exog": exog, "exog_coint": exog_coint})
+    return replace(record, applied=rows).with_notes(said)
+
+
+def _later_rows(record: Record, new_data: Any, given: dict[str, Any]) -> Rows:
     resample, current = record.cleaning.get("resample"), record.current
     old, new = newer.matched(
         new_data, current.levels, current.levels.columns, record.settings.log, resample
     )
     if len(gappy := new[new.isna().any(axis=1) & newer.later_than(old.index, new.index)]):
-        warnings.warn(
+        note(
             f"Dropped {len(gappy)} new rows with gaps in "
             f"{listed(list(new.columns[gappy.isna().any()]))}, the last at "
             f"{when(gappy.index[-1])}.",
             DataWarning,
-            stacklevel=3,
         )
     if (new := new.dropna()).empty:
         raise InputError("new_data has no row with a value for every series.")
     whole = newer.joined_rows(old, new, resample)
     if len(whole) < record.estimate.lags.order + 2:
         raise InputError(f"Up to its last row there are only {len(whole)}, too few for the lags.")
-    given = {"exog": exog, "exog_coint": exog_coint}
-    return replace(record, applied=rows_of(current, old.index, whole, given))
+    return rows_of(current, old.index, whole, given)
 
 
 def rows_of(record: Record, old: pd.Index, whole: pd.DataFrame, given: dict[str, Any]) -> Rows:
@@ -58,7 +62,7 @@ def rows_of(record: Record, old: pd.Index, whole: pd.DataFrame, given: dict[str,
         message = (
             f"There are no rows for {in_words(holes)}. The step across is taken as one period."
         )
-        warnings.warn(message, DataWarning, stacklevel=4)
+        note(message, DataWarning)
     own = old.get_indexer(whole.index)
     last_old = np.maximum.accumulate(np.where(own >= 0, np.arange(len(whole)), 0))
 

@@ -1,6 +1,5 @@
 """`Fit.forecast` and `Fit.forecast_spreads`: one simulated future for each posterior draw."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning, check_count
+from map_em.notes import note
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
 from pm_bvecm import tables
@@ -119,11 +119,10 @@ def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random
     kinds = {"wide": ratios < 1 / MISJUDGED, "narrow": ratios > MISJUDGED}
     said = [f"too {k} for {listed(list(record.series[x]))}" for k, x in kinds.items() if x.any()]
     if said:
-        warnings.warn(
+        note(
             f"By the last {rows} rows, the intervals are far {', and '.join(said)}. The model has "
             "one volatility for all series at most. Forecast series in a crisis or on a peg apart.",
             ModelWarning,
-            stacklevel=5,
         )
 
 

@@ -1,6 +1,5 @@
 """`Fit.monitor`: z-scores of the spreads on new rows, and alarms."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from map_em.arrays import Array, least_squares, orthonormal_basis, project_out
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, ModelWarning, check_count, check_seed
+from map_em.notes import note
 from map_em.vecm.alarms import Watch
 from map_em.vecm.residuals import free_directions
 from map_em.vecm.terms import Terms
@@ -163,16 +163,16 @@ def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> N
         name for name, watch in zip(names, trained, strict=True) if not watch.reverts_clearly
     ]:
         message = f"{listed(slow)} hardly reverted in training, so a break is unlikely to be seen."
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        note(message, ModelWarning)
     if trained and horizon > 2 * (fitted := len(trained[0].gaps)):
         message = (
             f"Over {horizon} rows, weights from {fitted} may be far off without any break, so only "
             "a gross one raises an alarm. Fit again on more recent rows."
         )
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        note(message, ModelWarning)
     if len(gaps) > horizon:
         message = f"There are {len(gaps)} new rows, and level holds only for the first {horizon}."
-        warnings.warn(message, ModelWarning, stacklevel=4)
+        note(message, ModelWarning)
     if len(gaps) and len(blind := names[np.isnan(gaps[-1])]):
         message = f"A series of {listed(list(blind))} has no value in the last row, so it has no z."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        note(message, DataWarning)

@@ -9,6 +9,7 @@ from scipy import stats
 
 from map_em import theory
 from map_em.errors import InputError, check_count, check_seed
+from map_em.notes import collecting
 from map_em.vecm.johansen import check_rows
 from map_em.vecm.trace import with_full_lags
 from pm_bvecm.inference import hypotheses
@@ -49,7 +50,8 @@ def test_restrictions(
         names, theory.level_sizes(system), record.rank, listed, what, zero, exogenous
     )
     settings, rng = record.settings, np.random.default_rng(random_seed)
-    tested = theory.test_hypothesis(system, hypothesis, settings.options, draws, rng)
+    with collecting() as said:
+        tested = theory.test_hypothesis(system, hypothesis, settings.options, draws, rng)
     sums = " and ".join(f"{hypotheses.written(term)} = 0" for term in zero)
     words = [
         *[f"in every relation, the weights obey {sums}"] * bool(zero),
@@ -69,6 +71,7 @@ def test_restrictions(
         restrictions=words,
     )
     seconds = time.perf_counter() - started
+    restricted = replace(record, settings=settings, estimate=tested.estimate, seconds=seconds)
     return Verdict(
         "; ".join(words),
         tested.statistic,
@@ -76,7 +79,7 @@ def test_restrictions(
         float(stats.chi2.sf(tested.statistic, tested.freedom)),
         tested.p_value,
         _note(record, tested.freedom, bool(listed)),
-        replace(record, settings=settings, estimate=tested.estimate, seconds=seconds),
+        restricted.with_notes(said),
     )
 
 

@@ -1,6 +1,5 @@
 """What the single split and the walk-forward test share: training, holding and measuring."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, check_flags
+from map_em.notes import note
 from pm_bvecm import estimation
 from pm_bvecm.data.cleaning import clean, screen_for
 from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive
@@ -32,11 +32,10 @@ def warn_of_holes(index: pd.Index, first: int) -> None:
     """Name the holes from row ``first`` on, where no cleaning can leave them out."""
     axis = TimeAxis(index)
     if holes := [gap for gap in axis.gaps(axis.hole_length()) if gap.after >= index[first]]:
-        warnings.warn(
+        note(
             f"The test period lacks {in_words(holes)}. The gain across a hole counts as one "
             "period's, which overstates volatility.",
             DataWarning,
-            stacklevel=3,
         )
 
 
@@ -75,11 +74,10 @@ def carried(prices: pd.DataFrame, columns: pd.Index, first: int, last: int | Non
     """Return rows of held series, each at its last known price wherever it has none."""
     held = prices[columns].iloc[:last]
     if (gaps := held.iloc[first:].isna().any()).any():
-        warnings.warn(
+        note(
             f"Held at their last price on test days without one: {listed(list(columns[gaps]))}. "
             "That understates volatility, and any loss at a delisting.",
             DataWarning,
-            stacklevel=3,
         )
     return held.ffill().iloc[first:]
 
@@ -133,7 +131,7 @@ def benchmark_on(benchmark: Any, index: pd.Index) -> pd.DataFrame:
             f"The benchmark lacks {len(absent)} dates, first {when(absent[0])}; "
             "its last price stands in."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        note(message, DataWarning)
     return frame.iloc[np.maximum.accumulate(rows)].set_axis(index)
 
 

@@ -1,6 +1,5 @@
 """Walk forward: refit on a rolling window, hold or trade what it finds, and pay for it."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning, InputError, TooLittleData, check_count
+from map_em.notes import note
 from pm_bvecm.portfolio import candidates, holding, market, trading
 from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
 from pm_bvecm.portfolio.rule import NO_PRICE, UNPRICED, TradingRule
@@ -94,7 +94,7 @@ def _or_cash(job: Callable[..., Any], prices: pd.DataFrame, *arguments: Any) -> 
         return job(prices.loc[:, prices.iloc[-UNPRICED:].notna().any()], *arguments)
     except TooLittleData as error:
         message = f"Holding cash after {when(prices.index[-1])}. {error}"
-        warnings.warn(message, DataWarning, stacklevel=2)
+        note(message, DataWarning)
         return None
 
 
@@ -219,19 +219,17 @@ def _traded(books: dict[str, trading.Book], found: list[Any], ends: range, seed:
         columns=trading.COLUMNS,
     )
     if stale := books[OURS].stale_legs():
-        warnings.warn(
+        note(
             f"Traded series whose prices often stand still: {listed(stale)}. An old quote seems to "
             "revert when it catches up, and cannot be traded at, so distrust those gains.",
             DataWarning,
-            stacklevel=3,
         )
     if len(stuck := trades[trades["reason"] == NO_PRICE]):
-        warnings.warn(
+        note(
             f"{len(stuck)} trades were closed at the last prices of a series that had stopped "
             f"trading, first {stuck['spread'].iloc[0]!r} at {when(stuck['closed'].iloc[0])}. That "
             "misses any loss at a delisting.",
             DataWarning,
-            stacklevel=3,
         )
     return _Walked(
         list(books),

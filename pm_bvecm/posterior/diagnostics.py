@@ -1,12 +1,11 @@
 """Judge whether chains have converged."""
 
-import warnings
-
 import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, check_count, check_seed
+from map_em.notes import note
 from pm_bvecm.support.compat import arviz
 from pm_bvecm.support.dims import CHAIN, DRAW
 
@@ -41,9 +40,8 @@ def diagnose(
     )
     problems += [f"{divergences} transitions diverged"] if divergences else []
     if problems:
-        warnings.warn(
+        note(
             f"The chains may not have converged: {', and '.join(problems)}. {advice}",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return {"max_r_hat": r_hat, "min_ess_bulk": ess}

@@ -1,6 +1,5 @@
 """`compare_models`: ArviZ's comparison, on the rows that all models explain."""
 
-import warnings
 from collections.abc import Mapping
 from functools import reduce
 from typing import Any
@@ -11,6 +10,7 @@ import xarray as xr
 
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
 from pm_bvecm.posterior.results import EITHER, draws_of
 from pm_bvecm.support.compat import arviz, container, groups_of
 from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
@@ -63,11 +63,10 @@ def compare_models(posteriors: Mapping[str, Any], **options: Any) -> pd.DataFram
                 "compared. The series, their units and log= must be the same."
             )
     if longer := [name for name, one in observed.items() if len(one) > len(rows)]:
-        warnings.warn(
+        note(
             f"The models explain different rows, so they are compared on the {len(rows)} that all "
             f"have. That leaves out some of {listed(longer)}.",
             ModelWarning,
-            stacklevel=2,
         )
     return arviz().compare({name: _on_rows(one, rows) for name, one in groups.items()}, **options)
 

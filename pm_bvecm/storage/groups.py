@@ -186,6 +186,7 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         "pm_bvecm_version": __version__,
         "settings": json.dumps(asdict(record.settings), default=lambda value: value.tolist()),
         "cleaning": json.dumps(record.cleaning),
+        "notes": json.dumps(record.notes),
         "time_index": json.dumps(labels.describe(record.levels.index)),
         "full_lags": int(record.estimate.lags.full),
         "seconds": record.seconds,
@@ -229,8 +230,9 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         settings=Settings(**settings | {"options": Options(**settings["options"])}),
         cleaning=json.loads(attrs["cleaning"]),
         seconds=float(attrs["seconds"]),
-        estimate=Estimate(lags=lags, **{"mode": None} | parts),
+        estimate=Estimate(lags=lags, mode=parts.pop("mode", None), **parts),
         applied=applied,
+        notes=tuple(json.loads(attrs.get("notes", "[]"))),
         **_rows(observed, constant, attrs["time_index"]),
     )
 

@@ -11,6 +11,10 @@ import numpy as np
 import xarray as xr
 
 from map_em.errors import InputError
+from map_em.methods import note_exact_fit
+from map_em.notes import collecting
+from pm_bvecm.data.cleaning import losses_of
+from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups
 from pm_bvecm.support import dims, memory
@@ -33,6 +37,8 @@ def write_groups(
 def _checksum(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> str:
     """Hash all values in a form that does not depend on how a library types them."""
     digest = hashlib.sha256("\0".join(str(attrs[name]) for name in _CHECKED_ATTRS).encode())
+    if attrs["format_version"] >= 3:
+        digest.update(str(attrs["notes"]).encode())
     for group in sorted(groups):
         digest.update(str(groups[group].attrs.get("time_index", "")).encode())
         for name in sorted(map(str, groups[group].variables)):
@@ -73,7 +79,17 @@ def read(path: str | os.PathLike[str]) -> Record:
         raise InputError(f"{name} is damaged, or is not a saved fit ({error}).") from error
     if attrs["format_version"] == 1:
         _upgrade_version_1(groups, attrs)
-    return from_groups(groups, attrs)
+    record = from_groups(groups, attrs)
+    return _with_recovered_notes(record) if attrs["format_version"] < 3 else record
+
+
+def _with_recovered_notes(record: Record) -> Record:
+    """Versions 1 and 2 have no notes. Work out those that follow from what they do hold."""
+    settings = record.settings
+    with collecting(hold=True) as said:
+        warn_of_doubts(record.levels, record.logged, settings.seasons, record.exog)
+        note_exact_fit(record.system, settings.method)
+    return record.with_notes([*losses_of(record.cleaning, record.levels), *said])
 
 
 def _upgrade_version_1(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> None:

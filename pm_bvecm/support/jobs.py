@@ -8,6 +8,7 @@ from typing import Any
 import joblib
 
 from map_em.errors import InputError
+from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from pm_bvecm.support.progress import reporting
 
@@ -44,7 +45,7 @@ def run_jobs(
             progress("jobs")
     for (category, _), alike in sorts.items():
         more = f" ({len(alike) - 1} more like it in other jobs.)" if len(alike) > 1 else ""
-        warnings.warn(f"{alike[0]}{more}", category, stacklevel=3)
+        note(f"{alike[0]}{more}", category)
     return results
 
 

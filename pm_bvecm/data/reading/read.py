@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,8 @@ from typing import IO, Any
 import pandas as pd
 
 from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
-from pm_bvecm.data.cleaning import FROM_FILE
+from map_em.notes import note
+from pm_bvecm.data.cleaning import FROM_FILE, NOTES
 from pm_bvecm.data.reading.joining import joined, ordered
 from pm_bvecm.data.reading.layout import title_of, to_frame, vet
 from pm_bvecm.data.reading.parts import chosen_part, side_by_side
@@ -89,9 +89,9 @@ def read_panel(
         duplicates=duplicates,
         table=table,
     )
-    for note in notes:
-        if note.loud:
-            warnings.warn(note.text, DataWarning, stacklevel=2)
+    panel.attrs[NOTES] = [one.text for one in notes if one.loud]
+    for text in panel.attrs[NOTES]:
+        note(text, DataWarning)
     return panel
 
 

@@ -2,12 +2,12 @@
 
 import datetime
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
 from map_em.errors import DataWarning, InputError
+from map_em.notes import note
 from pm_bvecm.data.time.codes import coded_dates
 from pm_bvecm.data.time.parsing import looks_like_date, parse_dates
 from pm_bvecm.support.text import when
@@ -44,12 +44,11 @@ def row_labels(index: pd.Index, what: str) -> pd.Index:
     elif (dates := dates_of(index)) is not None:
         _check_order(index, dates, what, sortable=index.dtype.kind != "O")
     elif _counts_down(index):
-        warnings.warn(
+        note(
             f"The row labels of {what} count down, from {when(index[0])} to {when(index[-1])}. "
             "The first row is taken as the oldest. If it is the newest, reverse the rows with "
             ".iloc[::-1]; if not, use reset_index(drop=True).",
             DataWarning,
-            stacklevel=5,
         )
     return index
 

@@ -1,15 +1,14 @@
 """The rank among many series, from the search's evidence for single relations."""
 
 import math
-import warnings
 
 import numpy as np
 from scipy import sparse
 
 from map_em.arrays import Array, independent_columns
 from map_em.calibrated.pairs import pair_probabilities
-from map_em.errors import DataWarning
 from map_em.methods import estimate
+from map_em.notes import collecting
 from map_em.options import Options
 from map_em.parallel import Progress
 from pm_bvecm.data.grouping import group_columns
@@ -30,8 +29,7 @@ def searched_ranks(record: Record, rng: np.random.Generator, progress: Progress)
     count as far as they are independent: a cycle of three pairs is two relations.
     """
     settings, system = record.settings, record.system
-    with warnings.catch_warnings():  # the fit has said which series are in no group
-        warnings.simplefilter("ignore", DataWarning)
+    with collecting(hold=True):  # the fit has said which series are in no group
         groups = group_columns(settings.groups, record.levels, "")
     found = estimate(
         system.panel,

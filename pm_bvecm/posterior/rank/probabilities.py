@@ -1,6 +1,5 @@
 """`Fit.rank_posterior` and `Fit.rank_sensitivity`."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from map_em.errors import (
     check_choice,
     check_seed,
 )
+from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.system import Lags
 from pm_bvecm.posterior.errors import ERRORS
@@ -58,10 +58,10 @@ def rank_posterior(
     priors, rng, obstacle = checked(priors), np.random.default_rng(random_seed), _obstacle(record)
     if obstacle and (priors != DEFAULT_PRIORS or errors != "auto"):
         message = f"priors and errors have no effect on the rank posterior, since {obstacle}."
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        note(message, ModelWarning)
     elif priors.hedge_ratios:
         message = "hedge_ratios belong to given relations, so the rank posterior leaves them out."
-        warnings.warn(message, ModelWarning, stacklevel=3)
+        note(message, ModelWarning)
     with reporting(progressbar, "Weighing ranks") as progress, single_threaded_blas():
         if obstacle:
             shares = np.bincount(searched_ranks(record, rng, progress)) / DRAWS
@@ -82,10 +82,9 @@ def rank_posterior(
                 "log_bayes_factor": evidence.tolist(),
             }
     if spread.max() > 3 * ERROR:
-        warnings.warn(
+        note(
             f"The rank probabilities have Monte Carlo errors of up to {spread.max():.2f}.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
     result.attrs = {**attrs, "fit": fingerprints(record)["fit"], "standard_error": spread.tolist()}

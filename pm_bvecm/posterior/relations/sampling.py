@@ -1,7 +1,6 @@
 """`Fit.sample_relations`: the posterior given the relations, in the data's units."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import ModelWarning, check_choice
+from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
@@ -86,11 +86,10 @@ def sample_relations(
     elif record.rank:
         _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), spec.errors)
     if "nu" in posterior and (nu := float(posterior["nu"].median())) < BARELY_FINITE:
-        warnings.warn(
+        note(
             f"With nu at {nu:.2f} the errors barely have a variance, so sigma, cov and the size of "
             "irf's shocks are unreliable. The forecasts' quantiles are not affected.",
             ModelWarning,
-            stacklevel=3,
         )
     if predictive:
         everything = posterior.merge(groups.get(LATENT, {}))
@@ -138,12 +137,11 @@ def _advice(record: Record, errors: str) -> str:
 def _warn_of_other_half_lives(record: Record, draws: Array, expected: tuple[float, float]) -> None:
     median = np.median(draws, axis=(0, 1))
     if (apart := (median < expected[0] / SLOWER) | (median > expected[1] * SLOWER)).any():
-        warnings.warn(
+        note(
             f"The half-lives of {listed(list(record.relation_names[apart]))} lie far outside the "
             "prior's range. The data overrule it; or the lags close the gap, while the prior holds "
             "only the loadings.",
             ModelWarning,
-            stacklevel=4,
         )
 
 
@@ -159,11 +157,10 @@ def _warn_of_slow_spreads(record: Record, draws: Array, errors: str) -> None:
                 "Raise k_ar_diff to see. Or they close faster in calm rows, which it heeds most, "
                 "than in the volatile ones that count most in fit.relations."
             )
-        warnings.warn(
+        note(
             f"The spreads of {listed(list(record.relation_names[slow]))} close more slowly than "
             f"this posterior says. Its lags may not capture them. {advice}",
             ModelWarning,
-            stacklevel=4,
         )
 
 

@@ -6,7 +6,6 @@ all, and a variance of their own elsewhere. Only core series adjust. With few se
 of them, and there are no factors.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +21,7 @@ from map_em.arrays import (
 )
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
 from pm_bvecm.posterior.errors import choose_errors, count_factors, tamed_rows
@@ -293,11 +293,10 @@ def _pattern(record: Record) -> tuple[Array, Array]:
     searched = record.settings.sparse and vecm.imposed is None
     if not few and searched and (crowded := members.sum(axis=0) > n_obs / 2.5).any():
         members[:, crowded] = False
-        warnings.warn(
+        note(
             f"{crowded.sum()} relation(s) have too many series for {n_obs} observations to inform "
             "their weights. These are held at their estimates, so the intervals are too narrow.",
             ModelWarning,
-            stacklevel=5,
         )
     involved = members.any(axis=1) | vecm.alpha.any(axis=1)
     involved[vecm.pivots] = True

@@ -1,6 +1,5 @@
 """The posterior mode, found through the PyMC model's own density and gradient."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +10,7 @@ from scipy import optimize, special
 
 from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, check_choice
+from map_em.notes import note
 from map_em.spike_slab.em import THETA_FLOOR
 from map_em.spike_slab.restarts import highest_mode
 from pm_bvecm.posterior.spike_slab.model import build_model, problem_of
@@ -108,5 +108,5 @@ def _maximise(
         if not crossing.any() and result.status != 1:
             break
     else:
-        warnings.warn("find_map did not converge.", ConvergenceWarning, stacklevel=3)
+        note("find_map did not converge.", ConvergenceWarning)
     return unpack(vector, signs, 0.0), -float(result.fun)

@@ -1,6 +1,5 @@
 """Everything that defines the spike-and-slab posterior: a design and its hyperparameters."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.checks import check_panel
 from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
 from map_em.options import Options
 from map_em.spike_slab.design import Design, paper_design
 from pm_bvecm.data.cleaning import prepare
@@ -114,9 +114,7 @@ def _variance_prior(choice: Any, design: Design) -> tuple[float, float]:
         reason = "The regression can fit exactly, so Jeffreys' prior gives an improper posterior"
         if choice == "jeffreys":
             raise InputError(f"{reason}. Use variance_prior='proper'.")
-        warnings.warn(
-            f"{reason}. Using InverseGamma{PROPER} variances.", ModelWarning, stacklevel=4
-        )
+        note(f"{reason}. Using InverseGamma{PROPER} variances.", ModelWarning)
         return PROPER
     raise InputError(
         "variance_prior must be 'auto', 'jeffreys', 'proper' or a positive (shape, scale), "

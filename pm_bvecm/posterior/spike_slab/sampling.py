@@ -1,7 +1,6 @@
 """`Fit.sample`: run the chains, and label what they drew."""
 
 import time
-import warnings
 from functools import partial
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import ModelWarning, check_choice
+from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm.data.panel import positions
 from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
@@ -102,11 +102,10 @@ def _warn_of_other_rank(record: Record, rank: int) -> None:
         )
     else:
         return
-    warnings.warn(
+    note(
         f"The posterior's median rank is {rank}, against the fit's {record.rank}. {cause} "
         "Use fit.rank_posterior() to learn about the rank.",
         ModelWarning,
-        stacklevel=4,
     )
 
 

@@ -84,8 +84,8 @@ def test_standard_input_and_screen(command, pairs, monkeypatch):
 
 def test_the_pairs_report_says_what_cleaning_dropped(command, pairs, tmp_path):
     pairs.data.assign(flat=1.0).to_csv("flat.csv")
-    assert "Cleaning dropped 1 series: 'flat'." in command("pairs flat.csv --report p.html").out
-    assert "Cleaning dropped 1 series" in (tmp_path / "p.html").read_text()
+    assert "Dropped 1 series (constant: 'flat')" in command("pairs flat.csv --report p.html").out
+    assert "Dropped 1 series" in (tmp_path / "p.html").read_text()
 
 
 def test_every_command_takes_a_saved_fit(command):
