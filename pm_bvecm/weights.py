@@ -5,7 +5,6 @@ import pandas as pd
 
 from map_em.arrays import Array, column_norms, independent_columns
 from map_em.errors import InputError, check_flags
-from map_em.vecm.loadings import is_small
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 
@@ -27,7 +26,7 @@ def portfolios(record: Record, all_runs: bool) -> pd.DataFrame:
         )
         return pd.DataFrame(unit_gross(ensemble.row_values.T), series, columns)
     alpha = vecm.alpha
-    if record.settings.sparse and is_small(record.system):  # noise would mix unrelated spreads
+    if record.settings.sparse and alpha.all():  # noise would mix unrelated spreads
         alpha = np.where(vecm.adjusts | (vecm.beta != 0), alpha, 0)
     # Series that adjust to the same relations have proportional rows: keep those that react most.
     pull = alpha * column_norms(record.system.net_levels @ vecm.beta)

@@ -18,8 +18,10 @@ CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
 def test_estimates_have_names_units_and_the_truth(pairs, fit):
     assert fit.rank == 2 and members(fit.beta) == members(pairs.beta)
     scale = pairs.data.diff().std().to_numpy()
-    error = (fit.pi.to_numpy() - (pairs.alpha @ pairs.beta.T).to_numpy()) * scale / scale[:, None]
+    own = fit.alpha.where(fit.beta != 0, 0)
+    error = (own @ fit.beta.T - pairs.alpha @ pairs.beta.T).to_numpy() * scale / scale[:, None]
     assert np.abs(error).max() < 0.08
+    assert (abs(fit.alpha - own) < 3 * fit.stderr_alpha).all(axis=None)  # the others' are truly 0
     assert list(fit.pi.index) == list(fit.pi.columns) == list(pairs.data)
     assert {names[0] for names in fit.relations["adjusts"]} == set(pairs.alpha.abs().idxmax())
     rho = [np.polyfit(spread[:-1], spread[1:], 1)[0] for spread in fit.spreads.to_numpy().T]

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen, select_order
+from statsmodels.tsa.vector_ar.vecm import VECM, select_order
 
 import map_em
 import pm_bvecm as bv
@@ -22,9 +22,12 @@ def test_lags_statistics_and_estimates_equal_statsmodels(seed):
     data = small(seed).to_numpy()
     fit = bv.fit(data, method="johansen", level=0.05)
     assert fit.k_ar_diff == select_order(data, 5, "co").aic
-    trace = fit.idata.trace_test["statistic"].to_numpy()
-    np.testing.assert_allclose(trace, coint_johansen(data, 0, fit.k_ar_diff).lr1[: len(trace)])
-    theirs = VECM(data, coint_rank=fit.rank, k_ar_diff=fit.k_ar_diff, deterministic="co").fit()
+    models = [
+        VECM(data, coint_rank=rank, k_ar_diff=fit.k_ar_diff, deterministic="co").fit()
+        for rank in range(5)
+    ]
+    trace, theirs = fit.idata.trace_test["statistic"].to_numpy(), models[fit.rank]
+    np.testing.assert_allclose(trace, [2 * (models[4].llf - x.llf) for x in models[: len(trace)]])
     for name in ("alpha", "beta", "stderr_alpha"):
         np.testing.assert_allclose(getattr(fit, name), getattr(theirs, name), 1e-6, 1e-9)
     assert map_em.estimate(data, method="johansen", level=0.05).vecm.beta.shape[1] == fit.rank

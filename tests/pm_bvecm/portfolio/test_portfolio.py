@@ -5,6 +5,7 @@ from sklearn.covariance import ledoit_wolf
 
 import pm_bvecm as bv
 from pm_bvecm.portfolio.baselines import low_variance
+from tests.helpers import members
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* series")
 SPLIT = "2021-01-04"
@@ -22,9 +23,9 @@ def shaken(prices, first):
 
 @pytest.mark.parametrize("method", ["calibrated", "algorithm1", "algorithm2"])
 def test_portfolios_are_normalised_rows_of_pi(method):
-    fit = bv.fit(bv.simulate("paper", n_series=10, rank=2).data, method=method)
+    fit = bv.fit(bv.simulate("paper", n_series=13, rank=2).data, method=method)
     weights = fit.portfolios()
-    assert weights.shape == (10, 2) and np.linalg.matrix_rank(weights) == 2
+    assert weights.shape == (13, 2) and np.linalg.matrix_rank(weights) == 2
     for name in weights:
         np.testing.assert_allclose(
             weights[name], fit.pi.loc[name] / fit.pi.loc[name].abs().sum(), atol=1e-12
@@ -38,8 +39,12 @@ def test_portfolios_are_normalised_rows_of_pi(method):
 
 
 def test_a_mutual_pair_is_one_portfolio():
-    fit = bv.fit(bv.simulate("mutual", n_series=5, rank=1).data)
+    fit = bv.fit(bv.simulate("mutual", n_series=13, rank=1).data)
     assert (fit.pi != 0).any(axis=1).sum() == 2 and fit.portfolios().shape[1] == 1
+
+
+def test_unclear_loadings_of_a_small_system_mix_no_pairs(pairs, fit):
+    assert fit.alpha.all(axis=None) and members(fit.portfolios()) == members(pairs.beta)
 
 
 @pytest.mark.parametrize("log", [False, True])
