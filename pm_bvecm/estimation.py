@@ -8,19 +8,17 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import check_panel, listed
-from map_em.errors import InputError, TooLittleData, check_count, check_flags, check_seed
+from map_em.errors import InputError, TooLittleData, check_flags, check_seed
 from map_em.methods import Estimate, estimate, laid_out
 from map_em.notes import collecting
 from map_em.options import Options
-from map_em.vecm.lags import longest_lag
-from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.cleaning import cleaning_record, prepare
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.record import Record, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.support import memory
@@ -34,7 +32,7 @@ def fit(
     rank: int | None = None,
     k_ar_diff: int | str = "auto",
     deterministic: str = "co",
-    seasons: int = 0,
+    seasons: int | str = "auto",
     exog: Any = None,
     level: float = 0.01,
     fdr: float | None = None,
@@ -64,9 +62,12 @@ def fit(
         Fix the number of relations instead of finding it.
     k_ar_diff
         The number of lagged differences, or "auto".
-    deterministic, seasons, exog
-        As in statsmodels' VECM, but seasons follow the dates where rows are absent. Labelled
-        ``exog`` is matched to ``data`` by its index.
+    deterministic, exog
+        As in statsmodels' VECM. Labelled ``exog`` is matched to ``data`` by its index.
+    seasons
+        The rows in a cycle that seasonal dummies take out, or 0 for none. They follow the dates
+        where rows are absent. "auto" takes out a clear cycle of the day, the week or the year, and
+        says so in ``fit.notes``. Johansen's estimates and the paper's algorithms only warn of one.
     level
         The chance that the calibrated method, or Johansen's, reports a relation too many.
     fdr
@@ -134,14 +135,12 @@ def fit(
         _check_names(exog_coint, panel)
         if random_seed is None:
             random_seed = int(np.random.default_rng().integers(2**31))
-        calendar = _calendar(panel.index, seasons, k_ar_diff)
-        warn_of_doubts(levels, is_logged(panel.columns, log), seasons, exog)
         settings = Settings(
             method=method,
             rank=rank,
             k_ar_diff=k_ar_diff,
             deterministic=deterministic,
-            seasons=seasons,
+            seasons=0,
             level=level,
             groups=group_members(groups, panel),
             sparse=bool(sparse) and method != "johansen",
@@ -150,13 +149,16 @@ def fit(
             options=chosen,
             fdr=fdr,
         )
-        terms, started = settings.terms(exog, calendar, exog_coint), time.perf_counter()
+        cycles = Cycles(levels, settings.terms(exog, None, exog_coint), k_ar_diff)
+        terms = cycles.resolved(seasons, removes=method == "calibrated" and settings.sparse)
+        warn_of_doubts(cycles, is_logged(panel.columns, log), terms.seasons)
+        settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
         if beta is not None:
             settings, result = _given(beta, levels, terms, settings, cleaning)
         else:
             result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
-    record = Record(levels, exog, settings, cleaning, seconds, result, calendar, exog_coint)
+    record = Record(levels, exog, settings, cleaning, seconds, result, terms.calendar, exog_coint)
     return Fit(record.with_notes(said))
 
 
@@ -215,16 +217,6 @@ def _check_names(exog_coint: pd.DataFrame | None, panel: pd.DataFrame) -> None:
     taken = {*map(str, panel.columns), "constant", "trend"}
     if exog_coint is not None and (both := [name for name in exog_coint if str(name) in taken]):
         raise InputError(f"exog_coint needs names of its own, and {listed(both)} is taken.")
-
-
-def _calendar(index: pd.Index, seasons: int, k_ar_diff: Any) -> Calendar | None:
-    """Place the rows among the seasons."""
-    check_count("seasons", seasons, 0)
-    if not (axis := TimeAxis(index)).suits_seasons(seasons):
-        return None
-    lags = longest_lag(len(index)) if isinstance(k_ar_diff, str) else k_ar_diff
-    check_count("k_ar_diff, unless 'auto',", lags, 0, len(index) // 3)
-    return Calendar.of(axis.periods, seasons, lags)
 
 
 def _per_series(name: str, value: Any, panel: pd.DataFrame) -> Any:

@@ -8,8 +8,10 @@ import pandas as pd
 from map_em.calibrated.pairs import rank_pairs
 from map_em.checks import check_panel, listed
 from map_em.errors import DataWarning, InputError, check_seed
+from map_em.methods import laid_out
 from map_em.notes import collecting, note
 from pm_bvecm.data.cleaning import cleaning_record, prepare
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
@@ -34,6 +36,7 @@ def find_pairs(
     *,
     clean: bool | None = None,
     progressbar: bool = False,
+    seasons: int | str = "auto",
 ) -> pd.DataFrame:
     """Rank pairs of series by the evidence that their spread reverts to a mean.
 
@@ -55,6 +58,8 @@ def find_pairs(
         Pass the data through `clean` first. By default that is done for a panel from `read_panel`.
     progressbar
         Show progress on standard error.
+    seasons
+        As in `fit`: by default a clear cycle of the day, the week or the year is taken out.
 
     Returns
     -------
@@ -74,7 +79,7 @@ def find_pairs(
         ``q_value``
             The expected share of false pairs if you take this one and all above it.
 
-        Its ``attrs["notes"]`` are as `Fit.notes`.
+        Its ``attrs["notes"]`` are as `Fit.notes`, and ``attrs["seasons"]`` is the number used.
 
     References
     ----------
@@ -89,32 +94,45 @@ def find_pairs(
     """
     check_seed(random_seed)
     with collecting() as said:
-        table = _ranked(prepare(data, clean), log, groups, random_seed, progressbar)
+        table = _ranked(prepare(data, clean), log, groups, seasons, random_seed, progressbar)
     table.attrs["notes"] = list(said)
     return table
 
 
 def _ranked(
-    panel: pd.DataFrame, log: Any, groups: Any, random_seed: int | None, progressbar: bool
+    panel: pd.DataFrame,
+    log: Any,
+    groups: Any,
+    seasons: int | str,
+    random_seed: int | None,
+    progressbar: bool,
 ) -> pd.DataFrame:
     memory.require_for_fit(panel.shape, searching=True)
     log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
     levels, names = with_logs(panel, log), panel.columns
     check_panel(levels.to_numpy(), list(names))
-    warn_of_doubts(levels, is_logged(names, log))
+    cycles = Cycles(levels)
+    terms = cycles.resolved(seasons, removes=True)
+    warn_of_doubts(cycles, is_logged(names, log), terms.seasons)
+    if terms.seasons:  # refuses more than the rows can support
+        laid_out(levels.to_numpy(), terms, "auto", True, list(names))
     columns = group_columns(group_members(groups, panel), panel, "in no pair")
     if columns is not None and max(map(len, columns)) < 2:
         raise InputError("groups leaves no two series together, so there are no pairs.")
     with reporting(progressbar, "Searching") as progress:
         found = rank_pairs(
-            levels.to_numpy(), tuple(columns or [np.arange(len(names))]), random_seed, progress
+            levels.to_numpy(),
+            tuple(columns or [np.arange(len(names))]),
+            random_seed,
+            progress,
+            terms,
         )
     stationary = listed(list(names[found.stationary]))
     straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]
     for doubt, doubted in ((_STATIONARY, stationary), (_STRAIGHT, listed(straight, len(straight)))):
         if doubted:
             note(doubt.format(doubted), DataWarning)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "first": names[found.series[:, 0]],
             "second": names[found.series[:, 1]],
@@ -124,3 +142,5 @@ def _ranked(
             "q_value": found.q_value,
         }
     )
+    table.attrs["seasons"] = terms.seasons
+    return table

@@ -27,8 +27,8 @@ from pm_bvecm.support import dims
 class Settings:
     """The arguments that `fit` was called with.
 
-    ``log``, ``sparse`` and ``random_seed`` are as resolved. ``beta`` has a list of terms
-    for each given relation. ``restrictions`` are those of `Fit.test_restrictions`, in words.
+    ``log``, ``seasons``, ``sparse`` and ``random_seed`` are as resolved. ``beta`` has a list of
+    terms for each given relation. ``restrictions`` are those of `Fit.test_restrictions`, in words.
     """
 
     method: str

@@ -26,7 +26,7 @@ _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "
 _CHOICE = ("field", "sheet", "table")
 _OTHER_FILES = ("exog", "exog_coint", "groups", "benchmark", "future_exog", "future_exog_coint")
 _CLEANING = ("resample", "max_missing", "max_stale", "max_hole")
-_MODEL = ("method", "rank", "level", "fdr", "deterministic", "seasons", "sparse", "log")
+_MODEL = ("method", "rank", "level", "fdr", "deterministic", "sparse", "log")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
 
@@ -95,8 +95,8 @@ class Inputs:
         settings = dict(map(_setting, self.given.get("set_", ()))) | self._among(*_MODEL)
         if "seed" in self.given:
             settings["random_seed"] = self.seed
-        if (lags := self.given.get("k_ar_diff")) is not None:
-            settings["k_ar_diff"] = int(lags) if lags.isdecimal() else lags
+        for name, count in self._among("k_ar_diff", "seasons").items():
+            settings[name] = int(count) if count.isdecimal() else count
         if "groups" in self.given:
             settings["groups"] = _read_groups(self.given["groups"])
         return settings | {

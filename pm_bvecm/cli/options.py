@@ -46,6 +46,11 @@ searching = _together(
     click.option(
         "--groups", metavar="FILE", help="Search only within groups: a table of series and group."
     ),
+    click.option(
+        "--seasons",
+        metavar="N|auto",
+        help="Rows in a cycle to take out, such as 12 or 24; 0 for none.  [default: auto]",
+    ),
     click.option("--seed", type=click.IntRange(0), help="The random seed.  [default: 0]"),
 )
 
@@ -67,7 +72,6 @@ fitting = _together(
         metavar="CODE",
         help="n, co, ci, lo, li, or two such as coli.  [default: co]",
     ),
-    click.option("--seasons", type=int, help="Periods in a seasonal cycle, such as 4 or 12."),
     click.option("--exog", metavar="FILE", help="Exogenous regressors, matched by date."),
     click.option("--exog-coint", metavar="FILE", help="Regressors inside the relations, likewise."),
     click.option(

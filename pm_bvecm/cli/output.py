@@ -73,6 +73,7 @@ def fit_json(fit: Fit) -> str:
         "method": fit.settings.method,
         "k_ar_diff": fit.k_ar_diff,
         "deterministic": fit.settings.deterministic,
+        "seasons": fit.settings.seasons,
         "log": fit.settings.log,
         "relations": relations,
         "candidates": fit.candidates.to_dict("records"),

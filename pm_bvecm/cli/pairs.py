@@ -52,11 +52,15 @@ def pairs(
         if (saved := inputs.unchanged_fit("seed")) is None:
             panel, settings = inputs.cleaned()
             log, groups, cleaning = settings["log"], settings.get("groups"), cleaning_record(panel)
+            seasons = settings.get("seasons", "auto")
         else:
             panel, cleaning = inputs.unlogged(saved), saved.cleaning
             log, groups = saved.settings.log, saved.settings.groups
+            seasons = saved.settings.seasons or "auto"
             panel.attrs[NOTES] = losses_of(cleaning, panel)
-        found = find_pairs(panel, log, groups, inputs.seed, progressbar=inputs.progressbar)
+        found = find_pairs(
+            panel, log, groups, inputs.seed, progressbar=inputs.progressbar, seasons=seasons
+        )
         lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
         table, notes = _readable(shown, len(panel) - 1, log), in_command_terms(found.attrs["notes"])
         if as_json:
@@ -124,6 +128,7 @@ def _json(
         "start": when(panel.index[0]),
         "end": when(panel.index[-1]),
         "log": log,
+        "seasons": found.attrs["seasons"],
         "pairs": rows,
         "cleaning": cleaning,
         "notes": found.attrs["notes"],

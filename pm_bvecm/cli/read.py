@@ -36,8 +36,9 @@ def read(full: bool, csv: str | None, raw: bool, **arguments: Any) -> None:
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
     from pm_bvecm.data.cleaning import cleaning_record
+    from pm_bvecm.data.cycles import Cycles
     from pm_bvecm.data.logs import is_logged, with_logs
-    from pm_bvecm.data.suspects import doubts
+    from pm_bvecm.data.suspects import warn_of_doubts
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv)
@@ -49,7 +50,11 @@ def read(full: bool, csv: str | None, raw: bool, **arguments: Any) -> None:
             dropped, log = cleaning_record(kept)["dropped"], settings["log"]
             cleaning = list(caught) or ["Nothing is dropped."]
             cleaning += [f"A fit would use {_extent(kept)}."]
-            cleaning += doubts(with_logs(kept, log), is_logged(kept.columns, log))
+            with collecting(hold=True) as doubts:
+                cycles = Cycles(with_logs(kept, log))
+                seasons = cycles.resolved("auto", removes=True).seasons
+                warn_of_doubts(cycles, is_logged(kept.columns, log), seasons)
+            cleaning += doubts
         except InputError as error:
             cleaning, failure = [f"It cannot be fitted as it is. {error}"], error
     blocks = [

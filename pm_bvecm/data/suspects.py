@@ -1,7 +1,6 @@
 """Spot data that does not suit the model: gaps, returns, or explosive, seasonal or late series."""
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
@@ -11,34 +10,29 @@ from map_em.notes import release
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.lags import AMPLE, longest_lag
 from map_em.vecm.slips import SLIP, slips
-from map_em.vecm.terms import ROWS_A_SEASON
-from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.support.text import when
 
 #: How far above the largest t-statistic that chance gives a series counts as explosive.
 EXPLOSIVE = 2.5
 #: Changes that keep this much of their correlation, over up to `SPAN` rows, look like a walk.
 PERSISTENT, SPAN = 0.4, 24
-#: Seasons matter when they explain this share of the variance of the changes.
-SEASONAL = 0.15
 #: A series is late when the others' past leaves under this share of the errors that its own does.
 LATE = 0.3
 #: That check takes no more lags than give this many regressors, but at least one.
 MOST_LAGGED = 100
 
 
-def doubts(
-    levels: pd.DataFrame, logged: Array, seasons: int = 0, exog: pd.DataFrame | None = None
-) -> list[str]:
-    """Say which series look wrong for the model, and what to do about them.
+def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
+    """Say which series of a panel look wrong for the model, and what to do about them.
 
-    The model's ``seasons`` and ``exog``, which has the rows of ``levels``, may take up a pattern.
+    A swing that the model's ``seasons`` take up does not count.
     """
-    values = levels.to_numpy()
+    levels, values = cycles.levels, cycles.levels.to_numpy()
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
         return said
-    axis = TimeAxis(levels.index)
+    axis, values = cycles.axis, cycles.adjusted(seasons)
     if remark := axis.remark():
         cure = " clean=True keeps the longest stretch without a long hole."
         said.append(remark + (cure if axis.gaps(axis.hole_length()) else ""))
@@ -51,7 +45,7 @@ def doubts(
             f"{forgetful.sum()} of {len(forgetful)} series look like returns or changes. "
             "Cointegration is about levels, such as prices: accumulate them first."
         )
-    loggable = ~logged & (values > 0).all(axis=0)
+    loggable = ~logged & (levels.to_numpy() > 0).all(axis=0)
     growing = loggable & (explosive | (smooth & (values[-1] > 2 * values[0])))
     for flags, looks, advice in (
         (
@@ -76,12 +70,8 @@ def doubts(
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
-    if (flags := _seasonal(changes, axis, seasons, exog)).any():
-        said.append(
-            f"Series that appear seasonal: {listed(list(levels.columns[flags]))}. A seasonal swing "
-            "can pass for a relation, or hide one. Use seasonally adjusted series, or fit with "
-            f"{_seasonal_terms(changes, axis, exog)}."
-        )
+    if seasonal := cycles.doubts(seasons):
+        said += seasonal
     elif (flags := _late(values, changes)).any():  # one season can be another's, some rows later
         said.append(
             "Series that appear to repeat others' earlier changes: "
@@ -97,11 +87,9 @@ def doubts(
     return said
 
 
-def warn_of_doubts(
-    levels: pd.DataFrame, logged: Array, seasons: int = 0, exog: pd.DataFrame | None = None
-) -> None:
+def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int) -> None:
     """Warn of each of `doubts`."""
-    release(dict.fromkeys(doubts(levels, logged, seasons, exog), DataWarning))
+    release(dict.fromkeys(doubts(cycles, logged, seasons), DataWarning))
 
 
 def _glaring_slips(values: Array) -> list[tuple[int, int]]:
@@ -114,48 +102,6 @@ def _glaring_slips(values: Array) -> list[tuple[int, int]]:
         if excess[row, series] > limit * np.abs(np.diff(around)).mean() > 0:
             found.append((row, series))
     return found
-
-
-def _yearly_cycle(axis: TimeAxis) -> int:
-    """Return the seasons in a year of rows that are a week or some months apart, and else 0."""
-    per_year = axis.spacing.per_year if axis.spacing else 0
-    return round(per_year) if per_year in (2, 3, 4, 6, 12) or 52 <= per_year < 53 else 0
-
-
-def _seasonal(changes: Array, axis: TimeAxis, seasons: int, exog: pd.DataFrame | None) -> Array:
-    """Flag series whose mean change differs with the time of year, both much and beyond doubt.
-
-    What the model's own ``seasons`` and ``exog`` take up does not count.
-    """
-    if not (cycle := _yearly_cycle(axis)) or axis.dates is None:
-        return np.zeros(changes.shape[1], bool)
-    weeks = np.minimum((axis.dates.day_of_year.to_numpy() - 1) // 7, 51)
-    in_year = weeks if cycle == 52 else axis.periods % cycle  # 52 weeks fall short of a year
-    given, yearly = (
-        (places[1:, None] == np.unique(places[1:])).astype(float)
-        for places in (axis.periods % max(seasons, 1), in_year)
-    )
-    given = given if exog is None else np.c_[given, exog.to_numpy()[1:]]
-    taken, whole = orthonormal_basis(given), orthonormal_basis(np.c_[given, yearly])
-    share = column_norms(whole.T @ unit_columns(project_out(taken, changes))) ** 2
-    # A bound on the chi-squared tail (Laurent and Massart, 2000), at 1 in 1,000 for all series
-    freedom, rarity = max(whole.shape[1] - taken.shape[1], 0), np.log(1000 * changes.shape[1])
-    bound = freedom + 2 * np.sqrt(freedom * rarity) + 2 * rarity
-    spare = len(changes) - whole.shape[1]
-    return share > (max(SEASONAL, -np.expm1(-bound / spare)) if spare else np.inf)
-
-
-def _seasonal_terms(changes: Array, axis: TimeAxis, exog: pd.DataFrame | None) -> str:
-    """Name ``seasons`` if the model can have them and they cure the pattern, and else exog."""
-    cycle = _yearly_cycle(axis)
-    possible = ROWS_A_SEASON * cycle <= len(axis.index)
-    possible = possible and len(np.unique(axis.periods % cycle)) == cycle
-    if possible and not _seasonal(changes, axis, cycle, exog).any():
-        return f"seasons={cycle} (the rank command's --seasons {cycle})"
-    return (
-        "exog that follows the time of year, such as its sine and cosine, or dummies for a holiday "
-        "and for the row after it"
-    )
 
 
 def _late(values: Array, changes: Array) -> Array:

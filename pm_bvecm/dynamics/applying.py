@@ -75,6 +75,6 @@ def rows_of(record: Record, old: pd.Index, whole: pd.DataFrame, given: dict[str,
     calendar = None
     if seasons := record.settings.seasons:
         calendar = record.calendar or Calendar.of_rows(len(old))
-        counts = axis.periods if axis.suits_seasons(seasons) else rows
+        counts = axis.season_periods(seasons) if axis.suits_seasons(seasons) else rows
         calendar = replace(calendar, periods=carried(calendar.periods, counts))
     return Rows(whole, **regressors, calendar=calendar, trend=carried(record.trend, rows))

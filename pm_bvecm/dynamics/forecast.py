@@ -143,10 +143,12 @@ def _future(
             before, dated = dated, axis.continued_by(own, what)
             if before is not None and not before[0].equals(dated[0]):
                 raise InputError("exog and exog_coint must have the same dates.")
-    if dated is None:
-        return terms, axis.following(steps)
-    dates, ahead = dated
-    if axis.suits_seasons(terms.seasons) and ahead[-1] > steps:
+    dates, ahead = dated or (axis.following(steps), np.arange(1, steps + 1))
+    if axis.suits_seasons(terms.seasons):
+        if isinstance(dates, pd.DatetimeIndex) and dates.tz is not None:  # the clock may change
+            whole = TimeAxis(axis.index.append(dates))
+            shifts = (whole.season_periods(terms.seasons) - whole.periods)[-steps - 1 :]
+            ahead = ahead + (shifts[1:] - shifts[0]) * whole.suits_seasons(terms.seasons)
         calendar = terms.calendar or Calendar.of_rows(len(axis.index))
         periods = np.r_[calendar.periods, calendar.periods[-1] + ahead]
         terms = replace(terms, calendar=replace(calendar, periods=periods))

@@ -1,6 +1,6 @@
 """The spreads that a trading rule is given in one window: ours, and three rivals' as many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from map_em.errors import InputError
 from map_em.vecm import engle_granger
 from map_em.vecm.alarms import Watch
 from map_em.vecm.half_life import half_lives
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import watches
 from pm_bvecm.pairs import find_pairs
 from pm_bvecm.portfolio import market
@@ -25,12 +26,16 @@ NEAREST = 5
 
 @dataclass(frozen=True)
 class Spread:
-    """Weights on some prices, or on their logs, with the training mean and behaviour of the sum."""
+    """Weights on some prices, or on their logs, with the training mean and behaviour of the sum.
+
+    ``swing`` is what the seasons add to that mean, at the window's last row and each one after it.
+    """
 
     weights: pd.Series
     mean: float
     watch: Watch
     half_life: float
+    swing: Array = field(default_factory=lambda: np.zeros(1))
 
 
 def spreads_of(
@@ -40,7 +45,7 @@ def spreads_of(
     log, seed = settings.get("log", False), settings.get("random_seed", 0)
     if rule.pairs is None:
         training, fit = market.train(prices, screen, settings)
-        levels = np.log(training) if log else training
+        levels, swings = _adjusted(training, log, prices.index, fit.settings.seasons)
         weights = fit.beta if log else fit.beta.div(training.iloc[0], axis=0)
         ours = [
             Spread(own[own != 0], float(levels.mean() @ own), watch, life)
@@ -50,23 +55,42 @@ def spreads_of(
         ]
     else:
         training = market.screened(prices, screen, log)
-        levels = np.log(training) if log else training
-        found = find_pairs(training, log, settings.get("groups"), seed)
+        seasons = settings.get("seasons", "auto")
+        found = find_pairs(training, log, settings.get("groups"), seed, seasons=seasons)
+        levels, swings = _adjusted(training, log, prices.index, found.attrs["seasons"])
         ours = [_pair(levels, *row) for row in found.iloc[: rule.pairs, :3].itertuples(index=False)]
     rivals = _rivals(levels, len(ours), np.random.default_rng([seed or 0, end]))
-    return training.shape[1], {OURS: ours, **rivals}
+    return training.shape[1], {
+        name: [
+            replace(one, swing=(swings[one.weights.index] @ one.weights).to_numpy()) for one in each
+        ]
+        for name, each in {OURS: ours, **rivals}.items()
+    }
+
+
+def _adjusted(
+    training: pd.DataFrame, log: bool, window: pd.Index, seasons: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the levels without their seasonal swings, and those from the window's last row on."""
+    levels = np.log(training) if log else training
+    if not seasons:
+        return levels, 0 * levels.iloc[:1]
+    axis = TimeAxis(window)
+    periods = axis.season_periods(seasons)
+    places = (periods[TimeAxis(levels.index).rows_in(axis, "prices")] - periods[-1]) % seasons
+    swings = (levels - levels.mean()).groupby(places).mean().reindex(range(seasons), fill_value=0)
+    return levels - swings.to_numpy()[places], swings
 
 
 def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
     """Refuse settings of `fit` that the rule would not honour."""
     if rule.pairs is not None and (
-        unused := sorted(set(settings) - {"log", "groups", "random_seed"})
+        unused := sorted(set(settings) - {"log", "groups", "random_seed", "seasons"})
     ):
         raise InputError(f"With pairs there is no fit, so {', '.join(unused)} cannot apply.")
-    moving = "l" in settings.get("deterministic", "") or settings.get("seasons")
-    if moving or settings.get("exog_coint") is not None:
+    if "l" in settings.get("deterministic", "") or settings.get("exog_coint") is not None:
         raise InputError(
-            "A rule trades spreads about a fixed mean: no trend, seasons or exog_coint."
+            "A rule trades spreads about a fixed mean, but for seasons: no trend or exog_coint."
         )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import evidence_of
 from pm_bvecm.portfolio.candidates import Spread
 from pm_bvecm.portfolio.rule import UNPRICED, TradingRule, trades
@@ -38,6 +39,7 @@ class Book:
         self, prices: pd.DataFrame, log: bool, rule: TradingRule, cost_bps: float, year: float
     ) -> None:
         self._prices, self._log, self._rule = prices, log, rule
+        self._axis = TimeAxis(prices.index)
         self._cost, self._borrow = cost_bps / 1e4, rule.borrow_bps / 1e4 / year
         self.gains, self.costs, self.traded = np.zeros((3, len(prices)))
         self.trades: list[tuple[Any, ...]] = []
@@ -53,7 +55,7 @@ class Book:
             prices = self._prices[spread.weights.index].iloc[refit : refit + horizon + 1]
             gaps = (
                 np.log(prices) if self._log else prices
-            ).to_numpy() @ spread.weights.to_numpy() - spread.mean
+            ).to_numpy() @ spread.weights.to_numpy() - self._means(spread, refit, len(prices))
             z, alarmed = gaps / spread.watch.gaps.std(ddof=1), np.zeros(len(gaps), bool)
             if rule.alarm is not None and (np.abs(z[:step]) >= rule.entry).any():
                 rng = np.random.default_rng([seed, refit, number])
@@ -80,6 +82,13 @@ class Book:
                         100 * (gain - cost) / size,
                     )
                 )
+
+    def _means(self, spread: Spread, refit: int, count: int) -> Array | float:
+        """Return a spread's training mean, with its seasonal swing in the rows from ``refit``."""
+        if (seasons := len(spread.swing)) == 1:
+            return spread.mean
+        periods = self._axis.season_periods(seasons)[refit : refit + count]
+        return spread.mean + spread.swing[(periods - periods[0]) % seasons]
 
     def stale_legs(self) -> list[Any]:
         """Return the series that were traded though their prices often stand still."""

@@ -14,6 +14,7 @@ from map_em.errors import InputError
 from map_em.methods import note_exact_fit
 from map_em.notes import collecting
 from pm_bvecm.data.cleaning import losses_of
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups
@@ -87,7 +88,8 @@ def _with_recovered_notes(record: Record) -> Record:
     """Versions 1 and 2 have no notes. Work out those that follow from what they do hold."""
     settings = record.settings
     with collecting(hold=True) as said:
-        warn_of_doubts(record.levels, record.logged, settings.seasons, record.exog)
+        cycles = Cycles(record.levels, record.system.terms, settings.k_ar_diff)
+        warn_of_doubts(cycles, record.logged, settings.seasons)
         note_exact_fit(record.system, settings.method)
     return record.with_notes([*losses_of(record.cleaning, record.levels), *said])
 

@@ -21,6 +21,9 @@ CORRECTED = {
 }
 #: In the released order of these variables, ArviZ 1.3's summary mislabels their entries.
 REORDERED = {"sample_relations"}
+#: The one default that has changed. A cycle that is left in invents relations or hides them, so
+#: the default method now takes a clear one out. seasons=0 gives the earlier behaviour.
+NEW_DEFAULTS = {("pm_bvecm.fit", "seasons keyword_only 0"): "seasons keyword_only 'auto'"}
 
 pytestmark = pytest.mark.parametrize("release", PROGRAMS)
 
@@ -32,6 +35,7 @@ def recorded(kind, release):
 def test_arguments_keep_their_names_places_and_defaults(release):
     now = surface()["python"]
     for name, before in recorded("release", release)["python"].items():
+        before = [NEW_DEFAULTS.get((name, one), one) for one in before]
         assert set(before) <= set(now[name]), name
         placed = [one for one in before if "positional" in one]
         assert now[name][: len(placed)] == placed, name

@@ -11,6 +11,7 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.data.time.index import dates_of, is_dated
 from pm_bvecm.data.time.spacing import (
+    DAY,
     YEAR,
     Even,
     Months,
@@ -157,6 +158,20 @@ class TimeAxis:
     def suits_seasons(self, seasons: int) -> bool:
         """Say whether a cycle runs over periods. One such as 21 trading days can only mean rows."""
         return seasons > 0 and (self.spacing is None or seasons % self.spacing.cycle == 0)
+
+    def season_periods(self, seasons: int) -> Array:
+        """Count each row's place for a cycle of ``seasons``, from the first row's.
+
+        A cycle of whole days keeps to the local clock, so it skips or repeats an hour with it.
+        """
+        if not self.suits_seasons(seasons):
+            return np.arange(len(self.index))
+        if self.dates is None or self.dates.tz is None or not isinstance(self.spacing, Even):
+            return self.periods
+        if (step := self.spacing.step) >= DAY or (seasons * step) % DAY:
+            return self.periods
+        offsets = wall_clock(self.dates) - self.dates.tz_convert(None)
+        return self.periods + np.round(((offsets - offsets[0]) / step).to_numpy()).astype(int)
 
     @property
     def rows_a_year(self) -> float:

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
+from map_em import Terms
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.suspects import doubts
 from tests.helpers import autoregression, growing, members, walks
@@ -69,7 +71,7 @@ def test_unsuitable_series_draw_a_warning_with_advice(function, make, message):
 @pytest.mark.parametrize("n_obs", [100, 1000])
 def test_walks_with_drift_and_lags_draw_no_warning(n_obs):
     panel = walks(np.random.default_rng(3), n_obs, 200, 0.3) + 0.2 * np.arange(n_obs + 1)[:, None]
-    assert doubts(pd.DataFrame(panel), np.zeros(200, bool)) == []
+    assert doubts(Cycles(pd.DataFrame(panel)), np.zeros(200, bool)) == []
 
 
 @pytest.mark.filterwarnings("ignore:Series that are stationary on their own")
@@ -79,8 +81,8 @@ def test_seasonal_series_are_named_with_the_setting_that_cures_them(frequency, s
     panel = pd.DataFrame(walks(np.random.default_rng(4), 239, 3), dates, ["a", "b", "c"])
     panel["b"] += max(4, seasons / 2) * np.sin(2 * np.pi * np.arange(240) / seasons)
     for function in (bv.fit, bv.find_pairs):
-        with pytest.warns(bv.DataWarning, match=f"seasonal: 'b'\\. .*seasons={seasons} "):
-            function(panel)
+        with pytest.warns(bv.DataWarning, match=f"seasonal: 'b'\\. .*seasons={seasons}\\."):
+            function(panel, seasons=0)
     assert bv.fit(panel, seasons=seasons).rank == 0
 
 
@@ -89,8 +91,8 @@ def test_only_terms_that_take_up_the_seasons_silence_the_warning():
     panel = pd.DataFrame(walks(np.random.default_rng(4), 239, 3), dates, ["a", "b", "c"])
     panel["b"] += 4 * np.sin(angle)
     crisis = pd.DataFrame({"crisis": np.arange(240) == 100}, dates, dtype=float)
-    for terms in ({"exog": crisis}, {"seasons": 4}):
-        with pytest.warns(bv.DataWarning, match="seasonal: 'b'\\. .*seasons=12 "):
+    for terms in ({"exog": crisis, "seasons": 0}, {"seasons": 4}):
+        with pytest.warns(bv.DataWarning, match="seasonal: 'b'\\. .*seasons=12\\."):
             bv.fit(panel, **terms)
     waves = pd.DataFrame({"sin": np.sin(angle), "cos": np.cos(angle)}, dates)
     assert bv.fit(panel, exog=waves).rank == bv.fit(panel, seasons=24).rank == 0
@@ -105,7 +107,7 @@ def test_weekly_rows_are_checked_by_the_time_of_year_from_which_52_seasons_slip(
         with pytest.warns(bv.DataWarning, match="seasonal: 'b'\\. .*fit with exog"):
             bv.fit(panel, seasons=seasons)
     dummies = pd.DataFrame({"week": christmas, "after": christmas.shift(fill_value=0)})
-    assert not doubts(panel, np.zeros(2, bool), exog=dummies)
+    assert not doubts(Cycles(panel, Terms(exog=dummies.to_numpy())), np.zeros(2, bool))
 
 
 def test_seasons_are_not_advised_where_they_would_be_refused():
@@ -113,7 +115,7 @@ def test_seasons_are_not_advised_where_they_would_be_refused():
     panel = pd.DataFrame(walks(np.random.default_rng(4), 119, 2), dates, ["a", "b"])
     panel["b"] += 30 * np.sin(np.arange(120) * np.pi / 6)
     for rows, error in ((panel[:30], "needs 36 rows, not 30"), (panel[dates.month != 8], "never")):
-        assert any("fit with exog" in doubt for doubt in doubts(rows, np.zeros(2, bool)))
+        assert any("fit with exog" in doubt for doubt in doubts(Cycles(rows), np.zeros(2, bool)))
         with warnings.catch_warnings(action="ignore"), pytest.raises(bv.InputError, match=error):
             bv.fit(rows, seasons=12)
 
@@ -122,7 +124,7 @@ def test_seasons_are_not_advised_where_they_would_be_refused():
 def test_a_series_that_follows_a_basket_late_is_named(late):
     panel = pd.DataFrame(walks(np.random.default_rng(6), 500, 4), columns=[*"abc", "fund"])
     panel["fund"] = 0.1 * panel["fund"] + (panel["a"] + panel["b"]).shift(late)
-    (doubt,) = doubts(panel[late:], np.zeros(4, bool))
+    (doubt,) = doubts(Cycles(panel[late:]), np.zeros(4, bool))
     assert "earlier changes: 'fund'. " in doubt
 
 
@@ -132,7 +134,7 @@ def test_walks_do_not_look_late_even_with_a_crash(rows, size):
     for _ in range(30):
         shocks = rng.standard_t(3, (rows, size))
         shocks[rows // 2, 0] = shocks[rows // 2 + 1, 1] = -30
-        said = doubts(pd.DataFrame(shocks.cumsum(axis=0)), np.zeros(size, bool))
+        said = doubts(Cycles(pd.DataFrame(shocks.cumsum(axis=0))), np.zeros(size, bool))
         assert not any("earlier changes" in doubt for doubt in said)
 
 
@@ -141,4 +143,4 @@ def test_walks_do_not_look_late_even_with_a_crash(rows, size):
 def test_walks_do_not_look_seasonal(rows, frequency):
     panel = np.random.default_rng(5).standard_t(3, (rows, 500)).cumsum(axis=0)
     panel = pd.DataFrame(panel, pd.date_range("1960", periods=rows, freq=frequency))
-    assert not any("seasonal" in doubt for doubt in doubts(panel, np.zeros(500, bool)))
+    assert not any("seasonal" in doubt for doubt in doubts(Cycles(panel), np.zeros(500, bool)))
