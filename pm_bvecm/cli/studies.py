@@ -14,7 +14,9 @@ def study() -> None:
     """Measure accuracy on simulated panels."""
 
 
-def _study_command(function: Callable[..., None], samples: int = 100) -> click.Command:
+def _study_command(
+    function: Callable[..., None], samples: int = 100, sized: bool = True
+) -> click.Command:
     for decorator in (
         options.quiet,
         options.parallel,
@@ -22,7 +24,7 @@ def _study_command(function: Callable[..., None], samples: int = 100) -> click.C
         click.option(
             "--seed", type=click.IntRange(0), default=10_000, help="The first random seed."
         ),
-        click.option("--max-series", default=405, help="Skip panels with more series."),
+        *[click.option("--max-series", default=405, help="Skip panels with more series.")] * sized,
         click.option("--samples", default=samples, help="Samples for each row."),
     ):
         function = decorator(function)
@@ -65,6 +67,7 @@ def scenarios(**arguments: Any) -> None:
     """Print each method's percentage of exact ranks on realistic panels.
 
     "too many" and "angle" (in degrees, to the true relations) are the calibrated method's.
+    "johansen" is statsmodels' trace test, which has no critical values above 12 series.
     """
     from pm_bvecm.study.accuracy import scenario_study
 
@@ -108,3 +111,23 @@ def real_shocks(files: tuple[str, ...], **arguments: Any) -> None:
     inputs = Inputs({"files": files})
     inputs.check_outputs(arguments["csv"])
     _run(partial(real_shocks_study, inputs.panel()), **arguments)
+
+
+@partial(_study_command, sized=False)
+@click.argument("files", nargs=-1, required=True)
+@click.option("--rank", type=click.IntRange(1), required=True, help="The rank of the reruns.")
+@click.option("--k-ar-diff", metavar="N|auto", default="auto", help="Their lagged differences.")
+def real_dynamics(files: tuple[str, ...], rank: int, k_ar_diff: str, **arguments: Any) -> None:
+    """Rerun the system in FILES at a known rank, and print how often each method is right.
+
+    Johansen's model is fitted at --rank and at rank 0, and rerun on its own residuals with random
+    signs. The table gives the percentage of exact ranks, and of reruns at rank 0 in which a
+    relation is found. The values are modelled as they are, so take any logs first.
+    """
+    from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.study.real_dynamics import real_dynamics_study
+
+    inputs, lags = Inputs({"files": files}), int(k_ar_diff) if k_ar_diff.isdecimal() else k_ar_diff
+    inputs.check_outputs(arguments["csv"])
+    result = _run(partial(real_dynamics_study, inputs.panel(), rank, lags), **arguments)
+    click.echo(f"\nThe reruns have rank {rank} or 0, and k_ar_diff={result.attrs['k_ar_diff']}.")

@@ -1,16 +1,16 @@
 """How often each method finds the true rank: across scenarios, and as adjustment slows."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import subspace_angles
-from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
 from map_em.errors import check_count
 from map_em.methods import ALGORITHMS
+from map_em.notes import collecting
 from pm_bvecm.estimation import fit
+from pm_bvecm.study.rivals import trace_rank
 from pm_bvecm.study.scenarios import Simulation, simulate
 from pm_bvecm.support.jobs import run_jobs
 
@@ -33,13 +33,6 @@ SPEEDS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.5, 0.75, 1.0)
 LARGE = 400
 
 
-def _johansen_rank(data: pd.DataFrame, lags: int) -> float:
-    """Return the rank by statsmodels' trace test at 5%, or NaN with too few rows to run it."""
-    if len(data) < (lags + 2) * data.shape[1] + 2:
-        return np.nan
-    return select_coint_rank(data.to_numpy(), 0, lags, method="trace", signif=0.05).rank
-
-
 def _angle(truth: Simulation, beta: pd.DataFrame) -> float:
     """Return the largest angle between the two spaces, in degrees, with the series standardised."""
     scale = truth.data.diff().std().to_numpy()[:, None]
@@ -53,10 +46,9 @@ def _trial(
     truth = simulate(
         scenario, n_series=n_series, rank=rank, n_obs=n_obs, speed=speed, random_seed=seed
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the table itself shows where a method is out of its depth
+    with collecting(hold=True):  # the table itself shows where a method is out of its depth
         fits = {method: fit(truth.data, method=method, random_seed=seed) for method in METHODS}
-        johansen = _johansen_rank(truth.data, int(scenario == "lagged"))
+    johansen = trace_rank(truth.data, int(scenario == "lagged"), 0.05)
     ours = fits["calibrated"]
     return {
         **{method: 100.0 * (result.rank == rank) for method, result in fits.items()},
@@ -86,7 +78,8 @@ def scenario_study(
     """Return each method's percentage of exact ranks in every scenario, with default settings.
 
     "too many" is the calibrated method's percentage of overcounts, and "angle" its median angle
-    between the true and the estimated relations.
+    between the true and the estimated relations. "johansen" is statsmodels' trace test at 5%,
+    which has no critical values above 12 series.
     """
     check_count("max_series", max_series, 8)
     cases = [(name, s, None) for name, sizes in CASES.items() for s in sizes if s[0] <= max_series]

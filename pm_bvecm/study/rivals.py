@@ -20,6 +20,16 @@ from pm_bvecm.support.jobs import run_jobs
 SMALL = [*((3, r, 100) for r in range(3)), *((5, r, 150) for r in range(4)), (7, 3, 200)]
 #: A real-shocks panel has this many series and rows, if the prices do, and a pair in 15 series.
 N_SERIES, N_OBS, SERIES_A_PAIR = 300, 1000, 15
+#: The most series for which statsmodels has critical values.
+TABULATED = 12
+
+
+def trace_rank(data: pd.DataFrame, k_ar_diff: int, level: float) -> float:
+    """Return the rank by statsmodels' trace test, or NaN if it lacks critical values or rows."""
+    if data.shape[1] > TABULATED or len(data) < (k_ar_diff + 2) * data.shape[1] + 2:
+        return np.nan
+    with warnings.catch_warnings(action="ignore"):
+        return select_coint_rank(data.to_numpy(), 0, k_ar_diff, "trace", level).rank
 
 
 def _small_trial(size: tuple[int, int, int], seed: int) -> dict[str, float]:
@@ -28,7 +38,7 @@ def _small_trial(size: tuple[int, int, int], seed: int) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ours = fit(data, level=0.05, random_seed=seed).rank
-        theirs = select_coint_rank(data.to_numpy(), 0, 1, method="trace", signif=0.05).rank
+    theirs = trace_rank(data, 1, 0.05)
     return {
         "exact": 100.0 * (ours == rank),
         "too many": 100.0 * (ours > rank),

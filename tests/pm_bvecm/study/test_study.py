@@ -2,12 +2,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.tsa.stattools import adfuller, coint
+from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
 from map_em.vecm import engle_granger
+from pm_bvecm.cli.main import run
 from pm_bvecm.study.accuracy import scenario_study
 from pm_bvecm.study.paper import paper_study, screened_sample
-from pm_bvecm.study.rivals import real_shocks_study, small_study
+from pm_bvecm.study.real_dynamics import rerun_panel
+from pm_bvecm.study.rivals import real_shocks_study, small_study, trace_rank
 from pm_bvecm.study.scenarios import SCENARIOS
 from pm_bvecm.support.jobs import cluster
 from tests.helpers import walks
@@ -54,6 +57,34 @@ def test_studies_beside_statsmodels(prices):
     assert (small["exact"] + small["too many"] <= 100).all() and len(small) == 3
     real = real_shocks_study(prices, 2)
     assert (real["half-life 3"] == 100).all() and real.loc["fit, level 1%", "false"] == 0
+
+
+@pytest.mark.parametrize("rank", [0, 1])
+def test_a_rerun_has_the_fitted_dynamics_and_the_residuals_with_random_signs(rank):
+    panel = bv.simulate("small", n_series=3, rank=1, n_obs=150).data
+    theirs = VECM(panel.to_numpy(), k_ar_diff=1, coint_rank=rank, deterministic="co").fit()
+    again = rerun_panel(panel, rank, 1, seed=3)
+    assert again.index.equals(panel.index) and again[:2].equals(panel[:2])
+    changes = np.diff(levels := again.to_numpy(), axis=0)
+    expected = levels[1:-1] @ theirs.beta @ theirs.alpha.T + changes[:-1] @ theirs.gamma.T
+    signs = (changes[1:] - expected - theirs.det_coef.T) / theirs.resid
+    np.testing.assert_allclose(signs, np.sign(signs[:, :1]) * np.ones(3), 1e-5)
+    assert abs(signs.mean()) < 0.3 and not again.equals(rerun_panel(panel, rank, 1, seed=4))
+
+
+def test_the_real_dynamics_command(tmp_path, capsys):
+    bv.simulate(n_series=3, rank=1, n_obs=200, speed=0.8).data.to_csv(tmp_path / "own.csv")
+    files = [str(tmp_path / "own.csv"), "--csv", str(tmp_path / "table.csv")]
+    assert not run(["study", "real-dynamics", *files, "--rank=1", "--samples=3", "--jobs=1"])
+    table = pd.read_csv(tmp_path / "table.csv", index_col=0)
+    assert table.shape == (6, 2) and "k_ar_diff=" in capsys.readouterr().out
+    assert table.loc["default, 1%"].tolist() == [100, 0]
+
+
+def test_the_trace_test_is_not_scored_without_critical_values():
+    for size in (12, 13):
+        data = bv.simulate(n_series=size, rank=1, n_obs=300).data
+        assert np.isnan(trace_rank(data, 0, 0.05)) == (size > 12)
 
 
 def test_the_papers_process_is_a_jordan_block():

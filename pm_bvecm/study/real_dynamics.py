@@ -1,0 +1,78 @@
+"""Panels that have a real system's dynamics and shocks, and a known rank.
+
+Johansen's model is fitted to the real panel, and run again from its first rows on its own
+residuals, each row of which gets a random sign. That favours Johansen's method, whose model is then
+exactly true.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.errors import check_count, check_seed
+from map_em.notes import collecting
+from map_em.vecm.bootstrap import Models
+from pm_bvecm.data.cleaning import prepare
+from pm_bvecm.estimation import fit
+from pm_bvecm.study.rivals import trace_rank
+from pm_bvecm.support.jobs import run_jobs
+
+LEVELS = (0.01, 0.05)
+
+
+def rerun_panel(panel: pd.DataFrame, rank: int, k_ar_diff: int, seed: int) -> pd.DataFrame:
+    """Return one rerun of ``panel``, with its labels, from the model of this rank and lags."""
+    check_count("rank", rank, 0)
+    check_seed(seed)
+    with collecting(hold=True):
+        record = fit(panel, method="johansen", rank=rank, k_ar_diff=k_ar_diff).record
+    system, vecm = record.system, record.vecm
+    model = Models.of(system, system.panel[None], vecm.alpha[None], vecm.beta[None], inflate=False)
+    values = model.draw(np.random.default_rng(seed), 1)[0]
+    return pd.DataFrame(values, record.levels.index, record.levels.columns)
+
+
+def _ranks(panel: pd.DataFrame, rank: int, k_ar_diff: int, seed: int) -> dict[str, float]:
+    """Return the rank that each method finds in one rerun."""
+    data = rerun_panel(panel, rank, k_ar_diff, seed)
+    with collecting(hold=True):
+        found: dict[str, float] = {
+            f"{name}, {level:.0%}": fit(data, method=method, level=level, random_seed=seed + 1).rank
+            for name, method in (("default", "calibrated"), ("johansen", "johansen"))
+            for level in LEVELS
+        }
+    return found | {
+        f"statsmodels, told the lags, {level:.0%}": trace_rank(data, k_ar_diff, level)
+        for level in LEVELS
+    }
+
+
+def real_dynamics_study(
+    data: Any,
+    rank: int,
+    k_ar_diff: int | str = "auto",
+    samples: int = 100,
+    *,
+    seed: int = 10_000,
+    n_jobs: int | None = None,
+    progressbar: bool = False,
+) -> pd.DataFrame:
+    """Rerun ``data`` at ``rank`` and at rank 0, and return two percentages for each method.
+
+    "exact rank" is how often it finds ``rank``, and "relation at rank 0" how often it finds a
+    relation where there is none. The reruns' lags are in ``attrs["k_ar_diff"]``. Our methods choose
+    their own.
+    """
+    panel = prepare(data, True)
+    check_count("samples", samples, 1)
+    check_count("rank", rank, 1, panel.shape[1])
+    lags = fit(panel, method="johansen", rank=rank, k_ar_diff=k_ar_diff, seasons=0).k_ar_diff
+    jobs = [(panel, rank * (n < samples), lags, seed + 2 * n) for n in range(2 * samples)]
+    trials = run_jobs(_ranks, jobs, title="Samples", n_jobs=n_jobs, progressbar=progressbar)
+    found = pd.DataFrame(trials)
+    shares = {"exact rank": found[:samples] == rank, "relation at rank 0": found[samples:] > 0}
+    table = pd.DataFrame({name: 100 * hits.mean() for name, hits in shares.items()})
+    table = table.where(found.notna().all(), axis=0).rename_axis("method")
+    table.attrs["k_ar_diff"] = lags
+    return table
