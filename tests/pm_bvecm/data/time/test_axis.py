@@ -110,7 +110,7 @@ def test_a_shared_hole_is_named_and_not_crossed(pairs, rows):
     with pytest.warns(bv.DataWarning, match="60 rows outside.*No series has values for 40 periods"):
         fit = bv.fit(data, clean=True)
     np.testing.assert_array_equal(fit.data, pairs.data.iloc[100:])
-    assert fit.cleaning["holes"][0]["periods"] == 40 and "hole: 40 periods" in fit.summary()
+    assert fit.cleaning["holes"][0]["periods"] == 40 and "values for 40 periods" in fit.summary()
     with pytest.warns(bv.DataWarning, match="no rows for 40 periods.*clean=True"):
         assert "no rows for 40 periods" in bv.fit(data.dropna()).summary()
     if rows == "absent":
