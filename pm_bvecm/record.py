@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
@@ -129,8 +130,10 @@ class Record:
     @cached_property
     def mode(self) -> Mode:
         """The EM's mode of that regression. After Johansen's method it is found on first use."""
+        # One layout in memory gives a fresh fit and a loaded one the same last digits.
+        system = replace(self.system, panel=np.ascontiguousarray(self.system.panel))
         with single_threaded_blas():
-            mode = with_mode(self.system, self.estimate, self.settings.options).mode
+            mode = with_mode(system, self.estimate, self.settings.options).mode
         assert mode is not None
         return mode
 

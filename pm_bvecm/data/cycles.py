@@ -34,11 +34,15 @@ DAY_TIME, WEEK_TIME, YEAR_TIME = "the time of day", "the day of the week", "the 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """Each row's place in a cycle, and the number of ``seasons`` that follow it; 0 if none do."""
+    """Each row's place in a cycle, and the number of ``seasons`` that follow it; 0 if none do.
+
+    Places that lie ``alike`` apart are taken to be as volatile as one another; none are if it is 0.
+    """
 
     name: str
     places: Array
     seasons: int
+    alike: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +158,9 @@ class Cycles:
                 if self.terms.exog is not None:
                     exog = _demeaned(self.terms.exog[steps], places)
                     left = project_out(orthonormal_basis(exog), left)
-                found = [(cycle, _follows(left, cycle.places[steps])) for cycle in cycles]
+                found = [
+                    (cycle, _follows(left, cycle.places[steps], cycle.alike)) for cycle in cycles
+                ]
             self._found[seasons] = [(cycle, flags) for cycle, flags in found if flags.any()]
         return self._found[seasons]
 
@@ -180,6 +186,8 @@ def suggested(axis: TimeAxis) -> list[Cycle]:
 
     day = views(DAY_TIME, per_day, local.hour.to_numpy()) if per_day > 1 else []
     week = views(WEEK_TIME, per_week, local.day_of_week.to_numpy()) if per_week > 1.5 else []
+    if day and week and week[0].seasons:  # a few weeks say little of each hour's own volatility
+        week[0] = replace(week[0], alike=day[0].seasons)
     if np.isclose(per_week, 1):  # 52 weeks fall short of a year, so their places go by the date
         weeks = np.minimum((local.day_of_year.to_numpy() - 1) // 7, 51)
         year = [Cycle(YEAR_TIME, places, 52) for places in (weeks, months)]
@@ -204,7 +212,7 @@ def _demeaned(values: Array, places: Array) -> Array:
     return values - (_sums(values, places) / np.maximum(np.bincount(places), 1)[:, None])[places]
 
 
-def _follows(changes: Array, places: Array) -> Array:
+def _follows(changes: Array, places: Array, alike: int) -> Array:
     """Flag the series whose mean change differs with the place, both much and beyond doubt.
 
     The changes during one stay at a place count as one. A place is judged by its own variance if
@@ -219,8 +227,10 @@ def _follows(changes: Array, places: Array) -> Array:
     between, total = _sums(changes, places)[seen] ** 2 / visits, _sums(changes**2, places)[seen]
     within = np.maximum(total - between, 1e-12 * total) + 1e-300
     common = within.sum(axis=0) / (visits - 1).sum()
+    peers = np.flatnonzero(seen) % (alike or len(seen))
+    within, spare = (_sums(values, peers)[peers] for values in (within, visits - 1))
     # Each place's t-statistic, turned into a chi-square with one degree of freedom
-    evidence = (visits - 1.5) * np.log1p(between / np.maximum(within, (visits - 1) * common))
+    evidence = (spare - 0.5) * np.log1p(between / np.maximum(within, spare * common))
     freedom, normal = len(visits) - 1, NormalDist().inv_cdf(1 - BY_CHANCE / changes.shape[1])
     ninth = 2 / (9 * freedom)
     critical = freedom * (1 - ninth + normal * np.sqrt(ninth)) ** 3  # Wilson and Hilferty

@@ -48,6 +48,7 @@ def chosen(levels):
 CASES = {
     "day": (HOURS, daily, 24),
     "day and week": (HOURS, lambda dates: daily(dates) + weekly(dates), 168),
+    "four weeks": (HOURS[:672], lambda dates: daily(dates) + weekly(dates), 168),
     "gaps": (HOURS.delete([100, 101, 102, 555, 900]), daily, 24),
     "spring": (SPRING, daily, 24),
     "autumn": (AUTUMN, daily, 24),
@@ -94,7 +95,7 @@ def test_other_settings_only_warn(settings):
             0,
             "year",
         ),
-        (HOURS[:450], lambda x: daily(x) + 1.5 * weekly(x), 24, "week"),
+        (HOURS[:500], lambda x: daily(x) + 1.5 * weekly(x), 24, "week"),
         (pd.date_range("2023", periods=9000, freq="min"), lambda x: 20 * daily(x), 0, "day"),
         (
             SPRING.tz_convert("UTC"),
