@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.arrays import Array, orthonormal_basis, project_out
+from map_em.arrays import Array, column_norms, orthonormal_basis, project_out
 from map_em.checks import MIN_ROWS, listed
 from map_em.errors import InputError, check_count
 from map_em.methods import laid_out
@@ -94,7 +94,7 @@ class Cycles:
 
     def adjusted(self, seasons: int) -> Array:
         """Return the levels without the swing that ``seasons`` take up."""
-        if not seasons:
+        if not 0 < seasons < len(self.levels):
             return self.levels.to_numpy()
         places, steps = self.axis.season_periods(seasons) % seasons, self._steps
         changes = np.diff(self.levels.to_numpy(), axis=0)[steps - 1]
@@ -158,6 +158,7 @@ class Cycles:
                 if self.terms.exog is not None:
                     exog = _demeaned(self.terms.exog[steps], places)
                     left = project_out(orthonormal_basis(exog), left)
+                left *= column_norms(left) > 1e-12 * column_norms(values)  # else mere rounding
                 found = [
                     (cycle, _follows(left, cycle.places[steps], cycle.alike)) for cycle in cycles
                 ]

@@ -182,13 +182,15 @@ def test_bad_data_is_named(pairs, change, message):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"method": "johansen"},
+        {"method": "engle-granger"},
         {"rank": 7},
         {"rank": 1.5},
         {"k_ar_diff": -1},
         {"k_ar_diff": "many"},
         {"deterministic": "cico"},
         {"seasons": 1},
+        {"seasons": "daily"},
+        {"seasons": 10**9},
         {"level": 5},
         {"simple": "no"},
         {"sparse": "false"},

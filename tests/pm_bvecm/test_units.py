@@ -23,6 +23,7 @@ CASES = {
     "johansen": ("dense", 4, {"sparse": False, "rank": 2, "deterministic": "coli"}),
     "algorithm1": ("paper", 6, {"method": "algorithm1"}),
     "algorithm2": ("paper", 8, {"method": "algorithm2", "n_runs": 9}),
+    "trace test": ("dense", 4, {"method": "johansen", "sparse": False, "level": 0.05}),
 }
 
 

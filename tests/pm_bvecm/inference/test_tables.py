@@ -9,7 +9,7 @@ from statsmodels.tsa.api import VAR
 from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen
 
 import pm_bvecm as bv
-from map_em import theory
+from map_em.vecm import trace
 from map_em.vecm.bootstrap import Models, rerun
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -48,9 +48,7 @@ def test_p_values_of_long_samples_follow_the_published_tables(code, drift, criti
     system = System(data, Terms(code), Lags.uniform(0, 2))
     none = (np.zeros((1, size, 0)) for size in (2, system.long_run_levels.shape[1]))
     panels = Models.of(system, system.panel[None], *none, False).draw(rng, 2000)
-    assert (
-        0.035 < (theory._rank_statistics(system, 0, panels, None)[:, 0] > critical).mean() < 0.068
-    )
+    assert 0.035 < (trace._rank_statistics(system, 0, panels, None)[:, 0] > critical).mean() < 0.068
 
 
 def test_a_model_rerun_with_its_own_shocks_is_the_data(pairs):
@@ -90,6 +88,7 @@ def test_lag_criteria_equal_statsmodels():
 
 @pytest.mark.parametrize("code", ["n", "co", "ci", "coli", "colo"])
 @pytest.mark.parametrize("extra", [False, True])
+@pytest.mark.filterwarnings("ignore:Series that appear seasonal")  # money is, in Denmark
 def test_causality_whiteness_normality_and_exog_coint_equal_statsmodels(code, extra):
     data, rows = bv.example("denmark"), np.arange(55)
     settings = {"k_ar_diff": 2, "deterministic": code, "seasons": 4 * extra}
