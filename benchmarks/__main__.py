@@ -8,6 +8,7 @@ import warnings
 from benchmarks import (
     accuracy,
     agreement,
+    economies,
     forecasts,
     monitoring,
     ranks,
@@ -25,6 +26,7 @@ BENCHMARKS = {
         sampling,
         accuracy,
         real_data,
+        economies,
         agreement,
         forecasts,
         ranks,

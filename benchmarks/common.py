@@ -20,11 +20,14 @@ class MissingData(Exception):
     """The real data is not at hand."""
 
 
-def real(name: str) -> pd.DataFrame:
-    folder = os.environ.get("PM_BVECM_TEST_DATA")
-    if not folder:
+def folder() -> Path:
+    if not (path := os.environ.get("PM_BVECM_TEST_DATA")):
         raise MissingData("set PM_BVECM_TEST_DATA to the folder of real data")
-    return bv.read_panel(Path(folder) / name)
+    return Path(path)
+
+
+def real(name: str) -> pd.DataFrame:
+    return bv.read_panel(folder() / name)
 
 
 def log_stocks() -> pd.DataFrame:

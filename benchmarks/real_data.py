@@ -7,7 +7,7 @@ from statsmodels.tsa.vector_ar.vecm import select_coint_rank
 
 import pm_bvecm as bv
 from benchmarks.common import SEED, log_stocks, real, timed, trials
-from map_em.methods import METHODS
+from map_em.methods import ALGORITHMS
 from map_em.vecm import engle_granger
 from tests.helpers import members, planted
 
@@ -76,20 +76,27 @@ def fred_md() -> None:
         print("of the lowest:", min(others, key=lambda other: other.rank).summary())
 
 
-def textbooks() -> None:
-    """the rank of the textbook data sets, with their published terms, beside the trace test"""
-    for name, series, terms, trend, lags in (
-        ("lutkepohl_e6", "Dp R", {"seasons": 4}, 0, 3),
-        ("denmark", "LRM LRY IBO IDE", {"deterministic": "ci", "seasons": 4}, 0, 1),
-        ("canada", "rw prod e U", {"deterministic": "coli"}, 1, 2),
-        ("uk_ppp_uip", "p1 p2 e12 i1 i2", {"seasons": 4}, 0, 1),
-    ):
-        data = real(f"textbook/{name}.csv")[series.split()]
-        for settings in ({}, terms):
-            fit = bv.fit(data, level=0.05, **settings)
-            best = float(fit.idata.search["step_p_value"][0])
-            print(f"{name} {settings}: {fit.rank_by_level.to_dict()}, first p-value {best:.3f}")
-        print(f"trace test at 5%: {select_coint_rank(data, trend, lags).rank}")
+def _noisy_twins_rank(lags: int | None, seed: int) -> int:
+    """Fit three pairs of twins whose spreads are walks under noise, as large as the real ones'."""
+    rng = np.random.default_rng(seed)
+    prices = (rng.normal(size=(375, 3)) + rng.normal(size=(375, 1))).cumsum(axis=0)
+    spreads = rng.normal(size=(375, 3)).cumsum(axis=0) + rng.normal(0, 0.7, (375, 3))
+    settings = {} if lags is None else {"method": "johansen", "k_ar_diff": lags}
+    return bv.fit(np.c_[prices, prices + 0.1 * spreads], random_seed=seed, **settings).rank
+
+
+def share_classes() -> None:
+    """three pairs of share classes over 375 days, and what leaving out their lags would cost"""
+    six = log_stocks()[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]]
+    print(bv.fit(six, level=0.05).summary())
+    print("autocorrelation of the spreads' changes:", end=" ")
+    print([round((six.iloc[:, n] - six.iloc[:, n + 1]).diff().autocorr(), 2) for n in (0, 2, 4)])
+    for lags in (0, 1):
+        trace = bv.fit(six, method="johansen", k_ar_diff=lags)
+        print(f"trace test with k_ar_diff={lags}:", trace.rank_table()["trace_p"].round(3).tolist())
+    for name, lags in (("default", None), ("trace test without lags", 0)):
+        found = np.count_nonzero(trials(_noisy_twins_rank, 200, lags))
+        print(f"unrelated twins, {name}: a relation in {found} of 200")
 
 
 def _planted_trial(stocks: pd.DataFrame, seed: int) -> tuple[bool, int]:
@@ -130,7 +137,7 @@ def portfolios() -> None:
     """the paper's S&P 500 study"""
     prices, spy = real("sp500_2022_2023.csv"), real("spy.csv")
     print(bv.backtest(prices, "2023-07-01", benchmark=spy, method="algorithm2", rank=3))
-    for method in METHODS:
+    for method in ("calibrated", *ALGORITHMS):
         fit = bv.backtest(prices, "2023-07-01", method=method).fit
         runs = (
             "" if fit.rank_draws is None else f", runs at each rank {np.bincount(fit.rank_draws)}"
@@ -144,4 +151,12 @@ def portfolios() -> None:
     )
 
 
-BENCHMARKS = [listings, pair_probabilities, planted_pairs, fred_md, textbooks, treasury, portfolios]
+BENCHMARKS = [
+    listings,
+    share_classes,
+    pair_probabilities,
+    planted_pairs,
+    fred_md,
+    treasury,
+    portfolios,
+]

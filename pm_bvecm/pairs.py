@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from map_em.arrays import Array
 from map_em.calibrated.pairs import rank_pairs
 from map_em.checks import check_panel, listed
 from map_em.errors import DataWarning, InputError, check_seed
@@ -14,6 +15,7 @@ from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
+from pm_bvecm.data.panel import positions
 from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
@@ -37,6 +39,7 @@ def find_pairs(
     clean: bool | None = None,
     progressbar: bool = False,
     seasons: int | str = "auto",
+    partners_of: Any = None,
 ) -> pd.DataFrame:
     """Rank pairs of series by the evidence that their spread reverts to a mean.
 
@@ -60,6 +63,9 @@ def find_pairs(
         Show progress on standard error.
     seasons
         As in `fit`: by default a clear cycle of the day, the week or the year is taken out.
+    partners_of
+        A series, or several. Only the pairs that have one of them are listed, and the q-values pay
+        for those pairs alone, so choose the series before you look at the results.
 
     Returns
     -------
@@ -94,9 +100,25 @@ def find_pairs(
     """
     check_seed(random_seed)
     with collecting() as said:
-        table = _ranked(prepare(data, clean), log, groups, seasons, random_seed, progressbar)
+        table = _ranked(
+            prepare(data, clean), log, groups, seasons, partners_of, random_seed, progressbar
+        )
     table.attrs["notes"] = list(said)
     return table
+
+
+def _partners(names: Any, panel: pd.DataFrame, groups: list[Array] | None) -> Array:
+    """Return the columns of the series whose partners are wanted."""
+    dropped = cleaning_record(panel).get("dropped", {})
+    asked = map(str, names if pd.api.types.is_list_like(names) else [names])
+    if gone := {name: dropped[name] for name in asked if name in dropped}:
+        raise InputError(f"partners_of names series that cleaning dropped: {gone}.")
+    columns = positions(names, panel.columns, "partners_of")
+    if groups is not None:
+        paired = np.concatenate([series for series in groups if len(series) > 1])
+        if lone := list(panel.columns[np.setdiff1d(columns, paired)]):
+            raise InputError(f"groups leaves {listed(lone)} with no other series to pair with.")
+    return columns
 
 
 def _ranked(
@@ -104,6 +126,7 @@ def _ranked(
     log: Any,
     groups: Any,
     seasons: int | str,
+    partners_of: Any,
     random_seed: int | None,
     progressbar: bool,
 ) -> pd.DataFrame:
@@ -119,6 +142,7 @@ def _ranked(
     columns = group_columns(group_members(groups, panel), panel, "in no pair")
     if columns is not None and max(map(len, columns)) < 2:
         raise InputError("groups leaves no two series together, so there are no pairs.")
+    partners = None if partners_of is None else _partners(partners_of, panel, columns)
     with reporting(progressbar, "Searching") as progress:
         found = rank_pairs(
             levels.to_numpy(),
@@ -126,6 +150,7 @@ def _ranked(
             random_seed,
             progress,
             terms,
+            partners,
         )
     stationary = listed(list(names[found.stationary]))
     straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]

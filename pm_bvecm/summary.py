@@ -13,6 +13,7 @@ from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
 from pm_bvecm import tables
+from pm_bvecm.disagreement import disagreement
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
@@ -256,7 +257,7 @@ def notes(record: Record) -> list[str]:
             f"A straight line explains {listed(lines)} about as well as the relation does, so "
             "the other series may add nothing. If the line slopes, try deterministic='coli'."
         )
-    said += _borderline(record)
+    said += _borderline(record) + disagreement(record)
     if isinstance(record.settings.log, list):
         plain = list(record.series[~record.logged])
         said.append(f"In logs: {listed(record.settings.log)}. As they are: {listed(plain)}.")

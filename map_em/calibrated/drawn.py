@@ -92,7 +92,8 @@ class Drawn:
         self._sketch: Sketch | None = None
         self._part: tuple[Array, Paths] | None = None
 
-    def _rows(self, stride: int) -> Array:
+    def rows(self, stride: int = 1) -> Array:
+        """Return the levels in every ``stride``-th row."""
         if self._panel is None and stride == 1:
             self._panel = self._walks.panel(self._signs)
         if self._panel is None:
@@ -102,28 +103,27 @@ class Drawn:
     @property
     def paths(self) -> Paths:
         """The whole panel."""
-        self._paths = self._paths or self._data.layout.paths(self._rows(1))
+        self._paths = self._paths or self._data.paths_of(self.rows())
         return self._paths
 
     @property
     def sketch(self) -> Sketch:
-        """The panel's `Layout.sketch`."""
-        if self._sketch is None:
-            layout = self._data.layout
-            self._sketch = layout.sketch(self._rows(layout.stride), self._data.weights, self._moves)
+        """The panel's `Prepared.sketch`."""
+        self._sketch = self._sketch or self._data.sketch_of(
+            self.rows(self._data.stride), self._moves
+        )
         return self._sketch
 
     def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
-        """Do as `Paths.judge` does."""
-        if self._panel is not None or self._walks.gamma.shape[2] > 1:
-            return self.paths.judge(sets, weights, orders)
-        used = np.zeros(len(orders) + 1, bool)  # the last place is for the padding
+        """Do as `Paths.judge` does, on just the series in ``sets`` if they are few."""
+        used = np.zeros(len(self._moves) + 1, bool)  # the last place is for the padding
         used[sets] = True
         used = used[:-1]
         if self._part is None or (used > self._part[0]).any():
-            if 2 * used.sum() >= len(used):
+            whole = self._panel is not None or self._walks.gamma.shape[2] > 1
+            if whole or 2 * used.sum() >= len(used):
                 return self.paths.judge(sets, weights, orders)
             panel = self._walks.only(np.flatnonzero(used)).panel(self._signs)
-            self._part = used, self._data.layout.paths(panel)
+            self._part = used, self._data.paths_of(panel)
         kept, paths = self._part
-        return paths.judge(np.where(sets < 0, -1, kept.cumsum()[sets] - 1), weights, orders[kept])
+        return paths.judge(np.where(sets < 0, -1, kept.cumsum()[sets] - 1), weights, orders)

@@ -16,7 +16,6 @@ from map_em.arrays import (
     svd,
     unit_columns,
 )
-from map_em.calibrated.paths import padded
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.vecm.lags import depend_on_spreads, lags_given
@@ -37,15 +36,13 @@ def lags_for(search: Search) -> Lags:
     system, spreads = search.system, np.empty((search.system.n_series, 0))
     if depend_on_spreads(system.panel):
         plain = search.with_lags(Lags.uniform(0, system.n_series))
-        sets = [
-            scored.series(index)
-            for kind, scored in plain.run().items()
+        likely = [
+            scored.spread(index, system.n_series)
+            for scored in plain.run(kinds=set(search.kinds) - {DENSE}).values()
             for index in np.argsort(-scored.scores)[: len(system.panel) // 20]
-            if kind != DENSE and scored.scores[index] > 2 * np.log(system.n_series) + 4
+            if scored.scores[index] > 2 * np.log(system.n_series) + 4
         ]
-        spreads = np.zeros((system.n_series, len(sets)))
-        for column, weights in enumerate(plain.judge(padded(sets)).weights):
-            spreads[sets[column], column] = weights[: len(sets[column])]
+        spreads = np.column_stack([spreads, *likely])
     return robust_lags(system.panel, system.terms, spreads)
 
 

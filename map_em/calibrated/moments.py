@@ -62,7 +62,7 @@ def _add_constant(gram: Array, index: int, multiple: float) -> None:
 
 @loop
 def moments(
-    changes: Array, levels: Array, n_lags: int, centred: bool, exact: bool, reach: Array
+    changes: Array, levels: Array, n_lags: int, centred: bool, reach: Array
 ) -> tuple[Array, float]:
     """Return a plane's cross products, and the variance of its first change.
 
@@ -75,7 +75,7 @@ def moments(
     gain, whole_gain, drifts = work[ONE], 0.0, np.empty(axes)
     for axis in range(axes):
         shocks, places, own_gain = work[DU + axis], work[U + axis], work[ONE + axis]
-        drift = standardise(changes[axis], shocks, own_gain, exact and axis == 0, reach)
+        drift = standardise(changes[axis], shocks, own_gain, reach)
         whole_gain = whole_gain if axis else total(gain)
         unit = total(own_gain) / whole_gain if axis else 1.0
         if axis:  # the constant has u's gain, so it cannot take up what v's own leaves of a drift

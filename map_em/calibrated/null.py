@@ -9,7 +9,7 @@ from map_em.arrays import Array
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.calibrated.lags import robust_short_run
-from map_em.calibrated.search import Scored, Search
+from map_em.calibrated.search import DENSE, Scored, Search
 from map_em.calibrated.shortlists import LARGE
 from map_em.parallel import Progress
 
@@ -42,7 +42,9 @@ class Tail:
 
     def __init__(self, scores: Array, draws: int) -> None:
         scores = np.sort(np.maximum(scores, -1e9))
-        self.per_draw, in_tail = len(scores) / draws, min(_in_tail(draws), len(scores) - 1)
+        # Nearer their bulk, the scores of a kind with few candidates are not yet exponential.
+        in_tail = min(_in_tail(draws), max(len(scores) // 16, FIRST_DRAWS // 2), len(scores) - 1)
+        self.per_draw = len(scores) / draws
         self._scores = scores[: len(scores) - in_tail]
         self._log_counts = np.log(np.arange(len(scores), in_tail, -1) / draws)
         self._scale = max(float(scores[-in_tail:].mean() - self._scores[-1]), 1.0)
@@ -92,7 +94,7 @@ class Null:
         walks = Walks(search.system.panel[: len(gamma) + 1], shocks.astype("f4", "C"), gamma)
         signs = self._signs(0, len(shocks))
         self._walks = walks.stable(signs, search.system.changes)
-        self._moves = search.data.layout.paths(self._walks.panel(signs)).moves(search.data.weights)
+        self._moves = search.data.paths_of(self._walks.panel(signs)).moves(search.data.weights)
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
         self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))
@@ -143,9 +145,11 @@ class Null:
     def margin(self, kind: int, score: float) -> float:
         """Return a log Bayes factor less what it takes to be interesting in its kind.
 
-        Far out in the tails this compares kinds better than strengths, which are extrapolated.
+        Far out in the tails this compares kinds better than strengths, which are extrapolated. A
+        dense candidate gets no credit for a large share, since any mixture of relations is one.
         """
-        return score - self.tails[kind].score_at(0.25) + self._log_shares[kind] - np.log(0.25)
+        share = self._log_shares.min() if kind == DENSE else self._log_shares[kind]
+        return score - self.tails[kind].score_at(0.25) + share - np.log(0.25)
 
     def refine(self, chances: Iterable[tuple[int, float]], levels: Sequence[float]) -> bool:
         """Draw more for each kind whose p-value may yet cross a level that matters, and say so.

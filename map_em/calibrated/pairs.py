@@ -1,19 +1,21 @@
 """Rank all pairs by the evidence that their spread reverts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from map_em.arrays import Array
 from map_em.calibrated.alone import own_half_lives
+from map_em.calibrated.identities import with_identities
 from map_em.calibrated.lags import lags_for
 from map_em.calibrated.null import Null
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.relations import pivot, refined
-from map_em.calibrated.search import PAIR, Search
+from map_em.calibrated.search import PAIR, Scored, Search
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.lines import line_does_as_well
+from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -50,53 +52,63 @@ def rank_pairs(
     random_seed: int | None,
     progress: Progress,
     terms: Terms | None = None,
+    partners: Array | None = None,
 ) -> Pairs:
-    """Score the most promising pairs within ``groups``, on the data and on bootstrap panels."""
+    """Score the most promising pairs within ``groups``, on the data and on bootstrap panels.
+
+    With ``partners``, only the pairs that have one of those series are listed and paid for.
+    """
     with single_threaded_blas():
-        return _ranked(panel, groups, random_seed, progress, terms)
-
-
-def pair_probabilities(panel: Array, groups: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Return only the series and the probabilities of `rank_pairs`, which need no bootstrap."""
-    if max(map(len, groups), default=0) < 2:
-        return np.empty((0, 2), int), np.empty(0)
-    search, scores, series = _scored(panel, groups)
-    return series, _probabilities(scores, search)
-
-
-def _scored(
-    panel: Array, groups: tuple[Array, ...], terms: Terms | None = None
-) -> tuple[Search, Array, Array]:
-    system = System(panel, terms or Terms(), Lags.uniform(0, panel.shape[1])).standardised()
-    search = Search(system, Prepared(system, groups), max(FEWEST, system.n_series), (PAIR,))
-    search = search.with_lags(lags_for(search))
-    found = search.run()[PAIR]
-    scores, series = _best_first(found.scores, found.sets)
-    return search, *_best_first(_given_better_pairs(scores, series, search), series)
-
-
-def _ranked(
-    panel: Array,
-    groups: tuple[Array, ...],
-    random_seed: int | None,
-    progress: Progress,
-    terms: Terms | None = None,
-) -> Pairs:
-    search, scores, series = _scored(panel, groups, terms)
-    # One task mostly runs Python and the other mostly compiled code, so they overlap well.
-    tasks = (
-        partial(_q_values, search, scores, random_seed, progress),
-        partial(_spreads, search, series),
-    )
-    q_values, (series, beta, half_lives) = search.map(lambda task: task(), tasks)
+        search, found, probabilities = _scored(panel, groups, terms or Terms(), partners)
+        # One task mostly runs Python and the other mostly compiled code, so they overlap well.
+        tasks = (
+            partial(_q_values, search, found.scores, random_seed, progress),
+            partial(_spreads, search.system, found),
+        )
+        q_values, (series, beta, half_lives) = search.map(lambda task: task(), tasks)
+        alone = search.judge(search.columns[:, None]).scores
     weights = beta[series, np.arange(len(series))[:, None]]
     first, second = (weights / np.diff(panel, axis=0).std(axis=0)[series]).T
-    alone = search.judge(np.arange(panel.shape[1])[:, None]).scores
     stationary = np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1]))
     good = (q_values <= SIGNIFICANT) & ~np.isin(series[:, 0], stationary)
     straight = series[good][line_does_as_well(search.system, beta[:, good], series[good, 0])]
-    probabilities = _probabilities(scores, search)
     return Pairs(series, -second / first, half_lives, probabilities, q_values, stationary, straight)
+
+
+def pair_probabilities(
+    panel: Array, groups: tuple[Array, ...], terms: Terms
+) -> tuple[Array, Array]:
+    """Return only the series and the probabilities of `rank_pairs`, which need no bootstrap."""
+    if max(map(len, groups), default=0) < 2:
+        return np.empty((0, 2), int), np.empty(0)
+    _, found, probabilities = _scored(panel, groups, terms, None)
+    return found.sets, probabilities
+
+
+def _scored(
+    panel: Array, groups: tuple[Array, ...], terms: Terms, partners: Array | None
+) -> tuple[Search, Scored, Array]:
+    """Return the search for the pairs that were asked for, those pairs, and their probabilities.
+
+    A probability rests on all pairs, since any of them may be the better pair that explains it.
+    """
+    size = panel.shape[1]
+    system = System(panel, terms, Lags.uniform(0, size)).standardised()
+    search = Search(system, Prepared(system, groups), max(FEWEST, size), np.arange(size), (PAIR,))
+    search = asked = search.with_lags(lags_for(search))
+    found = search.run()[PAIR]
+    if partners is not None:
+        asked = replace(search, data=Prepared(system, groups, partners=partners))
+        others = found.only(~np.isin(found.sets, partners).any(axis=1))
+        found = Scored(*map(np.concatenate, zip(asked.run()[PAIR], others, strict=True)))
+    found = _best_first(with_identities(search, found)[0])
+    found = _best_first(found._replace(scores=_given_better_pairs(*found[:2], search)))
+    listed = np.isin(found.sets, search.columns if partners is None else partners).any(axis=1)
+    return asked, found.only(listed), _probabilities(found.scores, search)[listed]
+
+
+def _best_first(found: Scored) -> Scored:
+    return found.only(np.argsort(-found.scores, kind="stable"))
 
 
 def _q_values(search: Search, scores: Array, random_seed: int | None, progress: Progress) -> Array:
@@ -106,20 +118,17 @@ def _q_values(search: Search, scores: Array, random_seed: int | None, progress: 
     return np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1]
 
 
-def _spreads(search: Search, series: Array) -> tuple[Array, Array, Array]:
+def _spreads(system: System, found: Scored) -> tuple[Array, Array, Array]:
     """Return the pairs with the series that adjusts first, as beta too, and their half-lives."""
-    system, series = search.system, series.copy()
-    beta, none = np.zeros((system.n_series, len(series))), np.empty((system.n_series, 0))
-    for weights, pair, start in zip(beta.T, series, search.judge(series).weights, strict=True):
-        weights[pair] = refined(system, none, pair, start)
-        if pivot(system, weights, pair) != pair[0]:
+    series, none = found.sets.copy(), np.empty((system.n_series, 0))
+    beta = np.zeros((len(series), system.n_series))
+    for index, pair in enumerate(series):
+        beta[index] = found.spread(index, system.n_series)
+        if exact_weights(system.series[pair], found.weights[index]) is None:
+            beta[index] = refined(system, none, beta[index])
+        if pivot(system, beta[index]) != pair[0]:
             pair[:] = pair[::-1].copy()
-    return series, beta, own_half_lives(system, beta)
-
-
-def _best_first(scores: Array, series: Array) -> tuple[Array, Array]:
-    order = np.argsort(-scores, kind="stable")
-    return scores[order], series[order]
+    return series, beta.T, own_half_lives(system, beta.T)
 
 
 def _given_better_pairs(scores: Array, series: Array, search: Search) -> Array:

@@ -2,20 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from map_em.arrays import Array, orthonormal_basis
+from map_em.arrays import Array
 from map_em.calibrated.spreads import judge_sets
 from map_em.compiled import inlined, kernel
 from map_em.loops import dot, multiply, subtract, total
-from map_em.vecm.system import System
 
-#: Levels move slowly, so a sketch skips rows. It keeps this many, and at least every `WIDEST`-th,
-#: which is well within the memory of the volatility.
-ENOUGH_ROWS, WIDEST = 120, 7
 #: How many series are turned from columns into rows together.
 _AT_ONCE = 16
 
@@ -29,16 +24,12 @@ class Verdicts(NamedTuple):
         The log Bayes factor of its best spread, and the same from the spread's own equation alone.
     weights, worth
         That spread's weights, and how much its variance would rise without each series.
-    exact, slipped
-        Whether the spread is as small as rounding, and whether it has slips.
     """
 
     scores: Array
     own_scores: Array
     weights: Array
     worth: Array
-    exact: Array
-    slipped: Array
 
 
 class Sketch(NamedTuple):
@@ -73,7 +64,7 @@ def _net(values: Array, basis: Array) -> None:
 
 
 @kernel(("float64", 3))
-def _lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> Array:
+def lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> Array:
     """Return changes net of the first ``n_controls`` rows of ``basis``, and levels net of all."""
     n_obs, size = len(panel) - 1, panel.shape[1]
     # As one array, their memory is reused from one bootstrap panel to the next.
@@ -119,7 +110,7 @@ def _weighted(values: Array, weights: Array, centred: bool, unit: Array) -> tupl
 
 
 @kernel(("float64", 2), ("float64", 1))
-def _sketched(panel: Array, basis: Array, weights: Array, centred: bool) -> tuple[Array, Array]:
+def sketched(panel: Array, basis: Array, weights: Array, centred: bool) -> tuple[Array, Array]:
     """Return the `unit_rows` of lagged levels net of ``basis``, in one pass through memory."""
     n_obs, size = len(panel) - 1, panel.shape[1]
     unit, lengths = np.empty((size, n_obs)), np.empty(size)
@@ -157,64 +148,5 @@ class Paths:
         return _weighted(self.changes, weights, self.centred, np.empty((len(self.changes), 0)))[1]
 
     def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
-        """Test `padded` sets, given the rows' ``weights`` and each series' lags."""
+        """Test `padded` sets, given the rows' ``weights`` and each set's lags."""
         return Verdicts(*judge_sets(self.changes, self.levels, sets, weights, orders, self.centred))
-
-
-@dataclass(frozen=True)
-class Among:
-    """Some ``series`` of ``paths``, numbered afresh but not copied."""
-
-    paths: Paths
-    series: Array
-
-    def judge(self, sets: Array, weights: Array, orders: Array) -> Verdicts:
-        """Do as `Paths.judge` does."""
-        all_orders = np.zeros(len(self.paths.levels), orders.dtype)
-        all_orders[self.series] = orders
-        return self.paths.judge(np.where(sets < 0, -1, self.series[sets]), weights, all_orders)
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Turns panels with the terms of ``system`` into `Paths`.
-
-    Their levels are also net of the orthonormal ``given``.
-    """
-
-    system: System
-    given: Array | None = None
-
-    @cached_property
-    def _basis(self) -> Array:
-        controls = self.system.without_lags().controls
-        return (controls if self.given is None else np.hstack([controls, self.given])).T.copy()
-
-    @cached_property
-    def _sketch_basis(self) -> Array:
-        if self.stride == 1:
-            return self._basis
-        rows = self._basis[:, :: self.stride]
-        return orthonormal_basis(rows[:, : (len(self.system.panel) - 1) // self.stride].T).T.copy()
-
-    @cached_property
-    def stride(self) -> int:
-        """The step between the rows of a `sketch`."""
-        return min(max(len(self.system.panel) // (ENOUGH_ROWS + 4 * len(self._basis)), 1), WIDEST)
-
-    def paths(self, panel: Array) -> Paths:
-        """Lay out all rows."""
-        terms, n_controls = self.system.terms, self.system.without_lags().controls.shape[1]
-        # Drift speaks against a relation, so it stays in the changes.
-        with_drift = terms.has_constant and "l" not in terms.deterministic
-        changes, levels = _lay_out(panel, self._basis, n_controls, with_drift)
-        return Paths(changes, levels, terms.has_constant)
-
-    def sketch(self, rows: Array, weights: Array, moves: Array) -> Sketch:
-        """Lay out every `stride`-th row, which is enough to see how levels vary together.
-
-        ``weights`` are for all rows, and ``moves`` is from `Paths.moves`.
-        """
-        centred = self.system.terms.has_constant
-        places, lengths = _sketched(rows, self._sketch_basis, weights[:: self.stride], centred)
-        return Sketch(places, self.stride * (lengths / moves) ** 2)

@@ -4,11 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from map_em.arrays import Array
-from map_em.calibrated.paths import Layout, Sketch
+from map_em.arrays import Array, orthonormal_basis, project_out
+from map_em.calibrated.paths import Paths, Sketch, lay_out, sketched
 from map_em.calibrated.shortlists import Group
 from map_em.calibrated.volatility import common_weights
 from map_em.vecm.system import System
+
+#: Levels move slowly, so a sketch skips rows. It keeps this many, and at least every `WIDEST`-th,
+#: which is well within the memory of the volatility.
+ENOUGH_ROWS, WIDEST = 120, 7
 
 
 class Prepared:
@@ -16,15 +20,14 @@ class Prepared:
 
     Attributes
     ----------
-    max_basket
-        The most series in a basket.
-    layout
-        What the data and its bootstrap panels are laid out by. Its ``given`` is an orthonormal
-        basis of earlier spreads to hold fixed, as Johansen's test does.
+    held
+        The spreads of earlier relations, which are held fixed as in Johansen's test.
     paths, weights
         The data itself, and the weight of each row where all series must share one.
-    groups, group_sizes
-        The groups of two or more series, and the size of each series' largest group.
+    groups
+        Those of two or more series, with baskets of up to ``max_basket``.
+    stride
+        The step between the rows of a `sketch`.
     """
 
     def __init__(
@@ -32,24 +35,38 @@ class Prepared:
         system: System,
         members: tuple[Array, ...],
         max_basket: int = 2,
-        given: Array | None = None,
+        held: Array | None = None,
+        partners: Array | None = None,
     ) -> None:
-        self.max_basket, self.layout = max_basket, Layout(system, given)
-        self.paths = self.layout.paths(system.panel)
+        self._plain, self.members = system.without_lags(), members
+        self.held = system.panel[:, :0] if held is None else held
+        controls = self._plain.controls
+        basis = np.hstack([controls, orthonormal_basis(project_out(controls, self.held[:-1]))])
+        self.stride = min(max(len(system.panel) // (ENOUGH_ROWS + 4 * basis.shape[1]), 1), WIDEST)
+        sparser = orthonormal_basis(basis[:: self.stride][: len(basis) // self.stride])
+        self._basis, self._sketch_basis = basis.T.copy(), sparser.T.copy()
+        self.paths = self.paths_of(system.panel)
         self.weights = common_weights(self.paths.changes.T)
         width = min(max_basket, len(self.weights) // 5)
-        self.groups = [Group(x, self.paths, self.weights, width) for x in members if len(x) > 1]
-        self.group_sizes = np.zeros(system.n_series, int)
-        for series in members:
-            self.group_sizes[series] = np.maximum(self.group_sizes[series], len(series))
+        self.groups = [
+            Group(x, self.paths, self.weights, width, partners) for x in members if len(x) > 1
+        ]
 
-    @cached_property
-    def moves(self) -> Array:
-        """The data's `Paths.moves`."""
-        return self.paths.moves(self.weights)
+    def paths_of(self, panel: Array) -> Paths:
+        """Lay out all rows of a panel like this one."""
+        terms = self._plain.terms
+        # Drift speaks against a relation, so it stays in the changes.
+        with_drift = terms.has_constant and "l" not in terms.deterministic
+        changes, levels = lay_out(panel, self._basis, self._plain.controls.shape[1], with_drift)
+        return Paths(changes, levels, terms.has_constant)
+
+    def sketch_of(self, rows: Array, moves: Array) -> Sketch:
+        """Lay out every `stride`-th row of a panel, given its `Paths.moves`."""
+        weights = self.weights[:: self.stride]
+        places, lengths = sketched(rows, self._sketch_basis, weights, self.paths.centred)
+        return Sketch(places, self.stride * (lengths / moves) ** 2)
 
     @cached_property
     def sketch(self) -> Sketch:
-        """The data's `Layout.sketch`."""
-        rows = self.layout.system.panel[:: self.layout.stride]
-        return self.layout.sketch(rows, self.weights, self.moves)
+        """Enough of the data's rows to see how its levels vary together."""
+        return self.sketch_of(self._plain.panel[:: self.stride], self.paths.moves(self.weights))

@@ -1,4 +1,4 @@
-"""The one test that every candidate takes: a Bayes factor for "this spread reverts".
+"""The spread test: a Bayes factor for "this spread reverts".
 
 A candidate is a plane of two combinations of series, u and v, with uncorrelated changes. Its spread
 is s = cos(t) u + sin(t) v, and q is the combination at right angles to it. The two models are
@@ -220,7 +220,6 @@ def log_bayes_factor(
     likeness: float,
     expected: float,
     refund: float,
-    exact: bool,
     speeds: Array,
     reach: Array,
 ) -> tuple[float, float]:
@@ -229,12 +228,11 @@ def log_bayes_factor(
     The second result is the evidence from u's own equation alone.
     For a pair, ``likeness`` is the absolute correlation of its changes, and ``expected`` is the
     angle at which both series bring the same volatility to the spread. ``refund`` is taken off what
-    the search for the angle costs. The changes of an ``exact`` spread all share one scale. The last
-    two arguments are from `speed_grid` and `volatility_reach`.
+    the search for the angle costs. The last two are from `speed_grid` and `volatility_reach`.
     """
     axes, n_obs = changes.shape
     n_lags = max(order, min(3, n_obs // 150 + 1))
-    whole, start = moments(changes, levels, n_lags, centred, exact, reach)
+    whole, start = moments(changes, levels, n_lags, centred, reach)
     if not whole[DU, DU] > 1e-6:
         return -np.inf, -np.inf
     grams, volumes = lag_models(whole, axes, n_lags, order, centred)

@@ -1,47 +1,51 @@
-"""One pass over a panel: shortlist candidates of each kind, and score them all by one test."""
+"""One pass over a panel: shortlist candidates of each kind, and score them."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from map_em.arrays import Array, highest
 from map_em.calibrated.drawn import Drawn
-from map_em.calibrated.paths import Among, Verdicts, padded
+from map_em.calibrated.paths import Paths, Verdicts, padded
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
 from map_em.calibrated.shortlists import BASKETS, SHORTLIST, sample_counts
+from map_em.calibrated.systems import SystemTest, affordable
 from map_em.parallel import thread_map
-from map_em.vecm.slips import exact_weights
 from map_em.vecm.system import Lags, System
 
-#: The kinds of candidate, sparsest first.
+#: The kinds of candidate, sparsest first. The last takes the system test, the rest the spread test.
 KINDS = ("single", "pair", "close", "basket", "dense")
 SINGLE, PAIR, CLOSE, BASKET, DENSE = range(len(KINDS))
 #: Panels of more values than this are searched in threads.
 THREADED = 20_000
-#: A dense score grows by chance by a little more than this with each series. Taking it off lets
+#: By chance, the system test's score grows by at least this with each series. Taking it off lets
 #: groups of different sizes compete.
-DENSE_PENALTY = 0.7
+DENSE_PENALTY = (1 + np.sqrt(2)) ** 2 / 2
 #: Holding earlier spreads fixed may raise the evidence for a sparse relation by this factor.
 SHARPER = 3.0
-#: A pair may be an identity with a lapse if its spread moves under this share of a series' moves.
-CALM = 0.5
 
 
-@dataclass(frozen=True)
-class Scored:
-    """Candidates of one kind: their scores, and their series in rows that are padded with -1."""
+class Scored(NamedTuple):
+    """Candidates of one kind: their scores, their series as `padded` rows, and their weights."""
 
     scores: Array
     sets: Array
+    weights: Array
 
-    def series(self, index: int) -> Array:
-        """Return one candidate's series."""
-        return np.sort(self.sets[index][self.sets[index] >= 0])
+    def spread(self, index: int, n_series: int) -> Array:
+        """Return one candidate's weights on all series."""
+        weights = np.zeros(n_series + 1)  # the last place is for the padding
+        weights[self.sets[index]] = self.weights[index]
+        return weights[:-1]
+
+    def only(self, rows: Array | list[int]) -> "Scored":
+        """Return some of the candidates."""
+        return Scored(*(part[rows] for part in self))
 
 
 @dataclass(frozen=True)
@@ -54,13 +58,17 @@ class Search:
         The panel of ``system``, and its groups.
     n_pairs
         How many of the most promising pairs are scored in full.
+    columns
+        Where the series of ``system`` stand in the user's panel.
     kinds
         The kinds of candidate to look for.
     penalty
-        What each series in a basket must add to its log Bayes factor.
+        What each series in a basket must add to its score: a little more than the luckiest would.
     observed
-        If ``system`` holds estimated trends, the series that they belong to. A sparse candidate
-        must pass in both: it must revert as reported, and not merely repeat an earlier relation.
+        If ``system`` holds estimated trends, the user's panel. A sparse candidate must pass in
+        both: it must revert as reported, and not merely repeat an earlier relation.
+    system_order
+        The lags of the system test.
     threads
         The most threads to use; by default, all cores.
     """
@@ -68,71 +76,58 @@ class Search:
     system: System
     data: Prepared
     n_pairs: int
+    columns: Array
     kinds: tuple[int, ...] = tuple(range(len(KINDS)))
     penalty: float = 0.0
-    observed: Among | None = None
+    observed: Paths | None = None
+    system_order: int = 0
     threads: int | None = None
 
     def with_lags(self, lags: Lags) -> "Search":
         """Return the search with other lags."""
-        return replace(self, system=replace(self.system, lags=lags))
+        same = lags == self.system.lags  # a system keeps what it has worked out
+        return self if same else replace(self, system=replace(self.system, lags=lags))
 
-    @property
+    @cached_property
     def shares(self) -> Array:
         """How the level is divided among the kinds, up to a factor.
 
-        Among a few series any combination is plausible. Among many, pairs are by far the likeliest.
+        Among a few series any combination is plausible. Among many, pairs are by far the likeliest,
+        and so they are where two series move almost as one.
         """
-        return np.array([0.1, 1.0, 0.15, 0.25, (12 / self.data.group_sizes.max()) ** 1.5])
+        dense = min(12**2 / max(map(len, self.data.members)) / self.system.n_series, 10)
+        if any(len(tie) == 2 for group in self.data.groups for tie in group.ties):
+            dense = min(dense, 0.25)
+        return np.array([0.1, 1.0, 0.15, 0.25, dense])
 
     @cached_property
     def _orders(self) -> Array:
-        return np.array(self.system.lags.orders)
+        return np.array([*self.system.lags.orders, 0])  # the last is for the padding
 
-    def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
-        """Test `padded` sets in the data, or in the bootstrap panel ``drawn``."""
-        orders = self._orders
-        found = (drawn or self.data.paths).judge(sets, self.data.weights, orders)
-        if drawn is not None:
-            return found
-        sizes = (sets >= 0).sum(axis=1)
-        if self.observed is not None:
-            # Not sparse is a set of several series that is all that is left of a group.
-            least = np.where(sets < 0, len(orders), self.data.group_sizes[sets]).min(axis=1)
-            sparse = (sizes == 1) | (sizes != least)
-            seen = self.observed.judge(sets[sparse], self.data.weights, orders)
-            leeway = 1 if self.data.layout.given is None else SHARPER
-            for ours, theirs in ((found.scores, seen.scores), (found.own_scores, seen.own_scores)):
-                ours[sparse] = np.minimum(ours[sparse], np.maximum(theirs, leeway * theirs))
-            found.weights[sparse] = seen.weights
-        plain = self.observed or Among(self.data.paths, np.arange(len(orders)))
-        levels, terms = plain.paths.levels, self.system.without_lags().controls.T
-        # A total's slips, or a copy's stale values, can be too large for it to look exact
-        close = np.abs(found.weights * self.data.moves[sets]).max(axis=1) > 1 / CALM
-        doubtful = np.where(sizes == 2, found.slipped | close, sizes > 2)
-        doubtful &= sizes <= self.data.max_basket
-        for index in np.flatnonzero(found.exact | doubtful):
-            used = sets[index] >= 0
-            rows = plain.series[sets[index, used]]
-            exact = exact_weights(levels[rows], found.weights[index, used], terms)
-            if exact is not None:
-                found.weights[index, used], found.exact[index] = exact, True
-                white_noise = 0.5 * levels.shape[1] * np.log(2)
-                found.scores[index] = found.own_scores[index] = white_noise
-        return found
-
-    def shrinking(
-        self, series: Array, fewest: int, drawn: Drawn | None = None
-    ) -> Iterator[tuple[Array, Verdicts]]:
-        """Yield a set with its verdict, and then again without its least useful series."""
-        while len(series) >= fewest:
-            verdict = self.judge(series[None], drawn)
-            yield series, verdict
-            series = np.delete(series, verdict.worth[0].argmin())
+    @cached_property
+    def _system_tests(self) -> dict[tuple[int, ...], SystemTest]:
+        """A test for each group that has the rows for one, by its series."""
+        held, tests = self.data.held, {}
+        for series in self.data.members:
+            most, size = affordable(len(held) - 1, len(series) + held.shape[1]), len(series)
+            if most >= 0 and (size > 1 or size == self.system.n_series):
+                series, order = np.sort(series), min(self.system_order, most)
+                tests[tuple(series)] = SystemTest(self.system, series, held, order)
+        return tests
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
         """Apply ``function`` to ``items``, in threads if the panel is large enough to gain."""
         return thread_map(function, items, self.threads if self.system.panel.size > THREADED else 1)
+
+    def judge(self, sets: Array, drawn: Drawn | None = None) -> Verdicts:
+        """Give `padded` sets the spread test, in the data or in the bootstrap panel ``drawn``."""
+        known = self.data.weights, self._orders[sets].max(axis=1, initial=0)
+        found = (drawn or self.data.paths).judge(sets, *known)
+        if drawn is not None or self.observed is None:
+            return found
+        seen = self.observed.judge(np.where(sets < 0, -1, self.columns[sets]), *known)
+        limit = np.maximum(seen[:2], np.multiply(seen[:2], SHARPER if self.data.held.size else 1))
+        return Verdicts(*np.minimum(found[:2], limit), seen.weights, found.worth)
 
     def run(
         self,
@@ -146,56 +141,28 @@ class Search:
         With a ``turn``, only a sample of the less promising pairs is; see `sample_counts`.
         """
         kinds = self.kinds if kinds is None else kinds
+        scorers = self._singles, partial(self._pairs, turn), self._close, self._basket, self._dense
         each = self.map if drawn is None else map  # bootstrap panels already keep the threads busy
-        found = each(partial(self._score, drawn, turn), kinds)
+        found = each(lambda kind: scorers[kind](drawn), kinds)
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
-    def _score(self, drawn: Drawn | None, turn: int | None, kind: int) -> Scored | None:
-        if kind == SINGLE:
-            singles = highest(-(drawn or self.data).sketch.own, SHORTLIST)[:, None]
-            return Scored(self.judge(singles, drawn).scores, singles)
-        if kind == PAIR:
-            sketch = (drawn or self.data).sketch
-            pairs = [group.pairs(sketch, self.n_pairs) for group in self.data.groups]
-            return self._score_pairs(self._merged(pairs), drawn, turn) if pairs else None
-        if not (sets := self._sets(kind, drawn)):
-            return None
-        rows, penalty = padded(sets), {BASKET: self.penalty, DENSE: DENSE_PENALTY}.get(kind, 0.0)
-        scores = self.judge(rows, drawn).scores - penalty * (rows >= 0).sum(axis=1)
-        if kind == BASKET:  # the scan keeps series that the test has no use for
-            path = list(self.shrinking(sets[scores.argmax()], 3, drawn))
-            rows = padded([series for series, _ in path])
-            scores = np.array([one.scores[0] - penalty * len(x) for x, one in path])
-        kept = highest(scores, len(rows) if kind == CLOSE else 1)
-        return Scored(scores[kept], rows[kept])
+    def _scored(self, sets: Array, drawn: Drawn | None) -> Scored:
+        verdicts = self.judge(sets, drawn)
+        return Scored(verdicts.scores, sets, verdicts.weights)
 
-    def _sets(self, kind: int, drawn: Drawn | None) -> list[Array]:
-        """Return the candidates of a kind that has over two series."""
-        if kind == CLOSE:
-            return [one for group in self.data.groups for one in group.close]
-        if kind == DENSE:
-            return [
-                group.series for group in self.data.groups if self._fits_dense(len(group.series))
-            ]
-        paths = (drawn or self.data).paths
-        baskets = [one for group in self.data.groups for one in group.baskets(paths, self.penalty)]
-        return [series for _, series in sorted(baskets, key=lambda one: -one[0])[:BASKETS]]
+    def _singles(self, drawn: Drawn | None) -> Scored:
+        return self._scored(highest(-(drawn or self.data).sketch.own, SHORTLIST)[:, None], drawn)
 
-    def _fits_dense(self, size: int) -> bool:
-        return size > 2 and self.data.paths.changes.shape[1] > size * max(2.5, size / 50)
-
-    def _merged(self, shortlists: list[Array]) -> Array:
-        """Return the best rows of the groups' `Group.pairs`, each pair once."""
-        if len(shortlists) == 1:
-            return shortlists[0]
-        rows = np.vstack(shortlists)
-        rows = rows[np.argsort(-rows[:, 2], kind="stable")]
-        size = self.system.n_series
-        keys = rows[:, :2].min(axis=1) * size + rows[:, :2].max(axis=1)  # groups may overlap
-        return rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
-
-    def _score_pairs(self, rows: Array, drawn: Drawn | None, turn: int | None) -> Scored:
+    def _pairs(self, turn: int | None, drawn: Drawn | None) -> Scored | None:
         """Return log prior plus log Bayes factor, against "each series is a walk or reverts"."""
+        if not self.data.groups:
+            return None
+        sketch = (drawn or self.data).sketch
+        rows = np.vstack([group.pairs(sketch, self.n_pairs) for group in self.data.groups])
+        if len(self.data.groups) > 1:  # they may overlap
+            rows = rows[np.argsort(-rows[:, 2], kind="stable")]
+            keys = np.sort(rows[:, :2]) @ [self.system.n_series, 1]
+            rows = rows[np.sort(np.unique(keys, return_index=True)[1])[: self.n_pairs]]
         counts = np.ones(len(rows), int) if turn is None else sample_counts(len(rows), turn)
         rows, counts = rows[counts > 0], counts[counts > 0]
         pairs, log_prior = rows[:, :2].astype(int), rows[:, 3]
@@ -210,4 +177,46 @@ class Search:
         pull = verdicts.scores[top] - verdicts.own_scores[top]
         pull = np.fmin(pull, MOST_SUPPORT * alone.max(axis=1))
         scores[top] -= np.logaddexp(0, either + np.maximum(pull, 0))
-        return Scored(scores.repeat(counts), pairs.repeat(counts, axis=0))
+        return Scored(scores, pairs, verdicts.weights).only(np.arange(len(rows)).repeat(counts))
+
+    def _close(self, drawn: Drawn | None) -> Scored | None:
+        sets = [one for group in self.data.groups for one in group.close]
+        return self._scored(padded(sets), drawn) if sets else None
+
+    def _basket(self, drawn: Drawn | None) -> Scored | None:
+        paths = (drawn or self.data).paths
+        rough = [one for group in self.data.groups for one in group.baskets(paths, self.penalty)]
+        if not (sets := [series for _, series in sorted(rough, key=lambda x: -x[0])[:BASKETS]]):
+            return None
+        scores = self.judge(padded(sets), drawn).scores - self.penalty * np.array([*map(len, sets)])
+        # The scan keeps series that the test has no use for.
+        path = self.shrinking(BASKET, sets[scores.argmax()], drawn)
+        return max(path, key=lambda one: one[1] - self.penalty * one[0].sets.size)[0]
+
+    def _dense(self, drawn: Drawn | None) -> Scored | None:
+        found = []
+        for test in self._system_tests.values():
+            if drawn is None:
+                found.append(next(self.shrinking(DENSE, test.series))[0])
+            else:
+                score = test.by_chance(drawn.rows()) - DENSE_PENALTY * len(test.series)
+                found.append(Scored(np.array([score]), test.series[None], np.empty((1, 0))))
+        return max(found, key=lambda one: one.scores[0], default=None)
+
+    def shrinking(
+        self, kind: int, series: Array, drawn: Drawn | None = None
+    ) -> Iterator[tuple[Scored, float]]:
+        """Yield a candidate of a kind, and then again and again without its least useful series.
+
+        Each comes with the evidence that says whether its series are needed. In the spread test
+        that is from the spread's own equation: a series that merely adjusts has no place in it.
+        """
+        if kind == DENSE:
+            for kept, score, weights in self._system_tests[tuple(series)].shrinking():
+                scores = np.array([score - DENSE_PENALTY * len(series)])
+                yield Scored(scores, kept[None], weights[None]), score
+        while kind != DENSE and len(series) > 2:
+            found = self.judge(series[None], drawn)
+            scores = found.scores - (kind == BASKET) * self.penalty * len(series)
+            yield Scored(scores, series[None], found.weights), found.own_scores[0]
+            series = np.delete(series, found.worth[0].argmin())

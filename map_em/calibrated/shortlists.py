@@ -32,7 +32,7 @@ def sample_counts(size: int, turn: int) -> Array:
 
 @dataclass(frozen=True)
 class Group:
-    """Series that may be combined, in sets of up to ``width``.
+    """Series that may be combined, in sets of up to ``width``, and in pairs with ``partners``.
 
     Its properties come from the data's ``paths``, but the bootstrap's signs leave them as they are.
     Each is worked out by the first thread that needs it.
@@ -42,6 +42,7 @@ class Group:
     paths: Paths
     weights: Array
     width: int
+    partners: Array | None = None
 
     def _rows(self, values: Array) -> Array:
         """Return the group's rows, without a copy if it has them all."""
@@ -59,17 +60,21 @@ class Group:
 
     @cached_property
     def log_prior(self) -> Array:
-        """Each pair's log prior weight."""
+        """Each pair's log prior weight, which is -inf if it has none of the ``partners``."""
         shocks = standardise_all(self._rows(self.paths.changes))[0]
         shocks = unit_rows(shocks, np.ones_like(self.weights), True, len(shocks) > LARGE)[0]
-        return pair_prior(shocks @ shocks.T)
+        log_prior = pair_prior(shocks @ shocks.T)
+        if self.partners is not None:
+            others = ~np.isin(self.series, self.partners)
+            log_prior[np.ix_(others, others)] = -np.inf
+        return log_prior
 
     @cached_property
     def close(self) -> list[Array]:
         """The sets of over two series whose changes nearly determine one another."""
         return [self.series[list(one)] for one in close_sets(self.correlation, self.width)]
 
-    @property
+    @cached_property
     def ties(self) -> list[Array]:
         """The `close` sets, and the pairs that are as close."""
         pairs = np.argwhere(np.tril(self.correlation**2 > MIMICKED, -1))
@@ -90,7 +95,7 @@ class Group:
     def baskets(self, paths: Paths, penalty: float) -> list[tuple[float, Array]]:
         """Return the sets of levels that best predict one member's change, with rough scores."""
         size, n_obs = len(self.series), len(self.weights)
-        width = min(self.width, size - 1)
+        width = min(self.width, size)
         if width < 3:
             return []
         moves, places = (

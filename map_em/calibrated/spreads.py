@@ -6,9 +6,9 @@ from map_em.arrays import Array
 from map_em.calibrated.reversion import log_bayes_factor, speed_grid
 from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
-from map_em.loops import dot, subtract, total
+from map_em.loops import differences, dot, multiply, subtract, total
 from map_em.vecm.lines import AS_WELL
-from map_em.vecm.slips import ROUNDING, has_slips, overshoot
+from map_em.vecm.slips import has_slips, overshoot
 
 #: Cross products resolve a combination whose changes keep this share of their variance.
 RESOLVED = 1e-6
@@ -219,71 +219,47 @@ def _without_slips(weights: Array, changes: Array) -> Array:
     return weights
 
 
-@kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2), ("bool", 1), ("bool", 1))
+@kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2))
 def judge_sets(
-    changes: Array,
-    levels: Array,
-    sets: Array,
-    weights: Array,
-    orders: Array,
-    centred: bool,
-) -> tuple[Array, Array, Array, Array, Array, Array]:
+    changes: Array, levels: Array, sets: Array, weights: Array, orders: Array, centred: bool
+) -> tuple[Array, Array, Array, Array]:
     """Test the best spread of each set, and return the fields of `Verdicts`.
 
-    A row of ``sets`` lists series, and is padded with -1. ``weights`` are for the rows of data.
+    A row of ``sets`` lists series and is padded with -1, and ``orders`` has each set's lags.
+    ``weights`` are for the rows of data.
     """
-    scores, spreads, worths = np.empty(len(sets)), np.zeros(sets.shape), np.zeros(sets.shape)
-    own, exact = np.empty(len(sets)), np.zeros(len(sets), np.bool_)
-    with_slips = np.zeros(len(sets), np.bool_)
-    n_obs, squares = len(weights), weights.copy()
+    scores, own = np.empty(len(sets)), np.empty(len(sets))
+    spreads, worths = np.zeros(sets.shape), np.zeros(sets.shape)
+    n_obs, squares = len(weights), np.empty(len(weights))
     speeds, reach = speed_grid(n_obs), volatility_reach(n_obs)
-    for row in range(n_obs):
-        squares[row] *= weights[row]
+    multiply(weights, weights, squares)
     line = _line(squares) if centred and sets.shape[1] > 1 else squares
     itself, none = np.ones((1, 1)), np.empty((3, 0, 0))
     for index in range(len(sets)):
         size = 0
         while size < sets.shape[1] and sets[index, size] >= 0:
             size += 1
-        members, order, likeness, expected = sets[index, :size], 0, 0.0, 0.0
-        plane, worth, products, refund, clean = itself, itself[0], none, 0.0, squares
+        members, likeness, expected, refund = sets[index, :size], 0.0, 0.0, 0.0
+        plane, worth, products, own_line = itself, itself[0], none, line
         if size > 1:
             plane, worth, products = _best_plane(levels, members, squares, centred)
         moves = _combined(changes, members, plane)
-        with_slips[index] = slipped = has_slips(moves[0])
-        if size > 1:
-            if slipped:
-                clean = _without_slips(squares, moves[0])
-                plane, worth, products = _best_plane(levels, members, clean, centred)
-                moves = _combined(changes, members, plane)
-            gram = products[0]
-            likeness, expected = _balanced(plane, gram)
-            if size == 2 and centred:
-                own_line = _line(clean) if slipped else line
-                refund = _refund(levels, members, plane, products[1], own_line)
-            for place in range(size):
-                exact[index] |= plane[0, place] ** 2 * gram[place, place] > ROUNDING**-2
+        if size > 1 and has_slips(moves[0]):
+            clean = _without_slips(squares, moves[0])
+            plane, worth, products = _best_plane(levels, members, clean, centred)
+            moves, own_line = _combined(changes, members, plane), _line(clean)
+        if size == 2:
+            likeness, expected = _balanced(plane, products[0])
+            refund = _refund(levels, members, plane, products[1], own_line) if centred else 0.0
         for place in range(size):
-            order = max(order, orders[members[place]])
             spreads[index, place], worths[index, place] = plane[0, place], worth[place]
         places = _combined(levels, members, plane)
         for axis in range(len(plane)):
-            if has_slips(moves[axis]) if axis else slipped:
+            if has_slips(moves[axis]):
                 excess = overshoot(moves[axis])
-                for row in range(n_obs):
-                    places[axis, row] -= excess[row]
-                    moves[axis, row] -= excess[row + 1] - excess[row]
+                subtract(places[axis], 1.0, excess)
+                subtract(moves[axis], 1.0, differences(excess))
         scores[index], own[index] = log_bayes_factor(
-            moves,
-            places,
-            order,
-            centred,
-            size,
-            likeness,
-            expected,
-            refund,
-            exact[index],
-            speeds,
-            reach,
+            moves, places, orders[index], centred, size, likeness, expected, refund, speeds, reach
         )
-    return scores, own, spreads, worths, exact, with_slips
+    return scores, own, spreads, worths

@@ -5,7 +5,7 @@ relation among those. So each series gives up the part that it owes to the sprea
 relation gives up one of its series.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,19 +14,16 @@ from map_em.arrays import (
     Array,
     column_norms,
     combinations_within,
-    least_squares,
     orthonormal_basis,
     orthonormalise,
     project_out,
-    svd,
     unit_columns,
 )
-from map_em.calibrated.paths import Among, Layout, Paths
 from map_em.calibrated.prepared import Prepared
-from map_em.calibrated.relations import REPEATS, refined
 from map_em.calibrated.search import Search
 from map_em.calibrated.shortlists import SHORTLIST
 from map_em.calibrated.volatility import common_weights
+from map_em.options import Options
 from map_em.vecm.loadings import CARRIES_WEIGHT, all_may_adjust
 from map_em.vecm.system import Lags, System
 
@@ -35,83 +32,25 @@ ALIKE = 0.9
 
 
 @dataclass(frozen=True)
-class Trends:
-    """What the relations ``beta`` leave of ``system``: the trends of ``columns``."""
+class Relation:
+    """Weights on all series, the series that stands for them, and whether they are an identity."""
 
-    system: System
-    beta: Array
-    columns: Array
-    search: Search
-
-    @classmethod
-    def of(
-        cls,
-        system: System,
-        groups: tuple[Array, ...],
-        beta: Array,
-        pivots: Array,
-        max_basket: int,
-        penalty: float,
-        threads: int | None,
-        responses: "Responses",
-    ) -> "Trends":
-        """Set up the search within ``groups``, which are as `remaining_groups` returns them."""
-        columns = np.unique(np.concatenate(groups))
-        lags = Lags(tuple(system.lags.orders[one] for one in columns), system.lags.full)
-        panel, observed, given = system.panel.take(columns, axis=1), None, None
-        if beta.size:
-            plain, observed = responses.plain, Among(responses.paths, columns)
-            known = _without_walks(plain.net_levels, beta, pivots)
-            panel += system.panel @ known @ responses.expected_moves(known)[:, columns]
-            given = orthonormal_basis(plain.net_levels @ known) if all_may_adjust(plain) else None
-        left = System(panel, system.terms, lags)
-        members = tuple(np.searchsorted(columns, group) for group in groups)
-        data = Prepared(left, members, max_basket, given)
-        n_pairs = max(SHORTLIST, len(columns) // 2)
-        search = Search(left, data, n_pairs, penalty=penalty, observed=observed, threads=threads)
-        return cls(system, beta, columns, search)
-
-    def with_lags(self, lags: Lags) -> "Trends":
-        """Give ``lags`` to the series that are left."""
-        if lags == self.search.system.lags:  # the systems keep what they have worked out
-            return self
-        orders = np.array(self.system.lags.orders)
-        orders[self.columns] = lags.orders
-        system = replace(self.system, lags=Lags(tuple(orders.tolist()), lags.full))
-        return replace(self, system=system, search=self.search.with_lags(lags))
-
-    def weights(self, series: Array, weights: Array) -> Array:
-        """Return a candidate's refined weights, on all series of the system."""
-        full = np.zeros(self.system.n_series)
-        full[self.columns[series]] = refined(self.system, self.beta, self.columns[series], weights)
-        return full
+    weights: Array
+    pivot: int
+    exact: bool = False
 
 
-def _without_walks(levels: Array, beta: Array, pivots: Array) -> Array:
-    """Refit any combination of the relations that is far tighter than they are.
-
-    Where spreads share an error, as cross rates that are rounded alike do, it cancels in their
-    difference. What is left is largely the errors of their weights, which wander. Holding that
-    fixed would make a walk look stationary.
-    """
-    spreads = levels @ beta
-    norms = column_norms(spreads) + 1e-150
-    _, values, mixes = svd(spreads / norms)
-    if not (tight := values < REPEATS).any():
-        return beta
-    mixes, others = mixes.T / norms[:, None], np.setdiff1d(np.flatnonzero(beta.any(axis=1)), pivots)
-    regressors = np.c_[levels[:, others], spreads @ mixes[:, ~tight]]
-    slopes = least_squares(regressors, spreads @ mixes[:, tight])[: len(others)]
-    refitted = beta @ mixes
-    refitted[np.ix_(others, tight)] -= slopes
-    return refitted
+def as_beta(relations: list[Relation], n_series: int) -> Array:
+    """Return the relations' weights as columns."""
+    return np.column_stack([np.empty((n_series, 0)), *(one.weights for one in relations)])
 
 
-def remaining_groups(
-    system: System, groups: tuple[Array, ...], beta: Array, pivots: Array
+def _remaining_groups(
+    system: System, groups: tuple[Array, ...], relations: list[Relation]
 ) -> tuple[Array, ...]:
     """Drop one series from a group for each relation that lies within it: its pivot, if it can."""
-    remaining = []
+    beta, remaining = as_beta(relations, system.n_series), []
+    pivots = np.array([one.pivot for one in relations], int)
     for series in groups:
         if len(series) == system.n_series:
             remaining.append(np.setdiff1d(series, pivots))
@@ -127,15 +66,42 @@ def remaining_groups(
 
 
 @dataclass(frozen=True)
-class Responses:
-    """How the series of ``plain``, a system without lags, respond to spreads."""
+class Trends:
+    """Sets up the searches of ``plain``, a system without lags, within ``groups``."""
 
     plain: System
+    groups: tuple[Array, ...]
+    options: Options
+
+    def search(self, relations: list[Relation], lags: Lags) -> Search | None:
+        """Return the search of what ``relations`` leave, if anything. ``lags`` are for all series.
+
+        An identity has no spread to speak of, so it only takes a series away.
+        """
+        if not (groups := _remaining_groups(self.plain, self.groups, relations)):
+            return None
+        plain, columns = self.plain, np.unique(np.concatenate(groups))
+        beta = as_beta([one for one in relations if not one.exact], plain.n_series)
+        panel, spreads = plain.panel.take(columns, axis=1), plain.panel @ beta
+        if beta.size:
+            panel += spreads @ self._expected_moves(beta)[:, columns]
+        own_lags = Lags(tuple(lags.orders[one] for one in columns), lags.full)
+        left = System(panel, plain.terms, own_lags)
+        members = tuple(np.searchsorted(columns, group) for group in groups)
+        held = spreads if all_may_adjust(plain) else None
+        return Search(
+            left,
+            Prepared(left, members, self.options.max_basket, held),
+            max(SHORTLIST, len(columns) // 2),
+            columns,
+            penalty=np.log(max(map(len, self.groups))) + 2,
+            observed=self._observed.paths if beta.size else None,
+            threads=self.options.threads,
+        )
 
     @cached_property
-    def paths(self) -> Paths:
-        """The series as they are."""
-        return Layout(self.plain).paths(self.plain.panel)
+    def _observed(self) -> Prepared:
+        return Prepared(self.plain, ())
 
     @cached_property
     def _weighted(self) -> tuple[Array, Array, Array]:
@@ -145,7 +111,7 @@ class Responses:
         controls = orthonormal_basis(self.plain.controls * weights)
         return weights, controls, project_out(controls, changes * weights)
 
-    def expected_moves(self, beta: Array) -> Array:
+    def _expected_moves(self, beta: Array) -> Array:
         """Return how far each series will yet move, for a unit of each spread: (relation, series).
 
         Adding that to a series leaves its trend, whose changes the spreads no longer predict

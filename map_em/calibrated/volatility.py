@@ -66,39 +66,21 @@ def _local_scale(sizes: Array, mean: float, scale: Array, reach: Array) -> None:
 
 
 @loop
-def _steady_scale(sizes: Array) -> float:
-    """Return one scale for all rows, heeding a few percent of steps but not an outlier."""
-    scale = np.inf
-    for _ in range(10):
-        squares = 0.0
-        for size in sizes:
-            squares += min(size, 8.0 * scale) ** 2
-        scale = np.sqrt(squares / len(sizes)) + 1e-150
-    return scale
-
-
-@loop
-def standardise(changes: Array, shocks: Array, gain: Array, steady: bool, reach: Array) -> float:
+def standardise(changes: Array, shocks: Array, gain: Array, reach: Array) -> float:
     """Fill ``shocks`` with the changes made uniform, and ``gain`` with their response to a push.
 
     A shock is the score of a Student-t likelihood with a local scale, with mean square one. Its
     degrees of freedom follow from the kurtosis. A small shift m in the mean of a change shifts
     its shock by ``gain * m``, so regressing shocks on ``gain`` times the regressors is the locally
     most powerful test, and has the same null distribution whatever the volatility and the tails.
-    With ``steady``, all rows share one scale. ``reach`` is from `volatility_reach`. The shocks
-    leave out the mean change, which is returned.
+    ``reach`` is from `volatility_reach`. The shocks leave out the mean change, which is returned.
     """
     n_obs = len(changes)
     mean, whole = total(changes) / n_obs, 0.0
     for row in range(n_obs):
         shocks[row] = abs(changes[row] - mean)
         whole += shocks[row]
-    if steady:
-        scale = _steady_scale(shocks)
-        for row in range(n_obs):
-            gain[row] = scale
-    else:
-        _local_scale(shocks, whole / n_obs + 1e-150, gain, reach)
+    _local_scale(shocks, whole / n_obs + 1e-150, gain, reach)
     second, fourth = 1e-150, 0.0
     for row in range(n_obs):
         inverse = 1.0 / gain[row]
@@ -126,7 +108,7 @@ def standardise(changes: Array, shocks: Array, gain: Array, steady: bool, reach:
 def row_weights(changes: Array) -> Array:
     """Return one over the local volatility of each of one series' changes, up to a factor."""
     gain = np.empty_like(changes)
-    standardise(changes, np.empty_like(changes), gain, False, volatility_reach(len(changes)))
+    standardise(changes, np.empty_like(changes), gain, volatility_reach(len(changes)))
     return gain
 
 
@@ -136,7 +118,7 @@ def standardise_all(changes: Array) -> tuple[Array, Array]:
     shocks, gain = np.empty_like(changes), np.empty_like(changes)
     reach = volatility_reach(changes.shape[1])
     for series in range(len(changes)):
-        mean = standardise(changes[series], shocks[series], gain[series], False, reach)
+        mean = standardise(changes[series], shocks[series], gain[series], reach)
         subtract(shocks[series], -mean, gain[series])
     return shocks, gain
 
@@ -147,7 +129,7 @@ def _common_weights(changes: Array) -> Array:
     reach, weights, sizes = volatility_reach(n_obs), np.zeros(n_obs), np.zeros(n_obs)
     shocks, gain = np.empty(n_obs), np.empty(n_obs)
     for series in range(size):
-        standardise(changes[series], shocks, gain, False, reach)
+        standardise(changes[series], shocks, gain, reach)
         typical = total(gain) / n_obs
         for row in range(n_obs):
             weights[row] += typical / gain[row]

@@ -65,19 +65,23 @@ def rank_tests(
     threads: int | None,
     progress: Progress,
     until: float | None = None,
+    only: int | None = None,
 ) -> Array:
     """Return, by null rank: the eigenvalue, the trace and largest statistics, their p-values.
 
-    With ``until``, the p-values end at the first rank that the trace test keeps at that level.
+    With ``until``, the p-values end at the first rank that the trace test keeps at that level. With
+    ``only``, just that rank gets p-values, and large ones are rough.
     """
     system, size = with_full_lags(system).standardised(), system.n_series
-    table, enough = np.full((size, 5), np.nan), ENOUGH if size <= FEW_SERIES else ENOUGH_OF_MANY
+    table = np.full((size, 5), np.nan)
+    enough = ENOUGH if size <= FEW_SERIES and only is None else ENOUGH_OF_MANY
     with single_threaded_blas():
         reduced = Reduced.of(system)
         table[:, 0], vectors = (found[0] for found in reduced.unrestricted())
         parts = -system.n_obs * np.log1p(-table[:, 0])
         table[:, 1:3] = np.c_[parts[::-1].cumsum()[::-1], parts]
-        for rank, row in enumerate(table):
+        for rank in range(size) if only is None else [only]:
+            row = table[rank]
             beta, statistic = vectors[None, :, :rank], partial(_rank_statistics, system, rank)
             model = Models.of(system, system.panel[None], reduced.loadings(beta), beta, False)
             drawn = model.statistics(statistic, row[1:3], draws, enough, rng, threads, progress)

@@ -28,18 +28,29 @@ LEGEND = [
     type=click.IntRange(1),
     help=f"How many pairs to give.  [default: {SHOWN}, and all in CSV and JSON]",
 )
+@click.option(
+    "--partners-of",
+    multiple=True,
+    metavar="NAMES",
+    help="List only the pairs with one of these series. The q-values pay for those alone.",
+)
 @click.option("--csv", type=options.OUTPUT_OR_STDOUT, help="Write CSV; - for standard output.")
 @options.as_json
 @options.report
 @options.quiet
 def pairs(
-    top: int | None, csv: str | None, as_json: bool, report: str | None, **arguments: Any
+    top: int | None,
+    partners_of: tuple[str, ...],
+    csv: str | None,
+    as_json: bool,
+    report: str | None,
+    **arguments: Any,
 ) -> None:
     """Rank the pairs of series in FILES by the chance that they are cointegrated."""
     if as_json and csv == "-":
         raise click.UsageError("--json and --csv - both need standard output; give only one.")
     from pm_bvecm.cli import output
-    from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.cli.wording import in_command_terms
     from pm_bvecm.data.cleaning import NOTES, cleaning_record, losses_of
     from pm_bvecm.data.logs import with_logs
@@ -59,7 +70,13 @@ def pairs(
             seasons = saved.settings.seasons or "auto"
             panel.attrs[NOTES] = losses_of(cleaning, panel)
         found = find_pairs(
-            panel, log, groups, inputs.seed, progressbar=inputs.progressbar, seasons=seasons
+            panel,
+            log,
+            groups,
+            inputs.seed,
+            progressbar=inputs.progressbar,
+            seasons=seasons,
+            partners_of=split_names(partners_of, panel.columns),
         )
         lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
         table, notes = _readable(shown, len(panel) - 1, log), in_command_terms(found.attrs["notes"])

@@ -125,7 +125,9 @@ def scores(fit: Fit, *, most: int = 25, ax: Axes | None = None) -> Axes:
     steps = np.arange(count)[::-1][:most][::-1]
     ax = axes(ax, (8, 1.9 + 0.26 * max(len(steps), 3)))
     found, needed = evidence.step_score[steps], evidence.step_critical[steps]
-    bounds = [np.nanquantile(maxima, [0.05, 0.95]) for maxima in evidence.step_null[steps]]
+    drawn = [maxima[~np.isnan(maxima)] for maxima in evidence.step_null[steps]]
+    # An identity needs no bootstrap, so it has no bar.
+    bounds = [np.quantile(x, [0.05, 0.95]) if len(x) else np.zeros(2) for x in drawn]
     low, high = np.reshape(bounds, (-1, 2)).T
     ax.barh(steps, high - low, 0.5, low, color="0.85", label="best in noise (90% of panels)")
     ax.vlines(

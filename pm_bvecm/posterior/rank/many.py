@@ -49,7 +49,9 @@ def searched_ranks(record: Record, rng: np.random.Generator, progress: Progress)
     spent = independent_columns((found.vecm.beta * system.level_norms[:, None]).T)
     left = np.setdiff1d(np.arange(record.n_series), spent)
     among = [np.flatnonzero(np.isin(left, group)) for group in groups or [left]]
-    pairs, chances = pair_probabilities(system.panel[:, left], tuple(filter(len, among)))
+    pairs, chances = pair_probabilities(
+        system.panel[:, left], tuple(filter(len, among)), system.terms
+    )
     present = rng.random((DRAWS, len(chances))) < chances * (chances >= PLAUSIBLE)
     return accepted.sum(axis=1) + independent_pairs(pairs, present)
 

@@ -9,7 +9,7 @@ from map_em.arrays import highest, unit_columns
 from map_em.calibrated import null as nulls
 from map_em.calibrated.drawn import Drawn, Walks
 from map_em.calibrated.moments import FIRST_LAG, moments
-from map_em.calibrated.paths import Layout, padded
+from map_em.calibrated.paths import padded
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.search import BASKET, PAIR, Search
 from map_em.calibrated.shortlists import sample_counts
@@ -28,7 +28,7 @@ def system_of(panel, order=0, **terms):
 
 def search_of(system):
     data = Prepared(system, (np.arange(system.n_series),), max_basket=4)
-    return Search(system, data, system.n_series // 2)
+    return Search(system, data, system.n_series // 2, np.arange(system.n_series))
 
 
 @pytest.mark.parametrize("n_obs", [20, 21])
@@ -42,7 +42,7 @@ def test_volatility_is_a_fading_sum_over_the_other_rows(n_obs):
 @pytest.mark.parametrize("n_lags", [1, 3, 5])
 def test_the_lags_cross_products_are_those_of_shifted_shocks(n_lags):
     changes = np.random.default_rng(1).normal(0.3, 1, (2, 90))
-    gram = moments(changes, changes.cumsum(1), n_lags, True, False, volatility_reach(90))[0]
+    gram = moments(changes, changes.cumsum(1), n_lags, True, volatility_reach(90))[0]
     shocks, width = standardise_all(changes)[0], (len(gram) - FIRST_LAG) // 2
     lags = [np.r_[np.zeros(n), x[:-n] - x.mean()] for x in shocks for n in range(1, n_lags + 1)]
     rows = np.vstack([shocks, *lags])
@@ -62,7 +62,7 @@ def test_a_spread_is_the_least_generalised_eigenvector(size, noise):
     rng = np.random.default_rng(size)
     panel = walks(rng, 300, size)
     panel[:, 0] = panel[:, 1:].sum(axis=1) + noise * autoregression(rng, 301, 0.5)
-    paths = Layout(system_of(panel)).paths(panel)
+    paths = Prepared(system_of(panel), ()).paths_of(panel)
     weights = paths.judge(np.arange(size)[None], np.ones(300), np.zeros(size, int)).weights[0]
     basis = np.eye(size)
     basis[0, 1:] = -1  # in which SciPy can resolve a near identity
@@ -101,7 +101,7 @@ def test_explosive_lags_are_shrunk_and_steady_ones_kept_however_large_the_shocks
 def test_a_sketch_has_the_weighted_levels_of_every_few_rows(n_obs, stride, deterministic):
     system = system_of(walks(np.random.default_rng(7), n_obs, 20), deterministic=deterministic)
     data = Prepared(system, ())
-    assert data.layout.stride == stride
+    assert data.stride == stride
     levels = system.panel[::stride][:-1]
     weights = data.weights[::stride][: len(levels), None]
     if deterministic != "n":
