@@ -5,6 +5,9 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.paths import padded
 from map_em.calibrated.search import BASKET, CLOSE, PAIR, Scored, Search
+from map_em.calibrated.systems import affordable
+from map_em.errors import DataWarning
+from map_em.notes import note
 from map_em.vecm.slips import ROUNDING, exact_weights
 
 #: The strength from which a spread as small as rounding is accepted without a bootstrap.
@@ -48,6 +51,21 @@ def identities(search: Search) -> list[tuple[Array, float]]:
             whole[series[_needless(paths.levels[series], weights)]] = 0
             kept.append(((np.count_nonzero(whole), share), whole, max(strength, SURE)))
     return [one[1:] for one in sorted(kept, key=lambda one: one[0])]
+
+
+def note_collinearity(search: Search) -> None:
+    """Warn of what may be identities of too many series for a shortlist or the system test."""
+    n_obs = len(search.data.weights)
+    for group in search.data.groups:
+        if affordable(n_obs, size := len(group.series)) < 0 and 2 * size < n_obs:
+            values = np.linalg.eigvalsh(group.correlation)
+            if count := (values < ROUNDING**4).sum():
+                note(
+                    f"{size} series are nearly collinear: {count} combinations of them hardly "
+                    "move. The rows are too few to test relations among so many series, so the "
+                    "rank may be far too low. Fit fewer of them.",
+                    DataWarning,
+                )
 
 
 def _needless(levels: Array, weights: Array) -> Array:

@@ -37,14 +37,16 @@ class Tail:
 
     The highest scores give way to an exponential tail, which reaches further than the draws do.
     A likelihood ratio exceeds x with a chance of the order of 1 / x, so the tail of its logarithm
-    is never taken to fall faster than that.
+    is never taken to fall faster than that. A ``short`` tail takes fewer scores, which suits the
+    system test: its law turns exponential only far out.
     """
 
-    def __init__(self, scores: Array, draws: int) -> None:
-        scores = np.sort(np.maximum(scores, -1e9))
-        # Nearer their bulk, the scores of a kind with few candidates are not yet exponential.
-        in_tail = min(_in_tail(draws), max(len(scores) // 16, FIRST_DRAWS // 2), len(scores) - 1)
-        self.per_draw = len(scores) / draws
+    def __init__(self, scores: Array, draws: int, short: bool = False) -> None:
+        scores, in_tail = (
+            np.sort(np.maximum(scores, -1e9)),
+            _in_tail(max(draws // 6, FIRST_DRAWS) if short else draws),
+        )
+        self.per_draw, in_tail = len(scores) / draws, min(in_tail, len(scores) - 1)
         self._scores = scores[: len(scores) - in_tail]
         self._log_counts = np.log(np.arange(len(scores), in_tail, -1) / draws)
         self._scale = max(float(scores[-in_tail:].mean() - self._scores[-1]), 1.0)
@@ -126,7 +128,7 @@ class Null:
             self._progress("bootstrap")
         for kind in counts:
             if all(map(len, draws := self._scores[kind])):
-                self.tails[kind] = Tail(np.concatenate(draws), len(draws))
+                self.tails[kind] = Tail(np.concatenate(draws), len(draws), kind == DENSE)
             else:  # a kind that some draws lack is too degenerate to be calibrated
                 self.tails.pop(kind, None)
         self._log_shares = np.log(self.search.shares / self.search.shares[list(self.tails)].sum())

@@ -93,10 +93,11 @@ class Search:
         """How the level is divided among the kinds, up to a factor.
 
         Among a few series any combination is plausible. Among many, pairs are by far the likeliest,
-        and so they are where two series move almost as one.
+        and so they are where two series move almost as one, or there are only two.
         """
-        dense = min(12**2 / max(map(len, self.data.members)) / self.system.n_series, 10)
-        if any(len(tie) == 2 for group in self.data.groups for tie in group.ties):
+        size, groups = max(map(len, self.data.members)), self.data.groups
+        dense = min(12**2 / size / self.system.n_series, 10)
+        if size + self.data.held.shape[1] <= 2 or any(len(x) == 2 for g in groups for x in g.ties):
             dense = min(dense, 0.25)
         return np.array([0.1, 1.0, 0.15, 0.25, dense])
 

@@ -12,7 +12,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.choice import Candidate, choose, near_misses, ranked
 from map_em.calibrated.evidence import USUAL_LEVELS, Evidence
-from map_em.calibrated.identities import identities
+from map_em.calibrated.identities import identities, note_collinearity
 from map_em.calibrated.lags import lags_for, robust_lags
 from map_em.calibrated.null import Null, critical_strength
 from map_em.calibrated.relations import pivot, refined
@@ -52,6 +52,12 @@ def _on_all(values: Array, search: Search, base: Array) -> Array:
     return whole
 
 
+def _weights(search: Search, system: System, earlier: Array, candidate: Candidate) -> Array:
+    """Return a candidate's final weights on all series. The system test's need no refit."""
+    weights = _on_all(candidate.weights, search, np.zeros(system.n_series))
+    return weights if candidate.kind == DENSE else refined(system, earlier, weights)
+
+
 def _identity_steps(search: Search, system: System) -> list[Step]:
     """Return a step for each identity that does not use a series which an earlier one took."""
     steps: list[Step] = []
@@ -72,14 +78,17 @@ def _steps(
     bootstrap: Callable[[Search], Null],
 ) -> Iterator[Step]:
     """Yield the identities and then the other steps, each as if all earlier ones were accepted."""
-    size, order, null, none = system.n_series, system.lags.order, None, np.zeros(system.n_series)
+    order, null = system.lags.order, None
     relations: list[Relation] = []
     while (search := trends.search(relations, system.lags)) and (
         exact := _identity_steps(search, system)
     ):
         relations += [step.relation for step in exact]
         yield from exact
-    if search and auto_lags:
+    if not search:
+        return
+    note_collinearity(search)
+    if auto_lags:
         widest = max(search.data.members, key=len)
         order = choose_full_lags(without_slips(search.system.panel[:, widest]), system.terms).order
     while search:
@@ -94,14 +103,14 @@ def _steps(
         if not (candidates := ranked(search, null, levels)):
             return
         best = choose(candidates, search, null, levels)
-        weights = _on_all(best.weights, search, none)
+        earlier = as_beta([one for one in relations if not one.exact], system.n_series)
+        fitted = partial(_weights, search, system, earlier)
+        others, weights = [(fitted(x), x.p_value) for x in near_misses(candidates)], fitted(best)
         if best.kind == DENSE:
             settled = fixed_lags(order, system.panel.shape) if order else None
         else:
-            weights = refined(system, as_beta([x for x in relations if not x.exact], size), weights)
             settled = None if relations or depend_on_spreads(system.panel) else system.lags
         relations.append(Relation(weights, pivot(system, weights)))
-        others = [(_on_all(x.weights, search, none), x.p_value) for x in near_misses(candidates)]
         yield Step(best, relations[-1], others, null.maxima, settled)
         search = trends.search(relations, system.lags)
 
