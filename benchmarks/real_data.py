@@ -90,7 +90,7 @@ def share_classes() -> None:
     six = log_stocks()[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]]
     print(bv.fit(six, level=0.05).summary())
     print("autocorrelation of the spreads' changes:", end=" ")
-    print([round((six.iloc[:, n] - six.iloc[:, n + 1]).diff().autocorr(), 2) for n in (0, 2, 4)])
+    print([f"{(six.iloc[:, n] - six.iloc[:, n + 1]).diff().autocorr():.2f}" for n in (0, 2, 4)])
     for lags in (0, 1):
         trace = bv.fit(six, method="johansen", k_ar_diff=lags)
         print(f"trace test with k_ar_diff={lags}:", trace.rank_table()["trace_p"].round(3).tolist())

@@ -108,3 +108,29 @@ def test_the_best_pair_of_real_stocks_is_two_listings_of_one_business(stocks):
     best = bv.find_pairs(stocks, log=True).iloc[0]
     assert {best["first"], best["second"]} == {"GOOG", "GOOGL"}
     assert best["hedge_ratio"] == pytest.approx(1, abs=0.01)
+
+
+def test_partners_keep_their_probabilities_and_pay_only_for_their_own_pairs():
+    truth = bv.simulate("pairs", n_series=24, rank=1, n_obs=300, speed=0.1, random_seed=3)
+    (pair,), data = members(truth.beta), truth.data
+    every, own = bv.find_pairs(data), bv.find_pairs(data, partners_of=min(pair))
+    assert len(own) == 23 and all(min(pair) in one for one in names(own))
+    assert names(own)[0] == pair
+    same = every.iloc[[names(every).index(one) for one in names(own)]]
+    np.testing.assert_allclose(own["probability"], same["probability"])
+    assert own["q_value"][0] < same["q_value"].iloc[0] / 4  # 23 pairs of 276
+    assert len(bv.find_pairs(data, partners_of=list(pair))) == 45
+
+
+def test_partners_of_a_walk_are_seldom_discoveries():
+    panels = [walks(np.random.default_rng([8, seed]), 200, 12) for seed in range(40)]
+    least = np.array([bv.find_pairs(x, partners_of="y1")["q_value"].min() for x in panels])
+    assert (least <= 0.05).sum() <= 5 and (least <= 0.5).sum() >= 8
+
+
+def test_partners_that_cannot_be_paired_are_named(pairs):
+    with pytest.raises(bv.InputError, match="partners_of must name series.*'KO'"):
+        bv.find_pairs(pairs.data, partners_of=["y1", "KO"])
+    groups = {"a": ["y1"], "b": ["y2", "y3", "y4", "y5", "y6"]}
+    with pytest.raises(bv.InputError, match="'y1' with no other series"):
+        bv.find_pairs(pairs.data, groups=groups, partners_of="y1")

@@ -88,6 +88,13 @@ def test_the_pairs_report_says_what_cleaning_dropped(command, pairs, tmp_path):
     assert "Dropped 1 series" in (tmp_path / "p.html").read_text()
 
 
+def test_pairs_of_chosen_partners(command, pairs):
+    rows = json.loads(command("pairs prices.csv --partners-of y1,y2 --json").out)["pairs"]
+    expected = bv.find_pairs(pairs.data, partners_of=["y1", "y2"])
+    assert len(rows) == 9
+    assert [row["q_value"] for row in rows] == pytest.approx(expected["q_value"].tolist())
+
+
 def test_every_command_takes_a_saved_fit(command):
     text = command("rank prices.csv --save fit.nc").out
     assert command("rank fit.nc").out == text

@@ -1,0 +1,98 @@
+"""The system test, and the p-values of relations in small systems."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tsa.vector_ar.vecm import coint_johansen
+
+import pm_bvecm as bv
+from map_em.calibrated import systems
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
+from pm_bvecm.study.scenarios import run_vecm
+from tests.helpers import angle, autoregression, growing, members
+
+pytestmark = pytest.mark.filterwarnings("ignore:Series that")
+SIX = ["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]
+
+
+def best_of(panel, series, held, order=1):
+    system = System(panel, Terms(), Lags.uniform(0, panel.shape[1]))
+    return next(systems.SystemTest(system, np.array(series), held, order).shrinking())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_equal_rows_it_gives_johansens_statistics_and_relations(seed, monkeypatch):
+    monkeypatch.setattr(systems, "_row_weights", lambda white, _: np.ones((len(white) - 1, 1)))
+    panel = bv.simulate("small", n_series=4, rank=2, n_obs=2000, random_seed=seed).data.to_numpy()
+    expected = coint_johansen(panel, 0, 1)
+    _, score, weights = best_of(panel, range(4), panel[:, :0])
+    assert 0.99 * expected.lr2[0] < 2 * score < expected.lr2[0] + 1e-3  # a trend takes a little
+    assert angle(weights[:, None], expected.evec[:, :1]) < 1e-3
+    _, score, second = best_of(panel, range(3), panel @ weights[:, None])
+    assert 0.99 * expected.lr2[1] < 2 * score < expected.lr2[1] + 1e-3
+    assert angle(np.c_[weights, np.r_[second, 0]], expected.evec[:, :2]) < 1e-3
+
+
+def test_a_gap_that_shows_mostly_in_what_it_predicts_is_found():
+    alpha, beta = np.c_[[0.2, 0.32, -0.3]], np.c_[[1.0, -1, 0]]
+    found = []
+    for seed in range(20):
+        shocks = np.random.default_rng([30, seed]).normal(size=(100, 3))
+        fit = bv.fit(run_vecm(shocks, alpha, beta, np.zeros(3)))
+        found.append(fit.rank == 1 and angle(fit.beta, beta) < 15)
+    assert sum(found) >= 16
+
+
+@pytest.mark.parametrize("kind", ["I(2)", "faster and faster", "cross lags"])
+def test_series_that_predict_changes_without_a_relation_seldom_pass(kind):
+    found = 0
+    for seed in range(40):
+        shocks, none = np.random.default_rng([31, seed]).normal(size=(120, 3)), np.zeros((3, 0))
+        panel = {
+            "I(2)": shocks.cumsum(axis=0).cumsum(axis=0),
+            "faster and faster": np.exp((0.005 * shocks + [0.004, 0.007, 0.01]).cumsum(axis=0)),
+            "cross lags": run_vecm(shocks, none, none, 0.4 * np.roll(np.eye(3), 1, axis=0)),
+        }[kind]
+        found += bv.fit(panel, random_seed=seed).rank > 0
+    assert found <= 2
+
+
+def test_a_relation_has_no_p_value_below_that_of_its_own_series():
+    """Fitted alone, its series pay for a smaller search, so they should not look much weaker."""
+    for seed in range(12):
+        rng = np.random.default_rng([32, seed])
+        a, b = rng.normal(size=(2, 150)).cumsum(axis=1)
+        panel = pd.DataFrame({"a": a, "b": b, "c": a + 0.25 * b + autoregression(rng, 150, 0.6)})
+        fit = bv.fit(panel, level=0.2)
+        own = bv.fit(panel[sorted(fit.beta.index[fit.beta["r1"] != 0])], rank=1)
+        assert own.relations["p_value"].item() < max(10 * fit.relations["p_value"]["r1"], 0.001)
+
+
+def test_a_wide_curve_in_few_rows_is_called_collinear():
+    knots = np.random.default_rng(33).normal(size=(60, 24)).cumsum(axis=0)
+    curve = knots @ np.exp(-((np.subtract.outer(range(24), range(24)) / 3) ** 2))
+    with pytest.warns(bv.DataWarning, match="24 series are nearly collinear"):
+        bv.fit(curve)
+
+
+def test_a_note_says_when_the_trace_test_counts_growth():
+    fits = [bv.fit(growing(np.random.default_rng([34, seed]), 400, 3)) for seed in range(5)]
+    apart = [x for x in fits if not x.rank and x.rank_table(draws=499)["trace_p"][0] <= 0.002]
+    assert len(apart) > 2 and all("as among growing or I(2)" in x.summary() for x in apart)
+
+
+def test_no_note_on_the_trace_test_where_the_two_agree(fit):
+    assert (fit.rank_table()["trace_p"] > 0.01).idxmax() == fit.rank
+    assert "trace test" not in fit.summary()
+
+
+@pytest.mark.parametrize("name", ["canada", "verbeek_ppp"])
+def test_published_systems_have_a_relation(real_data, name):
+    assert bv.fit(bv.read_panel(real_data / "economies" / f"{name}.csv"), level=0.05).rank == 1
+
+
+def test_share_classes_are_pairs_at_five_percent(stocks):
+    fit = bv.fit(stocks[SIX].iloc[:375], log=True, level=0.05)
+    assert members(fit.beta) == {frozenset(SIX[:2]), frozenset(SIX[4:])}
+    assert "That rests on k_ar_diff=0" in fit.summary()
