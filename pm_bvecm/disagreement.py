@@ -46,7 +46,8 @@ def disagreement(record: Record) -> list[str]:
     if tested and _p_values(record, rank - 1, order, 99)[0] > WIDELY * max(settings.level, 0.02):
         return [
             f"{_TEST} finds fewer relations. It has less power when a relation has few series or "
-            "the volatility changes, since it treats all combinations and all rows alike."
+            "the volatility changes. But a slow cycle can mislead the search, so plot the spreads "
+            "and check that each returns to its mean."
         ]
     return []
 

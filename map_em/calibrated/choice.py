@@ -34,7 +34,8 @@ class Candidate:
         score, tail = scored.scores[index], null.tails[kind]
         own = float(np.exp(tail.log_count(score))) / tail.per_draw
         weights = scored.spread(index, search.system.n_series)
-        return cls(kind, weights, float(null.strength(kind, score)), null.margin(kind, score), own)
+        strength = min(float(null.strength(kind, score)), scored.ceiling)
+        return cls(kind, weights, strength, null.margin(kind, score), own)
 
     @property
     def series(self) -> Array:

@@ -100,7 +100,7 @@ def _scored(
     if partners is not None:
         asked = replace(search, data=Prepared(system, groups, partners=partners))
         others = found.only(~np.isin(found.sets, partners).any(axis=1))
-        found = Scored(*map(np.concatenate, zip(asked.run()[PAIR], others, strict=True)))
+        found = Scored(*map(np.concatenate, zip(asked.run()[PAIR][:3], others[:3], strict=True)))
     found = _best_first(with_identities(search, found)[0])
     found = _best_first(found._replace(scores=_given_better_pairs(*found[:2], search)))
     listed = np.isin(found.sets, search.columns if partners is None else partners).any(axis=1)

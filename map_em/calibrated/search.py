@@ -31,11 +31,15 @@ SHARPER = 3.0
 
 
 class Scored(NamedTuple):
-    """Candidates of one kind: their scores, their series as `padded` rows, and their weights."""
+    """Candidates of one kind: their scores, their series as `padded` rows, and their weights.
+
+    Whatever their scores, their strength is at most ``ceiling``.
+    """
 
     scores: Array
     sets: Array
     weights: Array
+    ceiling: float = np.inf
 
     def spread(self, index: int, n_series: int) -> Array:
         """Return one candidate's weights on all series."""
@@ -45,7 +49,7 @@ class Scored(NamedTuple):
 
     def only(self, rows: Array | list[int]) -> "Scored":
         """Return some of the candidates."""
-        return Scored(*(part[rows] for part in self))
+        return Scored(self.scores[rows], self.sets[rows], self.weights[rows], self.ceiling)
 
 
 @dataclass(frozen=True)
@@ -202,7 +206,7 @@ class Search:
             else:
                 score = test.by_chance(drawn.rows()) - DENSE_PENALTY * len(test.series)
                 found.append(Scored(np.array([score]), test.series[None], np.empty((1, 0))))
-        return max(found, key=lambda one: one.scores[0], default=None)
+        return max(found, key=lambda one: (one.ceiling > 0, one.scores[0]), default=None)
 
     def shrinking(
         self, kind: int, series: Array, drawn: Drawn | None = None
@@ -213,9 +217,9 @@ class Search:
         that is from the spread's own equation: a series that merely adjusts has no place in it.
         """
         if kind == DENSE:
-            for kept, score, weights in self._system_tests[tuple(series)].shrinking():
+            for kept, score, weights, ceiling in self._system_tests[tuple(series)].shrinking():
                 scores = np.array([score - DENSE_PENALTY * len(series)])
-                yield Scored(scores, kept[None], weights[None]), score
+                yield Scored(scores, kept[None], weights[None], ceiling), score
         while kind != DENSE and len(series) > 2:
             found = self.judge(series[None], drawn)
             scores = found.scores - (kind == BASKET) * self.penalty * len(series)

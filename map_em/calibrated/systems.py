@@ -2,7 +2,8 @@
 
 In an economy a gap often shows in what it predicts, and hardly in its own reversion. So this test
 counts what the best spread predicts of all the group's changes, beside all their lags. Growing and
-I(2) series predict changes too, so a relation counts only if the system fitted with it is stable.
+I(2) series predict changes too, so a relation counts only as far as the system that is fitted with
+it is clearly stable.
 """
 
 from collections.abc import Iterator
@@ -17,7 +18,6 @@ from map_em.arrays import (
     svd,
     triangular_factor,
 )
-from map_em.calibrated.reversion import SLOWEST
 from map_em.calibrated.volatility import common_weights
 from map_em.vecm.slips import without_slips
 from map_em.vecm.system import System
@@ -104,8 +104,8 @@ class SystemTest:
         factor = self._factor(panel[:, self.series], self._controls)
         return _best(factor, len(self.series), len(self._rows))[0]
 
-    def shrinking(self) -> Iterator[tuple[Array, float, Array]]:
-        """Yield the series, their score and weights; then again without the least useful one."""
+    def shrinking(self) -> Iterator[tuple[Array, float, Array, float]]:
+        """Yield the series, score, weights and `_stability`; then without the least useful one."""
         (size, count), kept = self._held.shape, np.arange(len(self.series))
         levels, trend, changes = np.hsplit(self._factor(self._white, self._terms), [size, size + 1])
         held = levels @ self._held
@@ -114,14 +114,18 @@ class SystemTest:
         while len(kept):
             factor = triangular_factor(np.c_[held, levels @ self._own[:, kept], trend, changes])
             score, values, weights = _best(factor[count:, count:], len(kept), len(self._rows))
-            stable = self._stable(np.c_[self._held, self._own[:, kept] @ weights[:, 0]])
-            yield self.series[kept], score * stable, weights[:, 0]
+            beta = np.c_[self._held, self._own[:, kept] @ weights[:, 0]]
+            yield self.series[kept], score, weights[:, 0], self._stability(beta)
             # Setting a weight to zero costs its square over this, to second order.
             slack = (weights[:, 1:] ** 2 / (values[0] - values[1:] + 1e-150)).sum(axis=1)
             kept = np.delete(kept, (weights[:, 0] ** 2 / (slack + 1e-150)).argmin())
 
-    def _stable(self, beta: Array) -> bool:
-        """Say whether all roots are stable, and none slower than the spread test's slowest."""
+    def _stability(self, beta: Array) -> float:
+        """Return the evidence against a further unit root, on the scale of a strength.
+
+        It grows with the rows times the slowest root's distance from 1, as Dickey and Fuller's
+        statistic does. It is more lenient than their test, since few systems are I(2).
+        """
         (size, rank), (regressors, changes) = beta.shape, self._blocks(self._white)
         first = self._order * size
         state = project_out(self._terms, np.c_[regressors[:, first:] @ beta, regressors[:, :first]])
@@ -131,4 +135,5 @@ class SystemTest:
         companion[:rank] = np.eye(rank, rank + first) + beta.T @ slopes
         companion[rank : rank + size] = slopes[:first]
         roots = np.linalg.eigvals(companion)
-        return bool(np.abs(roots).max() < 1 and roots.real.max() < 1 - SLOWEST / len(changes))
+        stable = np.abs(roots).max() < 1
+        return float(stable * (1 - roots.real.max()) * len(changes) / 2)

@@ -18,7 +18,7 @@ SIX = ["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]
 
 def best_of(panel, series, held, order=1):
     system = System(panel, Terms(), Lags.uniform(0, panel.shape[1]))
-    return next(systems.SystemTest(system, np.array(series), held, order).shrinking())
+    return next(systems.SystemTest(system, np.array(series), held, order).shrinking())[:3]
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -56,6 +56,21 @@ def test_series_that_predict_changes_without_a_relation_seldom_pass(kind):
         }[kind]
         found += bv.fit(panel, random_seed=seed).rank > 0
     assert found <= 2
+
+
+def test_the_ceiling_on_a_strength_is_half_the_rows_times_the_slowest_speed():
+    rng = np.random.default_rng(35)
+    walk = rng.normal(size=20_000).cumsum()
+    panel = np.c_[walk, walk + autoregression(rng, 20_000, 0.9)]
+    system = System(panel, Terms(), Lags.uniform(0, 2))
+    ceiling = next(systems.SystemTest(system, np.arange(2), panel[:, :0], 1).shrinking())[3]
+    assert ceiling == pytest.approx(20_000 * 0.1 / 2, rel=0.1)
+
+
+def test_employment_and_its_shrinking_part_have_no_clear_relation(real_data):
+    """Their spread predicts the business cycle, but hardly returns to its mean in 60 years."""
+    data = bv.read_panel(real_data / "as_saved/fred_md_current.csv")[["PAYEMS", "USGOOD"]]
+    assert bv.fit(data, log=True, rank=1).relations["p_value"].item() > 0.005
 
 
 def test_a_relation_has_no_p_value_below_that_of_its_own_series():
