@@ -53,11 +53,12 @@ def identities(search: Search) -> list[tuple[Array, float]]:
     return [one[1:] for one in sorted(kept, key=lambda one: one[0])]
 
 
-def note_collinearity(search: Search) -> None:
+def note_collinearity(search: Search, order: int) -> None:
     """Warn of what may be identities of too many series for a shortlist or the system test."""
     n_obs = len(search.data.weights)
     for group in search.data.groups:
-        if affordable(n_obs, size := len(group.series)) < 0 and 2 * size < n_obs:
+        size = len(group.series)
+        if affordable(n_obs, size, order) is None and 2 * size < n_obs:
             values = np.linalg.eigvalsh(group.correlation)
             if count := (values < ROUNDING**4).sum():
                 note(

@@ -114,9 +114,9 @@ class Search:
         """A test for each group that has the rows for one, by its series."""
         held, tests = self.data.held, {}
         for series in self.data.members:
-            most, size = affordable(len(held) - 1, len(series) + held.shape[1]), len(series)
-            if most >= 0 and (size > 1 or size == self.system.n_series):
-                series, order = np.sort(series), min(self.system_order, most)
+            order = affordable(len(held) - 1, len(series) + held.shape[1], self.system_order)
+            if order is not None and (len(series) > 1 or self.system.n_series == 1):
+                series = np.sort(series)
                 tests[tuple(series)] = SystemTest(self.system, series, held, order)
         return tests
 

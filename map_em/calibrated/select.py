@@ -87,7 +87,7 @@ def _steps(
         yield from exact
     if not search:
         return
-    note_collinearity(search)
+    note_collinearity(search, max(order, auto_lags))
     if auto_lags:
         widest = max(search.data.members, key=len)
         order = choose_full_lags(without_slips(search.system.panel[:, widest]), system.terms).order

@@ -23,9 +23,13 @@ from map_em.vecm.slips import without_slips
 from map_em.vecm.system import System
 
 
-def affordable(n_obs: int, size: int) -> int:
-    """Return the most lags that a system of ``size`` series can have, or -1 if it is too wide."""
-    return -1 if size**2 > 50 * n_obs else int(n_obs / (2.5 * size)) - 1
+def affordable(n_obs: int, size: int, order: int) -> int | None:
+    """Return up to ``order`` lags for a test of ``size`` series, or None if the rows are too few.
+
+    A first lag is never left out, since a series that leads others would then pass for a relation.
+    """
+    most = max(int(n_obs / (2.5 * size)) - 1, 1 if n_obs >= 3.5 * size else -1)
+    return None if size**2 > 50 * n_obs or most < min(order, 1) else min(order, most)
 
 
 def _whitened(panel: Array) -> tuple[Array, Array]:

@@ -84,6 +84,15 @@ def test_a_relation_has_no_p_value_below_that_of_its_own_series():
         assert own.relations["p_value"].item() < max(10 * fit.relations["p_value"]["r1"], 0.001)
 
 
+@pytest.mark.parametrize("n_obs", [90, 130])
+def test_a_leader_of_many_makes_no_dense_relation_where_the_rows_hardly_allow_a_lag(n_obs):
+    for seed in range(12):
+        shocks = np.random.default_rng([36, seed]).normal(size=(n_obs, 30))
+        shocks[1:, ::2] += 0.8 * shocks[:-1, 1:2]
+        fit = bv.fit(shocks.cumsum(axis=0), random_seed=seed)
+        assert all(len(one) <= 8 for one in members(fit.beta))
+
+
 def test_a_wide_curve_in_few_rows_is_called_collinear():
     knots = np.random.default_rng(33).normal(size=(60, 24)).cumsum(axis=0)
     curve = knots @ np.exp(-((np.subtract.outer(range(24), range(24)) / 3) ** 2))
