@@ -17,7 +17,7 @@ from map_em.spike_slab.design import Design
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.seasons import Calendar
-from map_em.vecm.system import System
+from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.logs import is_logged
 from pm_bvecm.data.time.axis import TimeAxis
@@ -100,6 +100,15 @@ class Record:
     def with_notes(self, notes: Iterable[str]) -> "Record":
         """Return the record with those of ``notes`` added that it lacks."""
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+
+    def with_lags(self, lags: Lags) -> "Record":
+        """Return the record with its data laid out for other lags, which its estimates lack."""
+        return replace(self, estimate=replace(self.estimate, lags=lags))
+
+    @property
+    def relations_given(self) -> bool:
+        """Whether the user fixed the rank, or the relations themselves."""
+        return self.settings.rank is not None or self.vecm.imposed is not None
 
     @cached_property
     def current(self) -> "Record":

@@ -224,6 +224,9 @@ class Fit:
     def summary(self, *, full: bool = False) -> summary.Summary:
         """Describe the fit in words and tables.
 
+        For a small system whose rank was tested, it has the probability of each rank too. That
+        takes a second or two the first time, and is then kept.
+
         Parameters
         ----------
         full
@@ -240,7 +243,9 @@ class Fit:
         >>> "Rank 3 among 20 series" in bv.fit(bv.example("pairs")).summary()
         True
         """
-        return summary.describe(self.record, full)
+        from pm_bvecm.posterior.joint.ranks import in_words
+
+        return summary.describe(self.record, full, in_words(self.record))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `load` opens, in this release and every later one.
@@ -325,6 +330,62 @@ class Fit:
             progressbar,
         )
 
+    def sample_joint(
+        self,
+        *,
+        draws: int = 1000,
+        chains: int = 4,
+        tune: int = 200,
+        random_seed: int | None = 0,
+        progressbar: bool = False,
+        errors: str = "auto",
+        priors: Priors = DEFAULT_PRIORS,
+    ) -> Any:
+        """Sample the rank, the relations, the lags and the errors together.
+
+        The fit gives the data and the terms, and its own rank and relations play no part. Every
+        draw is a stable system. Up to 12 series, any of them may be in any relation, whatever
+        ``groups`` says, and there are at least four lags unless ``k_ar_diff`` was given. Among more
+        series, or with under 3 rows a series, the relations come from the search's shortlist.
+
+        Parameters
+        ----------
+        draws, chains, tune, random_seed, progressbar, errors, priors
+            As in `sample_relations`.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            A posterior in the data's units, whose ``attrs["note"]`` says what it is conditional
+            on. The terms, lags and errors and the other groups are as in `sample_relations`.
+
+            ``rank``
+                The number of relations.
+            ``Pi`` (equation, series), ``Pi_inside`` (equation, inside_term)
+                For a small system: the long-run matrix, and its columns for the terms inside.
+            ``included`` (candidate)
+                For a large one: whether each set of series holds a relation. Its mean is that
+                candidate's probability.
+            ``weight``, ``loading`` (member), ``inside_weight`` (inside_term, candidate)
+                Those of each candidate's series and terms, and 0 where it is not included.
+
+        References
+        ----------
+        Andrieu, Doucet and Holenstein (2010), JRSS B 72, 269-342.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> draws = bv.fit(bv.simulate(n_series=4, rank=1).data).sample_joint()
+        >>> int(draws.posterior["rank"].median())
+        1
+        """
+        from pm_bvecm.posterior.joint.sampling import sample_joint
+
+        return sample_joint(
+            self.record, draws, tune, chains, random_seed, progressbar, errors, priors
+        )
+
     def sample_relations(
         self,
         draws: int = 1000,
@@ -365,7 +426,8 @@ class Fit:
                 As in the fit. A half-life longer than the sample is given as `n_obs`.
             ``gamma`` (lag, equation, series), or (lag, series) for own lags
                 The coefficients of the lagged changes. ``lag_size`` (lag, equation) is the size of
-                each lag's effect, for shocks of one standard deviation.
+                each lag's effect, for shocks of one standard deviation, and ``lag_scale`` (lag) the
+                learnt scale of its coefficients.
             ``inside`` (inside_term, relation), ``outside`` (term, series)
                 Those of the terms restricted to the relations, and of the unrestricted ones.
             ``cov`` (core, core_bis)
@@ -379,7 +441,8 @@ class Fit:
                 ``sigma``.
 
             The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
-            the changes, one row ahead.
+            the changes, one row ahead. The posterior ends with the free variables of
+            `build_relations_model`, so that PyMC can predict from it.
 
         References
         ----------
@@ -408,10 +471,8 @@ class Fit:
     ) -> pd.Series:
         """Return the probability of each rank, whatever rank and relations this fit has.
 
-        Up to 12 series it comes from each rank's marginal likelihood, with this fit's terms and
-        its number of lags. All series may then be in all relations, whatever ``groups`` says. The
-        answer depends on the prior: see `rank_sensitivity`. Among more series, with too few rows
-        or with ``exog_coint``, it is built from the search's probabilities for single relations.
+        It is the share of each rank in a short run of `sample_joint`'s sampler, and is kept after
+        the first call. The answer depends on the prior: see `rank_sensitivity`.
 
         Parameters
         ----------
@@ -420,7 +481,7 @@ class Fit:
         random_seed
             Seeds the simulation.
         errors
-            As in `sample_relations`. Unless they are "normal", volatile rows get less weight.
+            As in `sample_relations`.
         progressbar
             Show progress on standard error.
 
@@ -428,12 +489,9 @@ class Fit:
         -------
         pandas.Series
             Probabilities by rank. Its ``attrs`` hold their Monte Carlo ``standard_error``, the
-            ``method``, and a ``note`` on what it covers. Marginal likelihoods add ``errors`` and
-            each rank's ``log_bayes_factor`` over rank 0, which is -inf for hopeless ranks.
-
-        References
-        ----------
-        Del Moral, Doucet and Jasra (2006), "Sequential Monte Carlo samplers", JRSS B 68, 411-436.
+            ``method`` ("marginal likelihood", or "search" for a shortlist), the ``errors``, a
+            ``note`` on what it covers, and each rank's ``log_bayes_factor``. That is its log
+            posterior odds over rank 0: -inf if it was never drawn, and too low if rank 0 was not.
 
         Examples
         --------
@@ -441,7 +499,7 @@ class Fit:
         >>> int(bv.fit(bv.simulate(n_series=4, rank=1).data).rank_posterior().idxmax())
         1
         """
-        from pm_bvecm.posterior.rank.probabilities import rank_posterior
+        from pm_bvecm.posterior.joint.ranks import rank_posterior
 
         return rank_posterior(self.record, priors, random_seed, errors, progressbar)
 
@@ -476,7 +534,7 @@ class Fit:
         >>> set(table.idxmax(axis=1).tolist())
         {1}
         """
-        from pm_bvecm.posterior.rank.probabilities import rank_sensitivity
+        from pm_bvecm.posterior.joint.ranks import rank_sensitivity
 
         return rank_sensitivity(self.record, priors, random_seed, errors, progressbar)
 
@@ -499,8 +557,10 @@ class Fit:
             The exogenous regressors' next ``steps`` rows, if the model has any. Their names and
             dates, where given, are checked.
         posterior
-            A result of this fit's `sample_relations`, or of sampling `build_relations_model`. By
-            default the former is called. The shocks have its tails, and its volatility runs on.
+            A result of this fit's `sample_joint` or `sample_relations`, or of sampling
+            `build_relations_model`. The shocks have its tails, and its volatility runs on. The
+            default is `sample_joint`, which averages over the rank, unless ``rank`` or ``beta``
+            was given to `fit`. The result's ``attrs["note"]`` says which it was.
         random_seed
             Seeds the shocks, and that call.
         exog_coint
@@ -538,7 +598,7 @@ class Fit:
         Parameters
         ----------
         steps, exog, posterior, random_seed, exog_coint
-            As in `forecast`.
+            As in `forecast`, but the default posterior is `sample_relations`, which holds them.
 
         Returns
         -------
@@ -922,7 +982,7 @@ class Fit:
         Parameters
         ----------
         posterior, random_seed
-            As in `forecast`.
+            A posterior that holds the relations, by default `sample_relations`, and its seed.
         prob
             The probability of the central intervals.
 

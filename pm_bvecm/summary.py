@@ -280,9 +280,11 @@ def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]
     return sections
 
 
-def describe(record: Record, full: bool, worded: Callable[[str], str] = printable) -> Summary:
-    """Put the headline, the relations or near misses, and the ``worded`` notes together."""
-    blocks: list[list[str | pd.DataFrame]] = [[*headline(record)]]
+def describe(
+    record: Record, full: bool, chances: list[str], worded: Callable[[str], str] = printable
+) -> Summary:
+    """Put the headline, the ranks' ``chances``, the relations and the ``worded`` notes together."""
+    blocks: list[list[str | pd.DataFrame]] = [[*headline(record)], [*map(worded, chances)]]
     if len(ranks := readable_trace_test(record)):
         blocks.append([f"{TRACE_TEST}:", ranks])
     blocks += [[*section] for section in _sections(record, full)]

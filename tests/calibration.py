@@ -1,21 +1,30 @@
 """Simulation-based calibration of the samplers, for the tests and the benchmarks."""
 
+import itertools
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import stats
+from scipy import special, stats
 
 import pm_bvecm as bv
 from map_em import Options
+from map_em.parallel import silent
 from map_em.spike_slab.design import Design
+from map_em.vecm.system import Lags
+from pm_bvecm.posterior.joint import sampling as joint_sampling
+from pm_bvecm.posterior.joint import specification as joint
+from pm_bvecm.posterior.joint.sampling import in_data_units, stable_draws
+from pm_bvecm.posterior.joint.shortlist import Shortlist
+from pm_bvecm.posterior.relations import units
 from pm_bvecm.posterior.relations.model import declare
 from pm_bvecm.posterior.relations.sampling import run_gibbs
 from pm_bvecm.posterior.relations.specification import specify
 from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State
 from pm_bvecm.posterior.spike_slab.problem import Problem
-from pm_bvecm.study.scenarios import run_vecm
+from tests.helpers import is_stable
 
 BINS = 10
 
@@ -76,12 +85,15 @@ def relations_p_values(errors, replications, thin, seed):
     scenario, size, rank, settings = RELATION_CASES[errors]
     data = bv.simulate(scenario, n_series=size, rank=rank, n_obs=30, speed=0.7).data
     record = bv.fit(data, rank=rank, **settings).record
-    priors = bv.Priors(half_life=(0.5, 5), hedge_ratio_scale=0.4, loading_scale=0.3, lag_scale=0.3)
+    priors = bv.Priors(half_life=(0.5, 5), hedge_ratio_scale=0.4, loading_scale=0.3)
+    if not record.system.lags.full:  # in so few rows, the scale of own lags needs far longer chains
+        priors = replace(priors, lag_scale=0.3)
     spec = specify(record, errors, priors)
-    spec = replace(spec, n_factors=2 * (len(spec.outer) > 0))
+    short = replace(spec.short, n_factors=2 * (len(spec.short.outer) > 0))
+    spec = replace(spec, short=short)
     truth = pm.sample_prior_predictive(replications, model=declare(record, spec), random_seed=seed)
     surprise = truth.prior_predictive["changes"].to_numpy()[0] - record.system.changes
-    spec = replace(spec, changes=spec.changes + surprise / spec.units.scale)
+    spec = replace(spec, short=replace(short, changes=short.changes + surprise / short.scale))
     rng = np.random.default_rng(seed)
     draws = run_gibbs(record, spec, thin * (BINS - 1), 15 * thin, replications, rng, False)
     found = {}
@@ -94,23 +106,124 @@ def relations_p_values(errors, replications, thin, seed):
     return pd.Series(found)
 
 
-def prior_system(rng, rank, size=3, n_obs=80):
-    """Simulate from the prior that docs/method.md states for the rank, without lags."""
-    beta = np.linalg.qr(rng.standard_normal((size, size)))[0][:, :rank]
-    speeds = np.exp(rng.uniform(*np.log(1 - 0.5 ** (1 / np.array([8, 0.3]))), rank))
-    alpha = (-beta + 0.8 * rng.standard_normal(beta.shape) / np.sqrt(size)) * speeds
-    first = rng.standard_t(4, rank) / np.sqrt(speeds * (2 - speeds))
-    drift = 0.2 * np.exp(rng.standard_normal()) * rng.standard_normal(size)
-    return run_vecm(rng.standard_normal((n_obs, size)) + drift + alpha @ first, alpha, beta, 0.0)
+#: Between them these have every part of the slots' moves: the scenario's series, the settings, the
+#: errors, the half-lives, and the shortlist if there is one.
+JOINT_CASES = {
+    "small": (3, {"k_ar_diff": 1}, "normal", None, None),
+    "given half-lives": (2, {"k_ar_diff": 0, "deterministic": "cili"}, "normal", (1, 4), None),
+    "shortlist": (6, {"k_ar_diff": 1}, "student_t", None, [[0, 1], [1, 2], [0, 2], [3, 4]]),
+}
 
 
-def prior_trial(seed):
-    """Return the posterior of a system from the prior, and a flag for each rank: is it true?"""
-    rng = np.random.default_rng(seed)
-    while True:  # leaving data out for what it looks like keeps a posterior calibrated
-        rank = rng.integers(4)
-        levels = prior_system(rng, rank)
-        if np.abs(levels).max() < 1000:
+def _joint_model(case):
+    size, settings, errors, lives, sets = JOINT_CASES[case]
+    data = bv.simulate(n_series=size, rank=1, n_obs=20, speed=0.7).data
+    record, rng = bv.fit(data, rank=0, **settings).record, np.random.default_rng(0)
+    priors = bv.Priors(half_life=lives, loading_scale=0.5, drift_scale=0.05)
+    if sets is None:
+        return joint.specify_joint(record, errors, priors, rng, silent)
+    system = replace(record.system, lags=Lags.uniform(1, size))
+    priors = replace(priors, lag_scale=0.2)
+    blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
+    listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes)
+    with patch.multiple(joint, MAX_SERIES=0, shortlist=lambda *_: listed):
+        spec = joint.specify_joint(record, errors, priors, rng, silent)
+    return replace(spec, short=replace(spec.short, n_factors=0))
+
+
+def _relations_from_prior(spec, rng):
+    """Return the filled slots, weights and loadings, by rejection from the prior of the manual."""
+    owners, size = [one for one in spec.supports for _ in one.slots], len(spec.short.core)
+    patterns = np.array(list(itertools.product([False, True], repeat=len(owners))))
+    odds = [sum(owners[j].log_odds[n] for n, j in enumerate(np.flatnonzero(x))) for x in patterns]
+    levels, terms = np.hsplit(spec.regressors, [size])
+    levels = levels - terms @ np.linalg.lstsq(terms, levels)[0]
+    while True:
+        filled = patterns[rng.choice(len(patterns), p=special.softmax(odds))]
+        weights, alpha = (
+            np.zeros((spec.regressors.shape[1], len(owners))),
+            np.zeros((size, len(owners))),
+        )
+        for slot in np.flatnonzero(filled):
+            one, count = owners[slot], len(owners[slot].places)
+            slowest, fastest, scatter, slack = one.prior[:4]
+            speed = np.exp(rng.uniform(np.log(slowest), np.log(fastest)))
+            b, noise = rng.standard_normal((2, count))
+            b /= np.linalg.norm(b)
+            scatter *= speed * rng.lognormal(0, 0.6)
+            noise = scatter * noise + min(slack * speed - scatter, 0) * (b @ noise) * b
+            others = rng.standard_t(4, terms.shape[1])
+            others[0] /= np.sqrt(speed * (2 - speed))
+            weights[one.rows, slot] = one.basis @ np.r_[b, others]
+            alpha[one.places, slot] = one.to_loadings @ (noise - speed * b)
+        chance = 1.0
+        for block in spec.short.blocks:
+            b = weights[block][:, weights[block].any(axis=0)]
+            spreads = levels[:, block] @ b / np.linalg.norm(levels[:, block] @ b, axis=0)
+            chance *= np.linalg.det(b.T @ b) ** 3 * np.linalg.det(spreads.T @ spreads)
+        if rng.random() < chance:
+            return filled, weights, alpha
+
+
+def _joint_from_prior(spec, rng):
+    """Return a stable system as the sampler would give it, and its changes."""
+    short, (places, slots) = spec.short, spec.members
+    n_obs, size = short.changes.shape
+    while True:
+        filled, weights, alpha = _relations_from_prior(spec, rng)
+        scales = rng.lognormal(short.log_scales.mean, short.log_scales.sd)
+        cov = np.zeros((size, size))
+        cov[short.outer, short.outer] = short.outer_variance / rng.chisquare(3, len(short.outer))
+        for block in short.blocks:
+            law = stats.invwishart(len(block) + 2, short.core_cov[np.ix_(block, block)], seed=rng)
+            cov[np.ix_(short.core[block], short.core[block])] = law.rvs()
+        root = np.linalg.cholesky(cov).T
+        slopes = scales[short.groups, None] * rng.standard_normal((len(short.groups), size)) @ root
+        own = scales[1 : 1 + len(short.own), None] * rng.standard_normal(short.own.shape)
+        gamma = units.lags(short, slopes, own)["gamma"]
+        gamma = gamma if short.system.lags.full else gamma[..., None] * np.eye(size)
+        beta, pi = (spec.to_weights @ weights)[: len(alpha)], np.zeros((size, size))
+        pi[np.ix_(short.core, short.core)] = alpha * short.scale[short.core, None] @ beta.T
+        if is_stable(pi, gamma, filled.sum()):
             break
-    fit = bv.fit(levels, rank=0, sparse=False, k_ar_diff=0)
-    return fit.rank_posterior(random_seed=seed).to_numpy(), np.arange(4) == rank
+    errors, truth = rng.standard_normal((n_obs, size)) @ root, {}
+    if short.errors == "student_t":
+        truth["nu"] = 2 + rng.gamma(2, 10)
+        errors *= np.sqrt(truth["nu"] / rng.chisquare(truth["nu"], (n_obs, 1)))
+    changes = short.shared @ slopes + (short.lagged * own[:, None]).sum(axis=0) + errors
+    changes[:, short.core] += spec.regressors @ weights @ alpha.T
+    return changes, truth | {
+        "included": filled,
+        "weight": beta[places, slots],
+        "loading": (alpha * short.scale[short.core, None])[places, slots],
+        "terms": (spec.to_weights @ weights)[len(alpha) :],
+        "scales": scales,
+        "slopes": slopes,
+        "own": own,
+        "cov": cov[np.ix_(short.core, short.core)],
+        "variance": np.diag(cov)[short.outer],
+        "factor_loadings": np.zeros((size, 0)),
+    }
+
+
+def joint_p_values(case, replications, thin, seed):
+    """Do the same for the joint sampler, the rank included. The regressors are held."""
+    spec, rng = _joint_model(case), np.random.default_rng(seed)
+    changes, truths = zip(*(_joint_from_prior(spec, rng) for _ in range(replications)), strict=True)
+    truth = in_data_units(
+        spec, {k: np.array([one[k] for one in truths])[:, None] for k in truths[0]}
+    )
+    spec = replace(spec, short=replace(spec.short, changes=np.array(changes)))
+    with patch.object(joint_sampling, "PATIENCE", np.inf):
+        raw = stable_draws(spec, thin * (BINS - 1), 15 * thin, replications, rng, silent)[0]
+    draws, found = in_data_units(spec, raw), {}
+    for name in sorted(draws.keys() & units.DIMS.keys() - {"cov", "lag_size"}):
+        true = truth[name].reshape(replications, 1, -1)
+        drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
+        for entry in np.flatnonzero(np.ptp(true.astype(float), axis=0))[:9]:
+            below, ties = (
+                (test(drawn, true)[..., entry]).sum(axis=1) for test in (np.less, np.equal)
+            )
+            ranks = below + rng.integers(ties + 1)
+            found[name, entry] = stats.chisquare(np.bincount(ranks, minlength=BINS)).pvalue
+    return pd.Series(found)

@@ -56,3 +56,14 @@ def planted(log_prices, seed):
     for replaced, source in chosen:
         panel[replaced] = panel[source] + autoregression(rng, len(panel), 0.65, 0.01)
     return panel, set(map(frozenset, chosen))
+
+
+def is_stable(pi, gamma, rank):
+    """Say whether the levels' autoregression has p - rank unit roots, and all others inside."""
+    size, padded = len(pi), [-np.eye(len(pi)) - pi, *gamma, 0 * pi]
+    companion = np.eye(size * (len(gamma) + 1), k=-size)
+    companion[:size] = np.hstack(list(np.diff(padded, axis=0)))
+    roots = np.linalg.eigvals(companion)
+    roots = roots[np.argsort(abs(roots - 1))]
+    assert np.allclose(roots[: size - rank], 1, atol=1e-4)
+    return bool((abs(roots[size - rank :]) < 1).all())

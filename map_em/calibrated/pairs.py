@@ -75,14 +75,20 @@ def rank_pairs(
     return Pairs(series, -second / first, half_lives, probabilities, q_values, stationary, straight)
 
 
-def pair_probabilities(
+def likely_pairs(
     panel: Array, groups: tuple[Array, ...], terms: Terms
-) -> tuple[Array, Array]:
-    """Return only the series and the probabilities of `rank_pairs`, which need no bootstrap."""
+) -> tuple[Array, Array, Array]:
+    """Return the pairs of `rank_pairs`, their probabilities, and their log shares of the prior."""
     if max(map(len, groups), default=0) < 2:
-        return np.empty((0, 2), int), np.empty(0)
-    _, found, probabilities = _scored(panel, groups, terms, None)
-    return found.sets, probabilities
+        return np.empty((0, 2), int), np.empty(0), np.empty(0)
+    search, found, probabilities = _scored(panel, groups, terms, None)
+    log_prior, total = np.zeros(len(found.sets)), 0.0
+    for group in search.data.groups:
+        matches = found.sets[..., None] == group.series
+        inside = matches.any(axis=2).all(axis=1)
+        log_prior[inside] = group.log_prior[*matches[inside].argmax(axis=2).T]
+        total += np.tril(np.exp(group.log_prior), -1).sum(dtype=float)
+    return found.sets, probabilities, log_prior - np.log(total)
 
 
 def _scored(

@@ -24,13 +24,17 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
+    from pm_bvecm.posterior.joint.ranks import in_words
     from pm_bvecm.summary import describe
 
     inputs = Inputs(arguments)
     inputs.check_outputs(save, report)
     with output.said_once(not as_json) as printed:
         fit = inputs.fit()
-        click.echo(output.fit_json(fit) if as_json else describe(fit.record, full, for_terminal))
+        if as_json:
+            click.echo(output.fit_json(fit))
+        else:
+            click.echo(describe(fit.record, full, in_words(fit.record), for_terminal))
         printed += fit.notes
     if save:
         fit.save(save)
@@ -45,6 +49,11 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
 @options.cleaning
 @options.reading
 @options.chains
+@click.option(
+    "--joint",
+    is_flag=True,
+    help="Draw the rank, relations and lags together, not the paper's model.",
+)
 @click.option("--tune", default=1000, help="Draws to discard first.")
 @click.option(
     "--sampler", type=click.Choice(["gibbs", "nuts"]), default="gibbs", help="The sampler."
@@ -59,6 +68,7 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
 def sample(
     draws: int,
     chains: int,
+    joint: bool,
     tune: int,
     sampler: str,
     keep: tuple[str, ...],
@@ -72,22 +82,21 @@ def sample(
     from pm_bvecm.support.compat import groups_of
 
     inputs, path = Inputs(arguments), path or output.unused_name("posterior", ".nc")
+    if joint and (keep or sampler != "gibbs"):
+        raise click.UsageError("--keep and --sampler belong to the paper's model, not to --joint.")
     inputs.check_outputs(path)
-    fit = inputs.fit("seed")
+    fit, shared = (
+        inputs.fit("seed"),
+        {"random_seed": inputs.seed, "progressbar": inputs.progressbar},
+    )
     names = split_names(keep, fit.record.series) or ["auto"]
     kept = names[0] if names in (["auto"], ["all"]) else names
-    idata = fit.sample(
-        draws,
-        tune,
-        chains,
-        sampler=sampler,
-        keep=kept,
-        random_seed=inputs.seed,
-        progressbar=inputs.progressbar,
-    )
+    if joint:
+        idata = fit.sample_joint(draws=draws, chains=chains, tune=tune, **shared)
+    else:
+        idata = fit.sample(draws, tune, chains, sampler=sampler, keep=kept, **shared)
     write_groups(groups_of(idata), {}, path)
-    ranks = fit.rank_posterior(random_seed=inputs.seed, progressbar=inputs.progressbar)
-    click.echo(output.posterior_text(fit, idata, ranks))
+    click.echo(output.posterior_text(fit, idata, None if joint else fit.rank_posterior(**shared)))
     click.echo(f"Wrote {path}", err=True)
 
 
@@ -136,7 +145,7 @@ def forecast(
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.data.panel import positions
-    from pm_bvecm.posterior.relations.sampling import sample_relations
+    from pm_bvecm.posterior.defaults import default_posterior
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, plot)
@@ -144,14 +153,13 @@ def forecast(
     fit = inputs.fit("seed", "future_exog", "future_exog_coint")
     future = {name: inputs.side_table(f"future_{name}") for name in ("exog", "exog_coint")}
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
-    posterior = sample_relations(
+    posterior = default_posterior(
         fit.record,
-        draws,
+        draws=draws,
         chains=chains,
         random_seed=inputs.seed,
         progressbar=inputs.progressbar,
         errors=errors,
-        predictive=False,
     )
     if errors == "auto" and inputs.progressbar:
         click.echo(

@@ -45,8 +45,11 @@ def json_number(value: float) -> float | None:
 
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
+    from pm_bvecm.posterior.joint.ranks import beside_the_test, explosive
+
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
     inside, trace = fit.record.inside_names, fit.record.estimate.trace
+    chances = beside_the_test(fit.record)
     relations = [
         {
             "name": name,
@@ -65,6 +68,7 @@ def fit_json(fit: Fit) -> str:
     content = {
         "rank": fit.rank,
         "rank_by_level": fit.rank_by_level.to_dict(),
+        "rank_probabilities": None if chances is None or explosive(chances) else chances.tolist(),
         "trace_p_values": None if trace is None else trace.p_values.tolist(),
         "n_series": fit.n_series,
         "n_obs": fit.n_obs,
@@ -84,8 +88,8 @@ def fit_json(fit: Fit) -> str:
     return json.dumps(content, allow_nan=False)
 
 
-def posterior_text(fit: Fit, idata: Any, ranks: pd.Series) -> str:
-    """Return the diagnostics, the comparison with MAP-EM and ``ranks``, and the checks."""
+def posterior_text(fit: Fit, idata: Any, ranks: pd.Series | None) -> str:
+    """Return the diagnostics, the findings and the checks. The paper's model needs ``ranks``."""
     from pm_bvecm.posterior.checks import check_posterior
     from pm_bvecm.posterior.spike_slab.comparison import compare
 
@@ -93,15 +97,26 @@ def posterior_text(fit: Fit, idata: Any, ranks: pd.Series) -> str:
     diagnostics = (
         f"{sizes[dims.CHAIN]} chains of {sizes[dims.DRAW]} draws by {attrs['sampler']}: "
         f"largest R-hat {attrs['max_r_hat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}\n"
-        f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
     )
-    blocks = [
-        "\n".join(headline(fit.record)),
-        diagnostics,
-        str(compare(fit, idata, ranks=ranks)),
-        table(check_posterior(fit, idata)),
-    ]
-    return "\n\n".join(blocks)
+    if ranks is None:
+        diagnostics, findings = diagnostics + attrs["note"], _joint_tables(idata.posterior)
+    else:
+        diagnostics += (
+            f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
+        )
+        findings = [str(compare(fit, idata, ranks=ranks))]
+    checks = table(check_posterior(fit, idata))
+    return "\n\n".join(["\n".join(headline(fit.record)), diagnostics, *findings, checks])
+
+
+def _joint_tables(posterior: Any) -> list[str]:
+    """Return the probability of each rank, and of each candidate if there are any."""
+    ranks = pd.Series(posterior["rank"].to_numpy().ravel(), name="rank")
+    found = [ranks.value_counts(normalize=True).sort_index()]
+    if "included" in posterior:
+        chances = posterior["included"].mean([dims.CHAIN, dims.DRAW]).to_series()
+        found.append(chances.sort_values(ascending=False))
+    return [table(one.to_frame("probability")) for one in found]
 
 
 def unused_name(stem: str, suffix: str) -> str:

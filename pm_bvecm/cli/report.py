@@ -18,6 +18,7 @@ from pm_bvecm.cli.wording import in_command_terms
 from pm_bvecm.data.logs import written
 from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
+from pm_bvecm.posterior.joint.ranks import in_words
 from pm_bvecm.result import Fit
 from pm_bvecm.support.files import atomic
 from pm_bvecm.support.text import printable, when
@@ -157,7 +158,8 @@ def write_report(
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
         title, record = "Long-run relations", result.record
-        lines = summary.headline(record) + summary.legend(record) + in_command_terms(result.notes)
+        lines = summary.headline(record) + in_command_terms(in_words(record))
+        lines += summary.legend(record) + in_command_terms(result.notes)
         sections = _fit_sections(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()

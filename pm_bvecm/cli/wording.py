@@ -8,6 +8,7 @@ _FLAGS = {
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
     "log=True": "--log",
     "log='auto'": "--log-series auto",
+    "fit.rank_posterior() gives": "pm-bvecm sample --joint gives",
     "sparse=False": "--no-sparse",
     "sparse=True": "--sparse",
     "needs exog_coint= with": "needs --future-exog-coint with",

@@ -19,8 +19,8 @@ from pm_bvecm.data.exog import future_exog
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import spread_means
 from pm_bvecm.dynamics.volatility import brought_up
+from pm_bvecm.posterior.defaults import draw_count, parameters_for
 from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 
@@ -51,6 +51,7 @@ def _simulate(
     given: tuple[Any, Any, Any, int | None],
     columns: pd.Index,
     measure: Callable[[Array, Terms], Array],
+    held: bool = False,
 ) -> xr.DataArray:
     """Return the ``columns`` that ``measure`` makes of each future's levels and of its terms."""
     check_count("steps", steps, 1)
@@ -61,16 +62,18 @@ def _simulate(
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
     terms, future = _future(current, exog, steps, exog_coint)
-    parameters, coords = parameters_for(record, posterior, random_seed)
-    rng = np.random.default_rng(random_seed)
+    parameters, coords, known = parameters_for(record, posterior, random_seed, held)
+    record, rng = record.with_lags(parameters.lags), np.random.default_rng(random_seed)
     parameters = brought_up(parameters, record, rng)
     paths = np.empty((len(parameters), steps, len(columns)))
     for rows, batch in parameters.batches(steps):
         shocks = batch.shocks(rng, steps, batch.future_volatility(rng, steps))
         paths[rows] = measure(project(batch, current.system.panel, terms, shocks), terms)
-    _warn_of_recent_moves(current, parameters, rng)
+    _warn_of_recent_moves(record.current, parameters, rng)
     coords |= {dims.STEP: np.arange(1, steps + 1), columns.name: labels.storable(columns)}
-    result = xr.DataArray(paths.reshape(*map(len, coords.values())), coords, list(coords))
+    result = xr.DataArray(
+        paths.reshape(*map(len, coords.values())), coords, list(coords), attrs={"note": known}
+    )
     if future is None:
         return result
     zoned = getattr(future, "tz", None) is not None or future.dtype.kind == "m"
@@ -102,12 +105,12 @@ def forecast_spreads(record: Record, steps: int, *given: Any) -> xr.Dataset:
         means[:] = spread_means(record, terms, rows)
         return levels @ vecm.beta + terms.inside(rows[1:] + 1) @ vecm.inside
 
-    paths = _simulate(record, steps, given, record.relation_names, spreads)
+    paths = _simulate(record, steps, given, record.relation_names, spreads, held=True)
     side = np.sign(tables.spreads(current).to_numpy()[-1] - means[0])
     closed = np.logical_or.accumulate(side * (paths.to_numpy() - means[1:]) <= 0, axis=2)
     both = (dims.STEP, dims.RELATION)
     parts = {"spread": paths, "centre": (both, means[1:])}
-    return xr.Dataset(parts | {"closed": (both, closed.mean(axis=(0, 1)))})
+    return xr.Dataset(parts | {"closed": (both, closed.mean(axis=(0, 1)))}, attrs=paths.attrs)
 
 
 def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random.Generator) -> None:

@@ -9,8 +9,8 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.errors import check_choice, check_count
 from pm_bvecm.data.panel import positions
+from pm_bvecm.posterior.defaults import draw_count, parameters_for
 from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.relations.sampling import draw_count, parameters_for
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 
@@ -101,7 +101,7 @@ def _labelled(
         f"{len(responses)} responses to {len(shocks)} shocks",
         "Name the series that matter in shocks= and responses=.",
     )
-    parameters, coords = parameters_for(record, posterior, random_seed)
+    parameters, coords, known = parameters_for(record, posterior, random_seed)
     values = np.empty((len(parameters), *shape))
     widest = max(
         len(responses), len(steps), len(shocks), (shocks.max() + 1) * (kind == "orthogonalised")
@@ -115,4 +115,4 @@ def _labelled(
         dims.SHOCK: series[shocks],
     }
     values = values.reshape(*map(len, coords.values()))
-    return xr.DataArray(values, coords, list(coords), attrs={"kind": kind})
+    return xr.DataArray(values, coords, list(coords), attrs={"kind": kind, "note": known})

@@ -8,8 +8,9 @@ import pandas as pd
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.errors import InputError, check_share
 from map_em.vecm.residuals import residuals
+from pm_bvecm.posterior.defaults import HELD, parameters_for
 from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.relations.sampling import parameters_for
+from pm_bvecm.posterior.results import NEEDS_NAMES
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, memory
 
@@ -21,7 +22,9 @@ ALL_ORDERS = 12
 
 
 def _draws(record: Record, posterior: Any, random_seed: int | None) -> Parameters:
-    parameters = parameters_for(record, posterior, random_seed)[0]
+    parameters, _, known = parameters_for(record, posterior, random_seed, held=True)
+    if known != HELD:
+        raise InputError(NEEDS_NAMES)
     return parameters[:: max(len(parameters) // DRAWS, 1)]
 
 
@@ -63,7 +66,9 @@ def common_trends(
         for part in parts
         for statistic, block in zip(STATISTICS, parts[part], strict=True)
     }
-    return pd.concat(frames, axis=1, names=["part", "statistic", dims.SERIES])
+    table = pd.concat(frames, axis=1, names=["part", "statistic", dims.SERIES])
+    table.attrs["note"] = HELD
+    return table
 
 
 def _spread_ratios(record: Record) -> Array:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from map_em.arrays import Array, unit_columns
 from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.results import EITHER, draws_of
+from pm_bvecm.posterior.results import EITHER, as_drawn, draws_of
 from pm_bvecm.record import Record
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
@@ -44,8 +44,9 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
 def _statistics(record: Record, errors: Array, residuals: Array) -> dict[str, float]:
     """Describe the data that has ``errors`` in place of its ``residuals``."""
     found, beta, design = _residual_statistics(errors), record.vecm.beta, record.design
-    spreads = record.system.net_levels @ beta
-    moves = (design.response * design.scale - residuals + errors) @ beta
+    last = slice(-min(len(errors), record.n_obs), None)  # the joint posterior has its own lags
+    spreads = record.system.net_levels[last] @ beta
+    moves = (design.response[last] * design.scale - residuals[last] + errors[last]) @ beta
     for part, rows in (("first", slice(len(moves) // 2)), ("second", slice(len(moves) // 2, None))):
         centred = spreads[rows] - spreads[rows].mean(axis=0)
         slopes = -(centred * moves[rows]).sum(axis=0) / (centred**2).sum(axis=0)
@@ -61,7 +62,7 @@ def _spread_over(count: int) -> Array:
 
 
 def _relations_errors(record: Record, draws: xr.Dataset, rng: np.random.Generator) -> Errors:
-    parameters = Parameters.of(record, draws)
+    parameters, record = Parameters.of(record, draws), as_drawn(record, draws)
     for _, batch in parameters[_spread_over(len(parameters))].batches(record.n_obs):
         fresh = batch.shocks(rng, record.n_obs, batch.volatility).mT
         yield from zip(batch.residuals(record.system), fresh, strict=True)
@@ -102,8 +103,8 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     fit
         A `Fit`.
     idata
-        The result of its `Fit.sample` or `Fit.sample_relations`, or of sampling its `build_model`
-        or `build_relations_model`.
+        The result of its `Fit.sample`, `Fit.sample_joint` or `Fit.sample_relations`, or of
+        sampling its `build_model` or `build_relations_model`.
 
     Returns
     -------

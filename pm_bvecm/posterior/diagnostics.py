@@ -23,7 +23,11 @@ def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None
 
 
 def diagnose(
-    monitored: list[Array], other_r_hat: float = 1.0, divergences: int = 0, advice: str = MORE_DRAWS
+    monitored: list[Array],
+    other_r_hat: float = 1.0,
+    divergences: int = 0,
+    advice: str = MORE_DRAWS,
+    most_r_hat: float = MAX_R_HAT,
 ) -> dict[str, float]:
     """Return the worst R-hat and bulk ESS of arrays shaped (chain, draw, ...), and warn if bad."""
     values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in monitored], axis=2)
@@ -32,9 +36,10 @@ def diagnose(
     if chains == 1:  # compare the halves of a lone chain
         values = values[0, values.shape[1] % 2 :].reshape(2, -1, values.shape[2])
     draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
-    r_hat = float(np.max([arviz().rhat(draws)["x"].max(), other_r_hat]))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a rank can be constant in every chain
+        r_hat = float(np.max([arviz().rhat(draws)["x"].max(), other_r_hat]))
     ess = float(arviz().ess(draws, method="bulk")["x"].min())
-    problems = [f"the largest R-hat is {r_hat:.3f}"] if not r_hat <= MAX_R_HAT else []
+    problems = [f"the largest R-hat is {r_hat:.3f}"] if not r_hat <= most_r_hat else []
     problems += (
         [f"the smallest bulk ESS is {ess:.0f}"] if not ess >= MIN_ESS_A_CHAIN * chains else []
     )

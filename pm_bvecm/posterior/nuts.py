@@ -11,4 +11,5 @@ from pm_bvecm.support.compat import groups_of
 def run_nuts(model: pm.Model, draws: int, **settings: Any) -> dict[str, xr.Dataset]:
     """Sample without jitter, which would throw the chains far off, and return the groups."""
     options = {"init": "adapt_diag", "nuts_sampler": "pymc", "compute_convergence_checks": False}
-    return groups_of(pm.sample(draws, model=model, **options, **settings))
+    with model:  # and not that of the caller, if there is one
+        return groups_of(pm.sample(draws, **options, **settings))

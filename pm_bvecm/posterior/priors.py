@@ -11,36 +11,37 @@ from map_em.errors import InputError
 
 @dataclass(frozen=True)
 class Priors:
-    """The priors of `Fit.sample_relations` and `Fit.rank_posterior`.
+    """The priors of `Fit.sample_joint`, of its views, and of `Fit.sample_relations`.
 
     All are proper. The defaults are weak, and take their units from the data.
 
     Attributes
     ----------
     half_life
-        ``(shortest, longest)``: the rows that a spread takes to close half of a gap.
-        `Fit.sample_relations` gives this range about 90% of the prior, and by default allows any
-        speed. `Fit.rank_posterior` leaves lags aside and spreads its prior over the range, by
-        default from 0.3 rows to T / (2 p + 10) or at least 8. Actual speeds scatter around that.
+        ``(shortest, longest)``: the rows that a spread takes to close half of a gap. This range
+        gets about 90% of the prior. By default a held relation may have any speed, and a relation
+        whose existence is in question is expected to close clearly faster than a random walk seems
+        to.
     hedge_ratios
-        ``{series: (mean, standard deviation)}`` in the data's units, as `summarize_relations`
-        reports them. For a series in several relations the key is ``(relation, series)``.
+        For held relations: ``{series: (mean, standard deviation)}`` in the data's units, as
+        `summarize_relations` reports them. For a series in several relations the key is
+        ``(relation, series)``.
     hedge_ratio_scale
-        The standard deviation of the other weights, as a multiple of their relation's largest.
-        Weights are compared by how much each series moves the spread.
+        For held relations: the standard deviation of the other weights, as a multiple of their
+        relation's largest. Weights are compared by how much each series moves the spread.
     loading_scale
         Multiplies the standard deviation of the loadings, beyond what the half-life sets.
     spillover
-        The standard deviation, in standard errors, of a loading that the fit set to zero for a
-        series outside the relation. A large value such as 20 lets the data alone decide.
+        For held relations: the standard deviation, in standard errors, of a loading that the fit
+        set to zero for a series outside the relation. A value such as 20 lets the data decide.
     lag_scale
-        The standard deviation of a first lag's coefficient. The default is 1, or more for series
-        that follow others almost exactly.
+        The standard deviation of a first lag's coefficient. By default each lag's is learnt.
     lag_decay
-        Lag l has ``lag_scale / l ** lag_decay``. A Minnesota prior has about 0.2 and 1.
+        Lag l has ``lag_scale / l ** lag_decay``, or else the typical value of its learnt scale
+        falls like that. A Minnesota prior has about 0.2 and 1.
     drift_scale
-        For `Fit.rank_posterior`: the typical drift, in standard deviations of a shock. The prior
-        lets it be a few times larger or smaller.
+        Where the rank is free: the typical drift, in standard deviations of a shock. The data can
+        make it many times larger or smaller.
 
     References
     ----------

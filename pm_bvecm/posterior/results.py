@@ -10,10 +10,11 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.methods import relation_spike_rate
+from map_em.vecm.system import Lags
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates, dataset
 from pm_bvecm.support.compat import groups_of
-from pm_bvecm.support.dims import CHAIN, CORE, CORE_BIS, DRAW, EQUATION, OUTER, SERIES, TIME
+from pm_bvecm.support.dims import CHAIN, CORE, CORE_BIS, DRAW, EQUATION, LAG, OUTER, SERIES, TIME
 
 #: The constant by which a PyMC model, and whatever is drawn from it, names its fit.
 FIT_ID = "fit_id"
@@ -23,6 +24,10 @@ LATENT = "latent"
 BUDGET = 5e7
 #: The most predictive draws in a chain, once they must be thinned.
 THINNED = 100
+NEEDS_NAMES = (
+    "This needs named relations, and the joint posterior's come and go. Pass the result of "
+    "fit.sample_relations(), which holds them."
+)
 
 
 class Kind(NamedTuple):
@@ -34,11 +39,12 @@ class Kind(NamedTuple):
 
 SPIKE_SLAB = Kind(("R",), "fit.sample(), or of sampling build_model(fit)")
 RELATIONS = Kind(
-    ("cov", "variance"), "fit.sample_relations(), or of sampling build_relations_model(fit)"
+    ("cov", "variance"),
+    "fit.sample_joint() or sample_relations(), or of sampling build_relations_model(fit)",
 )
 EITHER = Kind(
     SPIKE_SLAB.variables + RELATIONS.variables,
-    "fit.sample() or fit.sample_relations(), or of sampling either PyMC model of the fit",
+    "fit.sample(), sample_joint() or sample_relations(), or of sampling either PyMC model of the fit",
 )
 
 
@@ -75,6 +81,7 @@ def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset
     They include latent variables, and what ``pm.do`` turned into constants.
     """
     groups = groups_of(idata) if hasattr(idata, "posterior") else {}
+    groups = groups if record is None else _own_part(groups, record)
     draws = groups.get("posterior", xr.Dataset()).copy()
     lead = {dim: draws[dim].to_numpy() for dim in (CHAIN, DRAW) if dim in draws.dims}
     for name, values in groups.get(LATENT, {}).items():
@@ -88,7 +95,29 @@ def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset
         raise InputError(f"The posterior must be the result of {kind.origin}.")
     if record is not None and not _belongs(draws, record):
         raise InputError(f"The posterior belongs to another fit. It must be from {kind.origin}.")
-    return draws if record is None else in_order(draws, record)
+    return draws if record is None else in_order(draws, as_drawn(record, draws))
+
+
+def _own_part(groups: dict[str, xr.Dataset], record: Record) -> dict[str, xr.Dataset]:
+    """Take a fit's variables out of the results of a model in which it had a name."""
+    for name, value in groups.get("constant_data", {}).items():
+        if str(name).endswith(f"::{FIT_ID}") and (value == fit_id(record)).all():
+            prefix = str(name).removesuffix(FIT_ID)
+            return {title: _without_prefix(group, prefix) for title, group in groups.items()}
+    return groups
+
+
+def _without_prefix(group: xr.Dataset, prefix: str) -> xr.Dataset:
+    group = group[[name for name in group.data_vars if str(name).startswith(prefix)]]
+    return group.rename({x: str(x).removeprefix(prefix) for x in {*group.variables, *group.dims}})
+
+
+def as_drawn(record: Record, draws: xr.Dataset) -> Record:
+    """Return the record with the lags of the ``draws``. The joint posterior has its own."""
+    if "rank" not in draws or "R" in draws:
+        return record
+    full = "gamma" in draws and EQUATION in draws["gamma"].dims
+    return record.with_lags(Lags.uniform(draws.sizes.get(LAG, 0), record.n_series, full))
 
 
 def in_order(draws: xr.Dataset, record: Record) -> xr.Dataset:

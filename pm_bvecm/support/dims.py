@@ -7,6 +7,8 @@ EQUATION = "equation"
 #: The columns of the paper's basis S.
 BASIS = "basis"
 RELATION = "relation"
+#: A set of series that may hold a relation, and one of its series.
+CANDIDATE, MEMBER = "candidate", "member"
 LAG = "lag"
 TERM = "term"
 INSIDE_TERM = "inside_term"

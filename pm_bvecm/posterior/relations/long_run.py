@@ -1,4 +1,4 @@
-"""Draws of alpha and beta given all else, for several chains at once.
+"""Draws of held relations given all else, for several chains at once.
 
 The spreads are written as ``[estimated spreads, levels] @ [I; shift]``. An identity's spread is
 then never the small difference of two large numbers.
@@ -13,6 +13,8 @@ Rng = np.random.Generator
 
 #: The most loadings that are drawn together, unless one relation has more.
 JOINT_LOADINGS = 150
+#: Relations with several free weights mix slowest. Up to this rank, a sweep draws them twice.
+CHEAP_RANK = 6
 
 
 def draw_normal(rng: Rng, precision: Array, shift: Array) -> Array:
@@ -22,17 +24,15 @@ def draw_normal(rng: Rng, precision: Array, shift: Array) -> Array:
 
 
 class LongRun:
-    """Each chain's ``alpha`` (core, relation), and ``shift``: beta less its estimate.
-
-    The draws take ``gram``, the regressors' cross products, ``cross``, theirs with what is to be
-    explained, and the errors' ``precision``.
-    """
+    """Each chain's ``alpha`` (core, relation), and ``shift``: beta less its estimate."""
 
     def __init__(self, spec: Specification, chains: int, rng: Rng) -> None:
         self.spec, self.rng, self.rank = spec, rng, spec.beta.shape[1]
+        self.regressors = np.c_[spec.levels @ spec.beta, spec.levels]
+        self.passes = 2 if (spec.free.sum(axis=0) > 1).any() and self.rank <= CHEAP_RANK else 1
         self.weights = np.zeros((chains, self.rank + len(spec.beta), self.rank))
         self.weights[:, : self.rank] = np.eye(self.rank)
-        self.alpha = np.zeros((chains, len(spec.core), self.rank))
+        self.alpha = np.zeros((chains, len(spec.adjusts), self.rank))
         self.free = np.nonzero(spec.free)
         place = spec.pivots, np.arange(self.rank)
         self.closing, self.closing_precision = (
@@ -51,16 +51,25 @@ class LongRun:
         """A view of the part of ``weights`` that moves."""
         return self.weights[:, self.rank :]
 
+    def effect(self) -> Array:
+        """See `Relations`."""
+        return self.weights @ self.alpha.mT
+
+    def state(self) -> dict[str, Array]:
+        """See `Relations`."""
+        return {"shift": self.shift, "core_alpha": self.alpha}
+
     def draw(self, gram: Array, cross: Array, precision: Array) -> None:
         """Draw alpha given beta, beta given alpha, and then both along their common ridge."""
-        size = max(1, JOINT_LOADINGS // max(len(self.spec.core), 1))
-        order = self.rng.permutation(self.rank)
-        for first in range(0, self.rank, size):
-            self._draw_loadings(gram, cross, precision, order[first : first + size])
-        if self.families:
-            self._draw_weights(gram, cross, precision)
-        for relations, rows in self.families:
-            self._renormalise(gram, cross, precision, relations, rows)
+        size = max(1, JOINT_LOADINGS // max(len(self.spec.adjusts), 1))
+        for _ in range(self.passes):
+            order = self.rng.permutation(self.rank)
+            for first in range(0, self.rank, size):
+                self._draw_loadings(gram, cross, precision, order[first : first + size])
+            if self.families:
+                self._draw_weights(gram, cross, precision)
+            for relations, rows in self.families:
+                self._renormalise(gram, cross, precision, relations, rows)
 
     def _unexplained(self, gram: Array, cross: Array) -> Array:
         return cross - gram @ self.weights @ self.alpha.mT

@@ -5,14 +5,16 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.vecm.half_life import lag_effect
-from map_em.vecm.system import System
+from map_em.vecm.system import Lags, System
 from pm_bvecm.posterior.errors import log_density
 from pm_bvecm.posterior.relations.units import dims_of, expected_changes
+from pm_bvecm.posterior.results import as_drawn
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates
 from pm_bvecm.support import dims
@@ -22,6 +24,28 @@ BATCH_VALUES = 500_000
 #: Volatility runs on up to this multiple of the sample's highest. The data say nothing of what lies
 #: beyond, and a log-normal tail would make a few paths absurd.
 CEILING = 2.0
+
+
+def filled_slots(
+    included: Array,
+    loading: Array,
+    weight: Array,
+    terms: Array,
+    series: Array,
+    slots: Array,
+    size: int,
+) -> list[Array]:
+    """Return alpha, beta and the terms' weights, with as many columns as the highest rank.
+
+    ``loading`` and ``weight`` go by member: one of ``size`` ``series``, in one of the ``slots``.
+    """
+    rank = included.sum(axis=-1).max()
+    *lead, member = np.nonzero(included[..., slots])
+    entries = *lead, series[member], (included.cumsum(axis=-1) - 1)[*lead, slots[member]]
+    alpha, beta = (np.zeros((*included.shape[:-1], size, rank)) for _ in range(2))
+    alpha[entries], beta[entries] = loading[*lead, member], weight[*lead, member]
+    order = np.argsort(~included, axis=-1, kind="stable")[..., None, :rank]
+    return [alpha, beta, np.take_along_axis(terms, order, -1)]
 
 
 @dataclass(frozen=True)
@@ -48,8 +72,9 @@ class Parameters:
 
     @classmethod
     def of(cls, record: Record, draws: xr.Dataset) -> "Parameters":
-        """Read labelled draws, from either sampler."""
-        count, vecm = draws.sizes[dims.CHAIN] * draws.sizes[dims.DRAW], record.vecm
+        """Read labelled draws, from any sampler."""
+        count, record = draws.sizes[dims.CHAIN] * draws.sizes[dims.DRAW], as_drawn(record, draws)
+        size, lags, vecm = record.n_series, record.system.lags, record.vecm
         series = list(coordinates(record)[dims.SERIES])
         core = np.array([series.index(name) for name in draws.indexes.get(dims.CORE, [])], int)
 
@@ -72,15 +97,42 @@ class Parameters:
                 "volatility": flat("volatility", record.n_obs),
                 "process": np.stack(process, 1),
             }
-        names = ("alpha", "beta", "inside", "outside", "gamma")
+        if "rank" not in draws:
+            relations = [flat(x, *getattr(vecm, x).shape) for x in ("alpha", "beta", "inside")]
+        elif "Pi" in draws:
+            identity = np.broadcast_to(np.eye(size), (count, size, size))
+            relations = [
+                flat("Pi", size, size),
+                identity,
+                flat("Pi_inside", size, len(vecm.inside)).mT,
+            ]
+        else:
+            candidates = draws.indexes.get(dims.CANDIDATE, pd.Index([]))
+            members = [np.asarray(draws.get(f"member_{x}", [])) for x in ("series", "candidate")]
+            relations = filled_slots(
+                flat("included", len(candidates)) > 0,
+                flat("loading", len(members[0])),
+                flat("weight", len(members[0])),
+                flat("inside_weight", len(vecm.inside), len(candidates)),
+                pd.Index(series).get_indexer(members[0]),
+                candidates.get_indexer(members[1]),
+                size,
+            )
         return cls(
-            **{name: flat(name, *getattr(vecm, name).shape) for name in names},
+            *relations,
+            outside=flat("outside", *vecm.outside.shape),
+            gamma=flat("gamma", lags.order, size, size if lags.full else 1),
             cov=flat("cov", len(core), len(core)),
             variance=variance,
             factors=flat("factor_loadings", record.n_series, draws.sizes.get(dims.FACTOR, 0)),
             core=core,
             **noise,
         )
+
+    @property
+    def lags(self) -> Lags:
+        """The lags that the draws have."""
+        return Lags.uniform(self.gamma.shape[1], self.gamma.shape[2], self.gamma.shape[3] > 1)
 
     def __len__(self) -> int:
         return len(self.alpha)

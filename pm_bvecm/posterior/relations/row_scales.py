@@ -17,7 +17,7 @@ from scipy import special
 from scipy.linalg import lapack
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.relations.specification import EXTRA_FREEDOM, Specification
+from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, ShortRun
 
 #: The priors: nu - 2 is gamma (shape, rate), the persistence Beta(this, 1), the step half-normal.
 NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR = (2.0, 0.1), 8.0, 0.3
@@ -55,7 +55,7 @@ class _Normal(NamedTuple):
 class RowScales:
     """Each chain's parameters ``point`` and its centred ``path`` g."""
 
-    def __init__(self, spec: Specification, chains: int, rng: np.random.Generator) -> None:
+    def __init__(self, spec: ShortRun, chains: int, rng: np.random.Generator) -> None:
         n_obs, self.size = spec.changes.shape[-2:]
         self.rng, self.volatile = rng, spec.errors == "volatile"
         self.point = rng.normal([2.0, 0, 2.5, -1.8], [0.5, 0, 0.5, 0.3], (chains, 4))
@@ -64,7 +64,7 @@ class RowScales:
         self.widths = np.full((len(self.directions) + 1, chains), 0.5)
         self.sweeps = 0
         #: The power of the factor on S in its own prior and in that of C, times -2.
-        self.freedom = len(spec.core) * (len(spec.core) + EXTRA_FREEDOM)
+        self.freedom = sum(len(block) * (len(block) + EXTRA_FREEDOM) for block in spec.blocks)
         self.freedom += len(spec.outer) * (1 + EXTRA_FREEDOM)
         self.freedom += spec.shared.shape[1] * (self.size + spec.n_factors)
 

@@ -1,5 +1,6 @@
 """`Fit.sample_relations`: the posterior given the relations, in the data's units."""
 
+import itertools
 import time
 from typing import Any
 
@@ -15,16 +16,17 @@ from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
-from pm_bvecm.posterior.relations import units
+from pm_bvecm.posterior.relations import free_variables, units
 from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.long_run import LongRun
 from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.relations.short_run import ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
 from pm_bvecm.posterior.relations.table import drawn_half_lives
 from pm_bvecm.posterior.results import (
     LATENT,
-    RELATIONS,
     Predictive,
-    draws_of,
+    as_drawn,
     fingerprints,
     kept_draws,
 )
@@ -36,11 +38,20 @@ from pm_bvecm.support.progress import reporting
 
 #: The entries of each variable, at most, whose convergence is checked. Factors may rotate freely.
 MONITORED = 200
-UNMONITORED = ("lag_size", "half_life", "cov", "variance", "factor_loadings")
+UNMONITORED = {
+    "lag_size",
+    "half_life",
+    "cov",
+    "variance",
+    "factor_loadings",
+    "lag_scale",
+    "drift_scale",
+}
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
 #: With fewer degrees of freedom than this, the variance is mostly in tails that were never seen.
 BARELY_FINITE = 2.5
+CONDITIONAL = "The posterior is conditional on the rank and on each relation's series."
 LEAD = (dims.CHAIN, dims.DRAW)
 
 
@@ -61,65 +72,69 @@ def sample_relations(
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_run_length(draws, tune, chains, random_seed)
     spec = specify(record, errors, priors)
-    vecm, rng = record.vecm, np.random.default_rng(random_seed)
-    values = 2 * vecm.alpha.size + vecm.gamma.size + vecm.outside.size + len(spec.core) ** 2
-    values += record.n_series * (2 + spec.n_factors) + record.n_obs
-    memory.require(
-        24.0 * chains * draws * values, "This posterior", "Ask for fewer draws or chains."
-    )
-    groups = {}
+    rng, short, groups = np.random.default_rng(random_seed), spec.short, {}
+    require_memory(short, record.rank, chains * draws)
     if sampler == "nuts":
         parts, groups["sample_stats"] = _run_nuts(
             record, spec, draws, tune, chains, rng, progressbar
         )
     else:
         parts = run_gibbs(record, spec, draws, tune, chains, rng, progressbar)
-    coords = units.result_coordinates(record, spec)
+    coords = units.result_coordinates(record, short) | free_variables.coordinates(record, spec)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
-    if "volatility" in parts:
-        groups[LATENT] = dataset({"volatility": ((*LEAD, dims.TIME), parts["volatility"])}, coords)
-    posterior = _labelled(record, parts, coords)
+    groups["posterior"] = posterior = _labelled(record, parts, coords)
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
-    attrs = diagnose(_monitored(posterior), 1.0, divergences, _advice(record, spec.errors))
+    posterior.attrs = diagnose(
+        monitored(posterior), 1.0, divergences, _advice(record, short.errors)
+    )
+    posterior.attrs |= {"sampler": sampler, "tune": tune, "note": CONDITIONAL}
     if record.rank and priors.half_life is not None:
         _warn_of_other_half_lives(record, posterior["half_life"].to_numpy(), priors.half_life)
     elif record.rank:
-        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), spec.errors)
+        _warn_of_slow_spreads(record, posterior["half_life"].to_numpy(), short.errors)
+    return finished(
+        record, short, priors, parts, coords, groups, rng if predictive else None, started
+    )
+
+
+def require_memory(spec: ShortRun, rank: int, count: int) -> None:
+    """Refuse ``count`` draws that would not fit."""
+    system = spec.system
+    columns = 2 * rank + 2 + 2 * (spec.shared.shape[1] + spec.n_factors) + len(spec.own)
+    values = system.n_series * columns + len(spec.core) ** 2 + system.n_obs
+    memory.require(24.0 * count * values, "This posterior", "Ask for fewer draws or chains.")
+
+
+def finished(
+    record: Record,
+    spec: ShortRun,
+    priors: Priors,
+    parts: dict[str, Array],
+    coords: dict[str, Any],
+    groups: dict[str, xr.Dataset],
+    rng: np.random.Generator | None,
+    started: float,
+) -> Any:
+    """Add what every result has to its ``groups``. The predictive ones need an ``rng``."""
+    posterior = groups.pop("posterior")
+    if "volatility" in parts:
+        groups[LATENT] = dataset({"volatility": ((*LEAD, dims.TIME), parts["volatility"])}, coords)
     if "nu" in posterior and (nu := float(posterior["nu"].median())) < BARELY_FINITE:
         note(
             f"With nu at {nu:.2f} the errors barely have a variance, so sigma, cov and the size of "
             "irf's shocks are unreliable. The forecasts' quantiles are not affected.",
             ModelWarning,
         )
-    if predictive:
-        everything = posterior.merge(groups.get(LATENT, {}))
-        groups |= _predictive(record, Parameters.of(record, everything), coords, rng)
-    posterior.attrs = attrs | {
-        "sampler": sampler,
-        "tune": tune,
+    if rng is not None:
+        parameters = Parameters.of(record, posterior.merge(groups.get(LATENT, {})))
+        groups |= _predictive(as_drawn(record, posterior), parameters, coords, rng)
+    posterior.attrs |= {
         "errors": spec.errors,
         "priors": repr(priors),
-        "note": "The posterior is conditional on the rank and on each relation's series.",
         "seconds": time.perf_counter() - started,
         **fingerprints(record),
     }
     return container({"posterior": posterior, **groups}, {"errors": spec.errors})
-
-
-def parameters_for(
-    record: Record, posterior: Any, random_seed: int | None
-) -> tuple[Parameters, dict[str, Any]]:
-    """Return the draws and their labels, sampling first if there is no ``posterior``."""
-    if posterior is None:
-        posterior = sample_relations(record, random_seed=random_seed, predictive=False)
-    draws = draws_of(posterior, RELATIONS, record)
-    return Parameters.of(record, draws), {dim: draws[dim].to_numpy() for dim in LEAD}
-
-
-def draw_count(posterior: Any) -> int:
-    """Return how many draws `parameters_for` will give, without sampling."""
-    sizes = getattr(getattr(posterior, "posterior", None), "sizes", {})
-    return sizes.get(dims.CHAIN, 4) * sizes.get(dims.DRAW, 1000)
 
 
 def _advice(record: Record, errors: str) -> str:
@@ -176,19 +191,16 @@ def run_gibbs(
     """Return draws in the data's units, each shaped (chain, draw, ...)."""
     raw: dict[str, Array] = {}
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
-        for number, state in enumerate(Chains(spec, chains, rng).draws(tune, draws)):
+        states = Chains(spec.short, LongRun(spec, chains, rng), chains, rng).draws(tune)
+        for number, state in enumerate(itertools.islice(states, draws)):
             raw = raw or {k: np.empty((chains, draws, *x.shape[1:])) for k, x in state.items()}
             for name, value in state.items():
                 raw[name][:, number] = value
             progress("draws")
-    shared = raw.pop("shared")
-    raw |= units.weights(record, spec, raw.pop("shift"))
-    raw["alpha"] = units.loadings(spec, raw.pop("core_alpha"))
-    raw |= units.lags(record, spec, shared, raw.pop("own"))
-    raw |= units.covariance(spec, raw, raw.get("nu"))
-    if record.vecm.outside.size:
-        raw["outside"] = units.outside(record, spec, shared, raw)
-    return raw | {"sigma": units.deviations(spec, raw)}
+        free = free_variables.from_draws(spec, raw, rng)
+    raw |= units.weights(record, spec, raw["shift"])
+    raw["alpha"] = units.loadings(spec, raw["core_alpha"])
+    return units.from_draws(spec.short, raw) | free
 
 
 def _run_nuts(
@@ -211,24 +223,26 @@ def _run_nuts(
 
 
 def _labelled(record: Record, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
+    order = {name: units.dims_of(name, record.system) for name in units.DIMS} | free_variables.DIMS
     variables = {
-        name: ((*LEAD, *units.dims_of(name, record.system)), parts[name])
-        for name in units.DIMS
+        name: ((*LEAD, *order[name]), parts[name])
+        for name in order
         if name in parts and parts[name].size  # ArviZ cannot summarise an empty variable
     }
     posterior = dataset(variables, coords)
     if record.rank:
         start = typical_deviation(record.system, record.vecm.beta)
         posterior["half_life"] = drawn_half_lives(posterior, start, record.n_obs)
-    return posterior[[name for name in units.DIMS if name in posterior]]
+    return posterior[[name for name in order if name in posterior]]
 
 
-def _monitored(posterior: xr.Dataset) -> list[Array]:
+def monitored(posterior: xr.Dataset) -> list[Array]:
+    """Return the draws whose convergence is checked."""
     watched = []
-    for name in posterior.data_vars.keys() - UNMONITORED:
+    for name in posterior.data_vars.keys() & units.DIMS.keys() - UNMONITORED:
         values = posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1)
-        moving = np.flatnonzero(values[0, 0] != values[-1, -1])
-        watched.append(values[..., moving[:: 1 + len(moving) // MONITORED]])
+        moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
+        watched.append(values[..., moving[:: 1 + len(moving) // MONITORED]].astype(float))
     return watched
 
 

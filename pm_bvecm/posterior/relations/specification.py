@@ -1,40 +1,26 @@
-"""The model that `Fit.sample_relations` draws from, with its prior, in standardised units.
+"""The model with its relations held: the rank, and each relation's series.
 
-Changes are ``levels @ beta @ alpha' + shared @ C + own lags + e``, all net of least squares on the
-unrestricted terms. Errors have a full covariance among the *core* series, common factors across
-all, and a variance of their own elsewhere. Only core series adjust. With few series the core is all
-of them, and there are no factors.
+A held relation has a name and a weight of 1, so its other weights have priors of their own. Those
+of its loadings and of the drift are wide, since they need not tell a relation from none. The rest
+of the model is a `ShortRun`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from map_em.arrays import (
-    Array,
-    column_norms,
-    orthonormal_basis,
-    orthonormalise,
-    project_out,
-)
+from map_em.arrays import Array, column_norms, orthonormal_basis, project_out
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
-from pm_bvecm.posterior.errors import choose_errors, count_factors, tamed_rows
 from pm_bvecm.posterior.priors import Priors, checked
+from pm_bvecm.posterior.relations.short_run import Normal, ShortRun, covariance, short_run
 from pm_bvecm.posterior.relations.speeds import speeds_for
 from pm_bvecm.record import Record
 
-#: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
-FACTOR_VARIANCE = 0.1
-#: A covariance's inverse Wishart prior has this many degrees of freedom more than its size.
-EXTRA_FREEDOM = 2
-#: No combination of errors has less variance than this, or an identity would defeat the algebra.
-VARIANCE_FLOOR = 1e-9
 #: A spread this small beside its series' shocks is an exact identity, with nothing to estimate.
 EXACT = 3e-4
 #: The prior deviation of a weakly exogenous series' loadings, which are then reported as zero.
@@ -42,43 +28,26 @@ NO_LOADING = 1e-9
 
 
 @dataclass(frozen=True)
-class Normal:
-    """Independent normal priors."""
-
-    mean: Array
-    sd: Array
-
-
-@dataclass(frozen=True)
 class Units:
     """What leads back to the data's units.
 
-    A change was divided by ``scale``. ``to_weights`` turns standardised weights into those of all
-    series and inside terms, times ``pivot``; each is named after a row in ``used``. ``to_terms``
-    and ``to_lags`` turn coefficients of the shared regressors into those of unrestricted terms and
-    of full lags.
+    ``to_weights`` turns standardised weights into those of all series and inside terms, times
+    ``pivot``. Each is named after a row in ``used``.
     """
 
-    scale: Array
     used: Array
     to_weights: Array
     pivot: Array
-    to_terms: Array
-    to_lags: Array
 
 
 @dataclass(frozen=True)
 class Specification:
-    """The data, the pattern of free parameters, and their priors.
+    """The relations' data, the pattern of their free parameters, and their priors.
 
     Attributes
     ----------
     levels, beta, free
         The series and terms in some relation, the estimated weights, and those that are sampled.
-    shared
-        Regressors of all equations, scaled so that each row of C is as likely as a row of errors.
-    lagged, own_sd
-        Own lags (lag, time, series), and their prior deviations, which are 0 where there is none.
     exchange, pivots
         ``exchange @ beta`` weighs the core's changes into the spreads', and so gives the *speed*
         ``-beta' alpha``. ``pivots`` are the places in the core of the series whose weight is 1.
@@ -86,55 +55,31 @@ class Specification:
         Flags for the core series that are not weakly exogenous. A pivot that is has no speed.
     loadings
         The prior of alpha (core, relation). A pivot's entry is that of minus the speed instead.
-    core_cov, outer_variance
-        The prior means of the errors' scale matrix, which for normal errors is their covariance.
     """
 
-    changes: Array
+    short: ShortRun
     levels: Array
     beta: Array
     free: Array
-    shared: Array
-    lagged: Array
-    own_sd: Array
-    core: Array
     exchange: Array
     pivots: Array
     adjusts: Array
     weights: Normal
     loadings: Normal
-    core_cov: Array
-    outer_variance: Array
-    n_factors: int
-    errors: str
     units: Units
-
-    @property
-    def outer(self) -> Array:
-        """The series outside the core."""
-        return np.setdiff1d(np.arange(self.changes.shape[-1]), self.core)
 
 
 def specify(record: Record, errors: str, priors: Priors) -> Specification:
     """Set up the model from a fit's rank, relations and lags."""
     system, vecm, scale = record.system, record.vecm, record.estimate.basis.scale
     priors, root_rows, relations = checked(priors), np.sqrt(record.n_obs), np.arange(record.rank)
-    terms, to_terms = orthonormalise(system.terms.outside(system.rows))
-    changes = project_out(terms, system.changes / scale)
-    lagged = project_out(terms, np.reshape(system.lagged, (-1, *changes.shape)) / scale)
-    shocks = project_out(terms, residuals(system, vecm) / scale)
-    errors = choose_errors(errors, shocks)
-    tame = 1 if errors == "normal" else tamed_rows(shocks)[:, None]
-    shocks = shocks * tame
-    lag_sd, to_lags = _lag_prior(record, shocks, priors)
-    full = [np.hstack(list(lagged)) @ to_lags] if system.lags.full else []
-    shared = np.hstack([root_rows * terms, *full])
-
     free, core = _pattern(record)
+    short = short_run(system, residuals(system, vecm), scale, [core], errors, priors, False)
+
     directions, estimate, free, used = _coordinates(record, free)
-    levels, standardise = _standard_levels(record, terms, directions, free)
+    levels, standardise = _standard_levels(record, short.flat, directions, free)
     to_weights, beta = directions @ standardise, np.linalg.solve(standardise, estimate)
-    spreads = project_out(orthonormal_basis(shared), levels @ beta)
+    spreads = project_out(orthonormal_basis(short.shared), levels @ beta)
     floor = EXACT * np.abs(vecm.beta * scale[:, None]).max(axis=0)
     exact = column_norms(spreads) < floor * root_rows
     free[:, exact] = False
@@ -143,7 +88,6 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     pivot = np.sqrt(np.diag(np.linalg.inv(gram)))
     beta *= pivot
 
-    outer = np.setdiff1d(np.arange(record.n_series), core)
     pivots = np.searchsorted(core, vecm.pivots)
     outsiders = ((vecm.beta == 0) & (vecm.alpha == 0))[core]
     loadings = Normal(
@@ -159,48 +103,20 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
             "A prior on half-lives needs each relation's weight of 1 on a series that adjusts. Put "
             "the weakly exogenous series last."
         )
-    maps = block_diag(root_rows * to_terms, to_lags)
-    units = Units(scale, used, to_weights, pivot, maps[: len(to_terms)], maps[len(to_terms) :])
-    plain = project_out(orthonormal_basis(np.c_[shared, spreads]), changes[:, core])
+    units = Units(used, to_weights, pivot)
+    plain = project_out(orthonormal_basis(np.c_[short.shared, spreads]), short.changes[:, core])
     return Specification(
-        changes=changes,
+        short=replace(short, core_cov=_thinner(short.shocks[:, core], plain * short.tame)),
         levels=levels,
         beta=beta,
         free=free,
-        shared=shared,
-        lagged=lagged[:0] if system.lags.full else lagged,
-        own_sd=(lag_sd[:, None] * system.lags.own)[: 0 if system.lags.full else None],
-        core=core,
         exchange=scale[core, None] * to_weights[core],
         pivots=pivots,
         adjusts=adjusts,
         weights=_weight_prior(record, priors, beta, free, units),
         loadings=loadings,
-        core_cov=_thinner(shocks[:, core], plain * tame),
-        outer_variance=(shocks[:, outer] ** 2).mean(axis=0) + VARIANCE_FLOOR * record.n_obs,
-        n_factors=count_factors(shocks) if len(outer) else 0,
-        errors=errors,
         units=units,
     )
-
-
-def _lag_prior(record: Record, shocks: Array, priors: Priors) -> tuple[Array, Array]:
-    """Return each lag's prior deviation, and the weights that make regressors of full lags.
-
-    Those regressors are in units of uncorrelated ``shocks``, and carry the deviations.
-    """
-    gamma, scale = record.vecm.gamma, record.estimate.basis.scale
-    decay = np.arange(1.0, len(gamma) + 1) ** -priors.lag_decay
-    if not record.system.lags.full:
-        return (priors.lag_scale or 1.0) * decay, np.empty((0, 0))
-    whiten = np.linalg.cholesky(np.linalg.inv(_covariance(shocks)))
-    white = whiten.T @ (gamma * scale / scale[:, None]) @ np.linalg.inv(whiten.T)
-    sizes = (priors.lag_scale or max(1.0, np.linalg.norm(white, 2, (1, 2)).max() / 2)) * decay
-    return sizes, np.kron(np.diag(sizes), whiten)
-
-
-def _covariance(shocks: Array) -> Array:
-    return shocks.T @ shocks / len(shocks) + VARIANCE_FLOOR * len(shocks) * np.eye(shocks.shape[1])
 
 
 def _thinner(*estimates: Array) -> Array:
@@ -208,9 +124,9 @@ def _thinner(*estimates: Array) -> Array:
 
     Own lags explain much of a smooth series, but fitted one by one they blur an identity.
     """
-    precision = np.mean([np.linalg.inv(_covariance(shocks)) for shocks in estimates], axis=0)
-    covariance = np.linalg.inv(precision)
-    return (covariance + covariance.T) / 2
+    precision = np.mean([np.linalg.inv(covariance(shocks)) for shocks in estimates], axis=0)
+    thin = np.linalg.inv(precision)
+    return (thin + thin.T) / 2
 
 
 def _coordinates(record: Record, free: Array) -> tuple[Array, Array, Array, Array]:

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
-from map_em.errors import check_share
+from map_em.errors import InputError, check_share
 from map_em.vecm.half_life import half_lives
-from pm_bvecm.posterior.results import RELATIONS, draws_of
+from pm_bvecm.posterior.results import NEEDS_NAMES, RELATIONS, draws_of
 from pm_bvecm.support import dims
 from pm_bvecm.support.compat import groups_of
 
@@ -85,6 +85,8 @@ def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
     """
     check_share("prob", prob)
     draws = _with_half_lives(draws_of(posterior, RELATIONS), posterior)
+    if "rank" in draws:
+        raise InputError(NEEDS_NAMES)
     levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
     rows = {}
     for relation in draws.indexes.get(dims.RELATION, []):

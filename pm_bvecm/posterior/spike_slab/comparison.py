@@ -9,7 +9,7 @@ import xarray as xr
 
 from map_em.errors import InputError
 from map_em.spike_slab.prior import inclusion
-from pm_bvecm.posterior.rank.probabilities import rank_posterior
+from pm_bvecm.posterior.joint.ranks import rank_posterior
 from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of, fingerprints, in_order
 from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL

@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from map_em.errors import InputError, check_choice
+from pm_bvecm.posterior.declaring import named, new_model
 from pm_bvecm.posterior.results import FIT_ID
 from pm_bvecm.posterior.spike_slab.distribution import Jeffreys, SpikeSlabLasso
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
@@ -23,6 +24,7 @@ def build_model(
     simple: bool | None = None,
     theta: Any = None,
     variance_prior: str | tuple[float, float] = "auto",
+    name: str = "",
 ) -> pm.Model:
     """Return the spike-and-slab VECM as an ordinary PyMC model.
 
@@ -47,6 +49,9 @@ def build_model(
     variance_prior
         "jeffreys", "proper" (inverse gamma, shape 2 and scale 1, which prior predictive sampling
         needs) or a ``(shape, scale)``. "auto" is Jeffreys' prior wherever the posterior is proper.
+    name
+        With a name, the model becomes part of the one in whose context this is called, and its
+        variables and dimensions begin with ``name::``. Without one it stands alone.
 
     Returns
     -------
@@ -78,26 +83,28 @@ def build_model(
     )
     if theta is not None and not problem.options.simple:
         raise InputError("theta can be fixed only in the simple model: set simple=True.")
-    return declare(problem, indicators)
+    return declare(problem, indicators, name)
 
 
-def declare(problem: Problem, indicators: str = "summed") -> pm.Model:
+def declare(problem: Problem, indicators: str = "summed", name: str = "") -> pm.Model:
     """Write ``problem`` as a PyMC model."""
     design, simple = problem.design, problem.options.simple
-    with pm.Model(coords=problem.coords) as model:
+    with new_model(name, problem.coords) as model:
         pm.Data(FIT_ID, problem.fit_id)
         theta = (
-            problem.fixed_theta if simple else pm.Beta("theta", *problem.theta_prior, dims=SERIES)
+            problem.fixed_theta
+            if simple
+            else pm.Beta("theta", *problem.theta_prior, dims=named(SERIES))
         )
         coefficients, inclusion = _coefficients(problem, theta, indicators, model)
-        variance = _variance(problem.variance_prior, None if simple else SERIES)
-        pm.Deterministic("inclusion", inclusion, dims=(BASIS, EQUATION))
+        variance = _variance(problem.variance_prior, None if simple else named(SERIES))
+        pm.Deterministic("inclusion", inclusion, dims=named(BASIS, EQUATION))
         pi = (design.basis @ coefficients * design.scale).T
-        pm.Deterministic("Pi", pi, dims=(EQUATION, SERIES))
-        sigma = pm.Deterministic("sigma", pt.sqrt(variance) * design.scale, dims=SERIES)
+        pm.Deterministic("Pi", pi, dims=named(EQUATION, SERIES))
+        sigma = pm.Deterministic("sigma", pt.sqrt(variance) * design.scale, dims=named(SERIES))
         mean = problem.in_data_units(pt.dot(design.regressors, coefficients))
-        pm.Normal("changes", mean, sigma, observed=problem.changes, dims=(TIME, SERIES))
-    if indicators == "summed":
+        pm.Normal("changes", mean, sigma, observed=problem.changes, dims=named(TIME, SERIES))
+    if indicators == "summed" and not name:
         model.spike_slab = problem, _signature(model)
     return model
 
@@ -106,7 +113,11 @@ def _coefficients(
     problem: Problem, theta: Any, indicators: str, model: pm.Model
 ) -> tuple[Any, Any]:
     """Declare R. Return it, and each entry's probability of being in the slab."""
-    spike_rate, slab_rate, dims = problem.spike_rate, problem.options.slab_rate, (BASIS, EQUATION)
+    spike_rate, slab_rate, dims = (
+        problem.spike_rate,
+        problem.options.slab_rate,
+        named(BASIS, EQUATION),
+    )
     if indicators == "summed":
         values = SpikeSlabLasso("R", theta, spike_rate, slab_rate, dims=dims)
     else:
@@ -121,7 +132,7 @@ def _coefficients(
     return values, pt.sigmoid(log_odds + pt.abs(values) * (spike_rate - slab_rate))
 
 
-def _variance(prior: tuple[float, float], dims: str | None) -> Any:
+def _variance(prior: tuple[float, float], dims: tuple[str, ...] | None) -> Any:
     if prior == JEFFREYS:
         return Jeffreys("sigma2", dims=dims)
     return pm.InverseGamma("sigma2", *prior, dims=dims)
@@ -136,6 +147,6 @@ def problem_of(model: pm.Model, user: str) -> Problem:
     problem, signature = getattr(model, "spike_slab", (None, None))
     if problem is None or signature != _signature(model):
         raise InputError(
-            f"{user} needs an unchanged model from build_model with indicators='summed'."
+            f"{user} needs an unchanged, unnamed model from build_model with indicators='summed'."
         )
     return problem

@@ -13,13 +13,17 @@ from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State
 from pm_bvecm.posterior.spike_slab.model import problem_of
 
 
+def _variables_and_model(vars: Any, model: Any) -> tuple[Any, pm.Model]:
+    return (None, vars) if isinstance(vars, pm.Model) else (vars, pm.modelcontext(model))
+
+
 class SpikeSlabGibbs(BlockedStep):
     """A PyMC step method that updates all variables of a model from `build_model`.
 
     Parameters
     ----------
     vars
-        The model's variables, which must be all of them.
+        The model's variables, which must be all of them. The model itself may stand here.
     model
         By default, the model in whose context this is called.
     rng
@@ -38,8 +42,13 @@ class SpikeSlabGibbs(BlockedStep):
     name = "spike_slab_gibbs"
     stats_dtypes_shapes: dict[str, Any] = {"rank": (np.int64, [])}  # noqa: RUF012
 
+    def __new__(cls, vars: Any = None, model: Any = None, *_: Any, **rest: Any) -> Any:
+        """Hand PyMC the model by keyword, which is the only way that it looks for one."""
+        vars, model = _variables_and_model(vars, model)
+        return super().__new__(cls, model.value_vars if vars is None else vars, model=model, **rest)
+
     def __init__(self, vars: Any = None, model: Any = None, rng: Any = None, **_: Any) -> None:
-        model = pm.modelcontext(model)
+        vars, model = _variables_and_model(vars, model)
         self.problem = problem_of(model, "SpikeSlabGibbs")
         self.sampler, self.vars = Sampler(self.problem), model.value_vars
         if vars is not None and len(vars) != len(self.vars):
@@ -49,9 +58,10 @@ class SpikeSlabGibbs(BlockedStep):
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[Any]]:
         """Make one sweep. Its one statistic is the paper's rank."""
         problem, simple = self.problem, self.problem.options.simple
-        theta = problem.fixed_theta if simple else special.expit(point["theta_logodds__"])
-        variance = np.exp(point["sigma2_log__"]) * np.ones(problem.design.n_series)
-        state = self.sampler.advance(State(point["R"], theta, variance), 1, self.rng).last()
+        exact = {name: np.asarray(value, float) for name, value in point.items()}  # even in float32
+        theta = problem.fixed_theta if simple else special.expit(exact["theta_logodds__"])
+        variance = np.exp(exact["sigma2_log__"]) * np.ones(problem.design.n_series)
+        state = self.sampler.advance(State(exact["R"], theta, variance), 1, self.rng).last()
         rates = problem.spike_rate, problem.options.slab_rate
         rank = generalised_rank(state.coefficients, state.theta, *rates)
         moved = {"R": state.coefficients, "sigma2_log__": np.log(state.variance)}
@@ -59,4 +69,5 @@ class SpikeSlabGibbs(BlockedStep):
             moved["sigma2_log__"] = np.asarray(moved["sigma2_log__"][0])
         else:
             moved["theta_logodds__"] = special.logit(state.theta)
+        moved = {name: value.astype(point[name].dtype) for name, value in moved.items()}
         return point | moved, [{"rank": int(rank)}]

@@ -6,9 +6,9 @@ from scipy import stats
 
 import pm_bvecm as bv
 from pm_bvecm.posterior import results
+from pm_bvecm.posterior.defaults import parameters_for
 from pm_bvecm.posterior.errors import choose_errors
 from pm_bvecm.posterior.relations.model import declare
-from pm_bvecm.posterior.relations.sampling import parameters_for
 from pm_bvecm.posterior.relations.specification import specify
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 from tests.calibration import RELATION_CASES, relations_p_values

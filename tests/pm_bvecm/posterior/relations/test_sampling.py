@@ -4,12 +4,14 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
+from pm_bvecm.posterior.defaults import parameters_for
 from pm_bvecm.posterior.relations import specification
-from pm_bvecm.posterior.relations.sampling import parameters_for
 from pm_bvecm.study.scenarios import run_vecm
 from tests.helpers import TEXTBOOKS
 
 DRAWS = ["chain", "draw"]
+#: The default prior shrinks the lags, so it takes this to come close to maximum likelihood.
+VAGUE = bv.Priors(lag_scale=1)
 short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
 
@@ -19,7 +21,11 @@ def test_posterior_centres_on_maximum_likelihood_with_its_standard_errors(code, 
     data = bv.simulate("paper", n_series=3, rank=1, n_obs=1500).data * [100, 1, 0.01]
     data += [5000, -20, 3] if code != "n" else 0
     terms = {"k_ar_diff": lags, "deterministic": code, "seasons": 4}
-    posterior = bv.fit(data, rank=1, sparse=False, **terms).sample_relations(600, 2).posterior
+    fit, vague = (
+        bv.fit(data, rank=1, sparse=False, **terms),
+        VAGUE,
+    )
+    posterior = fit.sample_relations(600, 2, priors=vague).posterior
     theirs = VECM(data.to_numpy(), coint_rank=1, **terms).fit()
     pairs = [
         (posterior["alpha"], theirs.alpha, theirs.stderr_alpha),
@@ -118,8 +124,8 @@ def test_chains_mix_on_the_textbook_data(real_data, name):
     series, settings = TEXTBOOKS[name]
     data = bv.read_panel(real_data / "textbook" / f"{name}.csv")[series.split()]
     fit = bv.fit(data, rank=1, sparse=False, **settings)
-    posterior = fit.sample_relations().posterior
-    assert posterior.attrs["min_ess_bulk"] > 1000
+    assert fit.sample_relations().posterior.attrs["min_ess_bulk"] > 1000
+    posterior = fit.sample_relations(priors=VAGUE).posterior
     for name in ("alpha", "beta"):
         low, high = posterior[name].quantile([0.2, 0.8], DRAWS).to_numpy()
         assert ((low <= getattr(fit, name)) & (getattr(fit, name) <= high)).all(axis=None)

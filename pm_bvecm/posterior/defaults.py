@@ -1,0 +1,44 @@
+"""The posterior that a forecast or a response is drawn from, where the user gives none."""
+
+from typing import Any
+
+from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
+from pm_bvecm.posterior.joint.sampling import EXPLOSIVE, sample_joint
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.relations.sampling import LEAD, sample_relations
+from pm_bvecm.posterior.results import RELATIONS, draws_of
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims
+
+AVERAGED = "The draws average over the rank."
+HELD = "The rank and each relation's series are held at the fit's."
+
+
+def default_posterior(record: Record, held: bool = False, **settings: Any) -> Any:
+    """Average over the rank, unless the relations are ``held`` or the user has fixed them."""
+    if not held and not record.relations_given:
+        try:
+            return sample_joint(record, predictive=False, **settings)
+        except InputError as error:
+            if not str(error).startswith(EXPLOSIVE):
+                raise
+            note(f"{EXPLOSIVE} {HELD}", ModelWarning)
+    return sample_relations(record, predictive=False, **settings)
+
+
+def parameters_for(
+    record: Record, posterior: Any, random_seed: int | None, held: bool = False
+) -> tuple[Parameters, dict[str, Any], str]:
+    """Return the draws, their labels, and what they take as known. Sample first if need be."""
+    if posterior is None:
+        posterior = default_posterior(record, held, random_seed=random_seed)
+    draws = draws_of(posterior, RELATIONS, record)
+    labels = {dim: draws[dim].to_numpy() for dim in LEAD}
+    return Parameters.of(record, draws), labels, AVERAGED if "rank" in draws else HELD
+
+
+def draw_count(posterior: Any) -> int:
+    """Return how many draws `parameters_for` will give, without sampling."""
+    sizes = getattr(getattr(posterior, "posterior", None), "sizes", {})
+    return sizes.get(dims.CHAIN, 4) * sizes.get(dims.DRAW, 1000)

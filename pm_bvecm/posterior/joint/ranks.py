@@ -1,0 +1,195 @@
+"""The probability of each rank, as a view of the joint posterior."""
+
+import itertools
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_choice, check_seed
+from map_em.notes import note
+from map_em.parallel import single_threaded_blas
+from pm_bvecm.posterior.errors import ERRORS
+from pm_bvecm.posterior.joint.loadings import half_life_range
+from pm_bvecm.posterior.joint.sampling import (
+    BATCH,
+    EXPLOSIVE,
+    PATIENCE,
+    SLOW,
+    batches,
+    covers,
+    prepared,
+)
+from pm_bvecm.posterior.joint.specification import MAX_SERIES, whole_system
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
+from pm_bvecm.posterior.relations.short_run import LAG_SCALE
+from pm_bvecm.posterior.results import fingerprints
+from pm_bvecm.record import Record
+from pm_bvecm.support.progress import reporting
+
+#: The chains, their batches, and the sweeps for each draw of the rows' weights, which cost a small
+#: system most and hardly matter to its rank.
+SMALL_RUN, LARGE_RUN, TUNE = (8, 5, 5), (4, 10, 1), 50
+#: A Monte Carlo error beyond this gets a warning.
+LARGE_ERROR = 0.05
+#: Each setting of the prior is multiplied and divided by this, to show how much it matters.
+FACTOR = 3
+#: A summary works the probabilities out for up to this many series and rows.
+QUICK_SERIES, QUICK_ROWS = 7, 1000
+#: The results with the default arguments, for as long as their fits live.
+_KEPT: WeakKeyDictionary[Record, pd.Series] = WeakKeyDictionary()
+
+
+def _weighed(
+    record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
+) -> pd.Series:
+    default = (priors, random_seed, errors) == (DEFAULT_PRIORS, 0, "auto")
+    if default and record in _KEPT:
+        return _KEPT[record]
+    rng = np.random.default_rng(random_seed)
+    spec = prepared(record, errors, priors, rng, progressbar)
+    (chains, count, rows_every), runs = SMALL_RUN if spec.small else LARGE_RUN, []
+    with reporting(progressbar, "Weighing ranks", count) as progress, single_threaded_blas():
+        for raw, stable in itertools.islice(batches(spec, TUNE, chains, rng, rows_every), count):
+            runs.append((raw["included"].sum(axis=-1), stable))
+            progress("batches")
+    ranks, stable = (np.hstack(part) for part in zip(*runs, strict=True))
+    unstable = stable.mean() < 1 / PATIENCE
+    shares, spread = _shares(
+        ranks, stable | unstable, 1 + (spec.n_slots if spec.small else ranks.max())
+    )
+    with np.errstate(divide="ignore"):
+        odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / (chains * count * BATCH))])
+    result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
+    result.attrs = {
+        "method": "marginal likelihood" if spec.small else "search",
+        "note": f"{EXPLOSIVE} Explosive roots count as relations here."
+        if unstable
+        else covers(spec, priors),
+        "errors": spec.short.errors,
+        "log_bayes_factor": odds.tolist(),
+        "fit": fingerprints(record)["fit"],
+        "standard_error": spread.tolist(),
+    }
+    if default:
+        _KEPT[record] = result
+    return result
+
+
+def _shares(ranks: Array, kept: Array, size: int) -> tuple[Array, Array]:
+    """Return each rank's share of the kept draws, and its standard error over halves of chains."""
+    counts = ((ranks[..., None] == np.arange(size)) & kept[..., None]).reshape(
+        2 * len(ranks), -1, size
+    )
+    counts = counts.sum(axis=1)
+    shares, totals = counts.sum(axis=0) / counts.sum(), counts.sum(axis=1, keepdims=True)
+    return shares, (counts - shares * totals).std(axis=0, ddof=1) * np.sqrt(
+        len(counts)
+    ) / totals.sum()
+
+
+def explosive(ranks: pd.Series) -> bool:
+    """Say whether the probabilities had to count unstable systems."""
+    return bool(ranks.attrs["note"].startswith(EXPLOSIVE))
+
+
+def _doubt(ranks: pd.Series) -> tuple[str, type[Warning]] | None:
+    if explosive(ranks):
+        return ranks.attrs["note"], ModelWarning
+    if (error := max(ranks.attrs["standard_error"])) > LARGE_ERROR:
+        return (
+            f"The rank probabilities have Monte Carlo errors of up to {error:.2f}. {SLOW}",
+            ConvergenceWarning,
+        )
+    return None
+
+
+def rank_posterior(
+    record: Record,
+    priors: Priors = DEFAULT_PRIORS,
+    random_seed: int | None = 0,
+    errors: str = "auto",
+    progressbar: bool = False,
+) -> pd.Series:
+    """See `Fit.rank_posterior`."""
+    check_choice("errors", errors, ERRORS)
+    check_seed(random_seed)
+    ranks = _weighed(record, checked(priors), random_seed, errors, progressbar)
+    if doubt := _doubt(ranks):
+        note(*doubt)
+    return deepcopy(ranks)
+
+
+def beside_the_test(record: Record) -> pd.Series | None:
+    """Return the probabilities for a summary, if a test chose the rank and they come quickly."""
+    quick = record.n_series <= QUICK_SERIES and record.n_obs <= QUICK_ROWS
+    if record.relations_given or whole_system(record) is None or not (quick or record in _KEPT):
+        return None
+    return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
+
+
+def in_words(record: Record) -> list[str]:
+    """Give the probabilities and how to read them, or else say how to get them."""
+    if (ranks := beside_the_test(record)) is None:
+        worth_it = not record.relations_given and whole_system(record) is not None
+        return ["fit.rank_posterior() gives the probability of each rank."] * worth_it
+    if explosive(ranks):
+        return [f"The ranks have no probabilities. {EXPLOSIVE}"]
+    shown, mode = ranks[ranks >= 0.005], ranks.idxmax()
+    listed = ", ".join(f"{min(x, 0.99):.2f} for rank {rank}" for rank, x in shown.items())
+    if mode > record.rank:
+        reading = (
+            "The test counts only what it can confirm, so more relations are likely, but unproven."
+        )
+    elif mode < record.rank:
+        reading = (
+            "The probabilities favour fewer relations than the test, since they expect relations "
+            "to close fast and to involve any of the series."
+        )
+    else:
+        reading = "The test counts what it can confirm, and here that is also the likeliest rank."
+    doubt = _doubt(ranks)
+    return [f"Posterior probability: {listed}.", reading, *([doubt[0]] if doubt else [])]
+
+
+def rank_sensitivity(
+    record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
+) -> pd.DataFrame:
+    """See `Fit.rank_sensitivity`."""
+    if (system := whole_system(record)) is None:
+        raise InputError(
+            f"rank_sensitivity takes no system of over {MAX_SERIES} series, or of under 3 rows a "
+            "series. Give rank_posterior other priors, one at a time."
+        )
+    shortest, longest = half_life_range(checked(priors), system.n_obs, system.n_series)
+    variants = {"as given": priors}
+    scales: dict[str, Any] = {"loading_scale": priors.loading_scale}
+    if system.lags.order:
+        scales["lag_scale"] = priors.lag_scale or LAG_SCALE
+    if "co" in system.terms.deterministic or "li" in system.terms.deterministic:
+        scales["drift_scale"] = priors.drift_scale
+    for limit in (max(longest / FACTOR, np.sqrt(shortest * longest)), longest * FACTOR):
+        lives = shortest, float(limit)
+        variants[f"half_life=({shortest:.3g}, {limit:.3g})"] = replace(priors, half_life=lives)
+    for name, scale in scales.items():
+        for value in (scale / FACTOR, scale * FACTOR):
+            variants[f"{name}={value:.3g}"] = replace(priors, **{name: value})
+    rows = {}
+    with reporting(progressbar, "Varying the assumptions") as progress:
+        for name, variant in variants.items():
+            rows[name] = rank_posterior(record, variant, random_seed, errors)
+            progress("priors")
+        for order in (system.lags.order - 1, system.lags.order + 1)[not system.lags.order :]:
+            other = record.with_lags(system.lags.uniform(order, record.n_series, True))
+            other = replace(other, settings=replace(record.settings, k_ar_diff=order))
+            if whole_system(other) is not None:
+                rows[f"k_ar_diff={order}"] = rank_posterior(other, priors, random_seed, errors)
+        errors = "volatile" if rows["as given"].attrs["errors"] == "normal" else "normal"
+        rows[f"errors={errors}"] = rank_posterior(record, priors, random_seed, errors)
+    table = pd.DataFrame(rows).T.rename_axis("assumption")
+    table.attrs = {"standard_error": max(max(row.attrs["standard_error"]) for row in rows.values())}
+    return table

@@ -1,0 +1,223 @@
+"""`Fit.sample_joint`: draw from the model without its limit to stable systems, and keep those."""
+
+import itertools
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from map_em.arrays import Array
+from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
+from map_em.parallel import Progress, single_threaded_blas
+from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
+from pm_bvecm.posterior.joint.loadings import half_life_range
+from pm_bvecm.posterior.joint.shortlist import LEVEL
+from pm_bvecm.posterior.joint.slots import Slots
+from pm_bvecm.posterior.joint.specification import Joint, specify_joint
+from pm_bvecm.posterior.joint.stability import are_stable
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
+from pm_bvecm.posterior.relations import units
+from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.parameters import filled_slots
+from pm_bvecm.posterior.relations.sampling import LEAD, finished, monitored, require_memory
+from pm_bvecm.record import Record
+from pm_bvecm.storage.groups import dataset
+from pm_bvecm.support import dims
+from pm_bvecm.support.progress import reporting
+
+#: The sweeps whose stability is checked together.
+BATCH = 50
+#: Sampling gives up on a chain that needs about this many sweeps for each stable draw.
+PATIENCE = 25
+EXPLOSIVE = (
+    "The data ask for an explosive system, so hardly any draw is stable. Take logs of series that "
+    "grow exponentially, and differences of those whose growth itself wanders."
+)
+SLOW = (
+    "Take more draws with sample_joint. A relation that holds almost exactly, as with a late "
+    "copy, can keep a chain at too high a rank: drop one of its series."
+)
+#: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
+MAX_R_HAT = 1.02
+
+
+def prepared(
+    record: Record, errors: str, priors: Priors, rng: np.random.Generator, progressbar: bool
+) -> Joint:
+    """Check the priors, and set up the model."""
+    if checked(priors).hedge_ratios:
+        note(
+            "hedge_ratios belong to held relations, so this posterior leaves them out.",
+            ModelWarning,
+        )
+    with reporting(progressbar, "Searching") as progress, single_threaded_blas():
+        return specify_joint(record, errors, priors, rng, progress)
+
+
+def covers(spec: Joint, priors: Priors) -> str:
+    """Say what the posterior is conditional on."""
+    system = spec.short.system
+    if spec.small:
+        return (
+            "Any of the series may be in any relation. Relations were expected at half-lives of "
+            "{:.3g} to {:.3g} rows, and all ranks were equally likely before unstable systems were "
+            "left out.".format(*half_life_range(priors, system.n_obs, system.n_series))
+        )
+    return (
+        f"It is conditional on a shortlist of {spec.n_slots} candidates: the relations that the "
+        f"search accepts at the {LEVEL:.0%} level, and its likeliest further pairs. Other "
+        "relations are left out, so the true rank may be higher."
+    )
+
+
+def batches(
+    spec: Joint, tune: int, chains: int, rng: np.random.Generator, rows_every: int = 1
+) -> Iterator[tuple[dict[str, Array], Array]]:
+    """Yield raw draws shaped (chain, draw, ...) and flags for the stable ones, without end."""
+    states = Chains(spec.short, Slots(spec, chains, rng), chains, rng).draws(tune, rows_every)
+    while True:
+        some = [{k: x.copy() for k, x in one.items()} for one in itertools.islice(states, BATCH)]
+        raw = {name: np.stack([one[name] for one in some], axis=1) for name in some[0]}
+        yield raw, _stable(spec, raw).reshape(chains, BATCH)
+
+
+def _stable(spec: Joint, raw: dict[str, Array]) -> Array:
+    """Check each group of series that moves on its own: a block, or all if the lags are full."""
+    short, (places, slots) = spec.short, spec.members
+    size, count, series = short.system.n_series, raw["scales"][..., 0].size, short.core[places]
+    gamma = units.lags(short, raw["slopes"], raw["own"])["gamma"]
+    if short.system.lags.full:
+        gamma = (gamma * short.scale / short.scale[:, None]).reshape(count, -1, size, size)
+        groups, stable = [np.arange(size)], np.ones(count, bool)
+    else:
+        gamma = gamma.reshape(count, len(short.own), size, 1)
+        groups, lagged = (
+            [short.core[x] for x in short.blocks],
+            short.outer[short.own[:, short.outer].any(axis=0)],
+        )
+        alone = (
+            gamma[:, :, lagged].swapaxes(1, 2).reshape(count * len(lagged), len(short.own), 1, 1)
+        )
+        none = np.empty((len(alone), 1, 0))
+        stable = are_stable(none, none, alone).reshape(count, len(lagged)).all(axis=1)
+    for group in groups:
+        inside = np.isin(series, group)
+        entries = (
+            np.searchsorted(group, series[inside]),
+            np.unique(slots[inside], return_inverse=True)[1],
+        )
+        alpha, beta = np.zeros((2, count, len(group), len(set(slots[inside]))))
+        scale = short.scale[series[inside]]
+        alpha[:, *entries] = raw["loading"].reshape(count, len(slots))[:, inside] / scale
+        beta[:, *entries] = raw["weight"].reshape(count, len(slots))[:, inside] * scale
+        stable &= are_stable(alpha, beta, gamma[:, :, group])
+    return stable
+
+
+def stable_draws(
+    spec: Joint, draws: int, tune: int, chains: int, rng: np.random.Generator, progress: Progress
+) -> tuple[dict[str, Array], float]:
+    """Return each chain's first stable draws, and the share of all draws that were stable."""
+    kept: dict[str, Array] = {}
+    counts, sweeps = np.zeros(chains, int), 0
+    for raw, stable in batches(spec, tune, chains, rng):
+        kept = kept or {k: np.empty((chains, draws, *x.shape[2:]), x.dtype) for k, x in raw.items()}
+        places = counts[:, None] + stable.cumsum(axis=1) - 1
+        chain, sweep = np.nonzero(stable & (places < draws))
+        for name, values in raw.items():
+            kept[name][chain, places[chain, sweep]] = values[chain, sweep]
+        done, counts, sweeps = counts.min(), places[:, -1] + 1, sweeps + BATCH
+        for _ in range(done, min(counts.min(), draws)):
+            progress("draws")
+        if counts.min() >= draws:
+            break
+        if sweeps > PATIENCE * (counts.min() + 10):
+            raise InputError(f"{EXPLOSIVE} sample_relations() does not ask for stability.")
+    return kept, counts.mean() / sweeps
+
+
+def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
+    """Return the results, each shaped (chain, draw, ...)."""
+    short, (places, slots), drifts = spec.short, spec.members, int(spec.short.has_drift)
+    members = short.core[places], slots, short.system.n_series
+    alpha, beta, terms = filled_slots(
+        raw["included"], raw["loading"], raw["weight"], raw["terms"], *members
+    )
+    relations = {"alpha": alpha, "beta": beta, "offset": terms[..., :drifts, :]}
+    parts = units.from_draws(short, raw | relations | {"inside": terms[..., drifts:, :]})
+    inside, parts["rank"] = parts.pop("inside"), raw["included"].sum(axis=-1)
+    del parts["alpha"], parts["beta"]
+    if spec.small:
+        del parts["included"], parts["weight"], parts["loading"]
+        return parts | {"Pi": alpha @ beta.mT, "Pi_inside": alpha @ inside.mT}
+    first = np.where(raw["included"], raw["weight"][..., np.unique(slots, return_index=True)[1]], 1)
+    return parts | {
+        "weight": raw["weight"] / first[..., slots],
+        "loading": raw["loading"] * first[..., slots],
+        "inside_weight": raw["terms"][..., drifts:, :] / first[..., None, :],
+    }
+
+
+def sample_joint(
+    record: Record,
+    draws: int = 1000,
+    tune: int = 200,
+    chains: int = 4,
+    random_seed: int | None = 0,
+    progressbar: bool = False,
+    errors: str = "auto",
+    priors: Priors = DEFAULT_PRIORS,
+    predictive: bool = True,
+) -> Any:
+    """See `Fit.sample_joint`."""
+    started, rng = time.perf_counter(), np.random.default_rng(random_seed)
+    check_run_length(draws, tune, chains, random_seed)
+    spec = prepared(record, errors, priors, rng, progressbar)
+    require_memory(spec.short, min(spec.n_slots, record.rank + 10), draws * chains)
+    with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
+        raw, share = stable_draws(spec, draws, tune, chains, rng, progress)
+    parts = in_data_units(spec, raw)
+    coords = units.result_coordinates(record.with_lags(spec.short.system.lags), spec.short)
+    coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
+    posterior = _labelled(spec, parts, coords)
+    posterior.attrs = diagnose(monitored(posterior), advice=SLOW, most_r_hat=MAX_R_HAT) | {
+        "sampler": "gibbs",
+        "tune": tune,
+        "note": covers(spec, priors),
+        "stable_share": share,
+    }
+    groups = {"posterior": posterior}
+    return finished(
+        record, spec.short, priors, parts, coords, groups, rng if predictive else None, started
+    )
+
+
+def _labelled(spec: Joint, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
+    """Name a candidate after its series, and each of its members after both."""
+    places, slots = spec.members
+    series = coords[dims.CORE][places]
+    names = pd.Series(
+        [" & ".join(map(str, series[slots == one])) for one in range(spec.n_slots)], dtype=object
+    )
+    repeats = names.groupby(names).cumcount()
+    names = np.array(
+        [f"{x} ({n + 1})" if n else x for x, n in zip(names, repeats, strict=True)], str
+    )
+    members = np.array(
+        [f"{one} in {names[slot]}" for one, slot in zip(series, slots, strict=True)], str
+    )
+    variables = {
+        name: ((*LEAD, *units.dims_of(name, spec.short.system)), parts[name])
+        for name in units.DIMS
+        if name in parts and parts[name].size  # ArviZ cannot summarise an empty variable
+    }
+    posterior = dataset(variables, coords | {dims.CANDIDATE: names, dims.MEMBER: members})
+    if "weight" not in posterior:
+        return posterior
+    return posterior.assign_coords(
+        member_series=(dims.MEMBER, series), member_candidate=(dims.MEMBER, names[slots])
+    )

@@ -1,0 +1,88 @@
+"""The sets of series that may hold a relation, where there are too many to try all."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.calibrated.pairs import likely_pairs
+from map_em.methods import estimate
+from map_em.notes import collecting
+from map_em.options import Options
+from map_em.parallel import Progress
+from map_em.vecm.residuals import residuals
+from map_em.vecm.system import System
+from pm_bvecm.data.grouping import group_columns
+from pm_bvecm.record import Record
+
+#: The level of the search whose relations are on the list.
+LEVEL = 0.1
+#: So are up to this many further pairs, if the search gives them at least this probability.
+MOST_PAIRS, PLAUSIBLE = 40, 0.02
+#: Series that candidates link share a full covariance, which takes this many rows for each series
+#: in a relation of the search. A further pair must not take it beyond the second number.
+ROWS_A_SERIES, ROWS_FOR_A_PAIR = 3, 30
+
+
+class Shortlist(NamedTuple):
+    """Sets of series, the relations that each may hold, and its share of the prior for its size.
+
+    ``blocks`` are the groups of series that they link. The rest is of the search's own fit.
+    """
+
+    sets: list[Array]
+    counts: list[int]
+    log_shares: list[float]
+    blocks: list[Array]
+    system: System
+    residuals: Array
+
+
+def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> Shortlist:
+    """Search afresh, so that the list depends on neither the fit's method nor its rank."""
+    settings, panel, terms = record.settings, record.system.panel, record.system.terms
+    with collecting(hold=True):  # the fit has said what there is to say of the data
+        groups = group_columns(settings.groups, record.levels, "")
+        found = estimate(
+            panel,
+            k_ar_diff=settings.k_ar_diff,
+            terms=terms,
+            level=LEVEL,
+            groups=groups,
+            random_seed=int(rng.integers(2**31)),
+            options=Options(
+                max_basket=settings.options.max_basket, threads=settings.options.threads
+            ),
+            names=list(record.series),
+            progress=progress,
+        )
+    system, size = System(panel, terms, found.lags), record.n_series
+    pairs, chances, shares = likely_pairs(panel, tuple(groups or [np.arange(size)]), terms)
+    known = {frozenset(pair): share for pair, share in zip(pairs, shares, strict=True)}
+    accepted = [np.flatnonzero(weights) for weights in found.vecm.beta.T]
+    counts = Counter(map(frozenset, accepted))
+    further = [pair for pair in pairs[chances >= PLAUSIBLE] if frozenset(pair) not in counts]
+    # A set's first series is the one whose weight will be given as 1.
+    offers = {
+        frozenset(one): (one[np.argsort(one != pivot, kind="stable")], system.n_obs / ROWS_A_SERIES)
+        for one, pivot in zip(accepted, found.vecm.pivots, strict=True)
+    }
+    for pair in further[:MOST_PAIRS]:
+        offers[frozenset(pair)] = np.sort(pair), max(system.n_obs / ROWS_FOR_A_PAIR, 2)
+    sets, block = [], np.arange(size)
+    for series, most in offers.values():
+        linked = np.isin(block, block[series])
+        if linked.sum() <= most or len(set(block[series])) == 1:
+            block[linked] = block[series[0]]
+            sets.append(series)
+    used = np.unique(block[np.concatenate([np.empty(0, int), *sets])])
+    return Shortlist(
+        sets,
+        [max(counts[frozenset(one)], 1) for one in sets],
+        [known.get(frozenset(one), -math.log(math.comb(size, len(one)))) for one in sets],
+        [np.flatnonzero(block == label) for label in used],
+        system,
+        residuals(system, found.vecm),
+    )

@@ -1,0 +1,95 @@
+"""The slots' state in all chains, and the way to the coordinates in which `moves` works."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from map_em.arrays import Array
+from pm_bvecm.posterior.joint.moves import SPEED, move_slots
+from pm_bvecm.posterior.joint.specification import Joint, Support
+
+#: A sweep moves each slot this many times, since that is cheap beside the rest of a sweep.
+PASSES = 2
+#: A set's slots open one by one, after this many sweeps each. Otherwise several would fill at
+#: once to patch a strong relation that is not yet well fitted, and would be slow to empty.
+OPENING = 4
+
+
+class Slots:
+    """Each chain's ``weights`` (regressor, slot) and ``alpha`` (core, slot), zero where empty."""
+
+    def __init__(self, spec: Joint, chains: int, rng: np.random.Generator) -> None:
+        self.spec, self.rng, self.regressors = spec, rng, spec.regressors
+        self.size, self.members = len(spec.short.core), spec.members
+        self.weights = np.zeros((chains, spec.regressors.shape[1], spec.n_slots))
+        self.alpha = np.zeros((chains, self.size, spec.n_slots))
+        self.marks, self.sweeps = np.zeros((chains, spec.n_slots, 2)), 0
+
+    @property
+    def filled(self) -> Array:
+        """Flags by chain and slot."""
+        return self.marks[..., SPEED] > 0
+
+    def effect(self) -> Array:
+        """See `Relations`."""
+        return self.weights @ self.alpha.mT
+
+    def state(self) -> dict[str, Array]:
+        """Return the members' weights and loadings, and the terms' weights, in the data's units."""
+        weights, (places, slots) = self.spec.to_weights @ self.weights, self.members
+        scale = self.spec.short.scale[self.spec.short.core]
+        return {
+            "included": self.filled,
+            "weight": weights[:, places, slots],
+            "loading": self.alpha[:, places, slots] * scale[places],
+            "terms": weights[:, self.size :],
+        }
+
+    def draw(self, gram: Array, cross: Array, precision: Array) -> None:
+        """See `Relations`."""
+        for support in self.spec.supports:
+            opened = replace(support, slots=support.slots[: 1 + self.sweeps // OPENING])
+            self._move(opened, gram, cross, precision)
+        self.sweeps += 1
+
+    def _move(self, support: Support, gram: Array, cross: Array, precision: Array) -> None:
+        """Turn the support's coordinates until the errors' precision is diagonal, and move."""
+        places, slots, rivals, size = (
+            support.places,
+            support.slots,
+            support.rivals,
+            len(support.places),
+        )
+        gram, cross = gram[:, support.rows][..., support.rows], cross[:, support.rows]
+        pull = precision[..., places] @ support.to_loadings
+        precisions, turn = np.linalg.eigh(support.to_loadings.T @ pull[:, places])
+        basis, weights = np.tile(support.basis, (len(turn), 1, 1)), self.weights[:, support.rows]
+        basis[..., :size] = basis[..., :size] @ turn
+        directions = basis[:, None, : support.metrics.shape[1], :size]
+        whole = apart = directions.mT @ support.metrics @ directions
+        if len(rivals):
+            cross = cross - gram @ weights[..., rivals] @ self.alpha[..., rivals].mT
+            others = weights[:, None, : support.metrics.shape[1]][..., rivals]
+            measured, identity = others.mT @ support.metrics, np.eye(len(rivals))
+            squares = measured @ others * (1 + 1e-12 * identity)
+            squares += ~self.filled[:, None, rivals, None] * identity
+            shared = measured @ directions
+            apart = whole - shared.mT @ np.linalg.solve(squares, shared)
+        peers = self.filled[:, support.peers].sum(axis=1, keepdims=True)
+        new_weights, loadings, self.marks[:, slots] = move_slots(
+            self.rng,
+            basis.mT @ gram @ basis,
+            (pull @ turn).mT @ cross.mT @ basis,
+            precisions,
+            whole,
+            apart,
+            support.log_odds[peers + np.arange(len(slots))],
+            weights[..., slots].mT @ basis,
+            np.linalg.solve(support.to_loadings @ turn, self.alpha[:, places[:, None], slots]).mT,
+            self.marks[:, slots],
+            support.prior,
+            PASSES,
+        )
+        filled = self.filled[:, None, slots]
+        self.weights[:, support.rows[:, None], slots] = basis @ new_weights.mT * filled
+        self.alpha[:, places[:, None], slots] = support.to_loadings @ turn @ loadings.mT * filled

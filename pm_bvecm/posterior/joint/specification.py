@@ -1,0 +1,209 @@
+"""The model with its rank free: the slots, what each may hold, and how likely it is to be filled.
+
+A relation's weights are uniform over all directions among its slot's series, measured so that their
+changes are uncorrelated. Relations repel each other, so that two of them are never nearly the same.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+from scipy.linalg import block_diag
+
+from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
+from map_em.parallel import Progress
+from map_em.vecm.system import Lags, System
+from pm_bvecm.posterior.joint.loadings import loading_prior
+from pm_bvecm.posterior.joint.moves import REPULSION
+from pm_bvecm.posterior.joint.shortlist import shortlist
+from pm_bvecm.posterior.priors import Priors
+from pm_bvecm.posterior.relations.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
+from pm_bvecm.record import Record
+
+#: Up to this many series, every slot may hold all of them.
+MAX_SERIES = 12
+#: The lags of such a system unless they were given, as far as there are this many rows for each.
+LAGS, ROWS_A_LAG = 4, 10
+#: Among many series, the prior odds of one more set of some size go with their number plus this.
+FIRST_OF_ITS_SIZE = 0.3
+
+
+@dataclass(frozen=True)
+class Support:
+    """A set of series and its ``slots``, with coordinates in which its changes are uncorrelated.
+
+    Attributes
+    ----------
+    places, rows
+        The series' places in the core, and the regressors of their block.
+    basis, to_loadings
+        Those regressors' weights for each coordinate and then for each term, and the standardised
+        loadings for each coordinate.
+    metrics, rivals
+        The covariances of the block's changes and of its levels, and its other sets' slots.
+    log_odds, peers
+        The odds of a slot being filled go by the number of others that are, here or among the
+        other sets of this size.
+    prior
+        As `moves` takes it.
+    """
+
+    slots: Array
+    places: Array
+    rows: Array
+    basis: Array
+    to_loadings: Array
+    metrics: Array
+    rivals: Array
+    log_odds: Array
+    peers: Array
+    prior: Array
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The slots and their regressors, beside the rest of the model.
+
+    Attributes
+    ----------
+    regressors
+        The core's levels, with uncorrelated changes, and then the terms of the relations. The first
+        of those is a constant, if there is any, and all others start at zero. So its weight is a
+        spread's first value.
+    to_weights
+        It turns weights on the regressors into those on the core and the terms as they are.
+    small
+        Whether every slot may hold all series.
+    """
+
+    short: ShortRun
+    regressors: Array
+    to_weights: Array
+    supports: list[Support]
+    small: bool
+
+    @property
+    def n_slots(self) -> int:
+        """The highest possible rank."""
+        return sum(len(one.slots) for one in self.supports)
+
+    @property
+    def members(self) -> tuple[Array, Array]:
+        """Each series of each slot, as its place in the core and the slot's number."""
+        found = [(x, slot) for one in self.supports for slot in one.slots for x in one.places]
+        places, slots = np.reshape(np.array(found, int), (-1, 2)).T
+        return places, slots
+
+
+def whole_system(record: Record) -> System | None:
+    """Return the system with full lags, unless its series are too many, also for its rows."""
+    system, order = record.system, record.system.lags.order
+    if record.settings.k_ar_diff == "auto":
+        order = max(order, min(LAGS, len(system.panel) // ROWS_A_LAG))
+    system = replace(system, lags=Lags.uniform(order, system.n_series, True))
+    needed = 3 * system.n_series + system.terms.outside(system.rows).shape[1] + 2
+    needed += system.terms.inside(system.rows).shape[1]
+    return system if system.n_series <= MAX_SERIES and system.n_obs >= needed else None
+
+
+def specify_joint(
+    record: Record, errors: str, priors: Priors, rng: np.random.Generator, progress: Progress
+) -> Joint:
+    """Set up the model from a fit's data and terms, whatever its rank and relations."""
+    small = (system := whole_system(record)) is not None
+    if system is not None:
+        every = np.arange(system.n_series)
+        sets, counts, blocks, residuals = [every], [len(every)], [every], _unrestricted(system)
+        log_odds = [_uniform_rank(len(every))]
+    else:
+        sets, counts, log_shares, blocks, system, residuals = shortlist(record, rng, progress)
+        log_odds = [x + np.log(np.arange(sum(counts)) + FIRST_OF_ITS_SIZE) for x in log_shares]
+    scale, (system, residuals) = system.typical_change, _blurred(system, residuals, blocks, rng)
+    short = short_run(system, residuals, scale, blocks, errors, priors, True)
+    whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
+    regressors, to_weights = _regressors(short, whiten, priors)
+    colour, (levels, terms) = np.linalg.inv(whiten), np.hsplit(regressors, [len(whiten)])
+    levels = project_out(orthonormal_basis(terms), levels)
+
+    sizes, owners = np.array(list(map(len, sets)), int), np.repeat(np.arange(len(sets)), counts)
+    block_of = np.array([[one[0] in block for block in blocks].index(True) for one in sets])
+    supports = []
+    for number, series in enumerate(sets):
+        places, block = np.searchsorted(short.core, series), short.blocks[block_of[number]]
+        root, others = triangular_factor(colour[:, places]), owners != number
+        prior = [
+            *loading_prior(priors, system.n_obs, len(series)),
+            system.terms.has_constant,
+            system.n_obs,
+        ]
+        support = Support(
+            slots=np.flatnonzero(~others),
+            places=places,
+            rows=np.r_[block, len(whiten) : len(to_weights)],
+            basis=block_diag(
+                colour[block][:, places] @ np.linalg.inv(root), np.eye(terms.shape[1])
+            ),
+            to_loadings=root.T,
+            metrics=np.stack([np.eye(len(block)), levels[:, block].T @ levels[:, block]]),
+            rivals=np.flatnonzero(others & (block_of[owners] == block_of[number])),
+            log_odds=log_odds[number],
+            peers=np.flatnonzero(others & (sizes[owners] == len(series))),
+            prior=np.array(prior, float),
+        )
+        supports.append(support)
+    return Joint(short, regressors, to_weights, supports, small)
+
+
+def _unrestricted(system: System) -> Array:
+    """Return the residuals at full rank with one lag, at the size of the errors."""
+    terms = system.terms.outside(system.rows)
+    levels = system.long_run_levels
+    levels = levels - levels.mean(axis=0) * ("co" in system.terms.deterministic)
+    basis = orthonormal_basis(np.hstack([terms, levels, *system.lagged[:1]]))
+    return project_out(basis, system.changes) / np.sqrt(1 - basis.shape[1] / system.n_obs)
+
+
+def _uniform_rank(size: int) -> Array:
+    """Return the odds that make all ranks equally likely, allowing for the changes' repulsion."""
+    filled = np.arange(size)
+    taken = special.poch((size - filled) / 2, REPULSION[0]) / special.poch(size / 2, REPULSION[0])
+    return np.log((filled + 1) / (size - filled) / taken)
+
+
+def _blurred(
+    system: System, residuals: Array, blocks: list[Array], rng: np.random.Generator
+) -> tuple[System, Array]:
+    """Add noise the size of a rounding error to the blocks in which an identity is exact.
+
+    Its spread would be zero in every row, and so could show no reversion.
+    """
+    floor, noise = VARIANCE_FLOOR * system.n_obs, np.zeros(system.panel.shape)
+    for block in blocks:
+        scale = system.typical_change[block]
+        if np.linalg.eigvalsh(covariance(residuals[:, block] / scale))[0] < 2 * floor:
+            noise[:, block] = np.sqrt(floor) * scale * rng.standard_normal((len(noise), len(block)))
+    return replace(system, panel=system.panel + noise), residuals + noise[system.rows]
+
+
+def _regressors(short: ShortRun, whiten: Array, priors: Priors) -> tuple[Array, Array]:
+    """Return `Joint.regressors` and `Joint.to_weights`. A term's weight has a prior scale of 1."""
+    system, size = short.system, len(short.core)
+    constant, terms = int(system.terms.has_constant), system.terms.inside(system.rows)
+    terms = np.c_[np.ones((system.n_obs, int(short.has_drift))), terms]
+    # A trend may be as steep as a drift, and another regressor may move a spread as a walk would.
+    units = np.sqrt(system.n_obs) / 3 / (terms.std(axis=0) + (np.ptp(terms, axis=0) == 0))
+    units[:constant] = 1
+    if "li" in system.terms.deterministic:
+        units[constant] = priors.drift_scale
+    columns = np.c_[system.levels[:, short.core], terms]
+    to_weights = np.diag(np.r_[np.zeros(size), units])
+    to_weights[:size, :size] = whiten / short.scale[short.core, None]
+    if constant:
+        means = columns.mean(axis=0)
+        first = means + project_out(short.flat, columns - means)[0]
+        first[size] = 0
+        regressors = (columns - first) @ to_weights
+        to_weights[size] -= first @ to_weights
+    else:
+        regressors = columns @ to_weights
+    return project_out(short.flat, regressors), to_weights

@@ -1,0 +1,112 @@
+"""The free variables of the PyMC model, and their values in the Gibbs sampler's draws.
+
+PyMC draws any free variable that a posterior lacks from its prior, so the draws carry them all.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from map_em.arrays import Array
+from pm_bvecm.posterior.relations import units
+from pm_bvecm.posterior.relations.short_run import FACTOR_VARIANCE, ShortRun
+from pm_bvecm.posterior.relations.specification import Specification, weight_names
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims
+
+#: They have dimensions of their own, which keeps those of the results in order.
+WEIGHT, SPREAD, REGRESSOR, RESPONSE, COMMON = "weight", "spread", "regressor", "response", "common"
+OWN_LAG = "own_lag"
+DIMS = {
+    "weights": (WEIGHT,),
+    "core_alpha": (dims.CORE, SPREAD),
+    "shared": (REGRESSOR, RESPONSE),
+    "own_lags": (OWN_LAG,),
+    "core_cholesky": ("core_pair",),
+    "core_chi_square": (dims.CORE,),
+    "outer_variance": (dims.OUTER,),
+    "factor_cholesky": ("factor_pair",),
+    "factor_chi_square": (COMMON,),
+    "factor_weights": (RESPONSE, COMMON),
+    "factor_shared": (REGRESSOR, COMMON),
+    "nu_above_two": (),
+    "volatility_shocks": (dims.TIME,),
+}
+
+
+def coordinates(record: Record, spec: Specification) -> dict[str, Any]:
+    """Return the labels of all dimensions that the model uses."""
+    coords = units.result_coordinates(record, spec.short)
+    series, (rows, columns) = coords[dims.SERIES], np.nonzero(spec.free)
+    weights = weight_names(record, spec.units.used[rows], columns)
+    for name, labels in (("core", coords[dims.CORE]), ("factor", coords[dims.FACTOR])):
+        pairs = zip(*np.tril_indices(len(labels), -1), strict=True)
+        coords[f"{name}_pair"] = [f"{labels[i]} {labels[j]}" for i, j in pairs]
+    coords |= {
+        WEIGHT: [f"{relation} {name}" for relation, name in weights],
+        SPREAD: coords[dims.RELATION],
+        REGRESSOR: np.arange(spec.short.shared.shape[1]),
+        RESPONSE: series,
+        COMMON: coords[dims.FACTOR],
+        OWN_LAG: [f"{series[one]} lag {lag + 1}" for lag, one in np.argwhere(spec.short.own)],
+    }
+    return {dim: labels for dim, labels in coords.items() if len(labels)}
+
+
+def from_draws(
+    spec: Specification, raw: dict[str, Array], rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return their values, given the sampler's ``raw`` draws."""
+    beta, alpha = spec.beta + raw["shift"], raw["core_alpha"].copy()
+    closing = (spec.exchange @ beta * alpha).sum(axis=-2)
+    alpha[..., spec.pivots, np.arange(len(spec.pivots))] = closing
+    alpha[..., ~spec.adjusts, :] = rng.standard_normal(alpha[..., ~spec.adjusts, :].shape)
+    free = {
+        "weights": beta[..., spec.free],
+        "core_alpha": alpha,
+        "own_lags": raw["own"][..., spec.short.own],
+        "outer_variance": raw["variance"],
+        **_of_scale_matrix(spec.short, raw),
+    }
+    if "nu" in raw:
+        free["nu_above_two"] = raw["nu"] - 2
+    if "volatility" in raw:
+        persistence = raw["volatility_persistence"][..., None]
+        path = 2 * (np.log(raw["volatility"]) - raw["volatility_log_level"][..., None])
+        first, later = path[..., :1], path[..., 1:] - persistence * path[..., :-1]
+        shocks = np.concatenate([first * np.sqrt(1 - persistence**2), later], axis=-1)
+        free["volatility_shocks"] = shocks / raw["volatility_step"][..., None]
+    return free
+
+
+def _bartlett(name: str, mean: Array, cov: Array) -> tuple[dict[str, Array], Array]:
+    """Return the variables behind an inverse Wishart matrix, and the inverse of its root."""
+    lower = np.linalg.cholesky(mean)
+    root = np.linalg.cholesky(lower.T @ np.linalg.solve(cov, lower))
+    rows, columns = np.tril_indices(len(mean), -1)
+    variables = {
+        f"{name}_cholesky": root[..., rows, columns],
+        f"{name}_chi_square": np.diagonal(root, 0, -2, -1) ** 2,
+    }
+    return variables, np.linalg.solve(lower.T, root)
+
+
+def _of_scale_matrix(spec: ShortRun, raw: dict[str, Array]) -> dict[str, Array]:
+    free, whiten = _bartlett("core", spec.core_cov, raw["cov"])
+
+    def whitened(rows: Array) -> Array:
+        white = np.empty(rows.shape)
+        white[..., spec.core] = rows[..., spec.core] @ whiten
+        white[..., spec.outer] = rows[..., spec.outer] / np.sqrt(raw["variance"])[..., None, :]
+        return white
+
+    shared = raw["slopes"] / raw["scales"][..., spec.groups, None]
+    if spec.n_factors:
+        root, loadings, means = raw["factor_root"], raw["factor_loadings"].mT, raw["factor_means"]
+        sizes, inverse = _bartlett(
+            "factor", FACTOR_VARIANCE * np.eye(spec.n_factors), root.mT @ root
+        )
+        shared = shared - means @ loadings
+        weights = whitened(np.linalg.solve(root, loadings)).mT
+        free |= sizes | {"factor_weights": weights, "factor_shared": means @ root @ inverse}
+    return free | {"shared": whitened(shared)}
