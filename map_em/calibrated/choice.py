@@ -77,20 +77,29 @@ def choose(found: list[Candidate], search: Search, null: Null, levels: list[floa
     parts = [
         one
         for one in passing
-        if np.isin(one.series, best.series).all() and one.margin >= CLOSE_ENOUGH * best.margin
+        if np.isin(one.series, best.series).all() and _nearly_as_good(one, best, search, null)
     ]
     best = min(parts, key=lambda one: (len(one.series), one.kind), default=best)
     return _trimmed(best, search, null, level) if best.kind > PAIR else best
 
 
+def _nearly_as_good(part: Candidate, whole: Candidate, search: Search, null: Null) -> bool:
+    """Judge a part by its own margin, or by the whole's test, whose scores may run higher."""
+    needed = CLOSE_ENOUGH * whole.margin
+    if part.margin >= needed or whole.kind <= PAIR:
+        return part.margin >= needed
+    return null.margin(whole.kind, search.score_as(whole.kind, whole.series, part.series)) >= needed
+
+
 def _trimmed(whole: Candidate, search: Search, null: Null, level: float) -> Candidate:
-    """Drop a candidate's needless series. It stays whole if they add up, as small weights can."""
+    """Drop a candidate's needless series. A dense one stays whole if they add up, as they can."""
     path = list(search.shrinking(whole.kind, whole.series))
     parts = [Candidate.of(whole.kind, scored, 0, search, null) for scored, _ in path]
     lost = np.array([path[0][1] - evidence for _, evidence in path])
     gains = search.penalty * np.arange(len(path)) - lost
     count = int(np.where([one.p_value <= level for one in parts], gains, -np.inf).argmax())
-    if not count or lost[count] > count / 2 + 2:  # a needless series adds a half on average
+    # A needless series adds a half on average, unless it was picked as the luckiest of many.
+    if not count or (whole.kind == DENSE and lost[count] > count / 2 + 2):
         return whole
     return replace(min(whole, parts[count], key=lambda x: x.strength), weights=parts[count].weights)
 

@@ -208,6 +208,15 @@ class Search:
                 found.append(Scored(np.array([score]), test.series[None], np.empty((1, 0))))
         return max(found, key=lambda one: (one.ceiling > 0, one.scores[0]), default=None)
 
+    def score_as(self, kind: int, whole: Array, part: Array) -> float:
+        """Return the score that a part of a candidate gets from the test of that one's kind."""
+        if kind == DENSE:
+            score = next(self._system_tests[tuple(whole)].shrinking(np.isin(whole, part)))[1]
+            return score - DENSE_PENALTY * len(whole)
+        found = self.judge(padded([whole, part]))
+        lost = found.own_scores[0] - found.own_scores[1]  # a series that only adjusts is no loss
+        return float(found.scores[0] - lost - (kind == BASKET) * self.penalty * len(part))
+
     def shrinking(
         self, kind: int, series: Array, drawn: Drawn | None = None
     ) -> Iterator[tuple[Scored, float]]:

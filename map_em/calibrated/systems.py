@@ -108,9 +108,12 @@ class SystemTest:
         factor = self._factor(panel[:, self.series], self._controls)
         return _best(factor, len(self.series), len(self._rows))[0]
 
-    def shrinking(self) -> Iterator[tuple[Array, float, Array, float]]:
-        """Yield the series, score, weights and `_stability`; then without the least useful one."""
-        (size, count), kept = self._held.shape, np.arange(len(self.series))
+    def shrinking(self, first: Array | bool = True) -> Iterator[tuple[Array, float, Array, float]]:
+        """Yield the series, score, weights and `_stability`; then without the least useful one.
+
+        ``first`` flags the series to start from.
+        """
+        (size, count), kept = self._held.shape, np.flatnonzero(np.ones(len(self.series)) * first)
         levels, trend, changes = np.hsplit(self._factor(self._white, self._terms), [size, size + 1])
         held = levels @ self._held
         # A further relation must predict changes that the held spreads leave alone.

@@ -58,6 +58,19 @@ def test_series_that_predict_changes_without_a_relation_seldom_pass(kind):
     assert found <= 2
 
 
+def test_two_pairs_among_four_series_are_not_reported_as_their_mixture():
+    clean = 0
+    for seed in range(30):
+        rng = np.random.default_rng([37, seed])
+        walks = rng.normal(size=(400, 2)).cumsum(axis=0)
+        gaps = np.column_stack([autoregression(rng, 400, 0.6, 2) for _ in range(2)])
+        clean += members(bv.fit(np.c_[walks, walks + gaps]).beta) == {
+            frozenset({"y1", "y3"}),
+            frozenset({"y2", "y4"}),
+        }
+    assert clean >= 27
+
+
 def test_the_ceiling_on_a_strength_is_half_the_rows_times_the_slowest_speed():
     rng = np.random.default_rng(35)
     walk = rng.normal(size=20_000).cumsum()
