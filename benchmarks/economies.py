@@ -11,7 +11,7 @@ from pm_bvecm.study.rivals import trace_rank
 RUNS, MOST_ROWS, MOST_LAGS = 60, 600, 3
 
 
-def _systems() -> list[tuple[pd.DataFrame, pd.Series]]:
+def systems() -> list[tuple[pd.DataFrame, pd.Series]]:
     index = pd.read_csv(folder() / "economies/index.csv", dtype={"published_ranks": str})
     return [(real(f"economies/{row.file}"), row) for _, row in index.iterrows()]
 
@@ -19,7 +19,7 @@ def _systems() -> list[tuple[pd.DataFrame, pd.Series]]:
 def economies() -> None:
     """the rank of each published system at 1% and 5%, beside Johansen's method and statsmodels"""
     rows = {}
-    for data, row in _systems():
+    for data, row in systems():
         fit, textbook = bv.fit(data), bv.fit(data, method="johansen")
         rows[row.file] = {
             "shape": data.shape,
@@ -43,7 +43,7 @@ def real_dynamics() -> None:
     """percent of exact ranks, and of relations at rank 0, in reruns of the published systems"""
     columns = pd.MultiIndex.from_product([["default", "johansen", "statsmodels"], LEVELS])
     exact, false = {}, {}
-    for number, (data, row) in enumerate(_systems()):
+    for number, (data, row) in enumerate(systems()):
         data, lags, rank = data.iloc[:MOST_ROWS], min(row.k_ar_diff, MOST_LAGS), row.published_ranks
         name = "held out" if number % 2 else "tuned on", row.file
         false[name] = (np.array(trials(_ranks, RUNS, data, 0, lags)) > 0).mean(axis=0)

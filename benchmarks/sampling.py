@@ -7,7 +7,13 @@ import numpy as np
 import pm_bvecm as bv
 from benchmarks.common import SEED, log_stocks, real, timed
 from pm_bvecm.support.compat import arviz, groups_of
-from tests.calibration import RELATION_CASES, calibration_p_values, relations_p_values
+from tests.calibration import (
+    JOINT_CASES,
+    RELATION_CASES,
+    calibration_p_values,
+    joint_p_values,
+    relations_p_values,
+)
 from tests.helpers import TEXTBOOKS
 
 
@@ -91,6 +97,9 @@ def calibration() -> None:
     for errors in RELATION_CASES:
         found = relations_p_values(errors, 3000, thin=25, seed=SEED)
         print(f"{errors}, 3,000 replications: least of {len(found)} is {found.min():.3f}")
+    for case in JOINT_CASES:
+        found = joint_p_values(case, 1000, thin=25, seed=SEED)
+        print(f"joint, {case}, 1,000 replications: least of {len(found)} is {found.min():.3f}")
 
 
 BENCHMARKS = [

@@ -94,7 +94,9 @@ def price_discovery(
     )
     kinds = ["component share", "least information share", "most information share"]
     index = pd.MultiIndex.from_product([kinds, record.series], names=["quantity", dims.SERIES])
-    return pd.DataFrame(values.reshape(len(STATISTICS), -1).T + 0.0, index, STATISTICS)
+    table = pd.DataFrame(values.reshape(len(STATISTICS), -1).T + 0.0, index, STATISTICS)
+    table.attrs["note"] = HELD
+    return table
 
 
 def shares(alpha: Array, beta: Array, covariance: Array) -> Array:

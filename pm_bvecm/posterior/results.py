@@ -44,7 +44,7 @@ RELATIONS = Kind(
 )
 EITHER = Kind(
     SPIKE_SLAB.variables + RELATIONS.variables,
-    "fit.sample(), sample_joint() or sample_relations(), or of sampling either PyMC model of the fit",
+    "fit.sample(), sample_joint() or sample_relations(), or of sampling a PyMC model of the fit",
 )
 
 

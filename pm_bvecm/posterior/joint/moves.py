@@ -19,16 +19,16 @@ from map_em.compiled import kernel, loop
 from map_em.loops import dot
 from pm_bvecm.posterior.joint.loadings import SIZE_SPREAD
 
-CANDIDATES = 16
+CANDIDATES = 12
 #: The prior has a relation's squared sine to the others to these powers. The first angle is among
 #: the spreads' changes, and the second among the spreads themselves.
 REPULSION = (3.0, 1.0)
 #: Proposals gather this sharply around the best spread, where 1 is about as the likelihood does.
 SHARPNESS = (0.0, 0.25, 1.0)
 #: The standard deviations of the proposals for a term's weight, and for the mixing of relations.
-TERM_SD, MIXING_SD = 1.8, 0.4
-#: Each pass tries to mix this many pairs of relations, for each relation.
-MIXES = 4
+TERM_SD, MIXING_SD = 1.8, 0.3
+#: Before each move, this many pairs of relations are mixed.
+MIXES = 6
 #: The entries of ``prior``, and those of a row of ``marks``. An empty slot has the speed 0.
 SLOWEST, FASTEST, SIZE, SLACK, HAS_MEAN, ROWS = range(6)
 SPEED, SCATTER = range(2)
@@ -339,17 +339,25 @@ def move_slots(
     for chain in range(len(gram)):
         rows, pulls, states = weights[chain], loadings[chain], marks[chain]
         for turn in range(passes * count):
-            slot, left, outside, rank = turn % count, cross[chain].copy(), apart[chain].copy(), 0
+            slot, rank = turn % count, 0
             for other in range(count):
-                if other != slot and states[other, SPEED]:
+                if states[other, SPEED]:
+                    filled[rank], rank = other, rank + 1
+            for _ in range(MIXES if rank > 1 else 0):
+                first = int(rng.random() * rank)
+                one, other = (
+                    filled[first],
+                    filled[(first + 1 + int(rng.random() * (rank - 1))) % rank],
+                )
+                moved = rows[one], pulls[one], states[one]
+                _mix(rng, whole[chain], prior, moved, (rows[other], pulls[other], states[other]))
+            left, outside = cross[chain].copy(), apart[chain].copy()
+            for other in filled[:rank]:
+                if other != slot:
                     _take_out(
                         gram[chain], precisions[chain], rows[other], pulls[other], left, outside
                     )
-                    filled[rank], rank = other, rank + 1
             data = gram[chain], left, precisions[chain], whole[chain], outside
-            moved = rows[slot], pulls[slot], states[slot]
-            _move(rng, data, prior, log_odds[chain, rank], moved)
-            for _ in range(MIXES if rank and states[slot, SPEED] else 0):
-                other = filled[int(rng.random() * rank)]
-                _mix(rng, whole[chain], prior, moved, (rows[other], pulls[other], states[other]))
+            odds = log_odds[chain, rank - (states[slot, SPEED] > 0)]
+            _move(rng, data, prior, odds, (rows[slot], pulls[slot], states[slot]))
     return weights, loadings, marks

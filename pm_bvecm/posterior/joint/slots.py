@@ -8,8 +8,9 @@ from map_em.arrays import Array
 from pm_bvecm.posterior.joint.moves import SPEED, move_slots
 from pm_bvecm.posterior.joint.specification import Joint, Support
 
-#: A sweep moves each slot this many times, since that is cheap beside the rest of a sweep.
-PASSES = 2
+#: A sweep makes about this many moves among the slots of a small system, and at least two for each
+#: slot. They are cheap beside the rest of a sweep.
+MOVES = 28
 #: A set's slots open one by one, after this many sweeps each. Otherwise several would fill at
 #: once to patch a strong relation that is not yet well fitted, and would be slow to empty.
 OPENING = 4
@@ -88,7 +89,7 @@ class Slots:
             np.linalg.solve(support.to_loadings @ turn, self.alpha[:, places[:, None], slots]).mT,
             self.marks[:, slots],
             support.prior,
-            PASSES,
+            max(2, MOVES // self.spec.n_slots) if self.spec.small else 2,
         )
         filled = self.filled[:, None, slots]
         self.weights[:, support.rows[:, None], slots] = basis @ new_weights.mT * filled

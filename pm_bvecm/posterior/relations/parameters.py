@@ -100,12 +100,12 @@ class Parameters:
         if "rank" not in draws:
             relations = [flat(x, *getattr(vecm, x).shape) for x in ("alpha", "beta", "inside")]
         elif "Pi" in draws:
-            identity = np.broadcast_to(np.eye(size), (count, size, size))
-            relations = [
-                flat("Pi", size, size),
-                identity,
-                flat("Pi_inside", size, len(vecm.inside)).mT,
-            ]
+            # Each series and each term stands for a relation of its own.
+            both = np.concatenate(
+                [flat("Pi", size, size), flat("Pi_inside", size, len(vecm.inside))], 2
+            )
+            identity = np.broadcast_to(np.eye(both.shape[2]), (count, *both.shape[2:] * 2))
+            relations = [both, identity[:, :size], identity[:, size:]]
         else:
             candidates = draws.indexes.get(dims.CANDIDATE, pd.Index([]))
             members = [np.asarray(draws.get(f"member_{x}", [])) for x in ("series", "candidate")]

@@ -63,15 +63,14 @@ def test_own_and_appended_rows_follow_the_formula(code, tmp_path):
 def test_forecasts_start_from_the_new_last_row_with_the_old_posterior():
     data = panel(1)
     fit = bv.fit(data[:200], deterministic="coli", k_ar_diff=1)
-    posterior, applied = fit.sample_relations(errors="normal"), fit.apply(data[200:201])
+    unshrunk = {"errors": "normal", "priors": bv.Priors(lag_scale=1)}
+    posterior, applied = fit.sample_relations(**unshrunk), fit.apply(data[200:201])
     paths = applied.forecast(1, posterior=posterior)
     assert paths["time"].to_index()[0] == DATES[201]
     expected = fit.apply(data).fitted.loc[DATES[201]]
     np.testing.assert_allclose(paths.mean(["chain", "draw"])[0], expected, atol=0.15)
     assert (
-        applied.sample_relations(errors="normal")
-        .posterior["beta"]
-        .equals(posterior.posterior["beta"])
+        applied.sample_relations(**unshrunk).posterior["beta"].equals(posterior.posterior["beta"])
     )
 
 

@@ -64,7 +64,7 @@ def test_forecasts_and_responses_equal_statsmodels(code, lags, extras):
 def test_rank_zero_in_logs_forecasts_a_drifting_random_walk():
     data = bv.simulate(n_series=3, rank=0, n_obs=400).data
     fit = bv.fit(data, log=True, k_ar_diff=0)
-    paths = fit.forecast(9)
+    paths = fit.forecast(9, posterior=fit.sample_relations())
     assert paths.dims == ("chain", "draw", "step", "series") and fit.rank == 0
     assert paths["time"][0] == data.index[-1] + pd.offsets.BDay()
     changes, moved = np.log(data).diff(), np.log(paths.sel(step=9) / data.iloc[-1].to_numpy())

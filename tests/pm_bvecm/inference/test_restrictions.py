@@ -205,7 +205,10 @@ def test_restricted_fits_sample_forecast_save_and_compare(free, tmp_path):
         relations=[{"a": 1, "b": -1}, ["b", "c"]], weakly_exogenous="d"
     ).fit
     fit.save(tmp_path / "fit.nc")
-    loaded, posterior = bv.load(tmp_path / "fit.nc"), fit.sample_relations()
+    loaded, posterior = (
+        bv.load(tmp_path / "fit.nc"),
+        fit.sample_relations(priors=bv.Priors(lag_scale=1)),
+    )
     assert loaded.summary() == fit.summary()
     # Loaded levels lie otherwise in memory, so their sums run in another order.
     pd.testing.assert_frame_equal(loaded.stderr_beta, fit.stderr_beta, rtol=1e-12, atol=0)

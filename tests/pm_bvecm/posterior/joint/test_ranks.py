@@ -106,7 +106,7 @@ def test_sensitivity_repeats_it_under_the_priors_that_it_names(data):
 
 
 def test_many_series_get_it_from_the_shortlist():
-    data = bv.simulate("market", n_series=13, rank=3, n_obs=300).data
+    data = bv.simulate("market", n_series=20, rank=3, n_obs=300).data
     found = bv.fit(data, rank=0).rank_posterior()
     assert found[3] > 0.7 and "may be higher" in found.attrs["note"]
     with pytest.raises(bv.InputError, match="over 12 series"):

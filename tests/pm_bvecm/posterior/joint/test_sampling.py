@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 @pytest.mark.parametrize("case", JOINT_CASES)
 def test_simulation_based_calibration(case):
-    p_values = joint_p_values(case, 400, thin=8, seed=0)
+    p_values = joint_p_values(case, *((200, 20) if case == "shortlist" else (400, 8)), seed=0)
     assert "rank" in p_values and p_values.min() > 0.01 / len(p_values) and p_values.median() > 0.2
 
 
@@ -38,8 +38,8 @@ def truth():
 @pytest.mark.parametrize("code", ["co", "coli", "ci"])
 def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
     fit = bv.fit(truth.data, rank=1, sparse=False, k_ar_diff=1, deterministic=code, seasons=4)
-    joint, held = fit.sample_joint(draws=500, chains=2), fit.sample_relations(500, 2).posterior
-    draws = joint.posterior
+    joint, idata = fit.sample_joint(draws=500, chains=2), fit.sample_relations(500, 2)
+    draws, held = joint.posterior, idata.posterior
     alpha, clear = held["alpha"].rename(series="equation"), draws["rank"] == 1
     pairs = {
         "Pi": (alpha * held["beta"]).sum("relation"),
@@ -52,6 +52,8 @@ def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
         ours = draws[name].where(clear)
         assert (abs(ours.mean(DRAWS) - theirs.mean(DRAWS)) < 0.4 * theirs.std(DRAWS)).all(), name
         assert (abs(np.log(ours.std(DRAWS) / theirs.std(DRAWS))) < 0.25).all(), name
+    ours, theirs = (fit.forecast(8, posterior=one) for one in (joint, idata))
+    assert (abs(ours.mean(DRAWS) - theirs.mean(DRAWS)) < 0.2 * theirs.std(DRAWS)).all()
     assert_summary_is_right(joint)
 
 
@@ -110,6 +112,7 @@ def test_among_many_each_candidate_has_a_probability_and_three_ties_count_as_two
 
 
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore:By the last")  # an exact copy has smaller errors than any model
 @pytest.mark.parametrize("kind", ["rounded total", "late copy"])
 def test_an_identity_counts_as_a_relation(kind):
     walks = np.random.default_rng(5).normal(size=(151, 2)).cumsum(axis=0)

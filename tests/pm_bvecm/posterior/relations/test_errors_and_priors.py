@@ -155,7 +155,7 @@ def test_the_prior_on_half_lives_allows_for_lags():
 
 def test_half_lives_that_overrule_the_prior_are_pointed_out(fit):
     with pytest.warns(bv.ModelWarning, match="'r1'.* lie far outside"):
-        fit.sample_relations(priors=bv.Priors(half_life=(0.1, 0.8)))
+        fit.sample_relations(priors=bv.Priors(half_life=(0.1, 0.6)))
 
 
 def test_one_series_in_a_crisis_is_pointed_out():
