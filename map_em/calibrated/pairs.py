@@ -105,12 +105,14 @@ def _scored(
     found = search.run()[PAIR]
     if partners is not None:
         asked = replace(search, data=Prepared(system, groups, partners=partners))
-        others = found.only(~np.isin(found.sets, partners).any(axis=1))
-        found = Scored(*map(np.concatenate, zip(asked.run()[PAIR][:3], others[:3], strict=True)))
+        others = found.only(np.flatnonzero(~np.isin(found.sets, partners).any(axis=1)))
+        parts = zip(asked.run()[PAIR][:3], others[:3], strict=True)
+        scores, sets, weights = map(np.concatenate, parts)
+        found = Scored(scores, sets, weights)
     found = _best_first(with_identities(search, found)[0])
     found = _best_first(found._replace(scores=_given_better_pairs(*found[:2], search)))
     listed = np.isin(found.sets, search.columns if partners is None else partners).any(axis=1)
-    return asked, found.only(listed), _probabilities(found.scores, search)[listed]
+    return asked, found.only(np.flatnonzero(listed)), _probabilities(found.scores, search)[listed]
 
 
 def _best_first(found: Scored) -> Scored:

@@ -132,7 +132,8 @@ class Search:
             return found
         seen = self.observed.judge(np.where(sets < 0, -1, self.columns[sets]), *known)
         limit = np.maximum(seen[:2], np.multiply(seen[:2], SHARPER if self.data.held.size else 1))
-        return Verdicts(*np.minimum(found[:2], limit), seen.weights, found.worth)
+        scores, own_scores = np.minimum(found[:2], limit)
+        return Verdicts(scores, own_scores, seen.weights, found.worth)
 
     def run(
         self,

@@ -18,7 +18,7 @@ from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
 from pm_bvecm.posterior.joint.specification import Joint, specify_joint
-from pm_bvecm.posterior.joint.stability import are_stable
+from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.relations import units
 from pm_bvecm.posterior.relations.conjugate import Chains
@@ -82,40 +82,7 @@ def batches(
     while True:
         some = [{k: x.copy() for k, x in one.items()} for one in itertools.islice(states, BATCH)]
         raw = {name: np.stack([one[name] for one in some], axis=1) for name in some[0]}
-        yield raw, _stable(spec, raw).reshape(chains, BATCH)
-
-
-def _stable(spec: Joint, raw: dict[str, Array]) -> Array:
-    """Check each group of series that moves on its own: a block, or all if the lags are full."""
-    short, (places, slots) = spec.short, spec.members
-    size, count, series = short.system.n_series, raw["scales"][..., 0].size, short.core[places]
-    gamma = units.lags(short, raw["slopes"], raw["own"])["gamma"]
-    if short.system.lags.full:
-        gamma = (gamma * short.scale / short.scale[:, None]).reshape(count, -1, size, size)
-        groups, stable = [np.arange(size)], np.ones(count, bool)
-    else:
-        gamma = gamma.reshape(count, len(short.own), size, 1)
-        groups, lagged = (
-            [short.core[x] for x in short.blocks],
-            short.outer[short.own[:, short.outer].any(axis=0)],
-        )
-        alone = (
-            gamma[:, :, lagged].swapaxes(1, 2).reshape(count * len(lagged), len(short.own), 1, 1)
-        )
-        none = np.empty((len(alone), 1, 0))
-        stable = are_stable(none, none, alone).reshape(count, len(lagged)).all(axis=1)
-    for group in groups:
-        inside = np.isin(series, group)
-        entries = (
-            np.searchsorted(group, series[inside]),
-            np.unique(slots[inside], return_inverse=True)[1],
-        )
-        alpha, beta = np.zeros((2, count, len(group), len(set(slots[inside]))))
-        scale = short.scale[series[inside]]
-        alpha[:, *entries] = raw["loading"].reshape(count, len(slots))[:, inside] / scale
-        beta[:, *entries] = raw["weight"].reshape(count, len(slots))[:, inside] * scale
-        stable &= are_stable(alpha, beta, gamma[:, :, group])
-    return stable
+        yield raw, stable_among(spec, raw).reshape(chains, BATCH)
 
 
 def stable_draws(

@@ -118,8 +118,11 @@ class Parameters:
                 candidates.get_indexer(members[1]),
                 size,
             )
+        alpha, beta, inside = relations
         return cls(
-            *relations,
+            alpha=alpha,
+            beta=beta,
+            inside=inside,
             outside=flat("outside", *vecm.outside.shape),
             gamma=flat("gamma", lags.order, size, size if lags.full else 1),
             cov=flat("cov", len(core), len(core)),

@@ -84,10 +84,8 @@ def sample_relations(
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
     groups["posterior"] = posterior = _labelled(record, parts, coords)
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
-    posterior.attrs = diagnose(
-        monitored(posterior), 1.0, divergences, _advice(record, short.errors)
-    )
-    posterior.attrs |= {"sampler": sampler, "tune": tune, "note": CONDITIONAL}
+    mixing = diagnose(monitored(posterior), 1.0, divergences, _advice(record, short.errors))
+    posterior.attrs = {**mixing, "sampler": sampler, "tune": tune, "note": CONDITIONAL}
     if record.rank and priors.half_life is not None:
         _warn_of_other_half_lives(record, posterior["half_life"].to_numpy(), priors.half_life)
     elif record.rank:

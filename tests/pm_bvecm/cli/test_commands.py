@@ -325,3 +325,15 @@ def test_trading_and_the_look_ahead_of_a_saved_fit(command, pairs):
     for options in (f"{line} --rule pairs=2", "--test-start 2020-09"):
         out = command(f"portfolio fit.nc {options}").out
         assert "cannot avoid looking ahead" in out and "lost the series 'gone'" in out
+
+
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_sample_joint_writes_draws_that_forecast(tmp_path, capsys):
+    path, few = tmp_path / "joint.nc", ["--draws", "50", "--chains", "2", "--tune", "30"]
+    assert run(["sample", "example:pairs", "--joint", "--output", str(path), *few]) == 0
+    assert "shortlist" in capsys.readouterr().out
+    draws, fit = arviz().from_netcdf(path), bv.fit(bv.example("pairs"))
+    assert draws.posterior["included"].sel(candidate="y14 & y6").all()
+    paths = fit.forecast(40, posterior=draws).sel(step=40)
+    spread = paths.sel(series="y14") + fit.beta.loc["y6", "r1"] * paths.sel(series="y6")
+    assert spread.std() == pytest.approx(fit.spreads["r1"].std(), rel=0.3)
