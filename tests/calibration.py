@@ -156,7 +156,7 @@ def _relations_from_prior(spec, rng):
             others[0] /= np.sqrt(speed * (2 - speed))
             weights[one.rows, slot] = one.basis @ np.r_[b, others]
             alpha[one.places, slot] = one.to_loadings @ (noise - speed * b)
-        chance = 1.0
+        chance = float(spec.small or not filled[:3].all())  # the first three pairs form a cycle
         for block in spec.short.blocks:
             b = weights[block][:, weights[block].any(axis=0)]
             spreads = levels[:, block] @ b / np.linalg.norm(levels[:, block] @ b, axis=0)

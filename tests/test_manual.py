@@ -14,6 +14,16 @@ from pm_bvecm.cli.main import run
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|pycon|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+CHANCE = re.compile(r"0\.\d\d(?= for rank)")
+
+
+class Checker(doctest.OutputChecker):
+    """Ask for the very text, but allow the ranks' probabilities their Monte Carlo error."""
+
+    def check_output(self, want, got, _):
+        chances = zip(CHANCE.findall(want), CHANCE.findall(got), strict=False)
+        close = all(abs(float(one) - float(other)) < 0.15 for one, other in chances)
+        return close and CHANCE.sub("", want) == CHANCE.sub("", got)
 
 
 @pytest.mark.filterwarnings("default::map_em.errors.DataWarning")
@@ -28,7 +38,7 @@ def test_examples(page, tmp_path, monkeypatch):
         elif language == "pycon":
             code = code.replace("\n\n", "\n<BLANKLINE>\n")
             example = doctest.DocTestParser().get_doctest(code, {}, page.name, None, 0)
-            assert doctest.DocTestRunner().run(example).failed == 0
+            assert doctest.DocTestRunner(Checker()).run(example).failed == 0
         else:
             for line in code.splitlines():
                 assert run(shlex.split(line.removeprefix("$ pm-bvecm"))) == 0

@@ -33,7 +33,7 @@ from pm_bvecm.support.progress import reporting
 
 #: The chains, their batches, and the sweeps for each draw of the rows' weights, which cost a small
 #: system most and hardly matter to its rank.
-SMALL_RUN, LARGE_RUN, TUNE = (5, 4, 4), (4, 10, 1), 50
+SMALL_RUN, LARGE_RUN, TUNE = (6, 5, 4), (4, 10, 1), 50
 #: A Monte Carlo error beyond this gets a warning.
 LARGE_ERROR = 0.05
 #: Each setting of the prior is multiplied and divided by this, to show how much it matters.

@@ -53,6 +53,16 @@ class Slots:
             self._move(opened, gram, cross, precision)
         self.sweeps += 1
 
+    def _room(self, support: Support) -> Array:
+        """Return a column with how many relations the set can hold without repeating others."""
+        counted = np.c_[
+            self.filled[:, support.rivals], np.ones((len(self.marks), len(support.slots)))
+        ]
+        patterns = self.spec.patterns[support.rows[: support.metrics.shape[1]]]
+        together = patterns[:, np.r_[support.rivals, support.slots]] * counted[:, None]
+        held = counted[:, : len(support.rivals)].sum(axis=1)
+        return (np.linalg.matrix_rank(together, 1e-9) - held)[:, None]
+
     def _move(self, support: Support, gram: Array, cross: Array, precision: Array) -> None:
         """Turn the support's coordinates until the errors' precision is diagonal, and move."""
         places, slots, rivals, size = (
@@ -68,7 +78,10 @@ class Slots:
         basis[..., :size] = basis[..., :size] @ turn
         directions = basis[:, None, : support.metrics.shape[1], :size]
         whole = apart = directions.mT @ support.metrics @ directions
+        peers = self.filled[:, support.peers].sum(axis=1, keepdims=True)
+        log_odds = support.log_odds[peers + np.arange(len(slots))]
         if len(rivals):
+            log_odds[np.arange(len(slots)) >= self._room(support)] = -np.inf
             cross = cross - gram @ weights[..., rivals] @ self.alpha[..., rivals].mT
             others = weights[:, None, : support.metrics.shape[1]][..., rivals]
             measured, identity = others.mT @ support.metrics, np.eye(len(rivals))
@@ -76,7 +89,6 @@ class Slots:
             squares += ~self.filled[:, None, rivals, None] * identity
             shared = measured @ directions
             apart = whole - shared.mT @ np.linalg.solve(squares, shared)
-        peers = self.filled[:, support.peers].sum(axis=1, keepdims=True)
         new_weights, loadings, self.marks[:, slots] = move_slots(
             self.rng,
             basis.mT @ gram @ basis,
@@ -84,7 +96,7 @@ class Slots:
             precisions,
             whole,
             apart,
-            support.log_odds[peers + np.arange(len(slots))],
+            log_odds,
             weights[..., slots].mT @ basis,
             np.linalg.solve(support.to_loadings @ turn, self.alpha[:, places[:, None], slots]).mT,
             self.marks[:, slots],

@@ -72,6 +72,10 @@ class Joint:
         spread's first value.
     to_weights
         It turns weights on the regressors into those on the core and the terms as they are.
+    patterns
+        Arbitrary weights (core, slot) on each slot's series, which leave a trend that all of them
+        share. Slots can be filled together only if these are independent, so a - b, b - c and
+        a - c never count as three.
     small
         Whether every slot may hold all series.
     """
@@ -80,6 +84,7 @@ class Joint:
     regressors: Array
     to_weights: Array
     supports: list[Support]
+    patterns: Array
     small: bool
 
     @property
@@ -151,7 +156,11 @@ def specify_joint(
             prior=np.array(prior, float),
         )
         supports.append(support)
-    return Joint(short, regressors, to_weights, supports, small)
+    patterns = np.zeros((len(short.core), len(owners)))
+    for slot, owner in enumerate(owners):
+        weights = rng.standard_normal(sizes[owner])
+        patterns[supports[owner].places, slot] = weights - weights.mean() * (len(weights) > 1)
+    return Joint(short, regressors, to_weights, supports, patterns, small)
 
 
 def _unrestricted(system: System) -> Array:

@@ -111,6 +111,11 @@ def test_among_many_each_candidate_has_a_probability_and_three_ties_count_as_two
     assert_summary_is_right(idata)
 
 
+def test_a_chain_of_strong_pairs_is_not_closed_into_a_cycle():
+    data = bv.simulate("paper", n_series=30, rank=5, n_obs=300).data
+    assert (bv.fit(data, rank=0).sample_joint(**FEW).posterior["rank"] == 5).mean() > 0.8
+
+
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 @pytest.mark.filterwarnings("ignore:By the last")  # an exact copy has smaller errors than any model
 @pytest.mark.parametrize("kind", ["rounded total", "late copy"])
