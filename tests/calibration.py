@@ -97,7 +97,9 @@ def relations_p_values(errors, replications, thin, seed):
     rng = np.random.default_rng(seed)
     draws = run_gibbs(record, spec, thin * (BINS - 1), 15 * thin, replications, rng, False)
     found = {}
-    for name in sorted(draws.keys() & set(truth.prior.data_vars) - {"factor_loadings"}):
+    # The data do not tell how factors are turned or scaled, so only what they add up to is tested.
+    names = {name for name in truth.prior.data_vars if not name.startswith("factor_")}
+    for name in sorted(draws.keys() & names):
         true = truth.prior[name].to_numpy().reshape(replications, 1, -1)
         drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
         for entry in np.flatnonzero(np.ptp(true, axis=0))[:12]:

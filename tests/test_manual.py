@@ -20,13 +20,14 @@ CHANCE = re.compile(r"0\.\d\d(?= for rank)")
 class Checker(doctest.OutputChecker):
     """Ask for the very text, but allow the ranks' probabilities their Monte Carlo error."""
 
-    def check_output(self, want, got, _):
+    def check_output(self, want, got, flags):
         chances = zip(CHANCE.findall(want), CHANCE.findall(got), strict=False)
         close = all(abs(float(one) - float(other)) < 0.15 for one, other in chances)
-        return close and CHANCE.sub("", want) == CHANCE.sub("", got)
+        return close and super().check_output(CHANCE.sub("", want), CHANCE.sub("", got), flags)
 
 
 @pytest.mark.filterwarnings("default::map_em.errors.DataWarning")
+@pytest.mark.filterwarnings("default:The rank probabilities have")  # see the posterior's limits
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )

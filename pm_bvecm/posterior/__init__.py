@@ -1,1 +1,1 @@
-"""The posteriors: of the spike-and-slab VECM, of the VECM given its relations, and of the rank."""
+"""The posteriors: of the spike-and-slab VECM, and of the VECM with its relations held or free."""

@@ -199,4 +199,4 @@ def test_the_notebook_shows_tables_in_which_names_stay_text(pairs):
     fit = bv.fit(pairs.data.set_axis(names, axis=1))
     page = fit._repr_html_()
     assert page.count("<table") == 2 and "<b>" not in page and "<i>" not in page
-    assert "&lt;" in page and f"{fit.stderr_alpha.max().iloc[0]:.2g}" in page
+    assert "&lt;" in page and f"{fit.stderr_alpha.loc['c&d', 'r1']:.2g}" in page

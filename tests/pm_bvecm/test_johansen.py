@@ -62,7 +62,8 @@ def test_the_em_runs_only_for_what_needs_its_mode(monkeypatch, tmp_path):
         bv.fit(small(0), method="johansen").save(tmp_path / "fit.nc")
         fit = bv.load(tmp_path / "fit.nc")
         assert "Method johansen at level 0.01" in fit.summary()
-        assert fit.portfolios().shape[1] == fit.rank == 2 and fit.forecast(2).notnull().all()
+        assert fit.portfolios().shape[1] == fit.rank == 2
+        assert fit.forecast(2, posterior=fit.sample_relations()).notnull().all()
     dense = bv.fit(small(0), rank=2, k_ar_diff=fit.k_ar_diff, sparse=False)
     np.testing.assert_allclose(fit.idata.map_estimate["R"], dense.idata.map_estimate["R"])
 

@@ -38,8 +38,8 @@ EXPLOSIVE = (
     "grow exponentially, and differences of those whose growth itself wanders."
 )
 SLOW = (
-    "Take more draws with sample_joint. A relation that holds almost exactly, as with a late "
-    "copy, can keep a chain at too high a rank: drop one of its series."
+    "Beside strong relations, and above all a late copy, a chain can stay long at too high a rank. "
+    "Try another random_seed, or more draws with sample_joint."
 )
 #: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
 MAX_R_HAT = 1.02

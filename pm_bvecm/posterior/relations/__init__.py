@@ -1,1 +1,1 @@
-"""The posterior given the rank and each relation's series."""
+"""The VECM's Gibbs sampler, and the posterior given the rank and each relation's series."""

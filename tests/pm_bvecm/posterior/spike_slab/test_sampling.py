@@ -81,7 +81,8 @@ def test_result_holds_what_it_promises(pairs, fit, idata):
     assert posterior.attrs["max_r_hat"] < 1.01 and "conditional" in posterior["rank"].attrs["note"]
     assert (posterior["rank"] == 2).mean() > 0.9
     scale = design.scale / design.scale[:, None]
-    assert np.abs((idata.posterior_summary["Pi_mean"] - fit.pi.to_numpy()) * scale).max() < 0.03
+    clear = (fit.alpha * (fit.beta != 0) * fit.record.vecm.adjusts) @ fit.beta.T
+    assert np.abs((idata.posterior_summary["Pi_mean"] - clear.to_numpy()) * scale).max() < 0.03
     np.testing.assert_allclose(
         posterior["Pi"].mean(["chain", "draw"]), idata.posterior_summary["Pi_mean"]
     )
