@@ -147,6 +147,7 @@ def problem_of(model: pm.Model, user: str) -> Problem:
     problem, signature = getattr(model, "spike_slab", (None, None))
     if problem is None or signature != _signature(model):
         raise InputError(
-            f"{user} needs an unchanged, unnamed model from build_model with indicators='summed'."
+            f"{user} needs an unchanged model from build_model, with indicators='summed' and "
+            "no name."
         )
     return problem

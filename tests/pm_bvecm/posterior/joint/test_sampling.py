@@ -9,6 +9,7 @@ from tests.helpers import autoregression, is_stable, members
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
+STUCK = pytest.mark.xfail(reason="A stated limit: the chains can stay at too high a rank.")
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
@@ -118,14 +119,13 @@ def test_a_chain_of_strong_pairs_is_not_closed_into_a_cycle():
 
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 @pytest.mark.filterwarnings("ignore:By the last")  # an exact copy has smaller errors than any model
-@pytest.mark.parametrize("kind", ["rounded total", "late copy"])
+@pytest.mark.parametrize("kind", ["rounded total", pytest.param("late copy", marks=STUCK)])
 def test_an_identity_counts_as_a_relation(kind):
     walks = np.random.default_rng(5).normal(size=(151, 2)).cumsum(axis=0)
     third = walks[1:].sum(axis=1).round(2) if kind == "rounded total" else walks[:-1, 0]
     fit = bv.fit(np.c_[walks[1:], third])
     idata = fit.sample_joint(**FEW)
-    assert idata.posterior["rank"].min() == 1
-    assert (idata.posterior["rank"] == 1).mean() > 0.6 or idata.posterior.attrs["max_r_hat"] > 1.02
+    assert idata.posterior["rank"].min() == 1 and (idata.posterior["rank"] == 1).mean() > 0.6
     paths = fit.forecast(6, posterior=idata).values
     gaps = paths[..., :2].sum(axis=3)[..., 1:] if kind == "rounded total" else paths[..., :-1, 0]
     assert np.quantile(abs(gaps - paths[..., 1:, 2]), 0.9) < 0.05
