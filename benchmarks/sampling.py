@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 import pm_bvecm as bv
-from benchmarks.common import SEED, log_stocks, real, timed
-from pm_bvecm.support.compat import arviz, groups_of
+from benchmarks.common import SECOND_RELEASE, SEED, in_release, log_stocks, real, timed
+from pm_bvecm.support.compat import arviz
 from tests.calibration import (
     JOINT_CASES,
     RELATION_CASES,
@@ -57,22 +57,34 @@ def sample_stocks() -> None:
     _report(f"draws kept for {idata.posterior.sizes['equation']} equations", seconds, idata)
 
 
+_MIXING = """
+from pm_bvecm.support.compat import arviz
+fit = bv.fit(data, rank=1, sparse=False, **{settings})
+for seed in range({seed}, {seed} + 6):
+    started = time.perf_counter()
+    draws = fit.{method}(random_seed=seed).posterior
+    seconds = time.perf_counter() - started
+    if "Pi" in draws:
+        pi = draws["Pi"]
+    else:
+        pi = (draws["alpha"].rename(series="equation") * draws["beta"]).sum("relation")
+    print(float(arviz().ess(pi.to_dataset(name="pi"))["pi"].min()) / seconds)
+"""
+
+
 def textbook_mixing() -> None:
-    """default sample_relations on three published models: ESS, and that of Pi a second"""
+    """effective draws a second of Pi's slowest entry, in three published models; medians of 5"""
+    runs = {
+        "held, second release": (SECOND_RELEASE, "sample_relations"),
+        "held": (None, "sample_relations"),
+        "joint": (None, "sample_joint"),
+    }
     for name, (series, settings) in TEXTBOOKS.items():
-        fit = bv.fit(real(f"textbook/{name}.csv")[series.split()], rank=1, sparse=False, **settings)
-        fit.sample_relations(10)
-        least, rates = [], []
-        for seed in range(SEED, SEED + 10):
-            seconds, idata = timed(fit.sample_relations, random_seed=seed)
-            draws = groups_of(idata)["posterior"]
-            pi = (draws["alpha"].rename(series="equation") * draws["beta"]).sum("relation")
-            least.append(min(float(ess.min()) for ess in arviz().ess(draws).values()))
-            rates.append(float(arviz().ess(pi.to_dataset(name="pi"))["pi"].min()) / seconds)
-        print(
-            f"{name}: least ESS {min(least):.0f} to {max(least):.0f} over 10 seeds; "
-            f"median {np.median(rates):.0f} of Pi a second"
-        )
+        data = real(f"textbook/{name}.csv")[series.split()]
+        for title, (commit, method) in runs.items():
+            program = _MIXING.format(settings=settings, seed=SEED, method=method)
+            rates = in_release(commit, program, data)[1:]  # the first only warms up
+            print(f"{name}, {title}: {np.median(rates):.0f}")
 
 
 def volatile_errors() -> None:

@@ -16,12 +16,18 @@ from statsmodels.tsa.stattools import coint
 
 import map_em
 import pm_bvecm as bv
-from benchmarks.common import SEED, log_stocks, median_seconds, real, timed
+from benchmarks.common import (
+    FIRST_RELEASE,
+    SEED,
+    in_release,
+    log_stocks,
+    median_seconds,
+    real,
+    timed,
+)
 from map_em.calibrated.pairs import DRAWS
 from tests import reference
 from tests.helpers import members, paper_design
-
-FIRST_RELEASE = "1e89644"
 
 
 def _all_pairs_seconds(values: np.ndarray, seed: int) -> float:
@@ -71,23 +77,13 @@ def pairwise() -> None:
 def fred_md_speed() -> None:
     """the default fit of FRED-MD, against the first release, which is taken from git"""
     program = (
-        "import sys, time, pandas, pm_bvecm as bv; data = pandas.read_pickle(sys.argv[1])\n"
         "for seed in map(int, sys.argv[2:]):\n"
         "    started = time.perf_counter(); bv.fit(data, random_seed=seed)\n"
         "    print(time.perf_counter() - started)"
     )
-    data, root = bv.clean(real("as_saved/fred_md_current.csv")), Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=root)
-        subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-        pd.DataFrame(data.to_numpy(), data.index, data.columns).to_pickle(path := f"{folder}/data")
-        line = [sys.executable, "-W", "ignore", "-c", program, path]
-        line += [str(SEED + number) for number in range(6)]
-        # Each imports the package in its working folder. The first fit only warms up.
-        old, new = (
-            np.median(np.array(subprocess.check_output(line, cwd=where).split()[1:], float))
-            for where in (folder, root)
-        )
+    data, seeds = bv.clean(real("as_saved/fred_md_current.csv")), range(SEED, SEED + 6)
+    # The first fit only warms up.
+    old, new = (np.median(in_release(x, program, data, *seeds)[1:]) for x in (FIRST_RELEASE, None))
     print(f"medians of 5 seeds: {old:.1f} s then, {new:.2f} s now, {old / new:.1f} times faster")
 
 

@@ -113,7 +113,7 @@ def relations_p_values(errors, replications, thin, seed):
 JOINT_CASES = {
     "small": (3, {"k_ar_diff": 1}, "normal", None, None),
     "given half-lives": (2, {"k_ar_diff": 0, "deterministic": "cili"}, "normal", (1, 4), None),
-    "shortlist": (6, {"k_ar_diff": 1}, "student_t", None, [[0, 1], [1, 2], [3, 4]]),
+    "shortlist": (6, {"k_ar_diff": 1}, "student_t", None, [[0, 1], [1, 2], [0, 2], [3, 4]]),
 }
 
 
@@ -127,7 +127,7 @@ def _joint_model(case):
     system = replace(record.system, lags=Lags.uniform(1, size))
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
-    listed = Shortlist(sets, [1] * 3, [1.0, 0.5, -0.5], blocks, system, system.changes)
+    listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes)
     with patch.multiple(joint, MAX_SERIES=0, shortlist=lambda *_: listed):
         spec = joint.specify_joint(record, errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
@@ -158,7 +158,7 @@ def _relations_from_prior(spec, rng):
             others[0] /= np.sqrt(speed * (2 - speed))
             weights[one.rows, slot] = one.basis @ np.r_[b, others]
             alpha[one.places, slot] = one.to_loadings @ (noise - speed * b)
-        chance = 1.0
+        chance = float(spec.small or not filled[:3].all())  # the first three pairs form a cycle
         for block in spec.short.blocks:
             b = weights[block][:, weights[block].any(axis=0)]
             spreads = levels[:, block] @ b / np.linalg.norm(levels[:, block] @ b, axis=0)

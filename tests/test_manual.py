@@ -27,7 +27,6 @@ class Checker(doctest.OutputChecker):
 
 
 @pytest.mark.filterwarnings("default::map_em.errors.DataWarning")
-@pytest.mark.filterwarnings("default:The rank probabilities have")  # see the posterior's limits
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from map_em.errors import InputError, ModelWarning
+from map_em.errors import ModelWarning
 from map_em.notes import note
-from pm_bvecm.posterior.joint.sampling import EXPLOSIVE, sample_joint
+from pm_bvecm.posterior.joint.sampling import EXPLOSIVE, Explosive, sample_joint
 from pm_bvecm.posterior.relations.parameters import Parameters
 from pm_bvecm.posterior.relations.sampling import LEAD, sample_relations
 from pm_bvecm.posterior.results import RELATIONS, draws_of
@@ -20,9 +20,7 @@ def default_posterior(record: Record, held: bool = False, **settings: Any) -> An
     if not held and not record.relations_given:
         try:
             return sample_joint(record, predictive=False, **settings)
-        except InputError as error:
-            if not str(error).startswith(EXPLOSIVE):
-                raise
+        except Explosive:
             note(f"{EXPLOSIVE} {HELD}", ModelWarning)
     return sample_relations(record, predictive=False, **settings)
 

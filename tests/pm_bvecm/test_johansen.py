@@ -63,7 +63,7 @@ def test_the_em_runs_only_for_what_needs_its_mode(monkeypatch, tmp_path):
         fit = bv.load(tmp_path / "fit.nc")
         assert "Method johansen at level 0.01" in fit.summary()
         assert fit.portfolios().shape[1] == fit.rank == 2
-        assert fit.forecast(2, posterior=fit.sample_relations()).notnull().all()
+        assert fit.forecast(2).notnull().all()
     dense = bv.fit(small(0), rank=2, k_ar_diff=fit.k_ar_diff, sparse=False)
     np.testing.assert_allclose(fit.idata.map_estimate["R"], dense.idata.map_estimate["R"])
 

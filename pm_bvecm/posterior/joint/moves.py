@@ -1,13 +1,19 @@
-"""The compiled moves of the slots that share a set of series.
+"""The compiled move of the slots that share a set of series.
 
 Weights are so well determined that switching a relation on at given weights would never succeed. So
 a move draws candidates for a slot's weights, speed and size, and keeps the present relation as one
 of them. It integrates their loadings out, weighs each by its posterior over its proposal, adds
 "empty", and picks one. That leaves the posterior as it is, however good or bad the proposal
-(Andrieu, Doucet and Holenstein, 2010).
+(Andrieu, Doucet and Holenstein, 2010). A strong relation is seldom beaten, so its loadings are then
+drawn given its weights, and its weights given its loadings.
 
-Here the series' changes are uncorrelated, and the errors' precision is diagonal. A relation is a
-row of ``weights``, whose part on the series has length 1, and a row of ``loadings``.
+Two slots can also share one strong relation, and then neither could be emptied alone. So where a
+slot's loadings resemble those of others, these take its spread into theirs when it leaves, and give
+the new one back when it is filled. Pi then changes only by what is new in the slot. The others'
+prior decides on the outcome, in a Metropolis step.
+
+Here the series' changes are uncorrelated. A relation is a row of ``weights``, whose part on the
+series has length 1, a row of ``loadings`` and a row of ``marks``.
 """
 
 import math
@@ -16,348 +22,321 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop
-from map_em.loops import dot
+from map_em.loops import combination, dot, subtract
+from pm_bvecm.posterior.joint.algebra import factorise, form, solve, solve_back, times
 from pm_bvecm.posterior.joint.loadings import SIZE_SPREAD
+from pm_bvecm.posterior.joint.proposals import (
+    draw_direction,
+    log_proposal,
+    log_uniform,
+    proposals,
+)
 
-CANDIDATES = 12
+#: A move weighs this many candidates, and then this many more that keep the chosen weights.
+CANDIDATES = (12, 3)
 #: The prior has a relation's squared sine to the others to these powers. The first angle is among
 #: the spreads' changes, and the second among the spreads themselves.
 REPULSION = (3.0, 1.0)
-#: Proposals gather this sharply around the best spread, where 1 is about as the likelihood does.
-SHARPNESS = (0.0, 0.25, 1.0)
-#: The standard deviations of the proposals for a term's weight, and for the mixing of relations.
-TERM_SD, MIXING_SD = 1.8, 0.3
-#: Before each move, this many pairs of relations are mixed.
-MIXES = 6
+#: The others take over what a spread of a random size would show: up to the rows to this power.
+REACH = 1.5
 #: The entries of ``prior``, and those of a row of ``marks``. An empty slot has the speed 0.
 SLOWEST, FASTEST, SIZE, SLACK, HAS_MEAN, ROWS = range(6)
 SPEED, SCATTER = range(2)
 
-
-@loop
-def _form(matrix: Array, left: Array, right: Array) -> float:
-    total = 0.0
-    for row in range(len(matrix)):
-        for column in range(len(matrix)):
-            total += left[row] * matrix[row, column] * right[column]
-    return total
+#: The weights, loadings and marks of one relation, or the rows of several.
+Relation = tuple[Array, Array, Array]
 
 
 @loop
-def _factorise(matrix: Array) -> float:
-    """Overwrite the lower triangle with Cholesky's factor, and return its log determinant."""
-    total = 0.0
-    for row in range(len(matrix)):
-        for column in range(row + 1):
-            rest = matrix[row, column]
-            for inner in range(column):
-                rest -= matrix[row, inner] * matrix[column, inner]
-            if column < row:
-                matrix[row, column] = rest / matrix[column, column]
-            else:
-                matrix[row, row] = math.sqrt(max(rest, 1e-14 * matrix[row, row]))
-        total += math.log(matrix[row, row])
-    return total
-
-
-@loop
-def _largest_explained(root: Array, cross: Array, precisions: Array) -> float:
-    """Return a close upper bound on the fall in the errors' squares that one spread can bring."""
-    white = np.empty((len(precisions), len(root)))
-    for series in range(len(white)):
-        for row in range(len(root)):
-            rest = cross[series, row] / math.sqrt(precisions[series])
-            for inner in range(row):
-                rest -= root[row, inner] * white[series, inner]
-            white[series, row] = rest / root[row, row]
-    for _ in range(4):  # the norm of a high power of a matrix is that of its largest root
-        squared = np.empty((len(white), len(white)))
-        for row in range(len(white)):
-            for column in range(len(white)):
-                squared[row, column] = dot(white[row], white[column])
-        white = squared
-    return (1 + 1e-9) * dot(white.ravel(), white.ravel()) ** (1 / 16)
-
-
-@loop
-def _proposals(gram: Array, cross: Array, precisions: Array, n_obs: float) -> tuple[Array, Array]:
-    """Return roots of the precisions of normal vectors, and their log determinants.
-
-    Candidates have the directions of such vectors. The last kind is like the prior. The others are
-    on the scale of the levels, and gather around the spread that explains most.
-    """
-    size, count = cross.shape
-    roots, volumes = np.zeros((len(SHARPNESS) + 1, count, count)), np.empty(len(SHARPNESS) + 1)
-    largest = 0.0
-    for kind in range(len(SHARPNESS)):
-        for row in range(count):
-            for column in range(row + 1):
-                levels = gram[row, column] + (row == column >= size) * n_obs / count
-                explained = 0.0
-                for series in range(size):
-                    explained += cross[series, row] * cross[series, column] / precisions[series]
-                roots[kind, row, column] = levels + SHARPNESS[kind] * (largest * levels - explained)
-        volumes[kind] = _factorise(roots[kind])
-        if kind == 0:
-            largest = _largest_explained(roots[0], cross, precisions)
-    for row in range(count):
-        roots[-1, row, row] = 1.0 if row < size else 1 / (TERM_SD**2 * size)
-    volumes[-1] = _factorise(roots[-1])
-    return roots, volumes
-
-
-@loop
-def _draw_direction(rng: np.random.Generator, root: Array, size: int, weights: Array) -> None:
-    squares = 0.0
-    for row in range(len(root) - 1, -1, -1):
-        rest = rng.standard_normal()
-        for inner in range(row + 1, len(root)):
-            rest -= root[inner, row] * weights[inner]
-        weights[row] = rest / root[row, row]
-        squares += (row < size) * weights[row] ** 2
-    for row in range(len(root)):
-        weights[row] /= math.sqrt(squares)
-
-
-@loop
-def _log_uniform(size: int) -> float:
-    """Return the log density of a uniform direction among so many coordinates."""
-    return math.lgamma(size / 2) - size / 2 * math.log(math.pi)
-
-
-@loop
-def _log_proposal(roots: Array, volumes: Array, weights: Array) -> float:
-    """Return the log density of a direction, but for `_log_uniform`."""
-    total = -np.inf
-    for kind in range(len(roots)):
-        squares = 0.0
-        for column in range(len(weights)):
-            entry = 0.0
-            for row in range(column, len(weights)):
-                entry += roots[kind, row, column] * weights[row]
-            squares += entry**2
-        total = np.logaddexp(total, volumes[kind] - len(weights) / 2 * math.log(squares))
-    return total - math.log(len(roots))
+def _term_precision(prior: Array, term: int, speed: float) -> float:
+    """A spread's first value is on the scale of its stationary law."""
+    return speed * (2 - speed) if term == 0 and prior[HAS_MEAN] else 1.0
 
 
 @loop
 def _log_terms(prior: Array, weights: Array, size: int, speed: float) -> float:
-    """Return the log density of the terms' weights, which are Student-t with 4 degrees of freedom.
-
-    A spread's first value is on the scale of its stationary law.
-    """
+    """Return the log density of the terms' weights, each Student-t with 4 degrees of freedom."""
     total = 0.0
     for term in range(size, len(weights)):
-        precision = speed * (2 - speed) if term == size and prior[HAS_MEAN] else 1.0
+        precision = _term_precision(prior, term - size, speed)
         total += math.log(precision * 9 / 64) / 2
         total -= 2.5 * math.log1p(precision * weights[term] ** 2 / 4)
     return total
 
 
 @loop
-def _tightening(prior: Array, speed: float, scatter: float) -> float:
+def _tightening(prior: Array, mark: Array) -> float:
     """Return what a small slack adds to the precision of the actual speed, -beta' alpha."""
-    return max(1 / (prior[SLACK] * speed) ** 2 - 1 / scatter**2, 0.0)
+    return max(1 / (prior[SLACK] * mark[SPEED]) ** 2 - 1 / mark[SCATTER] ** 2, 0.0)
 
 
 @loop
 def _log_evidence(
-    gram: Array,
-    cross: Array,
-    precisions: Array,
-    prior: Array,
-    weights: Array,
-    mark: Array,
-    law: Array,
+    data: tuple[Array, Array, Array], prior: Array, weights: Array, mark: Array, law: Array
 ) -> float:
-    """Return a candidate's log Bayes factor, and put its loadings' means and variances in ``law``.
+    """Return a candidate's log Bayes factor, and put the law of its loadings in ``law``.
 
-    A small slack acts as if the actual speed had been measured. ``law`` leaves that out.
+    That is a root of their precision, and in the last row their mean in the root's units.
     """
-    speed, variance = mark[SPEED], mark[SCATTER] ** 2
-    squares, total, gap, unsure = _form(gram, weights, weights), -(speed**2) / variance, speed, 0.0
-    for series in range(len(cross)):
-        score = dot(cross[series], weights) - speed / variance * weights[series]
-        law[1, series] = 1 / (squares * precisions[series] + 1 / variance)
-        law[0, series] = score * law[1, series]
-        total += score * law[0, series] + math.log(law[1, series] / variance)
-        gap += weights[series] * law[0, series]
-        unsure += weights[series] ** 2 * law[1, series]
-    extra = _tightening(prior, speed, mark[SCATTER])
-    if extra > 0:
-        total -= extra * gap**2 / (1 + extra * unsure)
-        total -= math.log((1 + extra * unsure) / (1 + extra * variance))
-    return total / 2
+    (gram, cross, precision), size = data, len(law) - 1
+    squares, plain, extra = form(gram, weights), mark[SCATTER] ** -2, _tightening(prior, mark)
+    for row in range(size):
+        law[size, row] = dot(cross[row], weights) - mark[SPEED] * (plain + extra) * weights[row]
+        for column in range(row + 1):
+            law[row, column] = squares * precision[row, column] + (row == column) * plain
+            law[row, column] += extra * weights[row] * weights[column]
+    volume = factorise(law[:size])
+    solve(law[:size], law[size])
+    total = dot(law[size], law[size]) - mark[SPEED] ** 2 * (plain + extra)
+    return (total + (size - 1) * math.log(plain) + math.log(plain + extra)) / 2 - volume
 
 
 @loop
-def _draw_loadings(
-    rng: np.random.Generator, prior: Array, weights: Array, mark: Array, law: Array, loadings: Array
+def _choose(
+    rng: np.random.Generator,
+    data: tuple[Array, Array, Array],
+    lengths: tuple[Array, Array],
+    prior: Array,
+    log_odds: float,
+    slot: Relation,
+    afresh: bool,
 ) -> None:
-    gap, unsure = -mark[SPEED], 0.0
-    for series in range(len(loadings)):
-        loadings[series] = law[0, series] + math.sqrt(law[1, series]) * rng.standard_normal()
-        gap -= weights[series] * loadings[series]
-        unsure += weights[series] ** 2 * law[1, series]
-    extra = _tightening(prior, mark[SPEED], mark[SCATTER])
-    if extra > 0:
-        step = (gap + rng.standard_normal() / math.sqrt(extra)) / (unsure + 1 / extra)
-        for series in range(len(loadings)):
-            loadings[series] += weights[series] * law[1, series] * step
+    """Pick a candidate for the ``slot``. Unless ``afresh``, all have its present weights."""
+    (weights, loadings, mark), (whole, apart) = slot, lengths
+    size, count = len(loadings), CANDIDATES[0] if afresh else CANDIDATES[1]
+    tried, marked, law = weights.copy(), mark.copy(), np.empty((size + 1, size))
+    roots, volumes = proposals(*data, prior[ROWS]) if afresh else (whole, mark)
+    constant = log_odds + log_uniform(size) - log_uniform(len(weights)) - math.log(count)
+    # "Empty" has the weight 1, and is the choice until it is beaten.
+    so_far, mark[SPEED] = 0.0 if afresh else -np.inf, 0.0
+    for number in range(count):
+        if number or not marked[SPEED]:
+            if afresh:
+                draw_direction(rng, roots, size, tried)
+            marked[SPEED] = prior[SLOWEST] * (prior[FASTEST] / prior[SLOWEST]) ** rng.random()
+            spread = math.exp(SIZE_SPREAD * rng.standard_normal())
+            marked[SCATTER] = marked[SPEED] * prior[SIZE] * spread
+        weight = _log_evidence(data, prior, tried, marked, law)
+        weight += _log_terms(prior, tried, size, marked[SPEED])
+        if afresh:
+            weight += constant - log_proposal(roots, volumes, tried)
+            for metric in range(len(whole)):
+                sine = form(apart[metric], tried) / form(whole[metric], tried)
+                weight += REPULSION[metric] * math.log(max(sine, 1e-300))
+        so_far = np.logaddexp(so_far, weight)
+        if rng.random() < math.exp(weight - so_far):
+            _put(marked, mark)
+            _put(tried, weights)
+            for series in range(size):
+                loadings[series] = law[size, series] + rng.standard_normal()
+            solve_back(law[:size], loadings)
 
 
 @loop
-def _take_out(
-    gram: Array, precisions: Array, weights: Array, loadings: Array, cross: Array, apart: Array
-) -> None:
-    """Take another relation out of ``cross``, and out of the squared lengths in ``apart``."""
-    size = len(loadings)
+def _reweigh(
+    rng: np.random.Generator,
+    data: tuple[Array, Array, Array],
+    lengths: tuple[Array, Array],
+    prior: Array,
+    slot: Relation,
+) -> float:
+    """Draw the slot's weights given its loadings, and return its part of the Metropolis ratio.
+
+    They are drawn at any length, under a normal law that stands in for their prior.
+    """
+    (gram, cross, precision), (whole, apart), (weights, loadings, mark) = data, lengths, slot
+    size, pull, new = len(loadings), form(precision, loadings), combination(cross, loadings)
+    root, ridge = np.empty(gram.shape), np.full(len(gram), _inverse_square(loadings, mark))
     for row in range(len(gram)):
-        effect = dot(gram[row], weights)
-        for series in range(size):
-            cross[series, row] -= effect * loadings[series] * precisions[series]
-    shared = np.empty(size)
+        ridge[row] *= size if row < size else _term_precision(prior, row - size, mark[SPEED]) / 2
+        for column in range(row + 1):
+            root[row, column] = pull * gram[row, column] + (row == column) * ridge[row]
+    factorise(root)
+    solve(root, new)
+    for row in range(len(new)):
+        new[row] += rng.standard_normal()
+    solve_back(root, new)
+    gain = _log_prior(prior, whole, new, loadings, mark) - _log_prior(prior, whole, *slot)
     for metric in range(len(apart)):
-        for row in range(size):
-            shared[row] = dot(apart[metric, row], weights)
-        length = max(dot(shared, weights), 1e-300)
-        for row in range(size):
-            for column in range(size):
-                apart[metric, row, column] -= shared[row] * shared[column] / length
+        sines = max(form(apart[metric], new), 1e-300) / max(form(apart[metric], weights), 1e-300)
+        gain += REPULSION[metric] * math.log(sines)
+    for row in range(len(new)):
+        gain += ridge[row] * (new[row] ** 2 - weights[row] ** 2) / 2
+    _put(new, weights)
+    _normalise(weights, loadings)
+    return gain
+
+
+@loop
+def _normalise(weights: Array, loadings: Array) -> None:
+    length = math.sqrt(dot(weights[: len(loadings)], weights))
+    for row in range(len(weights)):
+        weights[row] /= length
+    for series in range(len(loadings)):
+        loadings[series] *= length
+
+
+@loop
+def _inverse_square(loadings: Array, mark: Array) -> float:
+    """Guess one over the weights' squared length, from the loadings that go with it."""
+    return dot(loadings, loadings) / (mark[SPEED] ** 2 + len(loadings) * mark[SCATTER] ** 2)
+
+
+@loop
+def _put(values: Array, target: Array) -> None:
+    for place in range(len(values)):
+        target[place] = values[place]
+
+
+@loop
+def _shares(precision: Array, others: Relation, reach: float) -> Array:
+    """Return the ridge regression (series, other) that gives loadings in terms of the ``others``'.
+
+    Its penalty ignores how the others are normalised, so the way back uses the same regression.
+    """
+    _, loadings, marks = others
+    shares = times(precision, loadings)
+    squares = times(times(loadings, precision), loadings)
+    for one in range(len(loadings)):
+        squares[one, one] += _inverse_square(loadings[one], marks[one]) / reach
+    factorise(squares)
+    for series in range(len(shares)):
+        solve(squares, shares[series])
+        solve_back(squares, shares[series])
+    return shares
+
+
+@loop
+def _hand_over(shares: Array, slot: Relation, sign: float, others: Array) -> Array:
+    """Return the ``others``' weights with their shares of the slot's added, or taken away."""
+    (weights, loadings, mark), others = slot, others.copy()
+    if mark[SPEED]:
+        amounts = combination(shares, loadings)
+        for one in range(len(others)):
+            subtract(others[one], -sign * amounts[one], weights)
+    return others
+
+
+@loop
+def _log_prior(prior: Array, whole: Array, weights: Array, loadings: Array, mark: Array) -> float:
+    """Return a relation's log prior at a given ``mark``, for weights of any length.
+
+    Of the repulsion it has only the denominators.
+    """
+    unit, pulls, size = weights.copy(), loadings.copy(), len(loadings)
+    _normalise(unit, pulls)
+    subtract(pulls, -mark[SPEED], unit)
+    total = (
+        -dot(pulls, pulls) / mark[SCATTER] ** 2 - _tightening(prior, mark) * dot(pulls, unit) ** 2
+    )
+    total -= (len(unit) - size) * math.log(dot(weights[:size], weights))
+    total = total / 2 + _log_terms(prior, unit, size, mark[SPEED])
+    for metric in range(len(whole)):
+        total -= REPULSION[metric] * math.log(form(whole[metric], weights))
+    return total
+
+
+@loop
+def _left_by(
+    data: tuple[Array, Array, Array], shares: Array, weights: Array, loadings: Array
+) -> tuple[Array, Array, Array]:
+    """Return the likelihood of a relation beside these, which give way to it by their shares."""
+    gram, cross, precision = data
+    left, effects, pulls = cross.copy(), times(weights, gram), times(loadings, precision)
+    net, result = np.zeros(precision.shape), np.empty(cross.shape)
+    for series in range(len(cross)):
+        net[series, series] = 1
+        for one in range(len(weights)):
+            subtract(left[series], pulls[one, series], effects[one])
+            subtract(net[series], shares[series, one], loadings[one])
+    for series in range(len(cross)):
+        _put(combination(left, net[series]), result[series])
+    return gram, result, times(times(net, precision), net)
+
+
+@loop
+def _outside(apart: Array, weights: Array) -> Array:
+    """Return the squared lengths of a spread's part outside these relations too."""
+    apart = apart.copy()
+    for metric in range(len(apart)):
+        for one in range(len(weights)):
+            shared = combination(apart[metric], weights[one])
+            length = max(dot(shared, weights[one]), 1e-300)
+            for row in range(len(shared)):
+                subtract(apart[metric, row], shared[row] / length, shared)
+    return apart
 
 
 @loop
 def _move(
     rng: np.random.Generator,
-    data: tuple[Array, Array, Array, Array, Array],
+    data: tuple[Array, Array, Array],
+    lengths: tuple[Array, Array],
     prior: Array,
     log_odds: float,
-    slot: tuple[Array, Array, Array],
+    slot: Relation,
+    others: Relation,
 ) -> None:
-    """Fill, empty or change one slot."""
-    (gram, cross, precisions, whole, apart), (weights, loadings, mark) = data, slot
-    size, (roots, volumes) = len(loadings), _proposals(gram, cross, precisions, prior[ROWS])
-    tried, marked, law = weights.copy(), mark.copy(), np.empty((2, size))
-    constant = log_odds + _log_uniform(size) - _log_uniform(len(weights)) - math.log(CANDIDATES)
-    so_far, mark[SPEED] = 0.0, 0.0  # "empty" has the weight 1, and is the choice until it is beaten
-    for number in range(CANDIDATES):
-        if number or not marked[SPEED]:
-            _draw_direction(rng, roots[int(rng.random() * len(roots))], size, tried)
-            marked[SPEED] = prior[SLOWEST] * (prior[FASTEST] / prior[SLOWEST]) ** rng.random()
-            marked[SCATTER] = (
-                marked[SPEED] * prior[SIZE] * math.exp(SIZE_SPREAD * rng.standard_normal())
-            )
-        weight = constant + _log_evidence(gram, cross, precisions, prior, tried, marked, law)
-        weight += _log_terms(prior, tried, size, marked[SPEED]) - _log_proposal(
-            roots, volumes, tried
-        )
-        for metric in range(len(whole)):
-            sine = _form(apart[metric], tried, tried) / _form(whole[metric], tried, tried)
-            weight += REPULSION[metric] * math.log(max(sine, 1e-300))
-        so_far = np.logaddexp(so_far, weight)
-        if rng.random() < math.exp(weight - so_far):
-            mark[SPEED], mark[SCATTER] = marked[SPEED], marked[SCATTER]
-            for row in range(len(weights)):
-                weights[row] = tried[row]
-            _draw_loadings(rng, prior, weights, mark, law, loadings)
+    """Fill, empty or change one ``slot``, and adjust the ``others``, which are filled."""
+    (whole, apart), (weights, loadings, marks) = lengths, others
+    shares = _shares(data[2], others, prior[ROWS] ** (REACH * rng.random()))
+    alone = _hand_over(shares, slot, 1.0, weights)
+    data, lengths = _left_by(data, shares, alone, loadings), (whole, _outside(apart, alone))
+    for step in range(3):
+        tried, gain = (slot[0].copy(), slot[1].copy(), slot[2].copy()), 0.0
+        if step < 2:
+            _choose(rng, data, lengths, prior, log_odds, tried, not step)
+        else:
+            gain = _reweigh(rng, data, lengths, prior, tried)
+        moved = _hand_over(shares, tried, -1.0, alone)
+        for one in range(len(moved)):
+            gain += _log_prior(prior, whole, moved[one], loadings[one], marks[one])
+            gain -= _log_prior(prior, whole, weights[one], loadings[one], marks[one])
+        if rng.random() < math.exp(gain):
+            _put(moved.ravel(), weights.ravel())
+            for part in range(3):
+                _put(tried[part], slot[part])
+        if not slot[2][SPEED]:
+            break
 
 
-@loop
-def _log_prior(prior: Array, weights: Array, loadings: Array, mark: Array) -> float:
-    """Return the part of a relation's log prior that `_mix` changes, but for the repulsion."""
-    squares, along = 0.0, mark[SPEED]
-    for series in range(len(loadings)):
-        squares += ((loadings[series] + mark[SPEED] * weights[series]) / mark[SCATTER]) ** 2
-        along += loadings[series] * weights[series]
-    squares += _tightening(prior, mark[SPEED], mark[SCATTER]) * along**2
-    return _log_terms(prior, weights, len(loadings), mark[SPEED]) - squares / 2
-
-
-@loop
-def _mix(
-    rng: np.random.Generator,
-    whole: Array,
-    prior: Array,
-    one: tuple[Array, Array, Array],
-    other: tuple[Array, Array, Array],
-) -> None:
-    """Add some of the ``other`` relation to ``one``, and adjust the loadings so that Pi stays.
-
-    Only the prior decides on this Metropolis step. Without it two slots could share one strong
-    relation, and neither could be emptied.
-    """
-    (weights, own, mark), (added, theirs, their_mark) = one, other
-    size, amount = len(own), MIXING_SD * rng.standard_normal()
-    length = math.sqrt(1 + amount**2 + 2 * amount * dot(weights[:size], added))
-    new, new_own, new_theirs = weights.copy(), own.copy(), theirs.copy()
-    for row in range(len(new)):
-        new[row] = (weights[row] + amount * added[row]) / length
-    for row in range(size):
-        new_own[row], new_theirs[row] = own[row] * length, theirs[row] - amount * own[row]
-    gain = _log_prior(prior, new, new_own, mark) - _log_prior(prior, weights, own, mark)
-    gain += _log_prior(prior, added, new_theirs, their_mark) - _log_prior(
-        prior, added, theirs, their_mark
-    )
-    for metric in range(len(whole)):
-        growth = length**2 * _form(whole[metric], new, new) / _form(whole[metric], weights, weights)
-        gain -= REPULSION[metric] * math.log(growth)
-    # The rest is the Jacobian of the new length, and the chance of the step back.
-    gain -= (len(new) - size + 1) * math.log(length) + (amount / MIXING_SD) ** 2 * (
-        length**-2 - 1
-    ) / 2
-    if rng.random() < math.exp(gain):
-        for row in range(len(new)):
-            weights[row] = new[row]
-        for row in range(size):
-            own[row], theirs[row] = new_own[row], new_theirs[row]
-
-
-@kernel(("float64", 3), ("float64", 3), ("float64", 3))
+@kernel(("float64", 3))
 def move_slots(
     rng: np.random.Generator,
     gram: Array,
     cross: Array,
-    precisions: Array,
+    precision: Array,
     whole: Array,
     apart: Array,
     log_odds: Array,
-    weights: Array,
-    loadings: Array,
-    marks: Array,
+    slots: Array,
     prior: Array,
     passes: int,
-) -> tuple[Array, Array, Array]:
-    """Return the new ``weights``, ``loadings`` and ``marks``. Arrays go by chain, but ``prior``.
+) -> Array:
+    """Return the new ``slots``. Each is a row of its weights, its loadings and its marks.
 
-    ``cross`` has the levels' products with each series' errors, times its precision. ``whole`` and
-    ``apart`` give a spread's squared lengths, and those of its part outside other sets' relations.
-    ``log_odds`` of a slot being filled go by the number of others that are. What an empty slot has
-    as weights and loadings means nothing.
+    Arrays go by chain, but ``whole`` and ``prior``. ``cross`` has the products of the levels with
+    the errors times their precision. ``whole`` and ``apart`` give a spread's squared lengths, and
+    those of its part outside other sets' relations. ``log_odds`` of a slot being filled go by the
+    number of others that are. What an empty slot has as weights and loadings means nothing.
     """
-    weights, loadings, marks = weights.copy(), loadings.copy(), marks.copy()
-    count, filled = weights.shape[1], np.empty(weights.shape[1], np.int64)
-    for chain in range(len(gram)):
-        rows, pulls, states = weights[chain], loadings[chain], marks[chain]
+    slots, (size, first), count = slots.copy(), cross.shape[1:], slots.shape[1]
+    last, filled = first + size, np.empty(count, np.int64)
+    for chain in range(len(slots)):
+        rows, data = slots[chain], (gram[chain], cross[chain], precision[chain])
         for turn in range(passes * count):
-            slot, rank = turn % count, 0
-            for other in range(count):
-                if states[other, SPEED]:
-                    filled[rank], rank = other, rank + 1
-            for _ in range(MIXES if rank > 1 else 0):
-                first = int(rng.random() * rank)
-                one, other = (
-                    filled[first],
-                    filled[(first + 1 + int(rng.random() * (rank - 1))) % rank],
-                )
-                moved = rows[one], pulls[one], states[one]
-                _mix(rng, whole[chain], prior, moved, (rows[other], pulls[other], states[other]))
-            left, outside = cross[chain].copy(), apart[chain].copy()
-            for other in filled[:rank]:
-                if other != slot:
-                    _take_out(
-                        gram[chain], precisions[chain], rows[other], pulls[other], left, outside
-                    )
-            data = gram[chain], left, precisions[chain], whole[chain], outside
-            odds = log_odds[chain, rank - (states[slot, SPEED] > 0)]
-            _move(rng, data, prior, odds, (rows[slot], pulls[slot], states[slot]))
-    return weights, loadings, marks
+            row, rank = rows[turn % count], 0
+            for one in range(count):
+                if rows[one, last + SPEED] and one != turn % count:
+                    filled[rank], rank = one, rank + 1
+            others = np.empty((rank, first)), np.empty((rank, size)), np.empty((rank, 2))
+            for one in range(rank):
+                _put(rows[filled[one], :first], others[0][one])
+                _put(rows[filled[one], first:last], others[1][one])
+                _put(rows[filled[one], last:], others[2][one])
+            slot = row[:first], row[first:last], row[last:]
+            _move(rng, data, (whole, apart[chain]), prior, log_odds[chain, rank], slot, others)
+            for one in range(rank):
+                _put(others[0][one], rows[filled[one], :first])
+                _normalise(rows[filled[one], :first], rows[filled[one], first:last])
+    return slots

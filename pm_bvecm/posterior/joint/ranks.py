@@ -19,7 +19,6 @@ from pm_bvecm.posterior.joint.sampling import (
     BATCH,
     EXPLOSIVE,
     PATIENCE,
-    SLOW,
     batches,
     covers,
     prepared,
@@ -102,7 +101,8 @@ def _doubt(ranks: pd.Series) -> tuple[str, type[Warning]] | None:
         return ranks.attrs["note"], ModelWarning
     if (error := max(ranks.attrs["standard_error"])) > LARGE_ERROR:
         return (
-            f"The rank probabilities have Monte Carlo errors of up to {error:.2f}. {SLOW}",
+            f"The rank probabilities have Monte Carlo errors of up to {error:.2f}. "
+            "sample_joint() makes a longer run.",
             ConvergenceWarning,
         )
     return None

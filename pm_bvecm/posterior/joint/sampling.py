@@ -23,9 +23,8 @@ from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.relations import units
 from pm_bvecm.posterior.relations.conjugate import Chains
 from pm_bvecm.posterior.relations.parameters import filled_slots
-from pm_bvecm.posterior.relations.sampling import LEAD, finished, monitored, require_memory
+from pm_bvecm.posterior.relations.sampling import finished, labelled, monitored, require_memory
 from pm_bvecm.record import Record
-from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims
 from pm_bvecm.support.progress import reporting
 
@@ -37,12 +36,12 @@ EXPLOSIVE = (
     "The data ask for an explosive system, so hardly any draw is stable. Take logs of series that "
     "grow exponentially, and differences of those whose growth itself wanders."
 )
-SLOW = (
-    "Beside strong relations, and above all a late copy, a chain can stay long at too high a rank. "
-    "Try another random_seed, or more draws with sample_joint."
-)
 #: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
 MAX_R_HAT = 1.02
+
+
+class Explosive(InputError):
+    """Too few draws are stable."""
 
 
 def prepared(
@@ -103,7 +102,7 @@ def stable_draws(
         if counts.min() >= draws:
             break
         if sweeps > PATIENCE * (counts.min() + 10):
-            raise InputError(f"{EXPLOSIVE} sample_relations() does not ask for stability.")
+            raise Explosive(f"{EXPLOSIVE} sample_relations() does not ask for stability.")
     return kept, counts.mean() / sweeps
 
 
@@ -151,7 +150,7 @@ def sample_joint(
     coords = units.result_coordinates(record.with_lags(spec.short.system.lags), spec.short)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
     posterior = _labelled(spec, parts, coords)
-    posterior.attrs = diagnose(monitored(posterior), advice=SLOW, most_r_hat=MAX_R_HAT) | {
+    posterior.attrs = diagnose(monitored(posterior), most_r_hat=MAX_R_HAT) | {
         "sampler": "gibbs",
         "tune": tune,
         "note": covers(spec, priors),
@@ -177,12 +176,8 @@ def _labelled(spec: Joint, parts: dict[str, Array], coords: dict[str, Any]) -> x
     members = np.array(
         [f"{one} in {names[slot]}" for one, slot in zip(series, slots, strict=True)], str
     )
-    variables = {
-        name: ((*LEAD, *units.dims_of(name, spec.short.system)), parts[name])
-        for name in units.DIMS
-        if name in parts and parts[name].size  # ArviZ cannot summarise an empty variable
-    }
-    posterior = dataset(variables, coords | {dims.CANDIDATE: names, dims.MEMBER: members})
+    coords = coords | {dims.CANDIDATE: names, dims.MEMBER: members}
+    posterior = labelled(spec.short.system, parts, coords)
     if "weight" not in posterior:
         return posterior
     return posterior.assign_coords(

@@ -1,7 +1,5 @@
 """The slots' state in all chains, and the way to the coordinates in which `moves` works."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from map_em.arrays import Array
@@ -10,10 +8,7 @@ from pm_bvecm.posterior.joint.specification import Joint, Support
 
 #: A sweep makes about this many moves among the slots of a small system, and at least two for each
 #: slot. They are cheap beside the rest of a sweep.
-MOVES = 28
-#: A set's slots open one by one, after this many sweeps each. Otherwise several would fill at
-#: once to patch a strong relation that is not yet well fitted, and would be slow to empty.
-OPENING = 4
+MOVES = 24
 
 
 class Slots:
@@ -24,7 +19,7 @@ class Slots:
         self.size, self.members = len(spec.short.core), spec.members
         self.weights = np.zeros((chains, spec.regressors.shape[1], spec.n_slots))
         self.alpha = np.zeros((chains, self.size, spec.n_slots))
-        self.marks, self.sweeps = np.zeros((chains, spec.n_slots, 2)), 0
+        self.marks = np.zeros((chains, spec.n_slots, 2))
 
     @property
     def filled(self) -> Array:
@@ -49,9 +44,7 @@ class Slots:
     def draw(self, gram: Array, cross: Array, precision: Array) -> None:
         """See `Relations`."""
         for support in self.spec.supports:
-            opened = replace(support, slots=support.slots[: 1 + self.sweeps // OPENING])
-            self._move(opened, gram, cross, precision)
-        self.sweeps += 1
+            self._move(support, gram, cross, precision)
 
     def _room(self, support: Support) -> Array:
         """Return a column with how many relations the set can hold without repeating others."""
@@ -64,20 +57,13 @@ class Slots:
         return (np.linalg.matrix_rank(together, 1e-9) - held)[:, None]
 
     def _move(self, support: Support, gram: Array, cross: Array, precision: Array) -> None:
-        """Turn the support's coordinates until the errors' precision is diagonal, and move."""
-        places, slots, rivals, size = (
-            support.places,
-            support.slots,
-            support.rivals,
-            len(support.places),
-        )
+        """Change to the support's coordinates, move its slots, and change back."""
+        places, slots, rivals, basis = support.places, support.slots, support.rivals, support.basis
         gram, cross = gram[:, support.rows][..., support.rows], cross[:, support.rows]
-        pull = precision[..., places] @ support.to_loadings
-        precisions, turn = np.linalg.eigh(support.to_loadings.T @ pull[:, places])
-        basis, weights = np.tile(support.basis, (len(turn), 1, 1)), self.weights[:, support.rows]
-        basis[..., :size] = basis[..., :size] @ turn
-        directions = basis[:, None, : support.metrics.shape[1], :size]
-        whole = apart = directions.mT @ support.metrics @ directions
+        pull, weights = precision[..., places] @ support.to_loadings, self.weights[:, support.rows]
+        directions = basis[: support.metrics.shape[1], : len(places)]
+        whole = directions.T @ support.metrics @ directions
+        apart = np.broadcast_to(whole, (len(gram), *whole.shape))
         peers = self.filled[:, support.peers].sum(axis=1, keepdims=True)
         log_odds = support.log_odds[peers + np.arange(len(slots))]
         if len(rivals):
@@ -89,20 +75,20 @@ class Slots:
             squares += ~self.filled[:, None, rivals, None] * identity
             shared = measured @ directions
             apart = whole - shared.mT @ np.linalg.solve(squares, shared)
-        new_weights, loadings, self.marks[:, slots] = move_slots(
+        loadings = np.linalg.solve(support.to_loadings, self.alpha[:, places[:, None], slots])
+        moved = move_slots(
             self.rng,
-            basis.mT @ gram @ basis,
-            (pull @ turn).mT @ cross.mT @ basis,
-            precisions,
+            basis.T @ gram @ basis,
+            pull.mT @ cross.mT @ basis,
+            support.to_loadings.T @ pull[:, places],
             whole,
             apart,
             log_odds,
-            weights[..., slots].mT @ basis,
-            np.linalg.solve(support.to_loadings @ turn, self.alpha[:, places[:, None], slots]).mT,
-            self.marks[:, slots],
+            np.concatenate([weights[..., slots].mT @ basis, loadings.mT, self.marks[:, slots]], 2),
             support.prior,
             max(2, MOVES // self.spec.n_slots) if self.spec.small else 2,
         )
+        new_weights, loadings, self.marks[:, slots] = np.split(moved, [basis.shape[1], -2], 2)
         filled = self.filled[:, None, slots]
         self.weights[:, support.rows[:, None], slots] = basis @ new_weights.mT * filled
-        self.alpha[:, places[:, None], slots] = support.to_loadings @ turn @ loadings.mT * filled
+        self.alpha[:, places[:, None], slots] = support.to_loadings @ loadings.mT * filled

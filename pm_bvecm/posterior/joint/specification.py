@@ -5,6 +5,7 @@ changes are uncorrelated. Relations repel each other, so that two of them are ne
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -92,7 +93,7 @@ class Joint:
         """The highest possible rank."""
         return sum(len(one.slots) for one in self.supports)
 
-    @property
+    @cached_property
     def members(self) -> tuple[Array, Array]:
         """Each series of each slot, as its place in the core and the slot's number."""
         found = [(x, slot) for one in self.supports for slot in one.slots for x in one.places]

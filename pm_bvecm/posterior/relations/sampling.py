@@ -14,6 +14,7 @@ from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
+from map_em.vecm.system import System
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import free_variables, units
@@ -82,7 +83,11 @@ def sample_relations(
         parts = run_gibbs(record, spec, draws, tune, chains, rng, progressbar)
     coords = units.result_coordinates(record, short) | free_variables.coordinates(record, spec)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
-    groups["posterior"] = posterior = _labelled(record, parts, coords)
+    if record.rank:
+        start = typical_deviation(record.system, record.vecm.beta)
+        lives = drawn_half_lives(labelled(record.system, parts, coords), start, record.n_obs)
+        parts["half_life"] = lives.to_numpy()
+    groups["posterior"] = posterior = labelled(record.system, parts, coords)
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
     mixing = diagnose(monitored(posterior), 1.0, divergences, _advice(record, short.errors))
     posterior.attrs = {**mixing, "sampler": sampler, "tune": tune, "note": CONDITIONAL}
@@ -220,18 +225,15 @@ def _run_nuts(
     return {str(k): x.to_numpy() for k, x in groups["posterior"].items()}, groups["sample_stats"]
 
 
-def _labelled(record: Record, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
-    order = {name: units.dims_of(name, record.system) for name in units.DIMS} | free_variables.DIMS
+def labelled(system: System, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
+    """Return the results and the free variables among ``parts``, in their order."""
+    order = {name: units.dims_of(name, system) for name in units.DIMS} | free_variables.DIMS
     variables = {
         name: ((*LEAD, *order[name]), parts[name])
         for name in order
         if name in parts and parts[name].size  # ArviZ cannot summarise an empty variable
     }
-    posterior = dataset(variables, coords)
-    if record.rank:
-        start = typical_deviation(record.system, record.vecm.beta)
-        posterior["half_life"] = drawn_half_lives(posterior, start, record.n_obs)
-    return posterior[[name for name in order if name in posterior]]
+    return dataset(variables, coords)
 
 
 def monitored(posterior: xr.Dataset) -> list[Array]:

@@ -9,7 +9,6 @@ from tests.helpers import autoregression, is_stable, members
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
-STUCK = pytest.mark.xfail(reason="A stated limit: the chains can stay at too high a rank.")
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
@@ -119,7 +118,7 @@ def test_a_chain_of_strong_pairs_is_not_closed_into_a_cycle():
 
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 @pytest.mark.filterwarnings("ignore:By the last")  # an exact copy has smaller errors than any model
-@pytest.mark.parametrize("kind", ["rounded total", pytest.param("late copy", marks=STUCK)])
+@pytest.mark.parametrize("kind", ["rounded total", "late copy"])
 def test_an_identity_counts_as_a_relation(kind):
     walks = np.random.default_rng(5).normal(size=(151, 2)).cumsum(axis=0)
     third = walks[1:].sum(axis=1).round(2) if kind == "rounded total" else walks[:-1, 0]

@@ -1,0 +1,64 @@
+"""Compiled algebra for matrices so small that a call to LAPACK would cost more than the work."""
+
+import math
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.compiled import loop
+from map_em.loops import dot
+
+
+@loop
+def form(matrix: Array, values: Array) -> float:
+    """Return the quadratic form in the first ``values``."""
+    total = 0.0
+    for row in range(len(matrix)):
+        for column in range(len(matrix)):
+            total += values[row] * matrix[row, column] * values[column]
+    return total
+
+
+@loop
+def times(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T``."""
+    result = np.empty((len(left), len(right)))
+    for row in range(len(left)):
+        for column in range(len(right)):
+            result[row, column] = dot(left[row], right[column])
+    return result
+
+
+@loop
+def factorise(matrix: Array) -> float:
+    """Overwrite the lower triangle with Cholesky's factor, and return its log determinant."""
+    total = 0.0
+    for row in range(len(matrix)):
+        for column in range(row + 1):
+            rest = matrix[row, column]
+            for inner in range(column):
+                rest -= matrix[row, inner] * matrix[column, inner]
+            if column < row:
+                matrix[row, column] = rest / matrix[column, column]
+            else:
+                matrix[row, row] = math.sqrt(max(rest, 1e-14 * matrix[row, row]))
+        total += math.log(matrix[row, row])
+    return total
+
+
+@loop
+def solve(root: Array, values: Array) -> None:
+    """Divide ``values`` by the lower triangle of ``root``, in place."""
+    for row in range(len(root)):
+        for inner in range(row):
+            values[row] -= root[row, inner] * values[inner]
+        values[row] /= root[row, row]
+
+
+@loop
+def solve_back(root: Array, values: Array) -> None:
+    """Divide them by its transpose."""
+    for row in range(len(root) - 1, -1, -1):
+        for inner in range(row + 1, len(root)):
+            values[row] -= root[inner, row] * values[inner]
+        values[row] /= root[row, row]
