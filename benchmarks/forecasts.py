@@ -1,13 +1,19 @@
 """Interval coverage, forecast error and memory."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from statsmodels.tsa.vector_ar.vecm import VECM, select_coint_rank
 
 import pm_bvecm as bv
-from benchmarks.common import log_stocks, real, timed, trials
+from benchmarks.common import SEED, folder, log_stocks, real, timed, trials
 
 DRAWS = ["chain", "draw"]
+SEVEN = ["INDPRO", "CPIAUCSL", "FEDFUNDS", "PAYEMS", "UNRATE", "DPCERA3M086SBEA", "GS10"]
+TWENTY = [*SEVEN, "RPI", "HOUST", "M2SL", "S&P 500", "TB3MS", "GS1", "BAA", "PCEPI"]
+TWENTY += ["CES0600000008", "OILPRICEx", "CUMFNS", "BUSLOANS", "AWHMAN"]
 
 
 def _covered(draws: np.ndarray, truth: np.ndarray) -> float:
@@ -89,12 +95,85 @@ def forecast_error() -> None:
     everything, adjusting = zip(*trials(_pairs_trial, 100), strict=True)
     print("pairs (100, 5, 500), 100 panels, all series\n" + _relative(everything, [1, 10]))
     print("the 5 series that adjust\n" + _relative(adjusting, [1, 10]))
+
+
+def fred_panels() -> dict[str, pd.DataFrame]:
+    """Return FRED-MD from 1960 to 2019, with 100 log of the series whose code asks for logs."""
+    raw = pd.read_csv(folder() / "as_saved/fred_md_current.csv", index_col=0)
+    codes, data = raw.iloc[0], raw.iloc[1:].dropna(how="all")
+    data = data.set_axis(pd.to_datetime(data.index)).loc["1960":"2019"].dropna(axis=1)
+    data = data.loc[:, ~data.columns.str.contains("NONBORRES|FFM$|COMPAPFF")]
+    data = data.apply(lambda x: 100 * np.log(x) if codes[x.name] in (4, 5, 6) else x)
+    return {"7": data[SEVEN], "20": data[TWENTY], "all": data}
+
+
+def _scored(data: pd.DataFrame, split: str, **design: Any) -> None:
+    """Print the scores with the rank free and at 0, for all origins and on each side of a date."""
+    for rank in (None, 0):
+        result = bv.evaluate_forecasts(
+            data, [1, 12, 24], draws=250, n_jobs=-1, random_seed=SEED, rank=rank, **design
+        )
+        early, parts = result.scores.index.get_level_values("origin") < split, {}
+        for name, rows in (("all", early | ~early), ("before", early), (f"from {split}", ~early)):
+            means = result.scores[rows].groupby(["series", "step", "model"], sort=False).mean()
+            parts[name] = replace(result, table=means).overall()
+        table = pd.concat(parts, axis=1).drop(index="autoregression", level="model")
+        print(f"rank={rank}\n{table.round(3).to_string()}", flush=True)
+
+
+def forecast_scores() -> None:
+    """CRPS over an autoregression's on 7 and on 20 series of FRED-MD, from 1990"""
+    for name in ("7", "20"):
+        print(f"{name} series")
+        _scored(fred_panels()[name], "2005", start="1990", every=6, refit=24)
+
+
+def forecast_scores_all() -> None:
+    """the same on all complete series"""
+    _scored(fred_panels()["all"], "2005", start="1990", every=6, refit=48)
+
+
+def forecast_scores_yields() -> None:
+    """the same on month-end Treasury yields"""
     yields = bv.clean(real("treasury_yields.csv"), resample="monthly")
-    ends = range(132, len(yields) + 1, 2)
-    results = [_errors(yields.iloc[:end], 12, 1, None, end) for end in ends]
-    print(
-        f"month-end Treasury yields, {len(ends)} growing windows\n" + _relative(results, [1, 6, 12])
+    _scored(yields, "2017", start="2011", every=3, refit=36)
+
+
+def pandemic() -> None:
+    """nine quarterly US series through 2019 and through 2023: lags, ranks and bands a year ahead"""
+    data, rates = real("us_2020.csv"), ["UNRATE", "FEDFUNDS", "GS10", "TB3MS"]
+    fits = [bv.fit(data.loc[:end], log=list(data.columns.drop(rates))) for end in ("2019", "2023")]
+    found = [fit.sample_joint(random_seed=SEED) for fit in fits]
+    for fit, idata in zip(fits, found, strict=True):
+        draws, paths = idata.posterior, fit.forecast(4, posterior=idata).sel(step=4)
+        low, high = paths.quantile([0.05, 0.95], DRAWS).to_numpy()
+        widths = np.where(fit.record.logged, 100 * np.log(abs(high / low)), high - low)
+        print(f"{draws.errors}, long lags: {'momentum' in draws}, R-hat {draws.max_r_hat:.3f}")
+        print("ranks", (np.bincount(draws["rank"].values.ravel()) / draws["rank"].size).round(2))
+        print("90% widths", dict(zip(data.columns, widths.round(1).tolist(), strict=True)))
+    before, after = (idata.posterior["gamma"] for idata in found)
+    moved = abs(after.mean(DRAWS) - before.mean(DRAWS)) / before.std(DRAWS)
+    print(f"lags moved by {moved.median():.2f} deviations at the median, {moved.max():.2f} at most")
+
+
+def hidden_cells() -> None:
+    """percent of 90% intervals that hold a hidden cell, with a tenth of 7 series hidden"""
+    data = fred_panels()["7"]
+    hidden = np.random.default_rng(SEED).random(data.shape) < 0.1
+    levels = (
+        bv.fit(data.mask(hidden), gaps="model").sample_joint(draws=400, chains=2).latent["levels"]
     )
+    print(f"{100 * _covered(levels.to_numpy()[..., hidden], data.to_numpy()[hidden]):.1f}")
+
+
+def joint_fred_md() -> None:
+    """default sample_joint on all of FRED-MD; and 100 sweeps of 7 series at ten times the rows"""
+    seconds, idata = timed(bv.fit(fred_panels()["all"]).sample_joint)
+    print(f"{seconds:.0f} s, R-hat {idata.posterior.max_r_hat:.2f}")
+    for rows in (1500, 15_000):
+        fit = bv.fit(bv.simulate("market", n_series=7, rank=2, n_obs=rows).data, rank=0)
+        seconds = timed(fit.sample_joint, draws=100, tune=0, errors="separate")[0]
+        print(f"{rows} rows: {seconds:.1f} s")
 
 
 def forecast_stocks() -> None:
@@ -103,4 +182,14 @@ def forecast_stocks() -> None:
     print(f"shape {paths.shape} in {seconds:.0f} s")
 
 
-BENCHMARKS = [coverage, forecast_error, forecast_stocks]
+BENCHMARKS = [
+    coverage,
+    forecast_error,
+    forecast_scores,
+    forecast_scores_all,
+    forecast_scores_yields,
+    pandemic,
+    hidden_cells,
+    joint_fred_md,
+    forecast_stocks,
+]

@@ -17,6 +17,7 @@ CONTENTS = {
         "docs/input",
         "docs/testing",
         "docs/posteriors",
+        "docs/forecasts",
         "docs/monitoring",
         "docs/portfolios",
     ],

@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from map_em.arrays import Array, column_norms, least_squares, triangular_factor, unit_columns
+from map_em.arrays import (
+    Array,
+    column_norms,
+    least_squares,
+    orthonormal_basis,
+    project_out,
+    svd,
+    triangular_factor,
+    unit_columns,
+)
 from map_em.errors import InputError
 from map_em.parallel import single_threaded_blas
 
@@ -109,3 +118,29 @@ def check_spreads(levels: Array, beta: Array, names: Sequence[object]) -> None:
 def _refuse(flags: Any, names: Sequence[object], message: str) -> None:
     if flags.any():
         raise InputError(message.format(listed([names[int(i)] for i in np.flatnonzero(flags)])))
+
+
+def determined_series(panel: Array) -> Array:
+    """Flag the series in a combination of changes that the two rows before give exactly.
+
+    A lag or a difference of another series does that. Panels with few rows are not checked.
+    """
+    if len(panel) < 4 * panel.shape[1] + 4:
+        return np.zeros(panel.shape[1], bool)
+    changes = np.diff(panel, axis=0)
+    past, now = (x - x.mean(axis=0) for x in (np.c_[panel[1:-1], changes[:-1]], changes[1:]))
+    with single_threaded_blas():
+        basis, sizes, axes = svd(unit_columns(now))
+        moving = sizes > 1e-5  # an identity within one row is no concern here
+        _, left, turn = svd(project_out(orthonormal_basis(past), basis[:, moving]))
+    weights = abs(turn[left < 1e-7] / sizes[moving] @ axes[moving])
+    return (weights > 0.01 * weights.max(axis=1, keepdims=True)).any(axis=0)
+
+
+def determined(names: Sequence[Any]) -> str:
+    """Say what `determined_series` has found."""
+    return (
+        f"Earlier rows determine {'a combination of ' * (len(names) > 1)}{listed(names)} exactly, "
+        "as they do a lag or a difference of another series. No likelihood can count the relations "
+        "then, so drop the derived series."
+    )

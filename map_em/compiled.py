@@ -122,6 +122,18 @@ def _symbol(value: Any) -> Variable:
     return ps.get_scalar_type(np.asarray(value).dtype.name)()
 
 
+def _direct(compiled: Any) -> Callable[..., Any]:
+    """Skip Numba's dispatch, which takes a millisecond to find the type of a generator."""
+    if not getattr(compiled, "overloads", None):
+        return compiled
+    entry = next(iter(compiled.overloads.values())).entry_point
+    return (
+        (lambda *values: entry(values))
+        if inspect.getfullargspec(compiled.py_func).varargs
+        else entry
+    )
+
+
 class Kernel:
     """A loop behind a PyTensor function in Numba mode, built on first use.
 
@@ -139,14 +151,14 @@ class Kernel:
         values = [
             a.copy() if isinstance(a, np.ndarray) and not a.flags.carray else a for a in arguments
         ]
-        key = tuple(getattr(value, "dtype", None) for value in values)
+        key = tuple((type(x), getattr(x, "dtype", None), getattr(x, "ndim", 0)) for x in values)
         if key in self._compiled:
             outputs = self._compiled[key](*values)
         else:
             with _BUILD_LOCK, event.install_listener("numba:run_pass", _NOTICE):
                 compiled = self._compiled.get(key) or self._build(values)
                 outputs = compiled(*values)
-                self._compiled[key] = compiled
+                self._compiled[key] = _direct(compiled)
         return outputs if len(outputs) > 1 else outputs[0]
 
     def _build(self, values: list[Any]) -> Callable[..., Any]:

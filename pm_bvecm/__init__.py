@@ -28,6 +28,7 @@ _HOMES = {
     "clean": "pm_bvecm.data.cleaning",
     "compare": "pm_bvecm.posterior.spike_slab.comparison",
     "compare_models": "pm_bvecm.posterior.selection",
+    "evaluate_forecasts": "pm_bvecm.study.evaluation",
     "example": "pm_bvecm.study.examples",
     "find_map": "pm_bvecm.posterior.spike_slab.mode",
     "find_pairs": "pm_bvecm.pairs",
@@ -56,6 +57,7 @@ __all__ = [
     "clean",
     "compare",
     "compare_models",
+    "evaluate_forecasts",
     "example",
     "find_map",
     "find_pairs",
@@ -91,6 +93,7 @@ if TYPE_CHECKING:
     from pm_bvecm.posterior.spike_slab.model import build_model
     from pm_bvecm.posterior.spike_slab.step import SpikeSlabGibbs
     from pm_bvecm.result import Fit, load
+    from pm_bvecm.study.evaluation import evaluate_forecasts
     from pm_bvecm.study.examples import example
     from pm_bvecm.study.scenarios import simulate
 

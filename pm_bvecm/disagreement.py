@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.checks import determined_series
 from map_em.parallel import silent
 from map_em.vecm.johansen import rows_needed
 from map_em.vecm.loadings import FEW_SERIES, are_identities
@@ -27,7 +28,7 @@ def disagreement(record: Record) -> list[str]:
         return []
     longer = replace(system, lags=Lags.uniform(order + 1, system.n_series))
     small = system.n_series <= FEW_SERIES and system.panel.size <= MOST_VALUES
-    if not small or longer.n_obs <= rows_needed(longer):
+    if not small or longer.n_obs <= rows_needed(longer) or determined_series(system.panel).any():
         return []
     if rank < len(evidence.step_p_value):
         trace, largest = _p_values(record, rank, order, 499)

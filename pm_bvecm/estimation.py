@@ -8,18 +8,21 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import check_panel, listed
-from map_em.errors import InputError, TooLittleData, check_flags, check_seed
+from map_em.errors import InputError, TooLittleData, check_choice, check_flags, check_seed
 from map_em.methods import Estimate, estimate, laid_out
 from map_em.notes import collecting
 from map_em.options import Options
+from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
+from pm_bvecm.data.gaps import with_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.record import Record, Settings
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.record import Record, Rows, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
@@ -44,6 +47,7 @@ def fit(
     progressbar: bool = False,
     beta: Any = None,
     exog_coint: Any = None,
+    gaps: str = "drop",
     **options: Any,
 ) -> Fit:
     """Find the cointegration rank and estimate the vector error correction model.
@@ -98,6 +102,10 @@ def fit(
     exog_coint
         Regressors that enter the relations, as in statsmodels, and are matched like ``exog``. A
         step from 0 to 1 is a known break in the relations' means.
+    gaps
+        "model" keeps the series and rows that have gaps or a ragged end, and the posterior draws
+        the unobserved cells. The search and the point estimates use only complete rows, since a
+        filled value would look like reversion. "drop" leaves gaps to ``clean``.
     **options
         Hyperparameters and halting controls; see `map_em.Options`. One that the method does not
         use is an error.
@@ -122,16 +130,23 @@ def fit(
     known = [field.name for field in fields(Options)]
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
-    check_flags(sparse=sparse)
+    check_flags(sparse=sparse, clean=clean)
     with collecting() as said:
-        panel = prepare(data, clean)
+        modelled = check_choice("gaps", gaps, ("drop", "model")) == "model"
+        panel, whole = with_gaps(data, clean) if modelled else 2 * (prepare(data, clean),)
         chosen = Options(**{name: _per_series(name, x, panel) for name, x in options.items()})
         memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
         cleaning = cleaning_record(panel)
         log = chosen_logs(panel, log, cleaning.get("dropped", ()))
         levels = with_logs(panel, log)
-        exog = aligned_exog(exog, data, panel)
-        exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
+        regressors = (
+            aligned_exog(exog, data, whole),
+            aligned_exog(exog_coint, data, whole, "exog_coint"),
+        )
+        exog, exog_coint = (
+            None if x is None else x[whole.notna().all(axis=1).to_numpy() | (whole is panel)]
+            for x in regressors
+        )
         _check_names(exog_coint, panel)
         if random_seed is None:
             random_seed = int(np.random.default_rng().integers(2**31))
@@ -148,10 +163,13 @@ def fit(
             random_seed=random_seed,
             options=chosen,
             fdr=fdr,
+            gaps=gaps,
         )
         cycles = Cycles(levels, settings.terms(exog, None, exog_coint), k_ar_diff)
         terms = cycles.resolved(seasons, removes=method == "calibrated" and settings.sparse)
-        warn_of_doubts(cycles, is_logged(panel.columns, log), terms.seasons)
+        warn_of_doubts(
+            cycles, is_logged(panel.columns, log), terms.seasons, len(whole) > len(panel)
+        )
         settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
         if beta is not None:
             settings, result = _given(beta, levels, terms, settings, cleaning)
@@ -159,6 +177,13 @@ def fit(
             result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
     record = Record(levels, exog, settings, cleaning, seconds, result, terms.calendar, exog_coint)
+    if len(whole) > len(panel):
+        calendar = None
+        if settings.seasons:
+            periods = TimeAxis(whole.index).season_periods(settings.seasons)
+            calendar = Calendar.of(periods, settings.seasons, result.lags.order)
+        rows = Rows(with_logs(whole, log), *regressors, calendar, np.arange(len(whole)))
+        record = replace(record, gappy=rows)
     return Fit(record.with_notes(said))
 
 

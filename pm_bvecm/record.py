@@ -19,6 +19,7 @@ from map_em.vecm.loadings import Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
+from pm_bvecm.data.gaps import bridged
 from pm_bvecm.data.logs import is_logged
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.support import dims
@@ -46,6 +47,7 @@ class Settings:
     fdr: float | None = None
     beta: list[list[dict[str, float]]] | None = None
     restrictions: list[str] | None = None
+    gaps: str = "drop"
 
     def terms(
         self,
@@ -61,7 +63,7 @@ class Settings:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Rows:
-    """Other rows that a fit is applied to, with their regressors, seasons and trend."""
+    """Other rows than those fitted, with their regressors, seasons and trend."""
 
     levels: pd.DataFrame
     exog: pd.DataFrame | None
@@ -75,7 +77,8 @@ class Record:
     """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units.
 
     They are the rows that were fitted. What goes row by row takes the `current` record instead.
-    ``notes`` are those said while the data was read, cleaned and fitted.
+    ``notes`` are those said while the data was read, cleaned and fitted. If gaps are modelled,
+    ``gappy`` has all rows, and the posterior takes the `modelled` record.
     """
 
     levels: pd.DataFrame
@@ -89,6 +92,7 @@ class Record:
     trend: Array | None = None
     applied: Rows | None = None
     notes: tuple[str, ...] = ()
+    gappy: Rows | None = None
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -114,6 +118,22 @@ class Record:
     def current(self) -> "Record":
         """The same estimates on the rows that they were applied to, if any."""
         return self if self.applied is None else replace(self, applied=None, **vars(self.applied))
+
+    @cached_property
+    def modelled(self) -> "Record":
+        """The record of all rows, with a first guess in any gaps and a short run to match."""
+        if self.gappy is None or len(self.gappy.levels) == len(self.levels):
+            return self
+        whole = replace(self, **vars(self.gappy) | {"levels": bridged(self.gappy.levels)})
+        vecm = self.vecm
+        outside, gamma, _ = whole.system.given_relations(vecm.alpha, vecm.beta, vecm.inside)
+        vecm = replace(vecm, outside=outside, gamma=gamma)
+        return replace(whole, estimate=replace(self.estimate, vecm=vecm))
+
+    @property
+    def unobserved(self) -> Array:
+        """Flags by row and series for the cells of the `modelled` record that are guesses."""
+        return (self.levels if self.gappy is None else self.gappy.levels).isna().to_numpy()
 
     @property
     def vecm(self) -> Vecm:

@@ -411,9 +411,9 @@ class Fit:
         progressbar
             Show progress on standard error.
         errors
-            "normal"; "student_t"; or "volatile", which is Student-t with a stochastic volatility
-            that all series share. "auto" chooses from the fit's residuals, and the choice is in
-            the result's ``attrs["errors"]``.
+            "normal"; "student_t"; "volatile", which is Student-t with a stochastic volatility that
+            all series share; or "separate", which also gives each series its own volatility and
+            tails. "auto" chooses from the residuals, and the result's ``attrs["errors"]`` says how.
         priors
             The `Priors`.
 
@@ -428,6 +428,9 @@ class Fit:
                 The coefficients of the lagged changes. ``lag_size`` (lag, equation) is the size of
                 each lag's effect, for shocks of one standard deviation, and ``lag_scale`` (lag) the
                 learnt scale of its coefficients.
+            ``momentum`` (series, span), ``momentum_scale`` (span)
+                Long own lags: the effect of a series' average change over the last 2, 8 and 32
+                rows. They are there if ``k_ar_diff`` was not given and the data ask for them.
             ``inside`` (inside_term, relation), ``outside`` (term, series)
                 Those of the terms restricted to the relations, and of the unrestricted ones.
             ``cov`` (core, core_bis)
@@ -439,6 +442,12 @@ class Fit:
                 The degrees of freedom, the autoregression of the log variance, and the log of the
                 long-run volatility. The group ``latent`` has ``volatility`` (time), the factor on
                 ``sigma``.
+            ``own_nu``, ``own_volatility_persistence`` and so on (series)
+                The same for each series' own shock. The group ``cells`` has ``own_volatility``
+                (time, series); for large panels it and the predictive groups keep only some draws.
+
+            With ``gaps="model"``, ``latent`` has the drawn ``levels`` (time, series) as modelled,
+            and there are no predictive groups.
 
             The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
             the changes, one row ahead. The posterior ends with the free variables of
@@ -546,6 +555,7 @@ class Fit:
         posterior: Any = None,
         random_seed: int | None = 0,
         exog_coint: Any = None,
+        given: Any = None,
     ) -> xr.DataArray:
         """Simulate one future for each posterior draw of the parameters.
 
@@ -565,6 +575,10 @@ class Fit:
             Seeds the shocks, and that call.
         exog_coint
             As ``exog``, for the regressors inside the relations. Each row acts on the next step.
+        given
+            A scenario: a frame of future values in the data's units, which hold in every draw. NaN
+            is free. Dated rows are matched by date, and otherwise row i is step i. A mapping such
+            as ``{"rate": 4}`` holds a series at one value.
 
         Returns
         -------
@@ -582,7 +596,7 @@ class Fit:
         """
         from pm_bvecm.dynamics.forecast import forecast
 
-        return forecast(self.record, steps, exog, exog_coint, posterior, random_seed)
+        return forecast(self.record, steps, given, exog, exog_coint, posterior, random_seed)
 
     def forecast_spreads(
         self,

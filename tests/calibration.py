@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
@@ -18,7 +19,7 @@ from pm_bvecm.posterior.joint import sampling as joint_sampling
 from pm_bvecm.posterior.joint import specification as joint
 from pm_bvecm.posterior.joint.sampling import in_data_units, stable_draws
 from pm_bvecm.posterior.joint.shortlist import Shortlist
-from pm_bvecm.posterior.relations import units
+from pm_bvecm.posterior.relations import specification, units
 from pm_bvecm.posterior.relations.model import declare
 from pm_bvecm.posterior.relations.sampling import run_gibbs
 from pm_bvecm.posterior.relations.specification import specify
@@ -73,22 +74,28 @@ RELATION_CASES = {
     "normal": ("dense", 3, 2, {"sparse": False, "k_ar_diff": 1, "deterministic": "ci"}),
     "student_t": ("pairs", 2, 1, {"k_ar_diff": 0}),
     "volatile": ("pairs", 7, 1, {"k_ar_diff": 1}),
+    "separate": ("dense", 3, 1, {"sparse": False}),
+    "separate with factors": ("pairs", 6, 1, {}),
 }
 
 
-def relations_p_values(errors, replications, thin, seed):
+def _with_long_lags(module):
+    """Add them wherever the fit's lags were not given."""
+    return patch.object(module, "memory_is_long", lambda fit, *_: fit.settings.k_ar_diff == "auto")
+
+
+def relations_p_values(case, replications, thin, seed):
     """Do the same for the relations' sampler, with one chain for each replication.
 
     The truth is drawn from the PyMC model's prior, so the two must be the same model. The
     regressors are held, and the prior is narrow enough for a chain to cross it.
     """
-    scenario, size, rank, settings = RELATION_CASES[errors]
+    scenario, size, rank, settings = RELATION_CASES[case]
     data = bv.simulate(scenario, n_series=size, rank=rank, n_obs=30, speed=0.7).data
     record = bv.fit(data, rank=rank, **settings).record
     priors = bv.Priors(half_life=(0.5, 5), hedge_ratio_scale=0.4, loading_scale=0.3)
-    if not record.system.lags.full:  # in so few rows, the scale of own lags needs far longer chains
-        priors = replace(priors, lag_scale=0.3)
-    spec = specify(record, errors, priors)
+    with _with_long_lags(specification):
+        spec = specify(record, case.split()[0], priors)
     short = replace(spec.short, n_factors=2 * (len(spec.short.outer) > 0))
     spec = replace(spec, short=short)
     truth = pm.sample_prior_predictive(replications, model=declare(record, spec), random_seed=seed)
@@ -100,6 +107,8 @@ def relations_p_values(errors, replications, thin, seed):
     # The data do not tell how factors are turned or scaled, so only what they add up to is tested.
     names = {name for name in truth.prior.data_vars if not name.startswith("factor_")}
     for name in sorted(draws.keys() & names):
+        if draws[name].shape[1] < thin * (BINS - 1):  # a long run keeps few draws of each cell
+            continue
         true = truth.prior[name].to_numpy().reshape(replications, 1, -1)
         drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
         for entry in np.flatnonzero(np.ptp(true, axis=0))[:12]:
@@ -113,6 +122,7 @@ def relations_p_values(errors, replications, thin, seed):
 JOINT_CASES = {
     "small": (3, {"k_ar_diff": 1}, "normal", None, None),
     "given half-lives": (2, {"k_ar_diff": 0, "deterministic": "cili"}, "normal", (1, 4), None),
+    "separate": (3, {"deterministic": "ci"}, "separate", None, None),
     "shortlist": (6, {"k_ar_diff": 1}, "student_t", None, [[0, 1], [1, 2], [0, 2], [3, 4]]),
 }
 
@@ -123,19 +133,40 @@ def _joint_model(case):
     record, rng = bv.fit(data, rank=0, **settings).record, np.random.default_rng(0)
     priors = bv.Priors(half_life=lives, loading_scale=0.5, drift_scale=0.05)
     if sets is None:
-        return joint.specify_joint(record, errors, priors, rng, silent)
+        with _with_long_lags(joint):
+            return joint.specify_joint(record, errors, priors, rng, silent)
     system = replace(record.system, lags=Lags.uniform(1, size))
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
-    listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes)
+    listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes, False)
     with patch.multiple(joint, MAX_SERIES=0, shortlist=lambda *_: listed):
         spec = joint.specify_joint(record, errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
 
 
+def _sets(spec):
+    """Return, by slot, its block's regressors, and what its set has in the block's layout."""
+    found, size = {}, len(spec.short.core)
+    for block, slots, layout in zip(spec.short.blocks, spec.slots, spec.layouts, strict=True):
+        rows = np.r_[block, size : spec.regressors.shape[1]]
+        for slot, one in zip(
+            slots, np.repeat(np.arange(len(layout.sizes)), np.diff(layout.firsts)), strict=True
+        ):
+            count = layout.sizes[one]
+            found[slot] = SimpleNamespace(
+                rows=rows,
+                block=block,
+                basis=layout.bases[one, : count + len(rows) - len(block)].T,
+                lift=layout.lifts[one, :count].T,
+                prior=layout.priors[one],
+                log_odds=layout.log_odds[one],
+            )
+    return [found[slot] for slot in sorted(found)]
+
+
 def _relations_from_prior(spec, rng):
     """Return the filled slots, weights and loadings, by rejection from the prior of the manual."""
-    owners, size = [one for one in spec.supports for _ in one.slots], len(spec.short.core)
+    owners, size = _sets(spec), len(spec.short.core)
     patterns = np.array(list(itertools.product([False, True], repeat=len(owners))))
     odds = [sum(owners[j].log_odds[n] for n, j in enumerate(np.flatnonzero(x))) for x in patterns]
     levels, terms = np.hsplit(spec.regressors, [size])
@@ -147,7 +178,7 @@ def _relations_from_prior(spec, rng):
             np.zeros((size, len(owners))),
         )
         for slot in np.flatnonzero(filled):
-            one, count = owners[slot], len(owners[slot].places)
+            one, count = owners[slot], len(spec.places[slot])
             slowest, fastest, scatter, slack = one.prior[:4]
             speed = np.exp(rng.uniform(np.log(slowest), np.log(fastest)))
             b, noise = rng.standard_normal((2, count))
@@ -157,14 +188,30 @@ def _relations_from_prior(spec, rng):
             others = rng.standard_t(4, terms.shape[1])
             others[0] /= np.sqrt(speed * (2 - speed))
             weights[one.rows, slot] = one.basis @ np.r_[b, others]
-            alpha[one.places, slot] = one.to_loadings @ (noise - speed * b)
+            alpha[one.block, slot] = one.lift @ (noise - speed * b)
         chance = float(spec.small or not filled[:3].all())  # the first three pairs form a cycle
+        chance *= (
+            spec.small
+            or (
+                (spec.to_weights @ weights)[:size] * spec.short.scale[spec.short.core, None] * alpha
+            )
+            .sum(axis=0)
+            .max()
+            <= 0
+        )
         for block in spec.short.blocks:
             b = weights[block][:, weights[block].any(axis=0)]
             spreads = levels[:, block] @ b / np.linalg.norm(levels[:, block] @ b, axis=0)
             chance *= np.linalg.det(b.T @ b) ** 3 * np.linalg.det(spreads.T @ spreads)
         if rng.random() < chance:
             return filled, weights, alpha
+
+
+def _plain_lags(parts, size):
+    """Return full lag matrices, and any momentum."""
+    gamma = parts.get("gamma", np.zeros((0, size)))
+    gamma = gamma if gamma.ndim == 3 else gamma[..., None] * np.eye(size)
+    return gamma, parts.get("momentum")
 
 
 def _joint_from_prior(spec, rng):
@@ -179,19 +226,32 @@ def _joint_from_prior(spec, rng):
         for block in short.blocks:
             law = stats.invwishart(len(block) + 2, short.core_cov[np.ix_(block, block)], seed=rng)
             cov[np.ix_(short.core[block], short.core[block])] = law.rvs()
-        root = np.linalg.cholesky(cov).T
+        order = np.r_[short.core[short.order], short.outer]
+        root = np.linalg.cholesky(cov[np.ix_(order, order)]).T[np.ix_(*2 * [order.argsort()])]
         slopes = scales[short.groups, None] * rng.standard_normal((len(short.groups), size)) @ root
-        own = scales[1 : 1 + len(short.own), None] * rng.standard_normal(short.own.shape)
-        gamma = units.lags(short, slopes, own)["gamma"]
-        gamma = gamma if short.system.lags.full else gamma[..., None] * np.eye(size)
+        own = scales[short.own_groups, None] * rng.standard_normal(short.own.shape)
+        gamma, momentum = _plain_lags(units.lags(short, slopes, own), size)
         beta, pi = (spec.to_weights @ weights)[: len(alpha)], np.zeros((size, size))
         pi[np.ix_(short.core, short.core)] = alpha * short.scale[short.core, None] @ beta.T
-        if is_stable(pi, gamma, filled.sum()):
+        if is_stable(pi, gamma, filled.sum(), momentum):
             break
-    errors, truth = rng.standard_normal((n_obs, size)) @ root, {}
-    if short.errors == "student_t":
+    shocks, truth = rng.standard_normal((n_obs, size)), {}
+    if short.errors != "normal":
         truth["nu"] = 2 + rng.gamma(2, 10)
-        errors *= np.sqrt(truth["nu"] / rng.chisquare(truth["nu"], (n_obs, 1)))
+        shocks *= np.sqrt(truth["nu"] / rng.chisquare(truth["nu"], (n_obs, 1)))
+    if short.errors == "separate":
+        truth["own_nu"] = 2 + rng.gamma(2, 10, size)
+        persistence, step = rng.beta(8, 1, size + 1), abs(rng.normal(0, 0.3, size + 1))
+        path = step * rng.standard_normal((n_obs, size + 1))
+        path[0] /= np.sqrt(1 - persistence**2)
+        for row in range(1, n_obs):
+            path[row] += persistence * path[row - 1]
+        path = np.exp((path - path.mean(axis=0)) / 2)
+        shocks *= path[:, :1] * path[:, 1:]
+        shocks *= np.sqrt(truth["own_nu"] / rng.chisquare(truth["own_nu"], shocks.shape))
+        truth |= {"volatility_step": step[0], "own_volatility_step": step[1:]}
+        truth["own_volatility_last"] = path[-1, 1:]
+    errors = shocks @ root
     changes = short.shared @ slopes + (short.lagged * own[:, None]).sum(axis=0) + errors
     changes[:, short.core] += spec.regressors @ weights @ alpha.T
     return changes, truth | {
@@ -202,7 +262,7 @@ def _joint_from_prior(spec, rng):
         "scales": scales,
         "slopes": slopes,
         "own": own,
-        "cov": cov[np.ix_(short.core, short.core)],
+        "root": root[np.ix_(short.core, short.core)],
         "variance": np.diag(cov)[short.outer],
         "factor_loadings": np.zeros((size, 0)),
     }
@@ -219,7 +279,7 @@ def joint_p_values(case, replications, thin, seed):
     with patch.object(joint_sampling, "PATIENCE", np.inf):
         raw = stable_draws(spec, thin * (BINS - 1), 15 * thin, replications, rng, silent)[0]
     draws, found = in_data_units(spec, raw), {}
-    for name in sorted(draws.keys() & units.DIMS.keys() - {"cov", "lag_size"}):
+    for name in sorted(truth.keys() & units.DIMS.keys() - {"cov", "lag_size"}):
         true = truth[name].reshape(replications, 1, -1)
         drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
         for entry in np.flatnonzero(np.ptp(true.astype(float), axis=0))[:9]:

@@ -1,5 +1,5 @@
 import numpy as np
-from scipy.linalg import subspace_angles
+from scipy.linalg import block_diag, subspace_angles
 
 import map_em
 import pm_bvecm as bv
@@ -58,11 +58,23 @@ def planted(log_prices, seed):
     return panel, set(map(frozenset, chosen))
 
 
-def is_stable(pi, gamma, rank):
+def is_stable(pi, gamma, rank, momentum=None):
     """Say whether the levels' autoregression has p - rank unit roots, and all others inside."""
     size, padded = len(pi), [-np.eye(len(pi)) - pi, *gamma, 0 * pi]
     companion = np.eye(size * (len(gamma) + 1), k=-size)
     companion[:size] = np.hstack(list(np.diff(padded, axis=0)))
+    if (
+        momentum is not None
+    ):  # an average of changes is the levels less their earlier average, over span
+        spans, first = np.repeat([2, 8, 32], size), len(companion)
+        companion, each = (
+            block_diag(companion, np.diag(1 - 1 / spans)),
+            np.tile(np.eye(size), (3, 1)),
+        )
+        companion[first:, :size] = each / spans[:, None]
+        slopes = np.hstack(list(np.moveaxis(momentum, 2, 0))) / spans
+        companion[:size, first:] = -slopes
+        companion[:size, :size] += slopes @ each
     roots = np.linalg.eigvals(companion)
     roots = roots[np.argsort(abs(roots - 1))]
     assert np.allclose(roots[: size - rank], 1, atol=1e-4)

@@ -3,16 +3,24 @@
 import numpy as np
 
 from map_em.arrays import Array, orthonormal_basis, project_out
-from map_em.vecm.system import System
+from map_em.vecm.system import SPANS, System
 
 
-def lag_effect(gamma: Array, changes: list[Array]) -> Array | float:
-    """Sum Gamma_i times the change i periods ago, over draws: changes are (draw, series, column).
+def lag_effect(gamma: Array, recent: list[Array], momentum: Array | None = None) -> Array | float:
+    """Return what the ``recent`` changes add to the next. Each is shaped (draw, series, column).
 
-    ``gamma`` is (draw, lag, equation, series), or (draw, lag, equation, 1) for own lags.
+    ``gamma`` is (draw, lag, equation, series), or (draw, lag, equation, 1) for own lags. With
+    ``momentum``, which has the spans in place of the lags, ``recent`` ends with the averages.
     """
     apply = np.multiply if gamma.shape[-1] == 1 else np.matmul
-    return sum((apply(gamma[:, lag], change) for lag, change in enumerate(changes)), 0.0)
+    slopes = [*gamma.swapaxes(0, 1), *([] if momentum is None else momentum.swapaxes(0, 1))]
+    return sum(map(apply, slopes, recent), 0.0)
+
+
+def advanced(recent: list[Array], change: Array, order: int) -> list[Array]:
+    """Return the ``recent`` changes, and any averages after them, one row later."""
+    averages = [x + (change - x) / span for x, span in zip(recent[order:], SPANS, strict=False)]
+    return [change, *recent][:order] + averages
 
 
 def deviations(system: System, spreads: Array) -> Array:
@@ -22,20 +30,28 @@ def deviations(system: System, spreads: Array) -> Array:
     return project_out(orthonormal_basis(terms), spreads)
 
 
-def typical_deviation(system: System, beta: Array) -> tuple[Array, Array]:
+def typical_deviation(system: System, beta: Array, long: bool = False) -> tuple[Array, Array]:
     """Return the spreads and the recent changes that go with a unit deviation of each spread.
 
-    They are shaped (spread, relation) and (lag, series, relation).
+    They are shaped (spread, relation) and (lag, series, relation). If ``long``, the averages
+    follow the lags.
     """
     spreads = deviations(system, system.panel @ beta)[system.rows - 1]
     spreads = spreads - spreads.mean(axis=0)
     weights = spreads / (spreads**2).sum(axis=0)
-    recent = np.array([lag.T @ weights for lag in system.lagged])
-    return spreads.T @ weights, recent.reshape(system.lags.order, *beta.shape)
+    recent = np.array(
+        [lag.T @ weights for lag in system.lagged + (system.averages if long else [])]
+    )
+    return spreads.T @ weights, recent.reshape(len(recent), *beta.shape)
 
 
 def half_lives(
-    alpha: Array, beta: Array, gamma: Array, start: tuple[Array, Array], horizon: int
+    alpha: Array,
+    beta: Array,
+    gamma: Array,
+    start: tuple[Array, Array],
+    horizon: int,
+    momentum: Array | None = None,
 ) -> Array:
     """Return, by draw and relation, the periods until an expected deviation has halved.
 
@@ -48,10 +64,10 @@ def half_lives(
     spreads = np.broadcast_to(start[0], (len(alpha), *start[0].shape[-2:]))
     recent = [np.broadcast_to(change, alpha.shape) for change in start[1]]
     for period in range(horizon):
-        change = alpha @ spreads + lag_effect(gamma, recent)
+        change = alpha @ spreads + lag_effect(gamma, recent, momentum)
         before = np.einsum("dii->di", spreads)
         spreads = spreads + beta.transpose(0, 2, 1) @ change
-        recent = [change, *recent][: len(recent)]
+        recent = advanced(recent, change, gamma.shape[1])
         after = np.einsum("dii->di", spreads)
         row, relation = np.nonzero((after <= 0.5) & np.isinf(result[draws]))
         high, low = before[row, relation], np.maximum(after[row, relation], 1e-3)
@@ -62,4 +78,5 @@ def half_lives(
         if not going.all():
             draws, alpha, beta, gamma = draws[going], alpha[going], beta[going], gamma[going]
             spreads, recent = spreads[going], [change[going] for change in recent]
+            momentum = None if momentum is None else momentum[going]
     return result

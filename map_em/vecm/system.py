@@ -15,6 +15,21 @@ from map_em.arrays import (
 )
 from map_em.vecm.terms import Terms
 
+#: Long own lags act through exponential averages of the changes, which remember so many rows.
+SPANS = (2, 8, 32)
+
+
+def running_averages(changes: Array, start: Array) -> Array:
+    """Return ``start``, and then the averages after each of the ``changes``, for every span."""
+    from scipy.signal import lfilter  # it takes a second to import
+
+    result = np.empty((len(SPANS), len(changes) + 1, *changes.shape[1:]))
+    result[:, 0] = start
+    for span, rows in zip(SPANS, result, strict=True):
+        keep = 1 - 1 / span
+        rows[1:] = lfilter([1 / span], [1, -keep], changes, 0, keep * rows[:1])[0]
+    return result
+
 
 @dataclass(frozen=True)
 class Lags:
@@ -47,6 +62,8 @@ class System:
     panel: Array
     terms: Terms
     lags: Lags
+    #: Where the `averages` start, if not at the mean change.
+    first_averages: Array | None = None
 
     @property
     def n_obs(self) -> int:
@@ -99,6 +116,24 @@ class System:
         return [self._differences[order - lag : -lag] for lag in range(1, order + 1)]
 
     @cached_property
+    def _averages(self) -> Array:
+        """The exponential averages (span, row, series) of the changes up to each row."""
+        start = (
+            self._differences.mean(axis=0) if self.first_averages is None else self.first_averages
+        )
+        return running_averages(self._differences, start)
+
+    @property
+    def averages(self) -> list[Array]:
+        """The averages of the earlier changes over each of the `SPANS`, each shaped (T, p)."""
+        return list(self._averages[:, self.lags.order : -1])
+
+    @property
+    def last_averages(self) -> Array:
+        """Those that act on the row after the last, shaped (span, p)."""
+        return self._averages[:, -1]
+
+    @cached_property
     def typical_change(self) -> Array:
         """The standard deviation of each series' changes."""
         return self._differences.std(axis=0)
@@ -114,7 +149,8 @@ class System:
     def tail(self, n_obs: int) -> "System":
         """Return the system of the last ``n_obs`` observations."""
         first = self.n_obs - n_obs
-        return System(self.panel[first:], self.terms.from_row(first, len(self.panel)), self.lags)
+        terms = self.terms.from_row(first, len(self.panel))
+        return System(self.panel[first:], terms, self.lags, self._averages[:, first])
 
     def standardised(self) -> "System":
         """Return the system in units of `typical_change`, and centred if it has a constant."""
@@ -204,3 +240,10 @@ class System:
         first = len(coefficients) - self.lags.order * self.n_series
         gamma = coefficients[first:].reshape(-1, self.n_series, self.n_series).transpose(0, 2, 1)
         return coefficients[:first], gamma, residuals
+
+    def given_relations(
+        self, alpha: Array, beta: Array, inside: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return `short_run` for what these relations leave of the changes."""
+        spreads = self.long_run_levels @ np.vstack([beta, inside])
+        return self.short_run(self.changes - spreads @ alpha.T, spreads[:, :0])

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.checks import determined, determined_series
+from map_em.errors import InputError
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.bootstrap import Models, p_values
 from map_em.vecm.johansen import Reduced
@@ -72,6 +74,8 @@ def rank_tests(
     With ``until``, the p-values end at the first rank that the trace test keeps at that level. With
     ``only``, just that rank gets p-values, and large ones are rough.
     """
+    if len(exact := np.flatnonzero(determined_series(system.panel))):
+        raise InputError(determined([f"series {number + 1}" for number in exact]))
     system, size = with_full_lags(system).standardised(), system.n_series
     table = np.full((size, 5), np.nan)
     enough = ENOUGH if size <= FEW_SERIES and only is None else ENOUGH_OF_MANY

@@ -114,13 +114,9 @@ def sample(
 @click.option("--show", multiple=True, metavar="NAMES", help="Report only these series.")
 @click.option("--future-exog", metavar="FILE", help="The exogenous regressors' next rows.")
 @click.option("--future-exog-coint", metavar="FILE", help="Those of the ones in the relations.")
+@click.option("--given", metavar="FILE", help="A scenario: future values of some series, by date.")
 @options.chains
-@click.option(
-    "--errors",
-    type=click.Choice(["auto", "normal", "student_t", "volatile"]),
-    default="auto",
-    help="The law of the shocks.",
-)
+@options.errors
 @click.option(
     "--csv",
     type=options.OUTPUT_OR_STDOUT,
@@ -150,8 +146,9 @@ def forecast(
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, plot)
     output.check_picture(plot)
-    fit = inputs.fit("seed", "future_exog", "future_exog_coint")
+    fit = inputs.fit("seed", "future_exog", "future_exog_coint", "given")
     future = {name: inputs.side_table(f"future_{name}") for name in ("exog", "exog_coint")}
+    future["given"] = inputs.side_table("given")
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
     posterior = default_posterior(
         fit.record,

@@ -24,9 +24,17 @@ from pm_bvecm.support.files import check_target
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
 _CHOICE = ("field", "sheet", "table")
-_OTHER_FILES = ("exog", "exog_coint", "groups", "benchmark", "future_exog", "future_exog_coint")
+_OTHER_FILES = (
+    "exog",
+    "exog_coint",
+    "groups",
+    "benchmark",
+    "future_exog",
+    "future_exog_coint",
+    "given",
+)
 _CLEANING = ("resample", "max_missing", "max_stale", "max_hole")
-_MODEL = ("method", "rank", "level", "fdr", "deterministic", "sparse", "log")
+_MODEL = ("method", "rank", "level", "fdr", "deterministic", "sparse", "log", "gaps")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _GROUP_HEADINGS = ("group", "sector", "gics sector", "industry")
 
@@ -115,6 +123,13 @@ class Inputs:
         """Return the clean panel, and the keywords for `fit` with ``log`` resolved."""
         settings, panel = self.settings(), self.panel(whole)
         log = self._log(panel, settings)
+        if settings.get("gaps") == "model":
+            if unused := self._among("screen", *_CLEANING):
+                flag = next(iter(unused)).replace("_", "-")
+                raise InputError(
+                    f"--gaps model keeps all rows and series, so --{flag} cannot apply."
+                )
+            return panel, settings | {"log": log, "clean": True}
         screen = screen_for(log) if self.given.get("screen") else None
         panel = clean(panel, screen=screen, **self._among(*_CLEANING))
         log = chosen_logs(panel, log, cleaning_record(panel)["dropped"])

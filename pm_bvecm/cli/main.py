@@ -15,6 +15,7 @@ import click
 
 from pm_bvecm.cli.classical import test
 from pm_bvecm.cli.commands import forecast, portfolio, rank, sample
+from pm_bvecm.cli.evaluate import evaluate
 from pm_bvecm.cli.monitor import monitor
 from pm_bvecm.cli.pairs import pairs
 from pm_bvecm.cli.read import read
@@ -38,7 +39,7 @@ def cli() -> None:
     """
 
 
-for command in (read, rank, test, pairs, sample, forecast, monitor, portfolio, study):
+for command in (read, rank, test, pairs, sample, forecast, evaluate, monitor, portfolio, study):
     cli.add_command(command)
 
 

@@ -75,6 +75,11 @@ fitting = _together(
     click.option("--exog", metavar="FILE", help="Exogenous regressors, matched by date."),
     click.option("--exog-coint", metavar="FILE", help="Regressors inside the relations, likewise."),
     click.option(
+        "--gaps",
+        type=click.Choice(["drop", "model"]),
+        help="model keeps series with gaps, and the posterior draws those.  [default: drop]",
+    ),
+    click.option(
         "--sparse/--no-sparse", default=None, help="--no-sparse gives Johansen's estimates."
     ),
     click.option(
@@ -147,6 +152,13 @@ quiet = click.option("--quiet", "-q", is_flag=True, help="Show no progress.")
 parallel = _together(
     click.option("--jobs", default=-1, help="Processes to use; -1 for all cores."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
+)
+
+errors = click.option(
+    "--errors",
+    type=click.Choice(["auto", "normal", "student_t", "volatile", "separate"]),
+    default="auto",
+    help="The law of the shocks.",
 )
 
 chains = _together(

@@ -229,6 +229,8 @@ def _losses(
         f"Kept {panel.shape[1]} series and {len(panel)} rows, "
         f"{when(panel.index[0])} to {when(panel.index[-1])}."
     )
+    if {"starts late", "ends early", "too many gaps"} & set(dropped.values()):
+        kept += " To keep series with gaps, fit with gaps='model'."
     return [f"Dropped {', '.join(parts)}. {kept}{cut if holes else ''}"] if parts else []
 
 

@@ -16,7 +16,7 @@ from pm_bvecm.data.time.parsing import parse_dates
 from pm_bvecm.support.text import when
 
 #: How the columns of an array are named.
-_PREFIX = {"exog": "x", "exog_coint": "z"}
+_PREFIX = {"exog": "x", "exog_coint": "z", "given": "y"}
 
 
 def _has_labels(table: Any) -> bool:
@@ -62,8 +62,7 @@ def future_exog(exog: Any, past: pd.DataFrame, steps: int, what: str) -> pd.Data
     wanted = f"the next {steps} rows of {listed(list(past.columns))}"
     if exog is None:
         raise InputError(f"The model has {what}, so the forecast needs {what}= with {wanted}.")
-    table = as_frame(exog, what, _PREFIX[what])
-    future = as_panel(table.set_axis(_settled(table.index, past.index)), what, _PREFIX[what])
+    table, future = as_frame(exog, what, _PREFIX[what]), future_table(exog, past.index, what)
     named = isinstance(exog, pd.DataFrame) or (
         _has_labels(exog) and exog.ndim == 2 and not isinstance(table.columns, pd.RangeIndex)
     )
@@ -79,6 +78,12 @@ def future_exog(exog: Any, past: pd.DataFrame, steps: int, what: str) -> pd.Data
     if not np.isfinite(future).all(axis=None):
         raise InputError(f"{what} has missing or infinite values.")
     return future
+
+
+def future_table(values: Any, past: pd.Index, what: str) -> pd.DataFrame:
+    """Return rows that follow the ``past`` ones as a panel."""
+    table = as_frame(values, what, _PREFIX[what])
+    return as_panel(table.set_axis(_settled(table.index, past)), what, _PREFIX[what])
 
 
 def _settled(future: pd.Index, past: pd.Index) -> pd.Index:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from map_em.arrays import Array, column_norms, orthonormal_basis, project_out, unit_columns
-from map_em.checks import MIN_ROWS, listed
+from map_em.checks import MIN_ROWS, determined, determined_series, listed
 from map_em.errors import DataWarning
 from map_em.notes import release
 from map_em.parallel import single_threaded_blas
@@ -23,17 +23,18 @@ LATE = 0.3
 MOST_LAGGED = 100
 
 
-def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
+def doubts(cycles: Cycles, logged: Array, seasons: int = 0, gaps: bool = False) -> list[str]:
     """Say which series of a panel look wrong for the model, and what to do about them.
 
-    A swing that the model's ``seasons`` take up does not count.
+    A swing that the model's ``seasons`` take up does not count, nor does the spacing of rows whose
+    ``gaps`` are modelled.
     """
     levels, values = cycles.levels, cycles.levels.to_numpy()
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
         return said
     axis, values = cycles.axis, cycles.adjusted(seasons)
-    if remark := axis.remark():
+    if not gaps and (remark := axis.remark()):
         cure = " clean=True keeps the longest stretch without a long hole."
         said.append(remark + (cure if axis.gaps(axis.hole_length()) else ""))
     with np.errstate(all="ignore"):
@@ -72,6 +73,8 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
             )
     if seasonal := cycles.doubts(seasons):
         said += seasonal
+    elif values.shape[1] <= MOST_LAGGED and (flags := determined_series(values)).any():
+        said.append(determined(list(levels.columns[flags])))
     elif (flags := _late(values, changes)).any():  # one season can be another's, some rows later
         said.append(
             "Series that appear to repeat others' earlier changes: "
@@ -87,9 +90,9 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
     return said
 
 
-def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int) -> None:
+def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int, gaps: bool = False) -> None:
     """Warn of each of `doubts`."""
-    release(dict.fromkeys(doubts(cycles, logged, seasons), DataWarning))
+    release(dict.fromkeys(doubts(cycles, logged, seasons, gaps), DataWarning))
 
 
 def _glaring_slips(values: Array) -> list[tuple[int, int]]:

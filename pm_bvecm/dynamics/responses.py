@@ -8,6 +8,8 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import check_choice, check_count
+from map_em.vecm.half_life import advanced
+from map_em.vecm.system import SPANS
 from pm_bvecm.data.panel import positions
 from pm_bvecm.posterior.defaults import draw_count, parameters_for
 from pm_bvecm.posterior.relations.parameters import Parameters
@@ -39,12 +41,22 @@ def _impact(parameters: Parameters, kind: str, shocks: Array) -> Array:
 
 def _propagate(parameters: Parameters, impact: Array, count: int) -> Iterator[Array]:
     """Yield the levels' response in the period of the ``impact`` and in those after it."""
-    order = parameters.gamma.shape[1]
-    levels, recent = impact, [impact, *[0 * impact] * order][:order]
+    order, spans = parameters.gamma.shape[1], 0 if parameters.momentum is None else len(SPANS)
+    levels, recent = impact, advanced([0 * impact] * (order + spans), impact, order)
     for _ in range(count):
         yield levels
         change = parameters.expected_change(levels, recent)
-        levels, recent = levels + change, [change, *recent][:order]
+        levels, recent = levels + change, advanced(recent, change, order)
+
+
+def responses_of(parameters: Parameters, series: Array, count: int) -> Array:
+    """Return their responses to the shocks of `Parameters.coloured` (draw, shock, series, step)."""
+    rows = _propagate(parameters.transposed(), _unit_vectors(parameters, series), count)
+    to_errors = np.concatenate(list(rows), axis=2)
+    own = np.sqrt(parameters.variance)[..., None] * to_errors
+    own[:, parameters.core] = parameters.root().mT @ to_errors[:, parameters.core]
+    both = np.concatenate([own, parameters.factors.mT @ to_errors], axis=1)
+    return both.reshape(*both.shape[:2], count, len(series)).swapaxes(2, 3)
 
 
 def impulse_responses(

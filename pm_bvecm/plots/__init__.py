@@ -7,6 +7,7 @@ from pm_bvecm.plots.dynamics import (
     monitoring,
     variance_shares,
 )
+from pm_bvecm.plots.evaluation import forecast_scores
 from pm_bvecm.plots.network import ties
 from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
 from pm_bvecm.plots.posterior import comparison, rank_posterior
@@ -17,6 +18,7 @@ __all__ = [
     "comparison",
     "cumulative_returns",
     "fan_chart",
+    "forecast_scores",
     "impulse_grid",
     "impulse_response",
     "monitoring",

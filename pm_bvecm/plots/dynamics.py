@@ -11,6 +11,7 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.time.index import is_dated
+from pm_bvecm.dynamics.forecast import DRAWN_CELLS
 from pm_bvecm.dynamics.monitoring import Monitoring
 from pm_bvecm.plots.common import (
     along,
@@ -86,6 +87,8 @@ def fan_chart(
 ) -> Axes:
     """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands.
 
+    Values that were given are marked, and unobserved ones have their median and 90% interval.
+
     Parameters
     ----------
     fit, forecast
@@ -110,8 +113,12 @@ def fan_chart(
     """
     draws, ax = _pick(forecast, dims.SERIES, series), axes(ax)
     name = draws[dims.SERIES].item()
-    past = fit.record.current.levels[name].iloc[-history:]
-    coded = fit.record.current.axis.dates
+    record = fit.record.modelled.current
+    column, coded, past = (
+        record.series.get_loc(name),
+        record.axis.dates,
+        record.levels.iloc[-history:],
+    )
     future = pd.Index(draws[dims.TIME].to_index().tolist()) if dims.TIME in draws.coords else None
     if future is not None and is_dated(future) and coded is not None:
         before, after = along(ax, coded[-history:]), along(ax, future)
@@ -119,14 +126,29 @@ def fan_chart(
         before = along(ax, past.index)
         numbered = future is not None and future.dtype.kind in "iuf"
         after = np.array(future if numbered else before[-1] + draws[dims.STEP])
-    logged = fit.record.logged[fit.record.series.get_loc(name)]
-    past, paths = np.exp(past) if logged else past, _paths(draws)
-    ax.plot(before, past, color="black", lw=1, label="observed")
-    if draws[dims.STEP][0] == 1:  # the fan opens from the last observation
-        after, paths = np.r_[before[-1:], after], np.insert(paths, 0, past.iloc[-1], axis=1)
+    cells = np.tile(record.system.panel, (len(DRAWN_CELLS), 1, 1))
+    cells[:, record.unobserved] = [draws.attrs.get(x, [np.nan]) for x in DRAWN_CELLS]
+    cells, hidden = cells[:, -history:, column], record.unobserved[-history:, column]
+    (low, middle, high), paths = np.exp(cells) if record.logged[column] else cells, _paths(draws)
+    ax.plot(
+        before,
+        np.where(hidden, np.nan, middle),
+        ".-"[not hidden.any() :],
+        color="black",
+        lw=1,
+        ms=2,
+        label="observed",
+    )
+    if hidden.any():
+        bars = np.array([middle - low, high - middle])[:, hidden]
+        ax.errorbar(before[hidden], middle[hidden], bars, fmt=".", color="C2", label="unobserved")
+    if "given" in draws.coords and (given := draws["given"].to_numpy()).any():
+        ax.plot(after[given], paths[0, given], "o", ms=4, color="C3", zorder=3, label="given")
+    if draws[dims.STEP][0] == 1 and not hidden[-1]:  # the fan opens from the last observation
+        after, paths = np.r_[before[-1:], after], np.insert(paths, 0, middle[-1], axis=1)
     _fan(ax, after, paths)
     ax.set_title(plot_label(f"Forecast of {name}"))
-    legend_below(ax, 4)
+    legend_below(ax, 6)
     return ax
 
 

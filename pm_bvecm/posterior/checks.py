@@ -9,7 +9,7 @@ import xarray as xr
 
 from map_em.arrays import Array, unit_columns
 from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.results import EITHER, as_drawn, draws_of
+from pm_bvecm.posterior.results import EITHER, as_drawn, draws_of, with_cells
 from pm_bvecm.record import Record
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
@@ -64,7 +64,7 @@ def _spread_over(count: int) -> Array:
 def _relations_errors(record: Record, draws: xr.Dataset, rng: np.random.Generator) -> Errors:
     parameters, record = Parameters.of(record, draws), as_drawn(record, draws)
     for _, batch in parameters[_spread_over(len(parameters))].batches(record.n_obs):
-        fresh = batch.shocks(rng, record.n_obs, batch.volatility).mT
+        fresh = batch.shocks(rng, record.n_obs, batch.volatility, batch.own_volatility).mT
         yield from zip(batch.residuals(record.system), fresh, strict=True)
 
 
@@ -129,8 +129,9 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     errors = (
         _spike_slab_errors(record, draws, idata, rng)
         if "R" in draws
-        else _relations_errors(record, draws, rng)
+        else _relations_errors(record, with_cells(draws, groups_of(idata)), rng)
     )
+    record = record if "R" in draws else record.modelled
     rows = [[_statistics(record, one, pair[0]) for one in pair] for pair in errors]
     seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     observed = seen.mean()

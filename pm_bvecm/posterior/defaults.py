@@ -4,9 +4,9 @@ from typing import Any
 
 from map_em.errors import ModelWarning
 from map_em.notes import note
-from pm_bvecm.posterior.joint.sampling import EXPLOSIVE, Explosive, sample_joint
-from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.relations.sampling import LEAD, sample_relations
+from pm_bvecm.posterior.joint.sampling import Unsuitable, sample_joint
+from pm_bvecm.posterior.relations.parameters import LEAD, Parameters
+from pm_bvecm.posterior.relations.sampling import sample_relations
 from pm_bvecm.posterior.results import RELATIONS, draws_of
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
@@ -20,8 +20,8 @@ def default_posterior(record: Record, held: bool = False, **settings: Any) -> An
     if not held and not record.relations_given:
         try:
             return sample_joint(record, predictive=False, **settings)
-        except Explosive:
-            note(f"{EXPLOSIVE} {HELD}", ModelWarning)
+        except Unsuitable as reason:
+            note(f"{reason} {HELD}", ModelWarning)
     return sample_relations(record, predictive=False, **settings)
 
 

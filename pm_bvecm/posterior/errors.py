@@ -1,19 +1,21 @@
-"""The three laws of the errors, and the choice among them from the residuals.
+"""The laws of the errors, and the choice among them from the residuals.
 
 A row of errors has covariance ``volatility[t]**2 * cov``. It is normal, or Student-t with ``nu``
-degrees of freedom. The volatility is 1 unless the errors are "volatile".
+degrees of freedom. The volatility is 1 unless the errors are "volatile" or "separate". In the last
+law each series' shock, which is its error given those of the series before it, also has a
+volatility and Student-t tails of its own.
 """
 
 from typing import Any
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal, special, stats
 
 from map_em.arrays import Array, orthonormal_basis, project_out, svd, unit_columns
 from map_em.errors import check_choice
 
-ERRORS = ("auto", "normal", "student_t", "volatile")
-#: Each of the two tests behind "auto" is one-sided at about 0.5%, with this normal quantile.
+ERRORS = ("auto", "normal", "student_t", "volatile", "separate")
+#: Each of the tests behind "auto" is one-sided at about 0.5%, with this normal quantile.
 CLEAR = 2.58
 MAX_FACTORS = 10
 
@@ -50,14 +52,42 @@ def tamed_rows(residuals: Array) -> Array:
     return np.maximum(1, distances / (2 * np.median(distances))) ** -0.5
 
 
+def _recent(values: Array) -> Array:
+    """Return a sum of the earlier rows, which fade within some 10."""
+    return signal.lfilter([0, 1], [1, -0.9], values, axis=0)
+
+
+def _normal_scores(values: Array) -> Array:
+    return special.ndtri(stats.rankdata(values, axis=0) / (len(values) + 1))
+
+
+def recent_size(residuals: Array) -> Array:
+    """Return a rough volatility for each cell, from the earlier rows of its series."""
+    squares = unit_columns(residuals) ** 2 * len(residuals)
+    return np.sqrt(1 + _recent(squares - 1) / 11)
+
+
+def shock_order(residuals: Array) -> Array:
+    """Put first the series whose volatility varies most, whatever the order of the columns."""
+    return np.argsort(-np.log(recent_size(residuals)).std(axis=0), kind="stable")
+
+
+def volatility_differs(shocks: Array) -> bool:
+    """Say whether each shock's share of its row persists, which no common volatility can cause."""
+    squares = unit_columns(shocks) ** 2
+    scores = _normal_scores(squares / (squares.sum(axis=1, keepdims=True) + 1e-300))
+    products = np.vecdot(scores, _recent(scores))
+    return bool(products.sum() > CLEAR * np.sqrt(products @ products))
+
+
 def choose_errors(errors: str, residuals: Array) -> str:
     """Resolve "auto": volatile if large rows cluster, else Student-t if the tails are heavy."""
     if check_choice("errors", errors, ERRORS) != "auto":
         return errors
     shocks = whitened(residuals - residuals.mean(axis=0))
-    distances, (n_obs, size) = (shocks**2).sum(axis=1), shocks.shape
-    scores = special.ndtri((distances.argsort().argsort() + 0.5) / n_obs)
-    recent = signal.lfilter([0, 1], [1, -0.9], scores)
+    distances, size = (shocks**2).sum(axis=1), shocks.shape[1]
+    scores = _normal_scores(distances)
+    recent = _recent(scores)
     if scores @ recent > CLEAR * np.sqrt(recent @ recent):
         return "volatile"
     nu, variance = 2 + np.geomspace(0.5, 100, 12)[:, None], np.geomspace(0.7, 2, 22)[:, None, None]

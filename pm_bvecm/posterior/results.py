@@ -20,6 +20,10 @@ from pm_bvecm.support.dims import CHAIN, CORE, CORE_BIS, DRAW, EQUATION, LAG, OU
 FIT_ID = "fit_id"
 #: The group for variables with a value at every time, which would swamp the posterior's summaries.
 LATENT = "latent"
+#: What `draws_of` calls the dimensions of its ``levels``.
+ROW, GAPPY = "row", "series_with_levels"
+#: The group for what "separate" errors have at every time. It may hold only some of the draws.
+CELLS = "cells"
 #: The most values, over all draws, of the log-likelihood and of the predictive draws.
 BUDGET = 5e7
 #: The most predictive draws in a chain, once they must be thinned.
@@ -50,6 +54,7 @@ EITHER = Kind(
 
 def fingerprints(record: Record) -> dict[str, str]:
     """Return short hashes that tell one fit from another, and survive saving."""
+    record = record.modelled
     settings, exog = record.settings, record.system.terms.exog
     mode = record.estimate.mode
     rate = relation_spike_rate(record.system, settings.options) if mode is None else mode.spike_rate
@@ -85,7 +90,9 @@ def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset
     draws = groups.get("posterior", xr.Dataset()).copy()
     lead = {dim: draws[dim].to_numpy() for dim in (CHAIN, DRAW) if dim in draws.dims}
     for name, values in groups.get(LATENT, {}).items():
-        draws[name] = values.sel(lead)
+        if name == "levels":  # it has more rows than the others, and perhaps fewer series
+            values = values.rename({TIME: ROW, SERIES: GAPPY})
+        draws[name] = values.sel(lead) if name == "levels" else values.sel(lead).dropna(TIME)
     for name, values in groups.get("constant_data", {}).items():
         if name not in draws:  # ArviZ 0.x gives a scalar an axis
             draws[name] = values.squeeze(set(values.dims) & {f"{name}_dim_0"}, True).expand_dims(
@@ -96,6 +103,15 @@ def draws_of(idata: Any, kind: Kind, record: Record | None = None) -> xr.Dataset
     if record is not None and not _belongs(draws, record):
         raise InputError(f"The posterior belongs to another fit. It must be from {kind.origin}.")
     return draws if record is None else in_order(draws, as_drawn(record, draws))
+
+
+def with_cells(draws: xr.Dataset, groups: dict[str, xr.Dataset]) -> xr.Dataset:
+    """Return those of the ``draws`` for which the errors' whole law is known, with all of it."""
+    return (
+        xr.merge([draws, groups[CELLS]], join="inner", combine_attrs="override")
+        if CELLS in groups
+        else draws
+    )
 
 
 def _own_part(groups: dict[str, xr.Dataset], record: Record) -> dict[str, xr.Dataset]:
@@ -113,11 +129,13 @@ def _without_prefix(group: xr.Dataset, prefix: str) -> xr.Dataset:
 
 
 def as_drawn(record: Record, draws: xr.Dataset) -> Record:
-    """Return the record with the lags of the ``draws``. The joint posterior has its own."""
-    if "rank" not in draws or "R" in draws:
+    """Return the record with the rows and the lags of the ``draws``."""
+    if "R" in draws:
         return record
+    if "rank" not in draws:
+        return record.modelled
     full = "gamma" in draws and EQUATION in draws["gamma"].dims
-    return record.with_lags(Lags.uniform(draws.sizes.get(LAG, 0), record.n_series, full))
+    return record.modelled.with_lags(Lags.uniform(draws.sizes.get(LAG, 0), record.n_series, full))
 
 
 def in_order(draws: xr.Dataset, record: Record) -> xr.Dataset:

@@ -91,7 +91,7 @@ def _on_rows(groups: dict[str, xr.Dataset], rows: pd.Index) -> Any:
     kept = by_row[..., groups["observed_data"].indexes[TIME].get_indexer(rows)]
     likelihood = xr.Dataset({"changes": ((CHAIN, DRAW, TIME), kept)}, {TIME: rows})
     # The posterior serves only to judge the draws' autocorrelation.
-    posterior = likelihood.sum(TIME).assign_coords(groups["posterior"][[CHAIN, DRAW]].coords)
+    posterior = likelihood.sum(TIME).assign_coords(groups["log_likelihood"][[CHAIN, DRAW]].coords)
     return container(
         {"posterior": posterior, "log_likelihood": likelihood.assign_coords(posterior.coords)}
     )

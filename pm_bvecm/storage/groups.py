@@ -114,6 +114,7 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
         {"statistics": ("statistic", ("null_rank",)), "p_values": ("p_value", ("null_rank",))},
     ),
 }
+_OTHER_ROWS = {"applied": "applied_data", "gappy": "data_with_gaps"}
 _COINT = "exog_coint_series"
 _IMPOSED = {
     "directions": ("weight", "direction"),
@@ -192,16 +193,15 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         "seconds": record.seconds,
     }
     groups = {name: dataset(content, coords).copy(deep=True) for name, content in variables.items()}
-    if (rows := record.applied) is not None:
-        content = {
-            "levels": ((TIME, SERIES), rows.levels.to_numpy()),
-            "trend": ((TIME,), rows.trend),
-        }
-        times = {TIME: labels.storable(rows.levels.index)}
-        groups["applied_data"] = dataset(content | _regressors(rows), coords | times).copy(
-            deep=True
-        )
-        groups["applied_data"].attrs["time_index"] = json.dumps(labels.describe(rows.levels.index))
+    for field, name in _OTHER_ROWS.items():
+        if (rows := getattr(record, field)) is not None:
+            content = {
+                "levels": ((TIME, SERIES), rows.levels.to_numpy()),
+                "trend": ((TIME,), rows.trend),
+            }
+            times = {TIME: labels.storable(rows.levels.index)}
+            groups[name] = dataset(content | _regressors(rows), coords | times).copy(deep=True)
+            groups[name].attrs["time_index"] = json.dumps(labels.describe(rows.levels.index))
     return groups, attrs
 
 
@@ -222,18 +222,18 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         parts["vecm"] = replace(parts["vecm"], imposed=imposed)
     constant, observed = groups["constant_data"], groups["observed_data"]
     lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
-    settings, applied = json.loads(attrs["settings"]), None
-    if (later := groups.get("applied_data")) is not None:
-        content = _rows(later, later, later.attrs["time_index"])
-        applied = Rows(**content, trend=later["trend"].to_numpy())
+    settings, others = json.loads(attrs["settings"]), dict[str, Any]()
+    for field, name in _OTHER_ROWS.items():
+        if (group := groups.get(name)) is not None:
+            content = _rows(group, group, group.attrs["time_index"])
+            others[field] = Rows(**content, trend=group["trend"].to_numpy())
     return Record(
         settings=Settings(**settings | {"options": Options(**settings["options"])}),
         cleaning=json.loads(attrs["cleaning"]),
         seconds=float(attrs["seconds"]),
         estimate=Estimate(lags=lags, mode=parts.pop("mode", None), **parts),
-        applied=applied,
         notes=tuple(json.loads(attrs.get("notes", "[]"))),
-        **_rows(observed, constant, attrs["time_index"]),
+        **_rows(observed, constant, attrs["time_index"]) | others,
     )
 
 

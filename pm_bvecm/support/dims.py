@@ -10,6 +10,8 @@ RELATION = "relation"
 #: A set of series that may hold a relation, and one of its series.
 CANDIDATE, MEMBER = "candidate", "member"
 LAG = "lag"
+#: The rows that an exponential average of the changes remembers.
+SPAN = "span"
 TERM = "term"
 INSIDE_TERM = "inside_term"
 EXOG = "exog_series"

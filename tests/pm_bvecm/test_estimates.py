@@ -174,7 +174,7 @@ def test_a_stranger_that_jumps_with_the_spread_does_not_adjust_to_it():
 def test_treasury_loadings_agree_with_the_posterior(real_data, code):
     yields = bv.clean(bv.read_panel(real_data / "treasury_yields.csv"), resample="monthly")
     fit = bv.fit(yields, deterministic=code, level=0.05)
-    robust = fit.sample_relations().posterior["alpha"]  # it weighs the rows otherwise
+    robust = fit.sample_relations(errors="volatile").posterior["alpha"]  # it weighs rows otherwise
     errors = np.hypot(robust.std(["chain", "draw"]), fit.stderr_alpha.values)
     assert (abs(fit.alpha.values - robust.mean(["chain", "draw"])) < 4 * errors).all()
     draws = fit.sample_relations(errors="normal").posterior["alpha"]

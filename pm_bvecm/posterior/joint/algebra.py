@@ -6,7 +6,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import loop
-from map_em.loops import dot
+from map_em.loops import combination, dot
 
 
 @loop
@@ -27,6 +27,38 @@ def times(left: Array, right: Array) -> Array:
         for column in range(len(right)):
             result[row, column] = dot(left[row], right[column])
     return result
+
+
+@loop
+def put(values: Array, target: Array) -> None:
+    """Copy the entries of a vector."""
+    for place in range(len(values)):
+        target[place] = values[place]
+
+
+@loop
+def within(matrices: Array, basis: Array) -> Array:
+    """Return ``basis @ matrix @ basis.T`` for symmetric ``matrices``, on the first columns."""
+    result = np.empty((len(matrices), len(basis), len(basis)))
+    for one in range(len(matrices)):
+        for row in range(len(basis)):
+            half = combination(matrices[one], basis[row])
+            for column in range(len(basis)):
+                result[one, row, column] = dot(half, basis[column])
+    return result
+
+
+@loop
+def add_weighted(matrices: Array, others: Array, values: Array, target: Array) -> None:
+    """Add each matrix to ``target``'s lower triangle, times its partner's `form` in ``values``."""
+    for one in range(len(matrices)):
+        weight = 0.0
+        for row in range(others.shape[1]):
+            for column in range(others.shape[1]):
+                weight += values[row] * others[one, row, column] * values[column]
+        for row in range(matrices.shape[1]):
+            for column in range(row + 1):
+                target[row, column] += weight * matrices[one, row, column]
 
 
 @loop

@@ -1,4 +1,4 @@
-"""The compiled move of the slots that share a set of series.
+"""The compiled move that fills, empties or changes one slot.
 
 Weights are so well determined that switching a relation on at given weights would never succeed. So
 a move draws candidates for a slot's weights, speed and size, and keeps the present relation as one
@@ -21,9 +21,18 @@ import math
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel, loop
-from map_em.loops import combination, dot, subtract
-from pm_bvecm.posterior.joint.algebra import factorise, form, solve, solve_back, times
+from map_em.compiled import loop
+from map_em.loops import combination, dot, subtract, total
+from pm_bvecm.posterior.joint.algebra import (
+    add_weighted,
+    factorise,
+    form,
+    put,
+    solve,
+    solve_back,
+    times,
+    within,
+)
 from pm_bvecm.posterior.joint.loadings import SIZE_SPREAD
 from pm_bvecm.posterior.joint.proposals import (
     draw_direction,
@@ -40,11 +49,14 @@ REPULSION = (3.0, 1.0)
 #: The others take over what a spread of a random size would show: up to the rows to this power.
 REACH = 1.5
 #: The entries of ``prior``, and those of a row of ``marks``. An empty slot has the speed 0.
-SLOWEST, FASTEST, SIZE, SLACK, HAS_MEAN, ROWS = range(6)
+SLOWEST, FASTEST, SIZE, SLACK, HAS_MEAN, ROWS, MUST_CLOSE = range(7)
 SPEED, SCATTER = range(2)
 
 #: The weights, loadings and marks of one relation, or the rows of several.
 Relation = tuple[Array, Array, Array]
+#: The regressors' cross products by weighting, the log likelihood's slopes (series, regressor) at
+#: zero, and the errors' precision by weighting.
+Likelihood = tuple[Array, Array, Array]
 
 
 @loop
@@ -56,12 +68,12 @@ def _term_precision(prior: Array, term: int, speed: float) -> float:
 @loop
 def _log_terms(prior: Array, weights: Array, size: int, speed: float) -> float:
     """Return the log density of the terms' weights, each Student-t with 4 degrees of freedom."""
-    total = 0.0
+    found = 0.0
     for term in range(size, len(weights)):
         precision = _term_precision(prior, term - size, speed)
-        total += math.log(precision * 9 / 64) / 2
-        total -= 2.5 * math.log1p(precision * weights[term] ** 2 / 4)
-    return total
+        found += math.log(precision * 9 / 64) / 2
+        found -= 2.5 * math.log1p(precision * weights[term] ** 2 / 4)
+    return found
 
 
 @loop
@@ -71,41 +83,65 @@ def _tightening(prior: Array, mark: Array) -> float:
 
 
 @loop
-def _log_evidence(
-    data: tuple[Array, Array, Array], prior: Array, weights: Array, mark: Array, law: Array
-) -> float:
+def _log_evidence(data: Likelihood, prior: Array, weights: Array, mark: Array, law: Array) -> float:
     """Return a candidate's log Bayes factor, and put the law of its loadings in ``law``.
 
     That is a root of their precision, and in the last row their mean in the root's units.
     """
-    (gram, cross, precision), size = data, len(law) - 1
-    squares, plain, extra = form(gram, weights), mark[SCATTER] ** -2, _tightening(prior, mark)
+    (grams, cross, precisions), size = data, len(law) - 1
+    plain, extra = mark[SCATTER] ** -2, _tightening(prior, mark)
     for row in range(size):
         law[size, row] = dot(cross[row], weights) - mark[SPEED] * (plain + extra) * weights[row]
         for column in range(row + 1):
-            law[row, column] = squares * precision[row, column] + (row == column) * plain
-            law[row, column] += extra * weights[row] * weights[column]
+            law[row, column] = (row == column) * plain + extra * weights[row] * weights[column]
+    add_weighted(precisions, grams, weights, law)
     volume = factorise(law[:size])
     solve(law[:size], law[size])
-    total = dot(law[size], law[size]) - mark[SPEED] ** 2 * (plain + extra)
-    return (total + (size - 1) * math.log(plain) + math.log(plain + extra)) / 2 - volume
+    found = dot(law[size], law[size]) - mark[SPEED] ** 2 * (plain + extra)
+    return (found + (size - 1) * math.log(plain) + math.log(plain + extra)) / 2 - volume
 
 
 @loop
-def _choose(
+def _pooled(data: Likelihood) -> tuple[Array, Array]:
+    """Return the cross products and the precision of a like likelihood with one weighting."""
+    grams, _, precisions = data
+    gram, precision = np.zeros(grams.shape[1:]), np.zeros(precisions.shape[1:])
+    shares, sizes = np.zeros(len(grams)), np.zeros(len(grams))
+    for one in range(len(grams)):
+        for row in range(len(precision)):
+            shares[one] += precisions[one, row, row] + 1e-300
+            sizes[one] += grams[one, row, row]
+    for one in range(len(grams)):
+        subtract(gram.ravel(), -shares[one] / total(shares), grams[one].ravel())
+        subtract(
+            precision.ravel(),
+            -sizes[one] * total(shares) / dot(sizes, shares),
+            precisions[one].ravel(),
+        )
+    return gram, precision
+
+
+@loop
+def choose(
     rng: np.random.Generator,
-    data: tuple[Array, Array, Array],
+    data: Likelihood,
     lengths: tuple[Array, Array],
     prior: Array,
     log_odds: float,
     slot: Relation,
     afresh: bool,
-) -> None:
-    """Pick a candidate for the ``slot``. Unless ``afresh``, all have its present weights."""
+) -> float:
+    """Pick a candidate for the ``slot``, and return the log of the weight of all, "empty" included.
+
+    Unless ``afresh``, they have its present weights.
+    """
     (weights, loadings, mark), (whole, apart) = slot, lengths
     size, count = len(loadings), CANDIDATES[0] if afresh else CANDIDATES[1]
     tried, marked, law = weights.copy(), mark.copy(), np.empty((size + 1, size))
-    roots, volumes = proposals(*data, prior[ROWS]) if afresh else (whole, mark)
+    roots, volumes = whole, mark
+    if afresh:
+        gram, precision = _pooled(data)
+        roots, volumes = proposals(gram, data[1], precision, prior[ROWS])
     constant = log_odds + log_uniform(size) - log_uniform(len(weights)) - math.log(count)
     # "Empty" has the weight 1, and is the choice until it is beaten.
     so_far, mark[SPEED] = 0.0 if afresh else -np.inf, 0.0
@@ -125,17 +161,18 @@ def _choose(
                 weight += REPULSION[metric] * math.log(max(sine, 1e-300))
         so_far = np.logaddexp(so_far, weight)
         if rng.random() < math.exp(weight - so_far):
-            _put(marked, mark)
-            _put(tried, weights)
+            put(marked, mark)
+            put(tried, weights)
             for series in range(size):
                 loadings[series] = law[size, series] + rng.standard_normal()
             solve_back(law[:size], loadings)
+    return so_far
 
 
 @loop
 def _reweigh(
     rng: np.random.Generator,
-    data: tuple[Array, Array, Array],
+    data: Likelihood,
     lengths: tuple[Array, Array],
     prior: Array,
     slot: Relation,
@@ -144,13 +181,13 @@ def _reweigh(
 
     They are drawn at any length, under a normal law that stands in for their prior.
     """
-    (gram, cross, precision), (whole, apart), (weights, loadings, mark) = data, lengths, slot
-    size, pull, new = len(loadings), form(precision, loadings), combination(cross, loadings)
-    root, ridge = np.empty(gram.shape), np.full(len(gram), _inverse_square(loadings, mark))
-    for row in range(len(gram)):
+    (grams, cross, precisions), (whole, apart), (weights, loadings, mark) = data, lengths, slot
+    size, new, root = len(loadings), combination(cross, loadings), np.zeros(grams.shape[1:])
+    ridge = np.full(len(root), _inverse_square(loadings, mark))
+    for row in range(len(root)):
         ridge[row] *= size if row < size else _term_precision(prior, row - size, mark[SPEED]) / 2
-        for column in range(row + 1):
-            root[row, column] = pull * gram[row, column] + (row == column) * ridge[row]
+        root[row, row] = ridge[row]
+    add_weighted(grams, precisions, loadings, root)
     factorise(root)
     solve(root, new)
     for row in range(len(new)):
@@ -162,13 +199,14 @@ def _reweigh(
         gain += REPULSION[metric] * math.log(sines)
     for row in range(len(new)):
         gain += ridge[row] * (new[row] ** 2 - weights[row] ** 2) / 2
-    _put(new, weights)
-    _normalise(weights, loadings)
+    put(new, weights)
+    normalise(weights, loadings)
     return gain
 
 
 @loop
-def _normalise(weights: Array, loadings: Array) -> None:
+def normalise(weights: Array, loadings: Array) -> None:
+    """Give the weights on the series the length 1, and keep their product with the loadings."""
     length = math.sqrt(dot(weights[: len(loadings)], weights))
     for row in range(len(weights)):
         weights[row] /= length
@@ -180,12 +218,6 @@ def _normalise(weights: Array, loadings: Array) -> None:
 def _inverse_square(loadings: Array, mark: Array) -> float:
     """Guess one over the weights' squared length, from the loadings that go with it."""
     return dot(loadings, loadings) / (mark[SPEED] ** 2 + len(loadings) * mark[SCATTER] ** 2)
-
-
-@loop
-def _put(values: Array, target: Array) -> None:
-    for place in range(len(values)):
-        target[place] = values[place]
 
 
 @loop
@@ -224,38 +256,45 @@ def _log_prior(prior: Array, whole: Array, weights: Array, loadings: Array, mark
     Of the repulsion it has only the denominators.
     """
     unit, pulls, size = weights.copy(), loadings.copy(), len(loadings)
-    _normalise(unit, pulls)
+    normalise(unit, pulls)
     subtract(pulls, -mark[SPEED], unit)
-    total = (
+    found = (
         -dot(pulls, pulls) / mark[SCATTER] ** 2 - _tightening(prior, mark) * dot(pulls, unit) ** 2
     )
-    total -= (len(unit) - size) * math.log(dot(weights[:size], weights))
-    total = total / 2 + _log_terms(prior, unit, size, mark[SPEED])
+    found -= (len(unit) - size) * math.log(dot(weights[:size], weights))
+    found = found / 2 + _log_terms(prior, unit, size, mark[SPEED])
     for metric in range(len(whole)):
-        total -= REPULSION[metric] * math.log(form(whole[metric], weights))
-    return total
+        found -= REPULSION[metric] * math.log(form(whole[metric], weights))
+    return found
 
 
 @loop
-def _left_by(
-    data: tuple[Array, Array, Array], shares: Array, weights: Array, loadings: Array
-) -> tuple[Array, Array, Array]:
+def take_out(data: Likelihood, weights: Array, loadings: Array, sign: float) -> None:
+    """Subtract a relation's effect from the slopes, or add it back."""
+    grams, cross, precisions = data
+    for one in range(len(grams)):
+        effect = combination(grams[one], weights)
+        for series in range(len(cross)):
+            subtract(cross[series], sign * dot(precisions[one, series], loadings), effect)
+
+
+@loop
+def _left_by(data: Likelihood, shares: Array, weights: Array, loadings: Array) -> Likelihood:
     """Return the likelihood of a relation beside these, which give way to it by their shares."""
-    gram, cross, precision = data
-    left, effects, pulls = cross.copy(), times(weights, gram), times(loadings, precision)
-    net, result = np.zeros(precision.shape), np.empty(cross.shape)
-    for series in range(len(cross)):
+    grams, left, precisions = data[0], data[1].copy(), data[2]
+    net, cross = np.zeros(precisions.shape[1:]), np.empty(left.shape)
+    for one in range(len(weights)):
+        take_out((grams, left, precisions), weights[one], loadings[one], 1.0)
+    for series in range(len(left)):
         net[series, series] = 1
         for one in range(len(weights)):
-            subtract(left[series], pulls[one, series], effects[one])
             subtract(net[series], shares[series, one], loadings[one])
-    for series in range(len(cross)):
-        _put(combination(left, net[series]), result[series])
-    return gram, result, times(times(net, precision), net)
+        put(combination(left, net[series]), cross[series])
+    return grams, cross, within(precisions, net)
 
 
 @loop
-def _outside(apart: Array, weights: Array) -> Array:
+def outside(apart: Array, weights: Array) -> Array:
     """Return the squared lengths of a spread's part outside these relations too."""
     apart = apart.copy()
     for metric in range(len(apart)):
@@ -268,9 +307,9 @@ def _outside(apart: Array, weights: Array) -> Array:
 
 
 @loop
-def _move(
+def move(
     rng: np.random.Generator,
-    data: tuple[Array, Array, Array],
+    data: Likelihood,
     lengths: tuple[Array, Array],
     prior: Array,
     log_odds: float,
@@ -279,64 +318,26 @@ def _move(
 ) -> None:
     """Fill, empty or change one ``slot``, and adjust the ``others``, which are filled."""
     (whole, apart), (weights, loadings, marks) = lengths, others
-    shares = _shares(data[2], others, prior[ROWS] ** (REACH * rng.random()))
+    shares = _shares(_pooled(data)[1], others, prior[ROWS] ** (REACH * rng.random()))
     alone = _hand_over(shares, slot, 1.0, weights)
-    data, lengths = _left_by(data, shares, alone, loadings), (whole, _outside(apart, alone))
+    data, lengths = _left_by(data, shares, alone, loadings), (whole, outside(apart, alone))
     for step in range(3):
         tried, gain = (slot[0].copy(), slot[1].copy(), slot[2].copy()), 0.0
         if step < 2:
-            _choose(rng, data, lengths, prior, log_odds, tried, not step)
+            choose(rng, data, lengths, prior, log_odds, tried, not step)
         else:
             gain = _reweigh(rng, data, lengths, prior, tried)
         moved = _hand_over(shares, tried, -1.0, alone)
         for one in range(len(moved)):
             gain += _log_prior(prior, whole, moved[one], loadings[one], marks[one])
             gain -= _log_prior(prior, whole, weights[one], loadings[one], marks[one])
+            if prior[MUST_CLOSE] and dot(loadings[one], moved[one]) >= 0:
+                gain = -np.inf
+        if prior[MUST_CLOSE] and tried[2][SPEED] and dot(tried[1], tried[0]) >= 0:
+            gain = -np.inf
         if rng.random() < math.exp(gain):
-            _put(moved.ravel(), weights.ravel())
+            put(moved.ravel(), weights.ravel())
             for part in range(3):
-                _put(tried[part], slot[part])
+                put(tried[part], slot[part])
         if not slot[2][SPEED]:
             break
-
-
-@kernel(("float64", 3))
-def move_slots(
-    rng: np.random.Generator,
-    gram: Array,
-    cross: Array,
-    precision: Array,
-    whole: Array,
-    apart: Array,
-    log_odds: Array,
-    slots: Array,
-    prior: Array,
-    passes: int,
-) -> Array:
-    """Return the new ``slots``. Each is a row of its weights, its loadings and its marks.
-
-    Arrays go by chain, but ``whole`` and ``prior``. ``cross`` has the products of the levels with
-    the errors times their precision. ``whole`` and ``apart`` give a spread's squared lengths, and
-    those of its part outside other sets' relations. ``log_odds`` of a slot being filled go by the
-    number of others that are. What an empty slot has as weights and loadings means nothing.
-    """
-    slots, (size, first), count = slots.copy(), cross.shape[1:], slots.shape[1]
-    last, filled = first + size, np.empty(count, np.int64)
-    for chain in range(len(slots)):
-        rows, data = slots[chain], (gram[chain], cross[chain], precision[chain])
-        for turn in range(passes * count):
-            row, rank = rows[turn % count], 0
-            for one in range(count):
-                if rows[one, last + SPEED] and one != turn % count:
-                    filled[rank], rank = one, rank + 1
-            others = np.empty((rank, first)), np.empty((rank, size)), np.empty((rank, 2))
-            for one in range(rank):
-                _put(rows[filled[one], :first], others[0][one])
-                _put(rows[filled[one], first:last], others[1][one])
-                _put(rows[filled[one], last:], others[2][one])
-            slot = row[:first], row[first:last], row[last:]
-            _move(rng, data, (whole, apart[chain]), prior, log_odds[chain, rank], slot, others)
-            for one in range(rank):
-                _put(others[0][one], rows[filled[one], :first])
-                _normalise(rows[filled[one], :first], rows[filled[one], first:last])
-    return slots

@@ -1,6 +1,5 @@
 """The probability of each rank, as a view of the joint posterior."""
 
-import itertools
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -16,11 +15,11 @@ from map_em.parallel import single_threaded_blas
 from pm_bvecm.posterior.errors import ERRORS
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.sampling import (
-    BATCH,
     EXPLOSIVE,
     PATIENCE,
     batches,
     covers,
+    objection,
     prepared,
 )
 from pm_bvecm.posterior.joint.specification import MAX_SERIES, whole_system
@@ -30,15 +29,18 @@ from pm_bvecm.posterior.results import fingerprints
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 
-#: The chains, their batches, and the sweeps for each draw of the rows' weights, which cost a small
-#: system most and hardly matter to its rank.
-SMALL_RUN, LARGE_RUN, TUNE = (6, 5, 4), (4, 10, 1), 50
+#: The chains, and the sweeps for each draw of the rows' weights, which cost a small system most and
+#: hardly matter to its rank.
+SMALL_RUN, LARGE_RUN, TUNE = (6, 4), (4, 1), 50
+#: A run has between so many batches, and ends early once its Monte Carlo errors are this small.
+FEWEST, MOST, SMALL_ERROR = 4, 12, 0.025
 #: A Monte Carlo error beyond this gets a warning.
 LARGE_ERROR = 0.05
 #: Each setting of the prior is multiplied and divided by this, to show how much it matters.
 FACTOR = 3
-#: A summary works the probabilities out for up to this many series and rows.
-QUICK_SERIES, QUICK_ROWS = 7, 1000
+#: A summary works the probabilities out for up to this many series, with "separate" errors for
+#: fewer, and for up to this many rows.
+QUICK_SERIES, QUICK_SEPARATE, QUICK_ROWS = 7, 4, 1000
 #: The results with the default arguments, for as long as their fits live.
 _KEPT: WeakKeyDictionary[Record, pd.Series] = WeakKeyDictionary()
 
@@ -51,18 +53,21 @@ def _weighed(
         return _KEPT[record]
     rng = np.random.default_rng(random_seed)
     spec = prepared(record, errors, priors, rng, progressbar)
-    (chains, count, rows_every), runs = SMALL_RUN if spec.small else LARGE_RUN, []
-    with reporting(progressbar, "Weighing ranks", count) as progress, single_threaded_blas():
-        for raw, stable in itertools.islice(batches(spec, TUNE, chains, rng, rows_every), count):
-            runs.append((raw["included"].sum(axis=-1), stable))
+    (chains, rows_every), runs = SMALL_RUN if spec.small else LARGE_RUN, []
+    with reporting(progressbar, "Weighing ranks") as progress, single_threaded_blas():
+        for states, stable in batches(spec, TUNE, chains, rng, rows_every):
+            runs.append((np.array([one["included"] for one in states]).sum(axis=2).T, stable.T))
+            ranks, stable = (np.hstack(part) for part in zip(*runs, strict=True))
+            unstable, highest = (
+                stable.mean() < 1 / PATIENCE,
+                spec.n_slots if spec.small else ranks.max(),
+            )
+            shares, spread = _shares(ranks, stable | unstable, 1 + highest)
             progress("batches")
-    ranks, stable = (np.hstack(part) for part in zip(*runs, strict=True))
-    unstable = stable.mean() < 1 / PATIENCE
-    shares, spread = _shares(
-        ranks, stable | unstable, 1 + (spec.n_slots if spec.small else ranks.max())
-    )
+            if len(runs) >= (FEWEST if spread.max() < SMALL_ERROR else MOST):
+                break
     with np.errstate(divide="ignore"):
-        odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / (chains * count * BATCH))])
+        odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / ranks.size)])
     result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
     result.attrs = {
         "method": "marginal likelihood" if spec.small else "search",
@@ -129,6 +134,12 @@ def beside_the_test(record: Record) -> pd.Series | None:
     quick = record.n_series <= QUICK_SERIES and record.n_obs <= QUICK_ROWS
     if record.relations_given or whole_system(record) is None or not (quick or record in _KEPT):
         return None
+    if objection(record):
+        return None
+    if record not in _KEPT and record.n_series > QUICK_SEPARATE:
+        spec = prepared(record, "auto", DEFAULT_PRIORS, np.random.default_rng(0), False)
+        if spec.short.errors == "separate":
+            return None
     return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
 
 
@@ -136,6 +147,7 @@ def in_words(record: Record) -> list[str]:
     """Give the probabilities and how to read them, or else say how to get them."""
     if (ranks := beside_the_test(record)) is None:
         worth_it = not record.relations_given and whole_system(record) is not None
+        worth_it = worth_it and not objection(record)
         return ["fit.rank_posterior() gives the probability of each rank."] * worth_it
     if explosive(ranks):
         return [f"The ranks have no probabilities. {EXPLOSIVE}"]

@@ -10,18 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
+from map_em.checks import determined, determined_series
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
-from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
+from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
-from pm_bvecm.posterior.joint.specification import Joint, specify_joint
+from pm_bvecm.posterior.joint.specification import MAX_SERIES, Joint, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.relations import units
 from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.keeping import Kept, rows_every
 from pm_bvecm.posterior.relations.parameters import filled_slots
 from pm_bvecm.posterior.relations.sampling import finished, labelled, monitored, require_memory
 from pm_bvecm.record import Record
@@ -36,18 +38,31 @@ EXPLOSIVE = (
     "The data ask for an explosive system, so hardly any draw is stable. Take logs of series that "
     "grow exponentially, and differences of those whose growth itself wanders."
 )
+RIVALS = (
+    "Where candidates share series, as yields of many maturities do, each chain can keep its own "
+    f"choice of them. Up to {MAX_SERIES} such series, taken alone, need no shortlist."
+)
 #: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
 MAX_R_HAT = 1.02
 
 
-class Explosive(InputError):
-    """Too few draws are stable."""
+class Unsuitable(InputError):
+    """The data leave the rank without a posterior."""
+
+
+def objection(record: Record) -> str | None:
+    """Say what keeps the chains of a small system from settling, if anything does."""
+    if record.n_series > MAX_SERIES or not (flags := determined_series(record.system.panel)).any():
+        return None
+    return determined(list(record.series[flags]))
 
 
 def prepared(
     record: Record, errors: str, priors: Priors, rng: np.random.Generator, progressbar: bool
 ) -> Joint:
     """Check the priors, and set up the model."""
+    if reason := objection(record):
+        raise Unsuitable(reason)
     if checked(priors).hedge_ratios:
         note(
             "hedge_ratios belong to held relations, so this posterior leaves them out.",
@@ -74,36 +89,33 @@ def covers(spec: Joint, priors: Priors) -> str:
 
 
 def batches(
-    spec: Joint, tune: int, chains: int, rng: np.random.Generator, rows_every: int = 1
-) -> Iterator[tuple[dict[str, Array], Array]]:
-    """Yield raw draws shaped (chain, draw, ...) and flags for the stable ones, without end."""
-    states = Chains(spec.short, Slots(spec, chains, rng), chains, rng).draws(tune, rows_every)
+    spec: Joint, tune: int, chains: int, rng: np.random.Generator, at_least: int = 1
+) -> Iterator[tuple[list[dict[str, Array]], Array]]:
+    """Yield states, and flags (state, chain) for the stable ones, without end.
+
+    The weights are drawn once in ``at_least`` so many sweeps.
+    """
+    sampler = Chains(spec.short, Slots(spec, chains, rng), chains, rng)
+    states = sampler.draws(tune, max(at_least, rows_every(spec.short)))
     while True:
-        some = [{k: x.copy() for k, x in one.items()} for one in itertools.islice(states, BATCH)]
-        raw = {name: np.stack([one[name] for one in some], axis=1) for name in some[0]}
-        yield raw, stable_among(spec, raw).reshape(chains, BATCH)
+        some = list(itertools.islice(states, BATCH))
+        yield some, stable_among(spec, some)
 
 
 def stable_draws(
     spec: Joint, draws: int, tune: int, chains: int, rng: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Array], float]:
     """Return each chain's first stable draws, and the share of all draws that were stable."""
-    kept: dict[str, Array] = {}
-    counts, sweeps = np.zeros(chains, int), 0
-    for raw, stable in batches(spec, tune, chains, rng):
-        kept = kept or {k: np.empty((chains, draws, *x.shape[2:]), x.dtype) for k, x in raw.items()}
-        places = counts[:, None] + stable.cumsum(axis=1) - 1
-        chain, sweep = np.nonzero(stable & (places < draws))
-        for name, values in raw.items():
-            kept[name][chain, places[chain, sweep]] = values[chain, sweep]
-        done, counts, sweeps = counts.min(), places[:, -1] + 1, sweeps + BATCH
-        for _ in range(done, min(counts.min(), draws)):
+    kept, sweeps, source = Kept(spec.short, chains, draws), 0, batches(spec, tune, chains, rng)
+    while (done := kept.counts.min()) < draws:
+        if sweeps > PATIENCE * (done + 10):
+            raise Unsuitable(EXPLOSIVE)
+        for state, stable in zip(*next(source), strict=True):
+            kept.add(state, stable)
+        for _ in range(done, min(kept.counts.min(), draws)):
             progress("draws")
-        if counts.min() >= draws:
-            break
-        if sweeps > PATIENCE * (counts.min() + 10):
-            raise Explosive(f"{EXPLOSIVE} sample_relations() does not ask for stability.")
-    return kept, counts.mean() / sweeps
+        sweeps += BATCH
+    return kept.raw, kept.counts.mean() / sweeps
 
 
 def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
@@ -147,10 +159,11 @@ def sample_joint(
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
         raw, share = stable_draws(spec, draws, tune, chains, rng, progress)
     parts = in_data_units(spec, raw)
-    coords = units.result_coordinates(record.with_lags(spec.short.system.lags), spec.short)
+    coords = units.result_coordinates(record.modelled.with_lags(spec.short.system.lags), spec.short)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
     posterior = _labelled(spec, parts, coords)
-    posterior.attrs = diagnose(monitored(posterior), most_r_hat=MAX_R_HAT) | {
+    advice = MORE_DRAWS if spec.small else RIVALS
+    posterior.attrs = diagnose(monitored(posterior), advice=advice, most_r_hat=MAX_R_HAT) | {
         "sampler": "gibbs",
         "tune": tune,
         "note": covers(spec, priors),

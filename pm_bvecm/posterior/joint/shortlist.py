@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from map_em.methods import estimate
 from map_em.notes import collecting
 from map_em.options import Options
 from map_em.parallel import Progress
-from map_em.vecm.residuals import residuals
-from map_em.vecm.system import System
+from map_em.vecm.loadings import Vecm
+from map_em.vecm.system import Lags, System
 from pm_bvecm.data.grouping import group_columns
+from pm_bvecm.posterior.relations.long_lags import FEW_LAGS, memory_is_long
 from pm_bvecm.record import Record
 
 #: The level of the search whose relations are on the list.
@@ -38,6 +40,7 @@ class Shortlist(NamedTuple):
     blocks: list[Array]
     system: System
     residuals: Array
+    long: bool
 
 
 def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> Shortlist:
@@ -58,16 +61,20 @@ def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> S
             names=list(record.series),
             progress=progress,
         )
-    system, size = System(panel, terms, found.lags), record.n_series
+    system, size, vecm = (
+        replace(record.modelled.system, lags=found.lags),
+        record.n_series,
+        found.vecm,
+    )
     pairs, chances, shares = likely_pairs(panel, tuple(groups or [np.arange(size)]), terms)
     known = {frozenset(pair): share for pair, share in zip(pairs, shares, strict=True)}
-    accepted = [np.flatnonzero(weights) for weights in found.vecm.beta.T]
+    accepted = [np.flatnonzero(weights) for weights in vecm.beta.T]
     counts = Counter(map(frozenset, accepted))
     further = [pair for pair in pairs[chances >= PLAUSIBLE] if frozenset(pair) not in counts]
     # A set's first series is the one whose weight will be given as 1.
     offers = {
         frozenset(one): (one[np.argsort(one != pivot, kind="stable")], system.n_obs / ROWS_A_SERIES)
-        for one, pivot in zip(accepted, found.vecm.pivots, strict=True)
+        for one, pivot in zip(accepted, vecm.pivots, strict=True)
     }
     for pair in further[:MOST_PAIRS]:
         offers[frozenset(pair)] = np.sort(pair), max(system.n_obs / ROWS_FOR_A_PAIR, 2)
@@ -83,6 +90,15 @@ def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> S
         [max(counts[frozenset(one)], 1) for one in sets],
         [known.get(frozenset(one), -math.log(math.comb(size, len(one)))) for one in sets],
         [np.flatnonzero(block == label) for label in used],
-        system,
-        residuals(system, found.vecm),
+        *_short_run(record, system, vecm),
     )
+
+
+def _short_run(record: Record, system: System, vecm: Vecm) -> tuple[System, Array, bool]:
+    """Return the system, its residuals, and whether long lags replace all but its first few."""
+    orders = tuple(np.minimum(system.lags.orders, FEW_LAGS).tolist())
+    shorter = replace(system, lags=Lags(orders, system.lags.full))
+    residuals = shorter.given_relations(vecm.alpha, vecm.beta, vecm.inside)[2]
+    if memory_is_long(record, shorter, residuals, shorter.levels @ vecm.beta):
+        return shorter, residuals, True
+    return system, system.given_relations(vecm.alpha, vecm.beta, vecm.inside)[2], False

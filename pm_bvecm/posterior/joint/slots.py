@@ -1,10 +1,11 @@
-"""The slots' state in all chains, and the way to the coordinates in which `moves` works."""
+"""The slots' state in all chains."""
 
 import numpy as np
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.joint.moves import SPEED, move_slots
-from pm_bvecm.posterior.joint.specification import Joint, Support
+from pm_bvecm.posterior.joint.moves import SPEED
+from pm_bvecm.posterior.joint.specification import Joint
+from pm_bvecm.posterior.joint.sweep import move_block
 
 #: A sweep makes about this many moves among the slots of a small system, and at least two for each
 #: slot. They are cheap beside the rest of a sweep.
@@ -12,83 +13,49 @@ MOVES = 24
 
 
 class Slots:
-    """Each chain's ``weights`` (regressor, slot) and ``alpha`` (core, slot), zero where empty."""
+    """Each block's slots, their weights and their loadings, as `move_block` returns them."""
 
     def __init__(self, spec: Joint, chains: int, rng: np.random.Generator) -> None:
-        self.spec, self.rng, self.regressors = spec, rng, spec.regressors
-        self.size, self.members = len(spec.short.core), spec.members
-        self.weights = np.zeros((chains, spec.regressors.shape[1], spec.n_slots))
-        self.alpha = np.zeros((chains, self.size, spec.n_slots))
-        self.marks = np.zeros((chains, spec.n_slots, 2))
-
-    @property
-    def filled(self) -> Array:
-        """Flags by chain and slot."""
-        return self.marks[..., SPEED] > 0
-
-    def effect(self) -> Array:
-        """See `Relations`."""
-        return self.weights @ self.alpha.mT
+        self.spec, self.rng, self.regressors, self.chains = spec, rng, spec.regressors, chains
+        self.size = len(spec.short.core)
+        self.from_levels = np.zeros((spec.short.system.n_series, spec.regressors.shape[1]))
+        self.from_levels[spec.short.core] = spec.to_weights[: self.size]
+        terms = np.arange(self.size, spec.regressors.shape[1])
+        self.rows = [np.r_[block, terms] for block in spec.short.blocks]
+        self.blocks = [
+            [np.zeros((chains, layout.firsts[-1], x)) for x in (n + m + 2, n, m)]
+            for layout in spec.layouts
+            for n, m in [(layout.bases.shape[1], layout.lifts.shape[1])]
+        ]
+        self.filled = np.zeros((chains, spec.n_slots), bool)
+        sizes = np.bincount(spec.members[1], minlength=spec.n_slots)
+        self.has_size = (sizes[:, None] == np.arange(sizes.max(initial=0) + 1)).astype(int)
 
     def state(self) -> dict[str, Array]:
         """Return the members' weights and loadings, and the terms' weights, in the data's units."""
-        weights, (places, slots) = self.spec.to_weights @ self.weights, self.members
-        scale = self.spec.short.scale[self.spec.short.core]
+        spec, (places, slots) = self.spec, self.spec.members
+        weights, alpha = np.zeros((2, self.chains, self.regressors.shape[1], spec.n_slots))
+        for rows, own, (_, spreads, pulls) in zip(self.rows, spec.slots, self.blocks, strict=True):
+            weights[:, rows[:, None], own] = spreads.mT
+            alpha[:, rows[: pulls.shape[2], None], own] = pulls.mT
+        weights, scale = (
+            spec.to_weights @ weights * self.filled[:, None],
+            spec.short.scale[spec.short.core],
+        )
         return {
-            "included": self.filled,
+            "included": self.filled.copy(),
             "weight": weights[:, places, slots],
-            "loading": self.alpha[:, places, slots] * scale[places],
+            "loading": alpha[:, places, slots] * scale[places] * self.filled[:, slots],
             "terms": weights[:, self.size :],
         }
 
-    def draw(self, gram: Array, cross: Array, precision: Array) -> None:
+    def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
         """See `Relations`."""
-        for support in self.spec.supports:
-            self._move(support, gram, cross, precision)
-
-    def _room(self, support: Support) -> Array:
-        """Return a column with how many relations the set can hold without repeating others."""
-        counted = np.c_[
-            self.filled[:, support.rivals], np.ones((len(self.marks), len(support.slots)))
-        ]
-        patterns = self.spec.patterns[support.rows[: support.metrics.shape[1]]]
-        together = patterns[:, np.r_[support.rivals, support.slots]] * counted[:, None]
-        held = counted[:, : len(support.rivals)].sum(axis=1)
-        return (np.linalg.matrix_rank(together, 1e-9) - held)[:, None]
-
-    def _move(self, support: Support, gram: Array, cross: Array, precision: Array) -> None:
-        """Change to the support's coordinates, move its slots, and change back."""
-        places, slots, rivals, basis = support.places, support.slots, support.rivals, support.basis
-        gram, cross = gram[:, support.rows][..., support.rows], cross[:, support.rows]
-        pull, weights = precision[..., places] @ support.to_loadings, self.weights[:, support.rows]
-        directions = basis[: support.metrics.shape[1], : len(places)]
-        whole = directions.T @ support.metrics @ directions
-        apart = np.broadcast_to(whole, (len(gram), *whole.shape))
-        peers = self.filled[:, support.peers].sum(axis=1, keepdims=True)
-        log_odds = support.log_odds[peers + np.arange(len(slots))]
-        if len(rivals):
-            log_odds[np.arange(len(slots)) >= self._room(support)] = -np.inf
-            cross = cross - gram @ weights[..., rivals] @ self.alpha[..., rivals].mT
-            others = weights[:, None, : support.metrics.shape[1]][..., rivals]
-            measured, identity = others.mT @ support.metrics, np.eye(len(rivals))
-            squares = measured @ others * (1 + 1e-12 * identity)
-            squares += ~self.filled[:, None, rivals, None] * identity
-            shared = measured @ directions
-            apart = whole - shared.mT @ np.linalg.solve(squares, shared)
-        loadings = np.linalg.solve(support.to_loadings, self.alpha[:, places[:, None], slots])
-        moved = move_slots(
-            self.rng,
-            basis.T @ gram @ basis,
-            pull.mT @ cross.mT @ basis,
-            support.to_loadings.T @ pull[:, places],
-            whole,
-            apart,
-            log_odds,
-            np.concatenate([weights[..., slots].mT @ basis, loadings.mT, self.marks[:, slots]], 2),
-            support.prior,
-            max(2, MOVES // self.spec.n_slots) if self.spec.small else 2,
-        )
-        new_weights, loadings, self.marks[:, slots] = np.split(moved, [basis.shape[1], -2], 2)
-        filled = self.filled[:, None, slots]
-        self.weights[:, support.rows[:, None], slots] = basis @ new_weights.mT * filled
-        self.alpha[:, places[:, None], slots] = support.to_loadings @ loadings.mT * filled
+        spec, likelihood = self.spec, (grams, slopes.mT, precisions)
+        passes = max(2, MOVES // spec.n_slots) if spec.small else 1
+        self.filled[:, spec.slots[block]] = False
+        state = self.blocks[block][0], self.filled @ self.has_size
+        self.blocks[block] = move_block(self.rng, *likelihood, *state, *spec.layouts[block], passes)
+        rows, weights, loadings = self.blocks[block]
+        self.filled[:, spec.slots[block]] = filled = rows[..., SPEED - 2] > 0
+        return weights.mT * filled[:, None] @ loadings

@@ -6,6 +6,7 @@ changes are uncorrelated. Relations repel each other, so that two of them are ne
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from pm_bvecm.posterior.joint.loadings import loading_prior
 from pm_bvecm.posterior.joint.moves import REPULSION
 from pm_bvecm.posterior.joint.shortlist import shortlist
 from pm_bvecm.posterior.priors import Priors
+from pm_bvecm.posterior.relations.long_lags import memory_is_long
 from pm_bvecm.posterior.relations.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
 from pm_bvecm.record import Record
 
@@ -29,36 +31,35 @@ LAGS, ROWS_A_LAG = 4, 10
 FIRST_OF_ITS_SIZE = 0.3
 
 
-@dataclass(frozen=True)
-class Support:
-    """A set of series and its ``slots``, with coordinates in which its changes are uncorrelated.
+class Layout(NamedTuple):
+    """A block's sets of series. Each has coordinates in which its changes are uncorrelated.
 
     Attributes
     ----------
-    places, rows
-        The series' places in the core, and the regressors of their block.
-    basis, to_loadings
-        Those regressors' weights for each coordinate and then for each term, and the standardised
-        loadings for each coordinate.
-    metrics, rivals
-        The covariances of the block's changes and of its levels, and its other sets' slots.
-    log_odds, peers
-        The odds of a slot being filled go by the number of others that are, here or among the
-        other sets of this size.
-    prior
-        As `moves` takes it.
+    firsts, sizes
+        Where each set's slots start among the block's, and the number of its series.
+    bases, lifts
+        By set, a row for each coordinate with the block's weights, and with its standardised
+        loadings. The terms follow the coordinates in ``bases``, and the other rows are zero.
+    priors, log_odds
+        By set, the prior as `moves` takes it, and the odds of a slot being filled, which go by the
+        number of others of its size that are.
+    metrics
+        The covariances of the block's changes and of its levels.
+    patterns
+        Arbitrary weights on each slot's series, which leave a trend that all of them share. Slots
+        can be filled together only if these are independent, so a - b, b - c and a - c never count
+        as three.
     """
 
-    slots: Array
-    places: Array
-    rows: Array
-    basis: Array
-    to_loadings: Array
-    metrics: Array
-    rivals: Array
+    firsts: Array
+    sizes: Array
+    bases: Array
+    lifts: Array
+    priors: Array
     log_odds: Array
-    peers: Array
-    prior: Array
+    metrics: Array
+    patterns: Array
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,10 @@ class Joint:
         spread's first value.
     to_weights
         It turns weights on the regressors into those on the core and the terms as they are.
-    patterns
-        Arbitrary weights (core, slot) on each slot's series, which leave a trend that all of them
-        share. Slots can be filled together only if these are independent, so a - b, b - c and
-        a - c never count as three.
+    places
+        By slot, the places in the core of its series.
+    slots, layouts
+        By block, the numbers of its slots, and what they may hold.
     small
         Whether every slot may hold all series.
     """
@@ -84,26 +85,27 @@ class Joint:
     short: ShortRun
     regressors: Array
     to_weights: Array
-    supports: list[Support]
-    patterns: Array
+    places: list[Array]
+    slots: list[Array]
+    layouts: list[Layout]
     small: bool
 
     @property
     def n_slots(self) -> int:
         """The highest possible rank."""
-        return sum(len(one.slots) for one in self.supports)
+        return len(self.places)
 
     @cached_property
     def members(self) -> tuple[Array, Array]:
         """Each series of each slot, as its place in the core and the slot's number."""
-        found = [(x, slot) for one in self.supports for slot in one.slots for x in one.places]
+        found = [(x, slot) for slot, places in enumerate(self.places) for x in places]
         places, slots = np.reshape(np.array(found, int), (-1, 2)).T
         return places, slots
 
 
 def whole_system(record: Record) -> System | None:
     """Return the system with full lags, unless its series are too many, also for its rows."""
-    system, order = record.system, record.system.lags.order
+    system, order = record.modelled.system, record.system.lags.order
     if record.settings.k_ar_diff == "auto":
         order = max(order, min(LAGS, len(system.panel) // ROWS_A_LAG))
     system = replace(system, lags=Lags.uniform(order, system.n_series, True))
@@ -121,47 +123,49 @@ def specify_joint(
         every = np.arange(system.n_series)
         sets, counts, blocks, residuals = [every], [len(every)], [every], _unrestricted(system)
         log_odds = [_uniform_rank(len(every))]
+        long = memory_is_long(record, system, residuals, system.levels)
     else:
-        sets, counts, log_shares, blocks, system, residuals = shortlist(record, rng, progress)
+        sets, counts, log_shares, blocks, system, residuals, long = shortlist(record, rng, progress)
         log_odds = [x + np.log(np.arange(sum(counts)) + FIRST_OF_ITS_SIZE) for x in log_shares]
     scale, (system, residuals) = system.typical_change, _blurred(system, residuals, blocks, rng)
-    short = short_run(system, residuals, scale, blocks, errors, priors, True)
+    short = short_run(
+        system, residuals, scale, blocks, errors, priors, True, long, record.unobserved
+    )
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
     regressors, to_weights = _regressors(short, whiten, priors)
     colour, (levels, terms) = np.linalg.inv(whiten), np.hsplit(regressors, [len(whiten)])
     levels = project_out(orthonormal_basis(terms), levels)
 
-    sizes, owners = np.array(list(map(len, sets)), int), np.repeat(np.arange(len(sets)), counts)
-    block_of = np.array([[one[0] in block for block in blocks].index(True) for one in sets])
-    supports = []
-    for number, series in enumerate(sets):
-        places, block = np.searchsorted(short.core, series), short.blocks[block_of[number]]
-        root, others = triangular_factor(colour[:, places]), owners != number
-        prior = [
-            *loading_prior(priors, system.n_obs, len(series)),
-            system.terms.has_constant,
-            system.n_obs,
-        ]
-        support = Support(
-            slots=np.flatnonzero(~others),
-            places=places,
-            rows=np.r_[block, len(whiten) : len(to_weights)],
-            basis=block_diag(
-                colour[block][:, places] @ np.linalg.inv(root), np.eye(terms.shape[1])
-            ),
-            to_loadings=root.T,
+    places = [np.searchsorted(short.core, series) for series in sets]
+    owners, slots, layouts = np.repeat(np.arange(len(sets)), counts), [], []
+    for block in short.blocks:
+        own = [number for number, one in enumerate(places) if one[0] in block]
+        sizes, width = np.array([len(sets[number]) for number in own]), len(block) + terms.shape[1]
+        bases, lifts = np.zeros((len(own), width, width)), np.zeros((len(own), *2 * [len(block)]))
+        patterns = []
+        for number, size, basis, lift in zip(own, sizes, bases, lifts, strict=True):
+            member, coloured = block == places[number][:, None], colour[block][:, places[number]]
+            root = triangular_factor(coloured)
+            both = block_diag(coloured @ np.linalg.inv(root), np.eye(terms.shape[1])).T
+            basis[: len(both)], lift[:size] = both, root @ member
+            weights = rng.standard_normal((counts[number], size))
+            patterns.append(
+                (weights - weights.mean(axis=1, keepdims=True) * (size > 1 and not small)) @ member
+            )
+        rest = system.terms.has_constant, system.n_obs, not small
+        layout = Layout(
+            firsts=np.cumsum([0, *map(len, patterns)]),
+            sizes=sizes,
+            bases=bases,
+            lifts=lifts,
+            priors=np.array([[*loading_prior(priors, system.n_obs, x), *rest] for x in sizes]),
+            log_odds=np.array([log_odds[number] for number in own]),
             metrics=np.stack([np.eye(len(block)), levels[:, block].T @ levels[:, block]]),
-            rivals=np.flatnonzero(others & (block_of[owners] == block_of[number])),
-            log_odds=log_odds[number],
-            peers=np.flatnonzero(others & (sizes[owners] == len(series))),
-            prior=np.array(prior, float),
+            patterns=np.vstack(patterns),
         )
-        supports.append(support)
-    patterns = np.zeros((len(short.core), len(owners)))
-    for slot, owner in enumerate(owners):
-        weights = rng.standard_normal(sizes[owner])
-        patterns[supports[owner].places, slot] = weights - weights.mean() * (len(weights) > 1)
-    return Joint(short, regressors, to_weights, supports, patterns, small)
+        slots.append(np.flatnonzero(np.isin(owners, own)))
+        layouts.append(layout)
+    return Joint(short, regressors, to_weights, [places[x] for x in owners], slots, layouts, small)
 
 
 def _unrestricted(system: System) -> Array:

@@ -1,295 +1,158 @@
-"""The Gibbs sampler of the VECM, one block after another, for all chains at once.
+"""The Gibbs sampler of the VECM, for all chains at once.
 
-Given each row's weight and the factors, the model is a normal regression. The coefficients C of the
-shared regressors and the factors have a conjugate prior, so they are integrated out of the cross
-products, and drawn last. Levels and lags are so collinear that the chains would otherwise crawl.
+It alternates between the `Regressions` and what those take as given: the weights that volatility
+and heavy tails give the shocks, the factors, and any unobserved cells.
 """
 
 import itertools
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
-from map_em.arrays import Array, svd
-from pm_bvecm.posterior.relations.long_run import Rng, draw_normal
-from pm_bvecm.posterior.relations.row_scales import RowScales
-from pm_bvecm.posterior.relations.scales import draw_scale
-from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
+from map_em.arrays import Array
+from pm_bvecm.posterior.relations.blocks import Blocks, Rng
+from pm_bvecm.posterior.relations.regressions import Regressions, Relations
+from pm_bvecm.posterior.relations.row_scales import RowScales, exchange
+from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, ShortRun
+from pm_bvecm.posterior.relations.unobserved import redraw, shifted
 
-#: Chains start with this multiple of the changes' covariance, which scatters their first draws.
-SCATTER = 4.0
-
-
-class Relations(Protocol):
-    """The chains' relations, which may be held or free in number, and a way to draw them."""
-
-    #: The levels and terms that the relations are made of, by time.
-    regressors: Array
-
-    def draw(self, gram: Array, cross: Array, precision: Array) -> None:
-        """Draw them anew.
-
-        ``gram`` has the regressors' cross products, ``cross`` theirs with what is to be explained
-        of the core's changes, and ``precision`` is that of the core's errors.
-        """
-
-    def effect(self) -> Array:
-        """Return the regressors' coefficients, shaped (chain, regressor, core)."""
-
-    def state(self) -> dict[str, Array]:
-        """Return what is to be kept of a draw."""
+#: The weights are drawn in each of this many first sweeps, however seldom they are later.
+FIRST_SWEEPS = 20
 
 
-def _inverse_wishart(rng: Rng, squares: Array, n_obs: int) -> Array:
-    """Draw a stack of roots, with ``root' root`` the covariance, by Bartlett's method."""
-    size = squares.shape[-1]
-    freedom = n_obs + size + EXTRA_FREEDOM - np.arange(size)
-    bartlett = rng.standard_normal(squares.shape) * np.tri(size, k=-1)
-    bartlett += np.sqrt(rng.chisquare(freedom, squares.shape[:-1]))[..., None] * np.eye(size)
-    return np.linalg.solve(bartlett, np.linalg.cholesky(squares).mT)
-
-
-def _principal_factors(changes: Array, count: int) -> Array:
-    """Return principal components, scaled so that their loadings have the size of the prior's."""
-    left, values, _ = svd(changes)
-    sizes = values[:, :count] / np.sqrt((values[:, count:] ** 2).sum(axis=1, keepdims=True))
-    return left[..., :count] * sizes[:, None] * np.sqrt(changes.shape[1])
-
-
-class Chains:
-    """The state of all chains: every array of it starts with an axis for them.
-
-    ``root' root`` is the core's scale matrix. The changes may differ by chain, to test the sampler.
-    ``shared`` is C over its scales.
-    """
+class Chains(Regressions):
+    """They add the laws of the ``rows`` and of each series' own, and the ``shift`` of any gaps."""
 
     def __init__(self, spec: ShortRun, relations: Relations, count: int, rng: Rng) -> None:
-        self.spec, self.rng, self.core, self.outer = spec, rng, spec.core, spec.outer
-        changes = spec.changes.reshape(-1, *spec.changes.shape[-2:])
-        (_, self.n_obs, self.n_series), self.n_shared = changes.shape, spec.shared.shape[1]
-        self.lag, self.member = np.nonzero(spec.own[:, self.core])
-        self.relations, self.n_levels = relations, relations.regressors.shape[1]
-        self.own_slots = self.n_levels + np.arange(len(self.lag))
-        own_columns = spec.lagged[self.lag, :, self.core[self.member]].T
-        known = np.c_[relations.regressors, own_columns]
-        self.columns = np.concatenate([known + 0 * changes[..., :1], changes[..., self.core]], 2)
-        self.outer_lags = np.ascontiguousarray(spec.lagged[..., self.outer])
-        self.outer_columns = [np.ascontiguousarray(changes[..., self.outer]), *self.outer_lags]
+        super().__init__(spec, relations, count, rng)
+        self.shift = np.zeros((count, len(spec.unobserved) * spec.unobserved.any(), self.n_series))
+        shared = spec.shared.shape[1]
+        before = self._gathered(lambda x: np.broadcast_to(np.arange(x.size), (*x.lead, x.size)))
+        # This is the power of a factor on a shock's variance in its prior, times -2.
+        freedom = 1 + EXTRA_FREEDOM + 2 * before + shared
+        self.rows = self.own_rows = None
+        if spec.errors != "normal":
+            total = freedom.sum(axis=1) + shared * spec.n_factors
+            self.rows = RowScales(spec.errors != "student_t", self.n_series, total, self.rng)
+        if spec.errors == "separate":
+            self.own_rows = RowScales(True, 1, freedom.ravel() + spec.n_factors, self.rng)
 
-        sizes = sorted({len(block) for block in spec.blocks})
-        self.blocks = [np.array([x for x in spec.blocks if len(x) == size]) for size in sizes]
+    def _draw_own_weights(self, own_rows: RowScales, tuning: bool) -> None:
+        distances = (self._shocks() ** 2).mT * self.row_weights[:, None]
+        squares = self._gathered(lambda x: x.prior_squares() + (x.white_shared**2).sum(axis=2))
+        weights, factors = own_rows.draw(distances.reshape(-1, self.n_obs), squares.ravel(), tuning)
+        self.own_weights = weights.reshape(distances.shape).mT
+        for blocks, series in self.parts:
+            blocks.rescale(np.sqrt(factors).reshape(self.count, -1)[:, series])
 
-        self.learnt = np.flatnonzero(spec.log_scales.sd)
-        self.log_scales = np.tile(np.where(spec.log_scales.sd, 0, spec.log_scales.mean), (count, 1))
-        self.rows = None if spec.errors == "normal" else RowScales(spec, count, rng)
-        self.row_weights = np.ones((count, self.n_obs))
-        self.own = np.zeros((count, *spec.own.shape))
-        self.root = np.tile(np.linalg.cholesky(SCATTER * spec.change_cov).T, (count, 1, 1))
-        self.whiten = np.linalg.inv(self.root)
-        self.variance = np.tile(spec.outer_variance, (count, 1))
-        self.shared: Array
-        self.loadings: Array
-        self.factor_root = self.factor_means = np.empty((count, 0, 0))
-        self.factors = np.zeros((count, self.n_obs, spec.n_factors))
-        if spec.n_factors:
-            self.factors += _principal_factors(changes, spec.n_factors)
-        self._cross_products()
-
-    def _cross_products(self) -> None:
-        """Weigh the rows, and take the cross products."""
-        roots = np.sqrt(self.row_weights)[..., None]
-        shared = np.concatenate([self.spec.shared * roots, self.factors * roots], axis=2)
-        columns = self.columns * roots
-        self.products = shared.mT @ shared, shared.mT @ columns, columns.mT @ columns
-        if len(self.outer):
-            blocks, weighted = self.outer_columns, (shared * roots).mT
-            squares = np.empty((len(roots), len(self.outer), len(blocks), len(blocks)))
-            for one, other in zip(*np.triu_indices(len(blocks)), strict=True):
-                total = self.row_weights[:, None] @ (blocks[one] * blocks[other])
-                squares[..., one, other] = squares[..., other, one] = total[:, 0]
-            self.outer_products = np.stack([weighted @ x for x in blocks], axis=1), squares
-        self._net_of_shared()
-
-    def _net_of_shared(self) -> None:
-        """Take out of the cross products what C can explain, at its present scales."""
-        squares, cross, gram = self.products
-        self.sizes = np.exp(self.log_scales[:, self.spec.groups])
-        sizes = np.concatenate([self.sizes, np.ones((len(gram), self.spec.n_factors))], 1)[:, None]
-        self.shared_root = np.linalg.cholesky(squares * sizes * sizes.mT + np.eye(sizes.shape[2]))
-        self.shared_whiten = np.linalg.inv(self.shared_root)
-        whiten = self.shared_whiten * sizes
-        self.on_shared = whiten @ cross
-        self.gram = gram - self.on_shared.mT @ self.on_shared
-        if len(self.outer):
-            on_shared = whiten[:, None] @ self.outer_products[0]
-            self.outer_on_shared = on_shared.transpose(0, 3, 2, 1)  # chain, series, shared, column
-            explained = self.outer_on_shared.mT @ self.outer_on_shared
-            self.outer_gram = self.outer_products[1] - explained
-
-    def _to_errors(self) -> Array:
-        """Return the weights on ``columns`` that give the core's errors, before C."""
-        size = len(self.core)
-        weights = np.zeros((len(self.own), self.columns.shape[2], size))
-        weights[:, : self.n_levels] = -self.relations.effect()
-        weights[:, self.own_slots, self.member] = -self.own[:, self.lag, self.core[self.member]]
-        weights[:, weights.shape[1] - size :] = np.eye(size)
-        return weights
-
-    def _draw_core(self) -> Array:
-        """Draw the core's coefficients and covariance, and return its `_to_errors`."""
-        count, member, slots = self.n_levels, self.member, self.own_slots
-        precision = self.whiten @ self.whiten.mT
-        if count:
-            cross = self.gram[:, :count, count:] @ self._to_errors()[:, count:]
-            self.relations.draw(self.gram[:, :count, :count], cross, precision)
-        if len(slots):
-            self.own[:, :, self.core] = 0
-            shift = self.gram[:, slots] @ self._to_errors() @ precision
-            joint = self.gram[:, slots[:, None], slots] * precision[:, member[:, None], member]
-            joint += np.exp(-2 * self.log_scales[:, 1 + self.lag, None]) * np.eye(len(slots))
-            drawn = draw_normal(self.rng, joint, shift[:, np.arange(len(slots)), member])
-            self.own[:, self.lag, self.core[member]] = drawn
-        weights = self._to_errors()
-        squares = weights.mT @ self.gram @ weights + self.spec.core_cov
-        self.root, self.whiten = np.zeros((2, *squares.shape))
-        for blocks in self.blocks:
-            places = slice(None), blocks[..., None], blocks[:, None]
-            self.root[places] = root = _inverse_wishart(self.rng, squares[places], self.n_obs)
-            self.whiten[places] = np.linalg.inv(root)
-        return weights
-
-    def _explained(self, to_errors: Array) -> Array:
-        """Return the errors' whitened cross products with the shared regressors and factors."""
-        explained = np.empty((*self.shared_whiten.shape[:2], self.n_series))
-        explained[..., self.core] = self.on_shared @ to_errors
-        if len(self.outer):
-            own = self.own[:, :, self.outer].mT[..., None]
-            weights = np.concatenate([np.ones((*own.shape[:2], 1, 1)), -own], axis=2)
-            explained[..., self.outer] = (self.outer_on_shared @ weights)[..., 0].mT
-        return explained
-
-    def _draw_scale(self, group: int, to_errors: Array) -> None:
-        """Draw the scale of the drift or of a lag. C is then out of date."""
-        spec, first, log_scale = self.spec, self.n_shared, self.log_scales[:, group]
-        if group in spec.groups:
-            explained = self._explained(to_errors)[:, :first]
-            factors = self.shared_root[:, first:, :first].mT @ np.linalg.inv(self.factor_root)
-            white = np.concatenate(
-                [self._whitened(explained - factors @ self.loadings), factors], 2
-            )
-            rows = self.shared_whiten[:, :first, :first][..., spec.groups == group].mT
-            means, row_cov = rows @ white, rows @ rows.mT
-        else:  # own lags are not integrated out
-            means = (self.own[:, group - 1, spec.own[group - 1]].T / np.exp(log_scale)).T[:, None]
-            row_cov = np.zeros((len(means), 1, 1))
-        prior = spec.log_scales.mean[group], spec.log_scales.sd[group]
-        self.log_scales[:, group] = draw_scale(self.rng, log_scale, prior, means, row_cov)
-        self._net_of_shared()
-
-    def _draw_outer(self) -> None:
-        """Draw the others' own lags and variances."""
-        gram, own = self.outer_gram, self.spec.own[:, self.outer].T
-        sd = own * np.exp(self.log_scales[:, None, 1 : 1 + own.shape[1]])
-        weights = np.ones((*gram.shape[:3], 1))
-        if sd.size:  # in units of the prior deviation, which is 0 for a lag that is not there
-            scaled = gram[:, :, 1:] * sd[..., None] / self.variance[..., None, None]
-            joint = scaled[..., 1:] * sd[:, :, None] + np.eye(sd.shape[2])
-            drawn = sd * draw_normal(self.rng, joint, scaled[..., 0])
-            self.own[:, :, self.outer], weights[:, :, 1:, 0] = drawn.mT, -drawn
-        squares = (weights.mT @ gram @ weights)[..., 0, 0] + self.spec.outer_variance
-        self.variance = squares / self.rng.chisquare(self.n_obs + 1 + EXTRA_FREEDOM, squares.shape)
-
-    def _whitened(self, rows: Array) -> Array:
-        """Put rows of all series in units of their errors' standard deviations, factors aside."""
-        outer = rows[..., self.outer] / np.sqrt(self.variance)[:, None]
-        return np.concatenate([rows[..., self.core] @ self.whiten, outer], axis=2)
-
-    def _white_errors(self, to_errors: Array) -> Array:
-        """Return the errors, factors included, as `_whitened` would."""
-        shared, slopes = self.spec.shared, self.shared * self.sizes[..., None]
-        core = (self.columns @ to_errors - shared @ slopes[..., self.core]) @ self.whiten
-        if not len(self.outer):
-            return core
-        outer = self.outer_columns[0] - shared @ slopes[..., self.outer]
-        own = self.own[:, :, self.outer]
-        outer -= np.einsum("lti,cli->cti", self.outer_lags, own) if own.size else 0
-        outer /= np.sqrt(self.variance)[:, None]
-        return np.concatenate([core, outer], axis=2)
-
-    def _draw_factor_law(self) -> tuple[Array, Array]:
-        """Draw a root of the factors' covariance, and their standardised regression on ``shared``.
-
-        The data fix the factors' paths, but for their scale and mean. Giving those a law of their
-        own, in place of pinning them, is what lets them mix (Ghosh and Dunson, 2009).
-        """
-        first, identity = self.n_shared, np.eye(self.spec.n_factors)
-        beside, left = np.split(self.shared_root[:, first:], [first], 2)
-        squares = left @ left.mT + (FACTOR_VARIANCE - 1) * identity
-        root = _inverse_wishart(self.rng, squares, self.n_obs)
-        means = beside.mT @ np.linalg.inv(root) + self.rng.standard_normal(beside.mT.shape)
-        return root, self.shared_whiten[:, :first, :first].mT @ means
-
-    def _draw_rows(self, to_errors: Array, tuning: bool) -> None:
+    def _draw_rows(self, tuning: bool) -> None:
         """Draw each row's weight with its factors integrated out, and then the factors."""
-        spec, squares = self.spec, (self._whitened(self.shared) ** 2).sum(axis=(1, 2))
-        if spec.n_factors:
-            root, means = self.factor_root, self.factor_means = self._draw_factor_law()
-            self.loadings = root @ self.loadings
-            self.shared = self.shared + means @ self.loadings
-            squares += (means**2).sum(axis=(1, 2))
-        errors, loadings = self._white_errors(to_errors), self._whitened(self.loadings)
-        spread = np.linalg.inv(np.linalg.cholesky(loadings @ loadings.mT + np.eye(spec.n_factors)))
-        scores, factor = errors @ (spread @ loadings).mT, np.ones((1, 1, 1))
+        white, count = self._gathered(lambda x: x.white_shared), self.spec.n_factors
+        slopes, loadings = self._split(white)
+        scaled = self.shared * self._shared_scales()[:, None]
+        errors = self._gathered(Blocks.shocks) - scaled @ slopes
+        weighted, factor = errors * self.own_weights, np.ones((self.count, 1, 1))
+        distances = np.vecdot(errors, weighted)
+        squares = self._gathered(Blocks.prior_squares).sum(axis=1)
+        squares += (white[:, : scaled.shape[2]] ** 2).sum(axis=(1, 2))
+        if self.factors is not None:
+            pairs = (loadings[:, None] * loadings[:, :, None]).reshape(self.count, count**2, -1)
+            inner = (self.own_weights @ pairs.mT).reshape(self.count, -1, count, count)
+            spread = np.linalg.inv(np.linalg.cholesky(inner + np.eye(count)))
+            scores = np.vecdot(spread, (weighted @ loadings.mT)[:, :, None])
+            distances -= np.vecdot(scores, scores)
+            squares += (self.factors.white_shared**2).sum(axis=(1, 2, 3))
         if self.rows is not None:
-            distances = np.vecdot(errors, errors) - np.vecdot(scores, scores)
-            squares += (self.whiten * (spec.core_cov @ self.whiten)).sum(axis=(1, 2))
-            squares += (spec.outer_variance / self.variance).sum(axis=1)
             self.row_weights, variance_factor = self.rows.draw(distances, squares, tuning)
             factor = np.sqrt(variance_factor)[:, None, None]
-            self.root, self.whiten = self.root * factor, self.whiten / factor
-            self.loadings = self.loadings * factor
-            self.variance = self.variance * variance_factor[:, None]
-        if spec.n_factors:
+            for blocks, _ in self.parts:  # the loadings grow with the errors
+                blocks.rescale(factor)
+                blocks.white_shared[:, :, scaled.shape[2] :] *= factor[..., None]
+        if self.factors is not None:
+            self.factors.white_shared = self.factors.white_shared / factor[..., None]
             noise = self.rng.standard_normal(scores.shape) / np.sqrt(self.row_weights)[..., None]
-            self.factor_means = means / factor
-            expected = spec.shared @ (self.factor_means * self.sizes[..., None])
-            self.factors = ((scores / factor + noise) @ spread + expected) @ root
+            values = np.vecdot(spread.mT, (scores / factor + noise)[:, :, None])
+            values += scaled @ self.factors.white_shared[:, 0]
+            self.factor_values = values @ self.factors.root[:, 0]
+        elif self.rows is not None and self.own_rows is not None:  # factors would tell them apart
+            factor = exchange(self.rows, self.own_rows, self.rng)
+            self.row_weights = self.row_weights / factor
+            self.own_weights = self.own_weights * factor[..., None]
 
-    def _step(self, tuning: bool, rows: bool) -> Array:
-        """Draw every block but the scales once, and return the core's `_to_errors`."""
-        to_errors = self._draw_core()
-        noise = self.rng.standard_normal((*self.shared_whiten.shape[:2], self.n_series))
-        noise[..., self.core] = noise[..., self.core] @ self.root
-        if len(self.outer):
-            self._draw_outer()
-            noise[..., self.outer] *= self.variance[:, None] ** 0.5
-        drawn = self.shared_whiten.mT @ (self._explained(to_errors) + noise)
-        self.shared, self.loadings = drawn[:, : self.n_shared], drawn[:, self.n_shared :]
-        if (rows and self.rows is not None) or self.spec.n_factors:
-            self._draw_rows(to_errors, tuning)
-            self._cross_products()
-        return to_errors
+    def _draw_unobserved(self) -> None:
+        """Draw them at given standardised factors, and hand the blocks the data that they make."""
+        spec, lags = self.spec, self.spec.system.lags
+        groups = [one for _, series in self.parts for one in series]
+        weights = self.own_weights * self.row_weights[..., None]
+        redraw(self.rng, spec, self.shift, groups, self._dynamics(), self._shocks(), weights)
+        changes, past = shifted(self.shift, lags.order, spec.long)
+        past, shared = past[:, :, :-1], self.shared
+        if lags.full:
+            shared = (
+                spec.shared + past.swapaxes(1, 2).reshape(self.count, self.n_obs, -1) @ spec.to_lags
+            )
+        if self.factors is not None:
+            moved = (shared - self.shared) * self._shared_scales()[:, None]
+            self.factor_values += moved @ self.factors.white_shared[:, 0] @ self.factors.root[:, 0]
+        levels = self.shift[:, lags.order : -1] * spec.scale @ self.relations.from_levels
+        own = spec.lagged + past[:, spec.own_groups - 1]
+        self._load(self.relations.regressors + levels, own, spec.changes + changes, shared)
+
+    def _state(self) -> dict[str, Array]:
+        spec = self.spec
+        slopes, loadings = self._coefficients()
+        root = np.zeros((self.count, len(spec.core), len(spec.core)))
+        for blocks, series in self.parts[: len(self.numbers)]:
+            places = np.searchsorted(spec.core, series)
+            root[:, places[..., None], places[:, None]] = blocks.root
+        variance = self._gathered(lambda x: np.diagonal(x.root, 0, 2, 3) ** 2)[:, spec.outer]
+        state = {
+            **self.relations.state(),
+            "scales": np.exp(self.log_scales),
+            "slopes": slopes,
+            "own": self._gathered(lambda x: x.own.mT),
+            "root": root,
+            "variance": variance,
+            "factor_loadings": loadings.mT,
+            **({} if self.rows is None else self.rows.state),
+        }
+        if self.shift.size:
+            state["shift_of_cells"] = (self.shift * spec.scale)[:, spec.unobserved]
+        if self.factors is not None:
+            state["factor_root"] = self.factors.root[:, 0]
+            state["factor_means"] = self.factors.white_shared[:, 0]
+        if self.own_rows is not None:
+            own = {
+                k: x.reshape(self.count, -1, *x.shape[1:]) for k, x in self.own_rows.state.items()
+            }
+            path = own.pop("volatility")
+            state |= {f"own_{name}": values for name, values in own.items()}
+            state |= {"own_volatility_last": path[..., -1], "own_volatility_peak": path.max(axis=2)}
+            state |= {
+                "own_volatility": path.mT,
+                "row_weight": self.row_weights * state["volatility"] ** 2,
+            }
+            if self.factors is not None:
+                values = self.factor_values @ self.factors.whiten[:, 0]
+                values -= self.shared * self._shared_scales()[:, None] @ state["factor_means"]
+                state["factor_values"] = values * np.sqrt(self.row_weights)[..., None]
+        return state
 
     def draws(self, tune: int, rows_every: int = 1) -> Iterator[dict[str, Array]]:
-        """Yield the state at every step after ``tune``, without end. Copy what is to be kept.
+        """Yield the state at every step after ``tune``, without end.
 
-        The rows' weights are then drawn once in ``rows_every`` steps.
+        The weights, the factors and the unobserved cells are drawn once in ``rows_every`` steps.
         """
+        weighted = self.rows is not None or self.factors is not None
         for number in itertools.count():
-            to_errors = self._step(number < tune, number < tune or not number % rows_every)
+            self._draw_regressions(number)
+            if (weighted or self.shift.size) and (number < FIRST_SWEEPS or not number % rows_every):
+                if self.own_rows is not None:
+                    self._draw_own_weights(self.own_rows, number < tune)
+                if weighted:
+                    self._draw_rows(number < tune)
+                if self.shift.size:
+                    self._draw_unobserved()
+                self._weigh()
             if number >= tune:
-                yield {
-                    **self.relations.state(),
-                    "scales": np.exp(self.log_scales),
-                    "slopes": self.shared * self.sizes[..., None],
-                    "own": self.own,
-                    "cov": self.root.mT @ self.root,
-                    "variance": self.variance,
-                    "factor_loadings": self.loadings.mT,
-                    "factor_root": self.factor_root,
-                    "factor_means": self.factor_means,
-                    **({} if self.rows is None else self.rows.state()),
-                }
-            for group in self.learnt[number % 2 :: 2]:
-                self._draw_scale(group, to_errors)
+                yield self._state()

@@ -48,3 +48,25 @@ def correlated_rows(name: str, mean: Any, cov: Any, volatility: Any, nu: Any, **
         signature = "(t,p),(p,p),(t),()->(t,p)"
         law = {"dist": _draw_student_t, "logp": _logp_student_t, "signature": signature}
     return pm.CustomDist(name, *parameters, **law, **rest)
+
+
+def _draw_separate(mean: Any, root: Any, sizes: Any, nu: Any, size: Any) -> Any:
+    return mean + (pm.StudentT.dist(nu, shape=mean.shape) * pt.sqrt(1 - 2 / nu) * sizes) @ root.T
+
+
+def _logp_separate(value: Any, mean: Any, root: Any, sizes: Any, nu: Any) -> Any:
+    shocks, law = pt.linalg.solve(root, (value - mean).T).T, pm.StudentT.dist(nu)
+    sizes = sizes * pt.sqrt(1 - 2 / nu)
+    return pm.logp(law, shocks / sizes) - pt.log(sizes * pt.diag(root))
+
+
+def separate_shocks(name: str, mean: Any, root: Any, sizes: Any, nu: Any, **rest: Any) -> Any:
+    """Declare rows that are ``root`` times independent Student-t shocks with deviations ``sizes``.
+
+    In some order of the series, ``root`` is triangular.
+    """
+    law = {"dist": _draw_separate, "logp": _logp_separate}
+    signature = "(t,p),(p,p),(t,p),(p)->(t,p)"
+    return pm.CustomDist(
+        name, pt.as_tensor(mean), root, sizes, nu, signature=signature, **law, **rest
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.vecm.system import SPANS
 from pm_bvecm.posterior.relations import units
 from pm_bvecm.posterior.relations.short_run import FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, weight_names
@@ -16,7 +17,7 @@ from pm_bvecm.support import dims
 
 #: They have dimensions of their own, which keeps those of the results in order.
 WEIGHT, SPREAD, REGRESSOR, RESPONSE, COMMON = "weight", "spread", "regressor", "response", "common"
-OWN_LAG = "own_lag"
+OWN_LAG, PAST = "own_lag", "past"
 DIMS = {
     "weights": (WEIGHT,),
     "core_alpha": (dims.CORE, SPREAD),
@@ -30,6 +31,7 @@ DIMS = {
     "factor_weights": (RESPONSE, COMMON),
     "factor_shared": (REGRESSOR, COMMON),
     "nu_above_two": (),
+    "own_nu_above_two": (dims.SERIES,),
     "volatility_shocks": (dims.TIME,),
 }
 
@@ -37,9 +39,17 @@ DIMS = {
 def coordinates(record: Record, spec: Specification) -> dict[str, Any]:
     """Return the labels of all dimensions that the model uses."""
     coords = units.result_coordinates(record, spec.short)
+    own_lags = [f"lag {x}" for x in spec.short.own_groups]
+    own_lags[len(own_lags) - len(SPANS) * spec.short.long :] = [
+        f"span {x}" for x in SPANS
+    ] * spec.short.long
+    coords[PAST] = [*map(str, coords[dims.LAG]), *(f"span {x}" for x in SPANS * spec.short.long)]
     series, (rows, columns) = coords[dims.SERIES], np.nonzero(spec.free)
     weights = weight_names(record, spec.units.used[rows], columns)
-    for name, labels in (("core", coords[dims.CORE]), ("factor", coords[dims.FACTOR])):
+    for name, labels in (
+        ("core", coords[dims.CORE][spec.short.order]),
+        ("factor", coords[dims.FACTOR]),
+    ):
         pairs = zip(*np.tril_indices(len(labels), -1), strict=True)
         coords[f"{name}_pair"] = [f"{labels[i]} {labels[j]}" for i, j in pairs]
     coords |= {
@@ -48,7 +58,7 @@ def coordinates(record: Record, spec: Specification) -> dict[str, Any]:
         REGRESSOR: np.arange(spec.short.shared.shape[1]),
         RESPONSE: series,
         COMMON: coords[dims.FACTOR],
-        OWN_LAG: [f"{series[one]} lag {lag + 1}" for lag, one in np.argwhere(spec.short.own)],
+        OWN_LAG: [f"{series[one]} {own_lags[lag]}" for lag, one in np.argwhere(spec.short.own)],
     }
     return {dim: labels for dim, labels in coords.items() if len(labels)}
 
@@ -68,8 +78,7 @@ def from_draws(
         "outer_variance": raw["variance"],
         **_of_scale_matrix(spec.short, raw),
     }
-    if "nu" in raw:
-        free["nu_above_two"] = raw["nu"] - 2
+    free |= {f"{name}_above_two": raw[name] - 2 for name in ("nu", "own_nu") if name in raw}
     if "volatility" in raw:
         persistence = raw["volatility_persistence"][..., None]
         path = 2 * (np.log(raw["volatility"]) - raw["volatility_log_level"][..., None])
@@ -79,20 +88,20 @@ def from_draws(
     return free
 
 
-def _bartlett(name: str, mean: Array, cov: Array) -> tuple[dict[str, Array], Array]:
-    """Return the variables behind an inverse Wishart matrix, and the inverse of its root."""
-    lower = np.linalg.cholesky(mean)
-    root = np.linalg.cholesky(lower.T @ np.linalg.solve(cov, lower))
+def _bartlett(name: str, mean: Array, root: Array, order: Array) -> tuple[dict[str, Array], Array]:
+    """Return the variables behind an inverse Wishart matrix, and the inverse of its ``root``."""
+    whiten, within = np.linalg.inv(root), (..., order[:, None], order)
+    lower = whiten[within].mT @ np.linalg.cholesky(mean[within])
     rows, columns = np.tril_indices(len(mean), -1)
     variables = {
-        f"{name}_cholesky": root[..., rows, columns],
-        f"{name}_chi_square": np.diagonal(root, 0, -2, -1) ** 2,
+        f"{name}_cholesky": lower[..., rows, columns],
+        f"{name}_chi_square": np.diagonal(lower, 0, -2, -1)[..., np.argsort(order)] ** 2,
     }
-    return variables, np.linalg.solve(lower.T, root)
+    return variables, whiten
 
 
 def _of_scale_matrix(spec: ShortRun, raw: dict[str, Array]) -> dict[str, Array]:
-    free, whiten = _bartlett("core", spec.core_cov, raw["cov"])
+    free, whiten = _bartlett("core", spec.core_cov, raw["root"], spec.order)
 
     def whitened(rows: Array) -> Array:
         white = np.empty(rows.shape)
@@ -103,10 +112,9 @@ def _of_scale_matrix(spec: ShortRun, raw: dict[str, Array]) -> dict[str, Array]:
     shared = raw["slopes"] / raw["scales"][..., spec.groups, None]
     if spec.n_factors:
         root, loadings, means = raw["factor_root"], raw["factor_loadings"].mT, raw["factor_means"]
-        sizes, inverse = _bartlett(
-            "factor", FACTOR_VARIANCE * np.eye(spec.n_factors), root.mT @ root
-        )
+        prior, order = FACTOR_VARIANCE * np.eye(spec.n_factors), np.arange(spec.n_factors)
+        sizes = _bartlett("factor", prior, root, order)[0]
         shared = shared - means @ loadings
         weights = whitened(np.linalg.solve(root, loadings)).mT
-        free |= sizes | {"factor_weights": weights, "factor_shared": means @ root @ inverse}
+        free |= sizes | {"factor_weights": weights, "factor_shared": means}
     return free | {"shared": whitened(shared)}

@@ -7,9 +7,8 @@ then never the small difference of two large numbers.
 import numpy as np
 
 from map_em.arrays import Array
+from pm_bvecm.posterior.relations.blocks import Rng, draw_normal
 from pm_bvecm.posterior.relations.specification import Specification
-
-Rng = np.random.Generator
 
 #: The most loadings that are drawn together, unless one relation has more.
 JOINT_LOADINGS = 150
@@ -17,10 +16,15 @@ JOINT_LOADINGS = 150
 CHEAP_RANK = 6
 
 
-def draw_normal(rng: Rng, precision: Array, shift: Array) -> Array:
-    """Draw from each normal of a stack, given its precision and the mean ``precision^-1 shift``."""
-    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*shift.shape, 1))
-    return np.linalg.solve(precision, shift[..., None] + noise)[..., 0]
+def _within(matrices: Array, basis: Array) -> Array:
+    return basis.mT[:, None] @ matrices @ basis[:, None]
+
+
+def _kronecker(left: Array, right: Array) -> Array:
+    """Return their products, summed over the weightings, with two axes for rows and columns."""
+    chains, count, size = left.shape[:3]
+    total = left.reshape(chains, count, -1).mT @ right.reshape(chains, count, -1)
+    return total.reshape(chains, size, size, *right.shape[2:]).swapaxes(2, 3).copy()
 
 
 class LongRun:
@@ -29,6 +33,9 @@ class LongRun:
     def __init__(self, spec: Specification, chains: int, rng: Rng) -> None:
         self.spec, self.rng, self.rank = spec, rng, spec.beta.shape[1]
         self.regressors = np.c_[spec.levels @ spec.beta, spec.levels]
+        to_weights = spec.units.to_weights[: len(spec.short.scale)]
+        self.from_levels = np.c_[to_weights @ spec.beta, to_weights]
+        self.rows = [np.arange(self.regressors.shape[1])]
         self.passes = 2 if (spec.free.sum(axis=0) > 1).any() and self.rank <= CHEAP_RANK else 1
         self.weights = np.zeros((chains, self.rank + len(spec.beta), self.rank))
         self.weights[:, : self.rank] = np.eye(self.rank)
@@ -51,16 +58,18 @@ class LongRun:
         """A view of the part of ``weights`` that moves."""
         return self.weights[:, self.rank :]
 
-    def effect(self) -> Array:
-        """See `Relations`."""
-        return self.weights @ self.alpha.mT
-
     def state(self) -> dict[str, Array]:
         """See `Relations`."""
-        return {"shift": self.shift, "core_alpha": self.alpha}
+        return {"shift": self.shift.copy(), "core_alpha": self.alpha.copy()}
 
-    def draw(self, gram: Array, cross: Array, precision: Array) -> None:
+    def draw(self, block: int, gram: Array, slopes: Array, precision: Array) -> Array:
         """Draw alpha given beta, beta given alpha, and then both along their common ridge."""
+        order = self.spec.short.blocks[block]
+        back = np.argsort(order)
+        self._draw_all(gram, slopes[..., back], precision[..., back[:, None], back])
+        return self.weights @ self.alpha[:, order].mT
+
+    def _draw_all(self, gram: Array, cross: Array, precision: Array) -> None:
         size = max(1, JOINT_LOADINGS // max(len(self.spec.adjusts), 1))
         for _ in range(self.passes):
             order = self.rng.permutation(self.rank)
@@ -71,15 +80,17 @@ class LongRun:
             for relations, rows in self.families:
                 self._renormalise(gram, cross, precision, relations, rows)
 
-    def _unexplained(self, gram: Array, cross: Array) -> Array:
-        return cross - gram @ self.weights @ self.alpha.mT
+    def _slopes(self, gram: Array, cross: Array, precision: Array) -> Array:
+        """Return the slope of the log likelihood at the present relations."""
+        pulls = precision @ self.alpha[:, None]
+        return cross - (gram @ self.weights[:, None] @ pulls.mT).sum(axis=1)
 
     def _draw_loadings(self, gram: Array, cross: Array, precision: Array, chosen: Array) -> None:
         (chains, size, _), count = self.alpha.shape, len(chosen)
         self.alpha[:, :, chosen] = 0
         weights = self.weights[:, :, chosen]
-        joint = (weights.mT @ gram @ weights)[:, :, None, :, None] * precision[:, None, :, None]
-        shift = weights.mT @ self._unexplained(gram, cross) @ precision
+        joint = _kronecker(_within(gram, weights), precision)
+        shift = weights.mT @ self._slopes(gram, cross, precision)
         exchange = (self.spec.exchange @ (self.spec.beta + self.shift)).mT
         for slot, relation in enumerate(chosen):
             pull = exchange[:, relation] * self.closing_precision[relation]
@@ -93,11 +104,13 @@ class LongRun:
     def _draw_weights(self, gram: Array, cross: Array, precision: Array) -> None:
         spec, (rows, columns) = self.spec, self.free
         self.shift[:] = 0
-        pull, places = precision @ self.alpha, self.rank + rows
-        joint = (
-            gram[:, places[:, None], places] * (self.alpha.mT @ pull)[:, columns[:, None], columns]
+        places, pulls = self.rank + rows, _within(precision, self.alpha)
+        joint = np.einsum(
+            "cwij,cwij->cij",
+            gram[..., places[:, None], places],
+            pulls[..., columns[:, None], columns],
         )
-        shift = (self._unexplained(gram, cross) @ pull)[:, places, columns]
+        shift = (self._slopes(gram, cross, precision) @ self.alpha)[:, places, columns]
         # The prior on a speed is a prior on the weights too, since the speed is linear in them.
         slopes = spec.exchange.T @ self.alpha
         gap = (self.closing - (slopes * spec.beta).sum(axis=1))[:, columns]
@@ -124,12 +137,12 @@ class LongRun:
         basis = np.zeros((*self.weights.shape[:2], count + len(rows)))
         basis[:, :, :count] = self.weights[:, :, relations]
         basis[:, self.rank + rows, count + np.arange(len(rows))] = 1
-        pull, left = precision @ alpha, basis.mT @ gram @ basis
-        left *= 1 + 1e-12 * np.eye(left.shape[1])  # the free levels may hold an exact identity
-        right, score = alpha.mT @ pull, basis.mT @ self._unexplained(gram, cross) @ pull
-        noise = self.rng.standard_normal(score.shape)
-        score += np.linalg.cholesky(left) @ noise @ np.linalg.cholesky(right).mT
-        step = np.linalg.solve(left, score) @ np.linalg.inv(right)
+        left = _within(gram, basis)
+        left *= 1 + 1e-12 * np.eye(left.shape[2])  # the free levels may hold an exact identity
+        score = basis.mT @ self._slopes(gram, cross, precision) @ alpha
+        flat = len(score), score[0].size
+        joint = _kronecker(left, _within(precision, alpha)).reshape(*flat, -1)
+        step = draw_normal(self.rng, joint, score.reshape(flat)).reshape(score.shape)
         mixing = np.eye(count) + step[:, :count]
         new_alpha, new_shift = self.alpha.copy(), self.shift.copy()
         new_alpha[:, :, relations] = alpha @ mixing.mT

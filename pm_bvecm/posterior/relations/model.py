@@ -8,15 +8,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from map_em.arrays import Array
+from map_em.errors import InputError
 from map_em.vecm.half_life import typical_deviation
 from pm_bvecm.posterior.declaring import named, new_model
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import free_variables, units
-from pm_bvecm.posterior.relations.distribution import correlated_rows
-from pm_bvecm.posterior.relations.free_variables import COMMON, SPREAD
-from pm_bvecm.posterior.relations.row_scales import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
+from pm_bvecm.posterior.relations.distribution import correlated_rows, separate_shocks
+from pm_bvecm.posterior.relations.error_law import SHOCK_ORDER, shock_places
+from pm_bvecm.posterior.relations.free_variables import COMMON, PAST, SPREAD
 from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
+from pm_bvecm.posterior.relations.volatility_steps import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
 from pm_bvecm.posterior.results import FIT_ID, fit_id
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
@@ -61,13 +63,17 @@ def build_relations_model(
     >>> model.named_vars_to_dims["beta"]
     ('series', 'relation')
     """
-    record = Record.of(fit)
+    record = Record.of(fit).modelled
     return declare(record, specify(record, errors, priors), name)
 
 
 def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
     """Write ``spec`` as a PyMC model."""
     system, short, parts = record.system, spec.short, {}
+    if short.unobserved.any():
+        raise InputError(
+            "The PyMC model cannot draw gaps. Use the Gibbs sampler, or drop the gaps."
+        )
 
     def result(name: str, value: Any) -> None:
         """Name a result before it is used, so that ``pm.do`` can replace it."""
@@ -85,22 +91,22 @@ def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
         own = pt.zeros(short.own.shape)
         if short.own.any():
             used = np.nonzero(short.own)
-            own = own[used].set(_free(pm.Normal, "own_lags", 0, scales[1 + used[0]]))
+            own = own[used].set(_free(pm.Normal, "own_lags", 0, scales[short.own_groups[used[0]]]))
         scale_matrix, shared = _scale_matrix(short, shared)
         slopes = None if shared is None else shared * scales[short.groups, None]
         if short.errors != "normal":
             result("nu", 2 + _free(pm.Gamma, "nu_above_two", *NU_PRIOR))
-        for one, value in units.covariance(short, scale_matrix, parts.get("nu")).items():
+        if short.errors == "separate":
+            result("own_nu", 2 + _free(pm.Gamma, "own_nu_above_two", *NU_PRIOR))
+        found = units.covariance(short, scale_matrix, parts) | units.lags(short, slopes, own)
+        for one, value in found.items():
             result(one, value)
-        if system.lags.order:
-            for one, value in units.lags(short, slopes, own).items():
-                result(one, value)
         if record.vecm.outside.size:
             result("outside", units.outside(short, slopes, parts))
         result("sigma", units.deviations(short, parts))
-        _observe(short, parts, units.expected_changes(system, parts), system.changes)
+        _observe(short, parts, units.expected_changes(system, parts))
         if record.rank:
-            _starting_deviations(record)
+            _starting_deviations(record, short.long)
     order = list(units.DIMS)
     model.deterministics.sort(key=lambda one: order.index(one.name) if one.name in order else 99)
     return model
@@ -112,11 +118,10 @@ def _free(law: Any, name: str, *parameters: Any, **options: Any) -> Any:
 
 def _scales(spec: ShortRun) -> Any:
     """Declare those that are learnt, and return all."""
-    prior, lags = spec.log_scales, slice(1, -1)
-    scales = pt.as_tensor(np.exp(prior.mean))
-    if prior.sd[lags].any():
-        drawn = pm.LogNormal("lag_scale", prior.mean[lags], prior.sd[lags], dims=named(dims.LAG))
-        scales = scales[lags].set(drawn)
+    prior, scales = spec.log_scales, pt.as_tensor(np.exp(spec.log_scales.mean))
+    for name, rows in units.scale_numbers(spec).items():
+        law = prior.mean[rows], prior.sd[rows]
+        scales = scales[rows].set(pm.LogNormal(name, *law, dims=named(*units.DIMS[name])))
     return scales
 
 
@@ -150,23 +155,24 @@ def _core_alpha(spec: Specification, beta: Any) -> Any:
     return others + own * is_pivot
 
 
-def _bartlett(name: str, size: int) -> Any:
-    """Declare the triangular root of a standard Wishart matrix."""
-    root = pt.zeros((size, size))
-    if size > 1:
-        root = root[np.tril_indices(size, -1)].set(_free(pm.Normal, f"{name}_cholesky"))
-    freedom = size + EXTRA_FREEDOM - np.arange(size)
-    return root + pt.diag(pt.sqrt(_free(pm.ChiSquared, f"{name}_chi_square", freedom)))
+def _bartlett(name: str, order: Array) -> Any:
+    """Declare the upper root of a standard Wishart matrix, for shocks in an ``order``."""
+    root = pt.zeros((len(order), len(order)))
+    if len(order) > 1:
+        root = root[np.tril_indices(len(order), -1)].set(_free(pm.Normal, f"{name}_cholesky"))
+    squares = _free(pm.ChiSquared, f"{name}_chi_square", 1 + EXTRA_FREEDOM + np.argsort(order))
+    return root.T + pt.diag(pt.sqrt(squares[order]))
 
 
 def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
     """Return its parts, and the white rows ``shared`` with it as their covariance."""
-    size, parts = len(spec.core), {}
+    size, order, parts = len(spec.core), spec.order, {}
     if size:
-        bartlett, both = _bartlett("core", size), named(dims.CORE, dims.CORE_BIS)
-        mean = pt.linalg.cholesky(pm.Data("core_cov_prior", spec.core_cov, dims=both))
-        root = pt.linalg.solve_triangular(bartlett, mean.T, lower=True)
-        parts["cov"] = pm.Deterministic("core_cov", root.T @ root, dims=both)
+        bartlett, both = _bartlett("core", order), named(dims.CORE, dims.CORE_BIS)
+        mean = pm.Data("core_cov_prior", spec.core_cov, dims=both)[np.ix_(order, order)]
+        root = pt.linalg.solve_triangular(bartlett, pt.linalg.cholesky(mean).T)
+        parts["root"] = root = root[np.ix_(*2 * [np.argsort(order)])]
+        pm.Deterministic("core_cov", root.T @ root, dims=both)
     if len(spec.outer):
         prior = (1 + EXTRA_FREEDOM) / 2, spec.outer_variance / 2
         parts["variance"] = variance = _free(pm.InverseGamma, "outer_variance", *prior)
@@ -179,8 +185,8 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
 
     shared = None if shared is None else coloured(shared)
     if spec.n_factors:
-        bartlett, identity = _bartlett("factor", spec.n_factors), np.eye(spec.n_factors)
-        sizes = pt.linalg.solve_triangular(bartlett, FACTOR_VARIANCE**0.5 * identity, lower=True)
+        bartlett, identity = _bartlett("factor", np.arange(spec.n_factors)), np.eye(spec.n_factors)
+        sizes = pt.linalg.solve_triangular(bartlett, FACTOR_VARIANCE**0.5 * identity)
         pm.Deterministic("factor_size", (sizes**2).sum(axis=0), dims=named(COMMON))
         loadings = sizes @ coloured(_free(pm.Normal, "factor_weights").T)
         parts["factor_loadings"] = loadings.T
@@ -190,39 +196,57 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
 
 
 def _joined(spec: ShortRun, parts: dict[str, Any]) -> Any:
-    """Return the whole covariance."""
+    """Return the whole covariance, factors aside."""
     if not len(spec.outer):
         return parts["cov"]
     covariance = pt.zeros((len(spec.scale),) * 2)[spec.outer, spec.outer].set(parts["variance"])
     if len(spec.core):
         covariance = covariance[np.ix_(spec.core, spec.core)].set(parts["cov"])
-    if spec.n_factors:
-        covariance += parts["factor_loadings"] @ parts["factor_loadings"].T
     return covariance
 
 
-def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any, changes: Array) -> None:
-    volatility = _volatility(len(changes)) if spec.errors == "volatile" else np.ones(len(changes))
-    law = mean, _joined(spec, parts), volatility, parts.get("nu")
-    correlated_rows("changes", *law, observed=changes, dims=named(dims.TIME, dims.SERIES))
+def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any) -> None:
+    n_obs, cov, nu = spec.system.n_obs, _joined(spec, parts), parts.get("nu")
+    changes = spec.system.changes + spec.dither * spec.scale
+    observed = {"observed": changes, "dims": named(dims.TIME, dims.SERIES)}
+    loadings = parts["factor_loadings"] if spec.n_factors else None
+    volatility = (
+        np.ones(n_obs) if spec.errors in ("normal", "student_t") else _volatility("", n_obs)
+    )
+    if spec.errors != "separate":
+        cov = cov if loadings is None else cov + loadings @ loadings.T
+        correlated_rows("changes", mean, cov, volatility, nu, **observed)
+        return
+    own, places = _volatility("own_", n_obs, dims.SERIES), shock_places(spec)
+    pm.Deterministic("own_volatility_last", own[-1], dims=named(dims.SERIES))
+    pm.Deterministic("own_volatility_peak", own.max(axis=0), dims=named(dims.SERIES))
+    pm.Data(SHOCK_ORDER, places, dims=named(dims.SERIES))
+    weights = pm.Gamma("row_weight", parts["nu"] / 2, parts["nu"] / 2, dims=named(dims.TIME))
+    rows = (volatility * pt.sqrt((1 - 2 / parts["nu"]) / weights))[:, None]
+    if loadings is not None:
+        mean += rows * pm.Normal("factor_values", dims=named(dims.TIME, dims.FACTOR)) @ loadings.T
+    root = pt.linalg.cholesky(cov[np.ix_(*2 * [np.argsort(places)])])[np.ix_(places, places)]
+    separate_shocks("changes", mean, root, rows * own, parts["own_nu"], **observed)
 
 
-def _volatility(n_obs: int) -> Any:
-    persistence = pm.Beta("volatility_persistence", PERSISTENCE_PRIOR, 1)
-    step = pm.HalfNormal("volatility_step", STEP_PRIOR)
-    path = step * _free(pm.Normal, "volatility_shocks")
+def _volatility(prefix: str, n_obs: int, *others: str) -> Any:
+    """Declare a volatility by time, or one for each entry of the ``others`` dimensions."""
+    name, each, paths = f"{prefix}volatility", named(*others), named(dims.TIME, *others)
+    persistence = pm.Beta(f"{name}_persistence", PERSISTENCE_PRIOR, 1, dims=each)
+    step = pm.HalfNormal(f"{name}_step", STEP_PRIOR, dims=each)
+    path = step * pm.Normal(f"{name}_shocks", dims=paths)
     path = path[0].set(path[0] / pt.sqrt(1 - persistence**2))
     reach = 1
     while reach < n_obs:  # the autoregression, by doubling the rows that each sum covers
         path = path[reach:].inc(persistence**reach * path[:-reach])
         reach *= 2
-    pm.Deterministic("volatility_log_level", -path.mean() / 2)
-    return pm.Deterministic("volatility", pt.exp((path - path.mean()) / 2), dims=named(dims.TIME))
+    pm.Deterministic(f"{name}_log_level", -path.mean(axis=0) / 2, dims=each)
+    return pm.Deterministic(name, pt.exp((path - path.mean(axis=0)) / 2), dims=paths)
 
 
-def _starting_deviations(record: Record) -> None:
+def _starting_deviations(record: Record, long: bool) -> None:
     """Store what `summarize_relations` needs to work out half-lives."""
-    spreads, recent = typical_deviation(record.system, record.vecm.beta)
+    spreads, recent = typical_deviation(record.system, record.vecm.beta, long)
     pm.Data("typical_spreads", spreads, dims=named(SPREAD, dims.RELATION))
     if len(recent):
-        pm.Data("typical_changes", recent, dims=named(dims.LAG, dims.SERIES, dims.RELATION))
+        pm.Data("typical_changes", recent, dims=named(PAST, dims.SERIES, dims.RELATION))

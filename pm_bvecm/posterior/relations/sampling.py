@@ -1,6 +1,7 @@
 """`Fit.sample_relations`: the posterior given the relations, in the data's units."""
 
 import itertools
+import re
 import time
 from typing import Any
 
@@ -19,21 +20,26 @@ from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnos
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import free_variables, units
 from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.error_law import SHOCK_ORDER, shock_places
+from pm_bvecm.posterior.relations.keeping import Kept, rows_every, stride_of_cells
 from pm_bvecm.posterior.relations.long_run import LongRun
-from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.relations.parameters import LEAD, Parameters
 from pm_bvecm.posterior.relations.short_run import ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
 from pm_bvecm.posterior.relations.table import drawn_half_lives
 from pm_bvecm.posterior.results import (
+    BUDGET,
+    CELLS,
     LATENT,
     Predictive,
     as_drawn,
     fingerprints,
     kept_draws,
+    with_cells,
 )
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import dataset
-from pm_bvecm.support import dims, memory
+from pm_bvecm.support import dims, labels, memory
 from pm_bvecm.support.compat import container
 from pm_bvecm.support.progress import reporting
 
@@ -47,13 +53,14 @@ UNMONITORED = {
     "factor_loadings",
     "lag_scale",
     "drift_scale",
+    "momentum_scale",
+    "cross_momentum_scale",
 }
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
 #: With fewer degrees of freedom than this, the variance is mostly in tails that were never seen.
 BARELY_FINITE = 2.5
 CONDITIONAL = "The posterior is conditional on the rank and on each relation's series."
-LEAD = (dims.CHAIN, dims.DRAW)
 
 
 def sample_relations(
@@ -72,6 +79,7 @@ def sample_relations(
     started = time.perf_counter()
     check_choice("sampler", sampler, ("gibbs", "nuts"))
     check_run_length(draws, tune, chains, random_seed)
+    record = record.modelled
     spec = specify(record, errors, priors)
     rng, short, groups = np.random.default_rng(random_seed), spec.short, {}
     require_memory(short, record.rank, chains * draws)
@@ -84,10 +92,12 @@ def sample_relations(
     coords = units.result_coordinates(record, short) | free_variables.coordinates(record, spec)
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
     if record.rank:
-        start = typical_deviation(record.system, record.vecm.beta)
+        start = typical_deviation(record.system, record.vecm.beta, short.long)
         lives = drawn_half_lives(labelled(record.system, parts, coords), start, record.n_obs)
         parts["half_life"] = lives.to_numpy()
     groups["posterior"] = posterior = labelled(record.system, parts, coords)
+    if record.rank:
+        posterior["half_life"].attrs = lives.attrs
     divergences = int(groups["sample_stats"]["diverging"].sum()) if sampler == "nuts" else 0
     mixing = diagnose(monitored(posterior), 1.0, divergences, _advice(record, short.errors))
     posterior.attrs = {**mixing, "sampler": sampler, "tune": tune, "note": CONDITIONAL}
@@ -105,6 +115,7 @@ def require_memory(spec: ShortRun, rank: int, count: int) -> None:
     system = spec.system
     columns = 2 * rank + 2 + 2 * (spec.shared.shape[1] + spec.n_factors) + len(spec.own)
     values = system.n_series * columns + len(spec.core) ** 2 + system.n_obs
+    values += len(system.panel) * spec.unobserved.any(axis=0).sum() // 2
     memory.require(24.0 * count * values, "This posterior", "Ask for fewer draws or chains.")
 
 
@@ -122,15 +133,28 @@ def finished(
     posterior = groups.pop("posterior")
     if "volatility" in parts:
         groups[LATENT] = dataset({"volatility": ((*LEAD, dims.TIME), parts["volatility"])}, coords)
+    if spec.unobserved.any():
+        groups[LATENT] = _with_levels(
+            groups.get(LATENT, xr.Dataset()), record.modelled, parts["shift_of_cells"], coords
+        )
+    if spec.errors == "separate":
+        posterior.coords[SHOCK_ORDER] = dims.SERIES, shock_places(spec)
+        chains, draws = (len(coords[dim]) for dim in LEAD)
+        stride = (
+            1 if parts["row_weight"].shape[1] == draws else stride_of_cells(spec, chains, draws)
+        )
+        cells = {k: ((*LEAD, *x), parts[k]) for k, x in units.CELL_DIMS.items() if k in parts}
+        groups[CELLS] = dataset(cells, coords | {dims.DRAW: coords[dims.DRAW][::stride]})
     if "nu" in posterior and (nu := float(posterior["nu"].median())) < BARELY_FINITE:
         note(
             f"With nu at {nu:.2f} the errors barely have a variance, so sigma, cov and the size of "
             "irf's shocks are unreliable. The forecasts' quantiles are not affected.",
             ModelWarning,
         )
-    if rng is not None:
-        parameters = Parameters.of(record, posterior.merge(groups.get(LATENT, {})))
-        groups |= _predictive(as_drawn(record, posterior), parameters, coords, rng)
+    if rng is not None and not spec.unobserved.any():
+        whole = with_cells(posterior.merge(groups.get(LATENT, {})), groups)
+        kept = coords | {dims.DRAW: whole[dims.DRAW].to_numpy()}
+        groups |= _predictive(as_drawn(record, posterior), Parameters.of(record, whole), kept, rng)
     posterior.attrs |= {
         "errors": spec.errors,
         "priors": repr(priors),
@@ -138,6 +162,20 @@ def finished(
         **fingerprints(record),
     }
     return container({"posterior": posterior, **groups}, {"errors": spec.errors})
+
+
+def _with_levels(
+    latent: xr.Dataset, record: Record, shift: Array, coords: dict[str, Any]
+) -> xr.Dataset:
+    """Add the drawn levels of all series, or if those are many, of the series that have gaps."""
+    unobserved, panel = record.unobserved, record.system.panel
+    kept = unobserved.any(axis=0) | (shift[..., 0].size * panel.size <= BUDGET)
+    levels = np.tile(panel[:, kept], (*shift.shape[:2], 1, 1))
+    levels[..., unobserved[:, kept]] += shift
+    own = {dims.TIME: labels.storable(record.levels.index), dims.SERIES: coords[dims.SERIES][kept]}
+    return dataset({"levels": ((*LEAD, dims.TIME, dims.SERIES), levels)}, coords | own).assign(
+        latent
+    )
 
 
 def _advice(record: Record, errors: str) -> str:
@@ -192,14 +230,13 @@ def run_gibbs(
     progressbar: bool,
 ) -> dict[str, Array]:
     """Return draws in the data's units, each shaped (chain, draw, ...)."""
-    raw: dict[str, Array] = {}
+    kept = Kept(spec.short, chains, draws)
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
-        states = Chains(spec.short, LongRun(spec, chains, rng), chains, rng).draws(tune)
-        for number, state in enumerate(itertools.islice(states, draws)):
-            raw = raw or {k: np.empty((chains, draws, *x.shape[1:])) for k, x in state.items()}
-            for name, value in state.items():
-                raw[name][:, number] = value
+        sampler = Chains(spec.short, LongRun(spec, chains, rng), chains, rng)
+        for state in itertools.islice(sampler.draws(tune, rows_every(spec.short)), draws):
+            kept.add(state)
             progress("draws")
+        raw = kept.raw
         free = free_variables.from_draws(spec, raw, rng)
     raw |= units.weights(record, spec, raw["shift"])
     raw["alpha"] = units.loadings(spec, raw["core_alpha"])
@@ -239,7 +276,10 @@ def labelled(system: System, parts: dict[str, Array], coords: dict[str, Any]) ->
 def monitored(posterior: xr.Dataset) -> list[Array]:
     """Return the draws whose convergence is checked."""
     watched = []
-    for name in posterior.data_vars.keys() & units.DIMS.keys() - UNMONITORED:
+    names = posterior.data_vars.keys() & units.DIMS.keys() - UNMONITORED
+    if "own_nu" in names:  # the data hardly tell the common volatility and tails from the own ones
+        names = {name for name in names if not re.match("own_|volatility_|nu", str(name))}
+    for name in names:
         values = posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1)
         moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
         watched.append(values[..., moving[:: 1 + len(moving) // MONITORED]].astype(float))
@@ -259,6 +299,6 @@ def _predictive(
             store.log_likelihood[chain, rows] = density(residuals)
             chosen, slots = kept_draws(rows.start, len(batch), store.stride)
             kept = batch[chosen]
-            shocks = kept.shocks(rng, record.n_obs, kept.volatility)
+            shocks = kept.shocks(rng, record.n_obs, kept.volatility, kept.own_volatility)
             store.replicated[chain, slots] = system.changes - residuals[chosen] + shocks.mT
     return store.groups(coords)

@@ -11,8 +11,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from map_em.arrays import Array, orthonormalise, project_out
-from map_em.vecm.system import System
-from pm_bvecm.posterior.errors import choose_errors, count_factors, tamed_rows
+from map_em.vecm.system import SPANS, Lags, System
+from pm_bvecm.posterior.errors import (
+    choose_errors,
+    count_factors,
+    shock_order,
+    tamed_rows,
+    volatility_differs,
+)
 from pm_bvecm.posterior.priors import Priors
 
 #: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
@@ -23,7 +29,14 @@ EXTRA_FREEDOM = 2
 VARIANCE_FLOOR = 1e-9
 #: The typical scale of a first lag's coefficients, and the deviation of a learnt scale's log.
 LAG_SCALE, SCALE_SPREAD = 0.15, 1.2
-#: The scales are numbered: the drift's, each lag's, and last a constant 1 for all other terms.
+#: The typical scale of other series' averages, as a share of that.
+ACROSS = 1 / 3
+#: "auto" gives each series its own volatility only up to these sizes, since that costs time.
+LARGEST_BLOCK, MOST_CELLS = 40, 120_000
+#: The least and the most noise for a change of zero, in standard deviations of the changes.
+DITHER = (0.03, 0.3)
+#: The scales are numbered: the drift's, each lag's, each span's for own and then for all series'
+#: averages, and last a constant 1 for other terms.
 DRIFT, UNSCALED = 0, -1
 
 
@@ -52,11 +65,12 @@ class ShortRun:
     log_scales
         The prior of the scales. One whose deviation is 0 is not learnt.
     to_terms, to_lags
-        They turn C into the coefficients of the unrestricted terms, and of full lags.
-    lagged, own
-        Own lags (lag, time, series), and flags (lag, series) for those that are in the model.
+        They turn C into the coefficients of the unrestricted terms, and of full lags and averages.
+    lagged, own, own_groups
+        Own lags and then any averages (lag, time, series), flags (lag, series) for those that are
+        in the model, and the number of each one's scale.
     blocks
-        Places in the ``core``.
+        Places in the ``core``, in the order of their shocks.
     tame, shocks
         Factors that shrink wild rows, and rough residuals times them.
     change_cov
@@ -64,6 +78,8 @@ class ShortRun:
         That of the errors would not do, since a series that copies another a row late has none.
     core_cov, outer_variance
         The prior means of the errors' scale matrix, which for normal errors is their covariance.
+    unobserved
+        Flags for the cells of the system's panel that hold a first guess.
     """
 
     system: System
@@ -71,6 +87,7 @@ class ShortRun:
     flat: Array
     to_flat: Array
     changes: Array
+    dither: Array
     shared: Array
     groups: Array
     log_scales: Normal
@@ -78,6 +95,7 @@ class ShortRun:
     to_lags: Array
     lagged: Array
     own: Array
+    own_groups: Array
     core: Array
     blocks: list[Array]
     errors: str
@@ -87,11 +105,22 @@ class ShortRun:
     core_cov: Array
     outer_variance: Array
     n_factors: int
+    unobserved: Array
 
     @property
     def outer(self) -> Array:
         """The series outside the core."""
         return np.setdiff1d(np.arange(self.system.n_series), self.core)
+
+    @property
+    def long(self) -> bool:
+        """Whether the own lags end with the averages of the changes."""
+        return bool((self.own_groups > self.system.lags.order).any())
+
+    @property
+    def order(self) -> Array:
+        """The places of the core, in the order of their shocks."""
+        return np.concatenate([np.empty(0, int), *self.blocks])
 
     @property
     def has_drift(self) -> bool:
@@ -107,11 +136,14 @@ def short_run(
     errors: str,
     priors: Priors,
     drift: bool,
+    long: bool,
+    unobserved: Array,
 ) -> ShortRun:
     """Set it up. ``residuals`` give the priors their units, and ``blocks`` are sets of series.
 
     With ``drift`` the constant's prior lies around zero at a learnt scale. Otherwise it is like
-    that of the other terms: around least squares, and worth one row.
+    that of the other terms: around least squares, and worth one row. ``long`` adds the averages of
+    the changes to the lags.
     """
     n_obs, lags, terms = system.n_obs, system.lags, system.terms.outside(system.rows)
     drifts = int(drift and "co" in system.terms.deterministic)
@@ -119,23 +151,31 @@ def short_run(
     centre[:drifts] -= terms.mean(axis=0)
     flat, to_flat = orthonormalise(terms @ centre[:, drifts:])
     to_flat = centre[:, drifts:] @ to_flat
-    changes = project_out(flat, system.changes / scale)
-    lagged = project_out(flat, np.reshape(system.lagged, (-1, *changes.shape)) / scale)
-    lagged -= drifts * lagged.mean(axis=1, keepdims=True)  # so the constant is the drift itself
 
     both = np.stack([residuals, system.changes]) / scale
     shocks, moves = project_out(orthonormalise(terms)[0], both)
-    errors = choose_errors(errors, shocks)
+    spans = len(SPANS) * long
+    blocks = [block[shock_order(shocks[:, block])] for block in blocks if len(block)]
+    errors = _law(errors, shocks, blocks)
+    blocks = blocks if errors == "separate" else list(map(np.sort, blocks))
     tame = np.ones((n_obs, 1)) if errors == "normal" else tamed_rows(shocks)[:, None]
     shocks, moves = shocks * tame, moves * tame
 
+    dither = _dither(system.changes / scale) * (errors == "separate")
+    changes = project_out(flat, system.changes / scale) + dither
+    past = np.reshape(system.lagged + system.averages[:spans], (-1, *changes.shape))
+    past = project_out(flat, past / scale)
+    past -= drifts * past.mean(axis=1, keepdims=True)  # so the constant is the drift itself
+
     to_terms = np.c_[np.eye(terms.shape[1], drifts), np.sqrt(n_obs) * to_flat]
     shared, to_lags = terms @ to_terms, np.empty((0, 0))
-    groups = [DRIFT] * drifts + [UNSCALED] * flat.shape[1]
-    if lags.full:  # in units of uncorrelated changes, so that one scale suits all
-        to_lags = np.kron(np.eye(lags.order), np.linalg.cholesky(np.linalg.inv(covariance(moves))))
-        shared = np.c_[shared, np.hstack(list(lagged)) @ to_lags]
-        groups += np.repeat(np.arange(lags.order) + 1, system.n_series).tolist()
+    groups, full = [DRIFT] * drifts + [UNSCALED] * flat.shape[1], lags.order * lags.full
+    if full:  # in units that are uncorrelated, so that one scale suits all
+        units = [covariance(moves)] * full + [covariance(x - x.mean(axis=0)) for x in past[full:]]
+        to_lags = block_diag(*np.linalg.cholesky(np.linalg.inv(units)))
+        shared = np.c_[shared, np.hstack(list(past)) @ to_lags]
+        numbers = 1 + np.r_[:full, full + spans : full + 2 * spans]
+        groups += np.repeat(numbers, system.n_series).tolist()
     maps = block_diag(to_terms, to_lags)
 
     core = np.sort(np.concatenate([np.empty(0, int), *blocks]))
@@ -144,22 +184,23 @@ def short_run(
     for block in places:
         core_cov[np.ix_(block, block)] = covariance(shocks[:, core[block]])
         change_cov[np.ix_(block, block)] = covariance(moves[:, core[block]])
-    own_lags = 0 if lags.full else lags.order
     return ShortRun(
         system=system,
         scale=scale,
         flat=flat,
         to_flat=to_flat,
         changes=changes,
+        dither=dither,
         shared=shared,
         groups=np.array(groups, int),
-        log_scales=_scale_prior(priors, lags.order, bool(drifts)),
+        log_scales=_scale_prior(priors, lags, spans, bool(drifts)),
         to_terms=maps[: len(to_terms)],
         to_lags=maps[len(to_terms) :],
-        lagged=lagged[:own_lags],
-        own=lags.own[:own_lags],
+        lagged=past[full:],
+        own=np.r_[lags.own[full:], np.ones((spans, system.n_series), bool)],
+        own_groups=np.arange(full, len(past)) + 1,
         core=core,
-        blocks=[block for block in places if len(block)],
+        blocks=places,
         errors=errors,
         tame=tame,
         shocks=shocks,
@@ -167,7 +208,31 @@ def short_run(
         core_cov=core_cov,
         outer_variance=(outer**2).mean(axis=0) + VARIANCE_FLOOR * n_obs,
         n_factors=count_factors(shocks) if outer.size or len(blocks) > 1 else 0,
+        unobserved=unobserved,
     )
+
+
+def _law(errors: str, residuals: Array, blocks: list[Array]) -> str:
+    """Resolve "auto", given the blocks in the order of their shocks."""
+    affordable = max(map(len, blocks), default=0) <= LARGEST_BLOCK and residuals.size <= MOST_CELLS
+    if errors == "auto" and affordable:
+        shocks = residuals.copy()
+        for block in blocks:
+            shocks[:, block] = np.linalg.qr(residuals[:, block])[0]
+        if volatility_differs(shocks):
+            return "separate"
+    return choose_errors(errors, residuals)
+
+
+def _dither(changes: Array) -> Array:
+    """Return fixed noise for the changes that are exactly zero, the size of a rounding error.
+
+    A series' own volatility would otherwise fall without end wherever it stands still.
+    """
+    smallest = np.where(changes == 0, np.inf, abs(changes)).min(axis=0)
+    noise = np.random.default_rng(0).standard_normal(changes.shape)
+    size = np.clip(smallest / np.sqrt(12), *DITHER)
+    return (changes == 0) * size * noise[:, shock_order(changes).argsort()]
 
 
 def covariance(shocks: Array) -> Array:
@@ -175,7 +240,9 @@ def covariance(shocks: Array) -> Array:
     return shocks.T @ shocks / len(shocks) + VARIANCE_FLOOR * len(shocks) * np.eye(shocks.shape[1])
 
 
-def _scale_prior(priors: Priors, order: int, has_drift: bool) -> Normal:
-    lags = (priors.lag_scale or LAG_SCALE) * np.arange(1.0, order + 1) ** -priors.lag_decay
-    learnt = np.r_[has_drift, [priors.lag_scale is None] * order, False]
-    return Normal(np.log(np.r_[priors.drift_scale, lags, 1]), SCALE_SPREAD * learnt)
+def _scale_prior(priors: Priors, lags: Lags, spans: int, has_drift: bool) -> Normal:
+    decay = np.arange(1.0, lags.order + 1) ** -priors.lag_decay
+    decay = np.r_[decay, [1] * spans, [ACROSS] * spans * lags.full]
+    learnt = np.r_[has_drift, [priors.lag_scale is None] * len(decay), False]
+    typical = np.r_[priors.drift_scale, (priors.lag_scale or LAG_SCALE) * decay, 1]
+    return Normal(np.log(typical), SCALE_SPREAD * learnt)

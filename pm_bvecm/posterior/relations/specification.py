@@ -17,6 +17,7 @@ from map_em.notes import note
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
 from pm_bvecm.posterior.priors import Priors, checked
+from pm_bvecm.posterior.relations.long_lags import memory_is_long
 from pm_bvecm.posterior.relations.short_run import Normal, ShortRun, covariance, short_run
 from pm_bvecm.posterior.relations.speeds import speeds_for
 from pm_bvecm.record import Record
@@ -74,7 +75,9 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     system, vecm, scale = record.system, record.vecm, record.estimate.basis.scale
     priors, root_rows, relations = checked(priors), np.sqrt(record.n_obs), np.arange(record.rank)
     free, core = _pattern(record)
-    short = short_run(system, residuals(system, vecm), scale, [core], errors, priors, False)
+    pilot = residuals(system, vecm)
+    long = memory_is_long(record, system, pilot, system.levels @ vecm.beta)
+    short = short_run(system, pilot, scale, [core], errors, priors, False, long, record.unobserved)
 
     directions, estimate, free, used = _coordinates(record, free)
     levels, standardise = _standard_levels(record, short.flat, directions, free)

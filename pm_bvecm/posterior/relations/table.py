@@ -27,16 +27,23 @@ def drawn_half_lives(draws: xr.Dataset, start: tuple[Array, Array], n_obs: int) 
 
     alpha, beta = (flat(name, dims.SERIES, dims.RELATION) for name in ("alpha", "beta"))
     moving = np.any((alpha != 0) | (beta != 0), axis=0).sum(axis=1) > 0
-    if "gamma" not in draws:
-        gamma = np.zeros((len(alpha), 0, len(moving), 1))
-    elif dims.EQUATION in draws["gamma"].dims:
-        gamma, moving[:] = flat("gamma", dims.LAG, dims.EQUATION, dims.SERIES), True
-    else:
-        gamma = flat("gamma", dims.LAG, dims.SERIES)[..., None]
+    full = "gamma" in draws and dims.EQUATION in draws["gamma"].dims
+    moving |= full
+
+    def lags(name: str, dim: str) -> Array:
+        if name not in draws:
+            return np.zeros((len(alpha), 0, moving.sum(), 1))
+        return (
+            flat(name, dim, dims.EQUATION, dims.SERIES)
+            if full
+            else flat(name, dim, dims.SERIES)[:, :, moving, None]
+        )
+
     start = start[0], start[1][:, moving]
     count = 1 + len(alpha) * moving.sum() * alpha.shape[2] // 10**6
+    gamma, momentum = lags("gamma", dims.LAG), lags("momentum", dims.SPAN)
     lives = [
-        half_lives(alpha[b][:, moving], beta[b][:, moving], gamma[b][:, :, moving], start, n_obs)
+        half_lives(alpha[b][:, moving], beta[b][:, moving], gamma[b], start, n_obs, momentum[b])
         for b in np.array_split(np.arange(len(alpha)), count)
     ]
     return xr.DataArray(

@@ -337,3 +337,26 @@ def test_sample_joint_writes_draws_that_forecast(tmp_path, capsys):
     paths = fit.forecast(40, posterior=draws).sel(step=40)
     spread = paths.sel(series="y14") + fit.beta.loc["y6", "r1"] * paths.sel(series="y6")
     assert spread.std() == pytest.approx(fit.spreads["r1"].std(), rel=0.3)
+
+
+def test_forecast_takes_a_scenario_and_gaps_from_files(command, pairs):
+    data = pairs.data[["y1", "y2"]].copy()
+    data.iloc[-1, 0], level = np.nan, round(data["y2"].iloc[-1], 2)
+    data.to_csv("late.csv")
+    pd.DataFrame({"y2": [level]}, [data.index[-1] + pd.offsets.BDay(2)]).to_csv("given.csv")
+    out = command(
+        "forecast late.csv --gaps model --given given.csv --steps 2 --draws 100 --csv - -q"
+    ).out
+    table = pd.read_csv(io.StringIO(out), index_col=["series", "step"])
+    assert (table.loc[("y2", 2), ["low", "high"]] == level).all()
+    assert table.loc[("y2", 1), "low"] < table.loc[("y2", 1), "high"]
+
+
+def test_evaluate_writes_the_librarys_table(command):
+    line = (
+        "evaluate prices.csv --series y1,y2 --rank 0 --steps 1,3 --every 20 --refit 200 --draws 50"
+    )
+    assert "volatile autoregression" in command(f"{line} --jobs 1 --csv scores.csv -q").out
+    data = bv.read_panel("prices.csv")[["y1", "y2"]]
+    table = bv.evaluate_forecasts(data, [1, 3], every=20, refit=200, draws=50, rank=0).table
+    np.testing.assert_allclose(pd.read_csv("scores.csv", index_col=[0, 1, 2]), table)

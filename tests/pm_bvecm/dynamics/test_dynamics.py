@@ -16,17 +16,9 @@ short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarn
 
 def at_estimate(fit, cov):
     vecm, size = fit.record.vecm, fit.n_series
-    parts = (
-        vecm.alpha,
-        vecm.beta,
-        vecm.inside,
-        vecm.outside,
-        vecm.gamma,
-        cov,
-        np.zeros(size),
-        np.zeros((size, 0)),
-    )
-    return Parameters(*(part[None] for part in parts), core=np.arange(size))
+    parts = {name: getattr(vecm, name) for name in ("alpha", "beta", "inside", "outside", "gamma")}
+    parts |= {"cov": cov, "variance": np.zeros(size), "factors": np.zeros((size, 0))}
+    return Parameters(**{name: x[None] for name, x in parts.items()}, core=np.arange(size))
 
 
 @pytest.mark.parametrize("extras", [False, True])
@@ -64,7 +56,7 @@ def test_forecasts_and_responses_equal_statsmodels(code, lags, extras):
 def test_rank_zero_in_logs_forecasts_a_drifting_random_walk():
     data = bv.simulate(n_series=3, rank=0, n_obs=400).data
     fit = bv.fit(data, log=True, k_ar_diff=0)
-    paths = fit.forecast(9, posterior=fit.sample_relations())
+    paths = fit.forecast(9, posterior=fit.sample_relations(errors="normal"))
     assert paths.dims == ("chain", "draw", "step", "series") and fit.rank == 0
     assert paths["time"][0] == data.index[-1] + pd.offsets.BDay()
     changes, moved = np.log(data).diff(), np.log(paths.sel(step=9) / data.iloc[-1].to_numpy())

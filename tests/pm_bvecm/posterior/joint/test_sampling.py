@@ -9,12 +9,13 @@ from tests.helpers import autoregression, is_stable, members
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
+RUNS = {"shortlist": (200, 20), "separate": (100, 8)}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
 @pytest.mark.parametrize("case", JOINT_CASES)
 def test_simulation_based_calibration(case):
-    p_values = joint_p_values(case, *((200, 20) if case == "shortlist" else (400, 8)), seed=0)
+    p_values = joint_p_values(case, *RUNS.get(case, (400, 8)), seed=0)
     assert "rank" in p_values and p_values.min() > 0.01 / len(p_values) and p_values.median() > 0.2
 
 
@@ -121,13 +122,25 @@ def test_a_chain_of_strong_pairs_is_not_closed_into_a_cycle():
 @pytest.mark.parametrize("kind", ["rounded total", "late copy"])
 def test_an_identity_counts_as_a_relation(kind):
     walks = np.random.default_rng(5).normal(size=(151, 2)).cumsum(axis=0)
-    third = walks[1:].sum(axis=1).round(2) if kind == "rounded total" else walks[:-1, 0]
+    third = (walks[1:].sum(axis=1) if kind == "rounded total" else walks[:-1, 0]).round(2)
     fit = bv.fit(np.c_[walks[1:], third])
     idata = fit.sample_joint(**FEW)
     assert idata.posterior["rank"].min() == 1 and (idata.posterior["rank"] == 1).mean() > 0.6
     paths = fit.forecast(6, posterior=idata).values
     gaps = paths[..., :2].sum(axis=3)[..., 1:] if kind == "rounded total" else paths[..., :-1, 0]
     assert np.quantile(abs(gaps - paths[..., 1:, 2]), 0.9) < 0.05
+
+
+@pytest.mark.parametrize("unit", [1, 10, 1e-4])
+@pytest.mark.parametrize(("derive", "named"), [("shift", "determine 'c'"), ("diff", "'y1', 'c'")])
+def test_an_exact_lag_or_difference_is_named_and_gets_no_rank(derive, named, unit):
+    data = unit * bv.simulate(n_series=2, rank=0, n_obs=200).data
+    with pytest.warns(bv.DataWarning, match=named):
+        fit = bv.fit(data.assign(c=getattr(data["y1"], derive)()).dropna())
+    assert "Earlier rows" in fit.summary() and "probability" not in fit.summary()
+    for call in (fit.sample_joint, fit.rank_posterior, fit.rank_table):
+        with pytest.raises(bv.InputError, match="drop the derived"):
+            call()
 
 
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")

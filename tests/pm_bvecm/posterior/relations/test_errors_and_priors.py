@@ -20,7 +20,7 @@ ALPHA, BETA = np.array([[-0.3], [0.0]]), np.array([[1.0], [-1.0]])
 
 @pytest.mark.parametrize("errors", RELATION_CASES)
 def test_simulation_based_calibration(errors):
-    p_values = relations_p_values(errors, 600, thin=12, seed=0)
+    p_values = relations_p_values(errors, 200 if "separate" in errors else 600, thin=12, seed=0)
     assert p_values.min() > 0.01 / len(p_values) and p_values.median() > 0.2
 
 

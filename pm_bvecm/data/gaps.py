@@ -1,0 +1,60 @@
+"""Panels whose gaps are kept, for the posterior to draw."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.checks import MIN_ROWS, listed
+from map_em.errors import TooLittleData
+from map_em.notes import note, release
+from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean
+from pm_bvecm.data.panel import as_panel, check_not_infinite
+
+
+def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the rows in which all series are observed, and then all rows.
+
+    Empty rows at either end go. Cleaning, as in `prepare`, drops series but for their gaps.
+    """
+    whole = as_panel(data)
+    release(dict.fromkeys(whole.attrs.get(NOTES, ())))
+    check_not_infinite(whole, "values")
+    if len(few := whole.columns[whole.count() < MIN_ROWS]):
+        raise TooLittleData(
+            f"{listed(list(few))} has fewer than {MIN_ROWS} values, too few to model. Leave it out."
+        )
+    seen = np.flatnonzero(whole.notna().any(axis=1))
+    whole = whole.iloc[seen[0] : seen[-1] + 1]
+    if len(complete := whole.dropna()) < MIN_ROWS:
+        most = whole.isna().sum().nlargest(3)
+        raise TooLittleData(
+            f"The search needs {MIN_ROWS} rows in which every series is observed, and there are "
+            f"{len(complete)}. Leave out series with many gaps, such as {listed(list(most.index))}."
+        )
+    if whole.attrs.get(FROM_FILE) if cleaned is None else cleaned:
+        complete = clean(complete, max_hole=len(whole))
+        whole = whole[complete.columns]
+    if len(complete) < len(whole):
+        note(
+            f"The posterior draws the {whole.isna().sum(axis=None).sum()} unobserved cells. The "
+            f"rank, its p-values and the point estimates are of the {len(complete)} complete rows "
+            f"of {len(whole)}, each taken as one period."
+        )
+    return complete, whole
+
+
+def bridged(levels: pd.DataFrame) -> pd.DataFrame:
+    """Return a first guess for the gaps: random walks that meet the values on either side.
+
+    Straight lines would pass for calm spells and for long lags.
+    """
+    values, rows = levels.to_numpy(copy=True), np.arange(len(levels))
+    walks = np.random.default_rng(0).standard_normal(values.shape).cumsum(axis=0)
+    for column, walk in zip(values.T, walks.T, strict=True):
+        seen = ~np.isnan(column)
+        steps, changes = np.diff(rows[seen]), np.diff(column[seen])
+        drift = changes.sum() / steps.sum()
+        guess = drift * rows + np.std((changes - drift * steps) / np.sqrt(steps)) * walk
+        column[~seen] = (guess + np.interp(rows, rows[seen], (column - guess)[seen]))[~seen]
+    return pd.DataFrame(values, levels.index, levels.columns)

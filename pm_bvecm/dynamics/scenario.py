@@ -1,0 +1,86 @@
+"""Forecasts in which some future values are given.
+
+A draw's future is linear in its shocks, which are normal once their sizes are drawn. So the shocks
+are conditioned on the given values by a regression (Waggoner and Zha, 1999). The parameters and the
+sizes of the shocks are not revised in the light of those values.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from map_em.arrays import Array
+from map_em.checks import listed
+from map_em.errors import InputError, ModelWarning
+from map_em.notes import note
+from pm_bvecm.data.exog import future_table
+from pm_bvecm.data.panel import check_not_infinite, check_positive, positions
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.dynamics.responses import responses_of
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.record import Record
+from pm_bvecm.support.text import when
+
+#: A scenario gets a warning if the model puts less than this on futures as far from its own.
+UNLIKELY = 0.005
+
+
+def given_values(given: Any, record: Record, future: pd.Index | None, steps: int) -> Array:
+    """Return them by step and series, in the data's units and with NaN where they are free."""
+    if isinstance(given, Mapping):
+        given = pd.DataFrame(
+            {k: pd.Series(x, range(steps) if np.isscalar(x) else None) for k, x in given.items()}
+        )
+    if not isinstance(given, pd.DataFrame | pd.Series):
+        raise InputError(f"given must be a frame with named series, not a {type(given).__name__}.")
+    table = future_table(given, record.levels.index, "given")
+    series, rows = positions(list(table.columns), record.series, "given"), np.arange(len(table))
+    check_not_infinite(table, "given values")
+    check_positive(table.loc[:, record.logged[series]], "A given series that is modelled in logs")
+    if (axis := TimeAxis(table.index)).dates is not None:
+        if future is None or record.axis.dates is None:
+            raise InputError("given has dates, but the data has none. Give it a row for each step.")
+        if ((rows := axis.rows_in(TimeAxis(future), "given")) < 0).any():
+            raise InputError(
+                f"given has {listed([when(x) for x in table.index[rows < 0]])}, but the "
+                f"{steps} steps after the data run from {when(future[0])} to {when(future[-1])}."
+            )
+    elif len(table) > steps:
+        raise InputError(f"given has {len(table)} rows, and the forecast only {steps} steps.")
+    values = np.full((steps, record.n_series), np.nan)
+    values[rows[:, None], series] = table.to_numpy()
+    return values
+
+
+def conditioned(
+    parameters: Parameters, sizes: Array, noise: Array, cells: tuple[Array, ...], gaps: Array
+) -> tuple[Array, Array]:
+    """Return the ``noise`` that moves the ``cells`` by their ``gaps``, and each draw's p-value.
+
+    The cells are steps and series, and their gaps (draw, cell) are from the future without shocks.
+    The shocks are ``sizes * noise``, shaped (draw, shock, step).
+    """
+    series, column = np.unique(cells[1], return_inverse=True)
+    responses = responses_of(parameters, series, cells[0].max() + 1)
+    effects = np.zeros((len(sizes), len(column), *sizes.shape[1:]))
+    for cell, step in enumerate(cells[0]):
+        effects[:, cell, :, : step + 1] = responses[:, :, column[cell], step::-1]
+    effects = (effects * sizes[:, None]).reshape(*gaps.shape, -1)
+    left = gaps - (effects @ noise.reshape(len(noise), -1, 1))[..., 0]
+    solved = np.linalg.solve(effects @ effects.mT, np.stack([left, gaps], axis=2))
+    p_values = special.chdtrc(len(column), np.vecdot(gaps, solved[..., 1]))
+    return noise + (effects.mT @ solved[..., :1]).reshape(noise.shape), p_values
+
+
+def warn_if_unlikely(p_values: Array) -> None:
+    """Say so if the scenario lies far from the model's own futures."""
+    if p_values.mean() < UNLIKELY:
+        note(
+            f"The given values are very unlikely under the model: under {UNLIKELY:.1%} of its "
+            "futures need shocks as large. Check their units. If they are right, the other series' "
+            "forecasts rest on shocks unlike those in the data.",
+            ModelWarning,
+        )

@@ -1,0 +1,221 @@
+"""The VECM's coefficients and covariances, given the factors and the weight of each shock.
+
+The series then fall into `Blocks` that are independent normal regressions. A sweep draws the
+relations, the own lags, the covariances and the shared regressors' coefficients, and the scales on
+the way.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import numpy as np
+
+from map_em.arrays import Array, svd
+from pm_bvecm.posterior.relations.blocks import Blocks, Rng, draw_normal
+from pm_bvecm.posterior.relations.scales import draw_scale
+from pm_bvecm.posterior.relations.short_run import DRIFT, FACTOR_VARIANCE, ShortRun
+
+#: Chains start with this multiple of the changes' covariance, which scatters their first draws.
+SCATTER = 4.0
+
+
+class Relations(Protocol):
+    """The chains' relations, which may be held or free in number, and a way to draw them."""
+
+    #: The levels and terms that the relations are made of, by time, and each block's among them.
+    regressors: Array
+    rows: list[Array]
+    #: How much each series' level adds to each of them.
+    from_levels: Array
+
+    def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
+        """Draw a block's anew, and return the regressors' coefficients E (regressor, series).
+
+        Their log likelihood is ``sum(slopes * E) - sum(E * (gram @ E @ precision)) / 2``, with the
+        second term summed over the weightings.
+        """
+
+    def state(self) -> dict[str, Array]:
+        """Return what is to be kept of a draw."""
+
+
+def _principal_factors(changes: Array, count: int) -> Array:
+    """Return principal components, scaled so that their loadings have the size of the prior's."""
+    left, values, _ = svd(changes)
+    sizes = values[:, :count] / np.sqrt((values[:, count:] ** 2).sum(axis=1, keepdims=True))
+    return left[..., :count] * sizes[:, None] * np.sqrt(changes.shape[1])
+
+
+class Regressions:
+    """The state of all chains: every array of it starts with an axis for them.
+
+    The changes may differ by chain, to test the sampler. ``parts`` pairs `Blocks` with their series
+    (block, series). The ``factors`` are a block too, with a covariance and a regression on the
+    shared regressors. The data fix their paths but for scale and mean, and giving those a law in
+    place of pinning them is what lets them mix (Ghosh and Dunson, 2009).
+    """
+
+    def __init__(self, spec: ShortRun, relations: Relations, count: int, rng: Rng) -> None:
+        self.spec, self.rng, self.relations, self.count = spec, rng, relations, count
+        changes = spec.changes.reshape(-1, *spec.changes.shape[-2:])
+        _, self.n_obs, self.n_series = changes.shape
+        self.parts: list[tuple[Blocks, Array]] = []
+        sizes = np.array([len(block) for block in spec.blocks])
+        self.numbers = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+        for numbers in self.numbers:
+            places = np.array([spec.blocks[number] for number in numbers])
+            within = places[..., None], places[:, None]
+            start = SCATTER * spec.change_cov[within]
+            self.parts.append((Blocks(spec.core_cov[within], start, count, rng), spec.core[places]))
+        self.rows_of_parts = [np.array([relations.rows[x] for x in one]) for one in self.numbers]
+        if len(spec.outer):
+            self.rows_of_parts.append(np.empty((len(spec.outer), 0), int))
+            variance = spec.outer_variance[:, None, None]
+            self.parts.append((Blocks(variance, variance, count, rng), spec.outer[:, None]))
+        self._load(relations.regressors[None], spec.lagged[None], changes, spec.shared[None])
+
+        self.log_scales = np.tile(np.where(spec.log_scales.sd, 0, spec.log_scales.mean), (count, 1))
+        # The scales of the shared regressors take turns, and more of them where each costs more.
+        # The drift's matters most to the rank.
+        learnt = [x for x in np.unique(spec.groups) if spec.log_scales.sd[x] and x != DRIFT]
+        turns = max(2, len(learnt) * (spec.errors == "separate"))
+        self.turns = [learnt[turn % turns :: turns] for turn in range(2 * turns)]
+        for turn in self.turns[::2] * spec.has_drift:
+            turn.append(DRIFT)
+        self.factor_values = np.zeros((count, self.n_obs, spec.n_factors))
+        self.factors = None
+        if spec.n_factors:
+            self.factor_values += _principal_factors(changes, spec.n_factors)
+            prior = FACTOR_VARIANCE * np.eye(spec.n_factors)[None]
+            self.factors = Blocks(prior, prior, count, rng)
+        self.row_weights = np.ones((count, self.n_obs))
+        self.own_weights = np.ones((count, 1, self.n_series))
+        self._weigh()
+
+    def _load(self, regressors: Array, lagged: Array, changes: Array, shared: Array) -> None:
+        """Hand the data to the blocks. Each array has an axis for the chains, which may be 1."""
+        self.shared = shared
+        for (blocks, series), rows in zip(self.parts, self.rows_of_parts, strict=True):
+            blocks.load(
+                regressors[..., rows].swapaxes(1, 2),
+                lagged[..., series].transpose(0, 3, 2, 4, 1),
+                changes[..., series].swapaxes(1, 2),
+            )
+
+    def _gathered(self, value: Callable[[Blocks], Array]) -> Array:
+        """Turn values shaped (chain, block, ..., series) into (chain, ..., all series)."""
+        values = [np.moveaxis(value(blocks), 1, -2) for blocks, _ in self.parts]
+        result = np.empty((*values[0].shape[:-2], self.n_series))
+        for one, (_, series) in zip(values, self.parts, strict=True):
+            result[..., series] = one
+        return result
+
+    def _shared_scales(self) -> Array:
+        return np.exp(self.log_scales[:, self.spec.groups])
+
+    def _weigh(self) -> None:
+        shared = np.concatenate(
+            [self.shared + 0 * self.row_weights[..., None], self.factor_values], 2
+        )
+        common = self.row_weights[:, None, None]
+        for blocks, series in self.parts:
+            own = self.own_weights.mT[:, series] if self.own_weights.shape[1] > 1 else 1
+            blocks.weigh(shared, common * own)
+        if self.factors is not None:
+            values = self.factor_values[:, None]
+            self.factors.load(values[..., :0], values[..., None][..., :0], values)
+            self.factors.weigh(self.shared, common)
+        self._integrate()
+
+    def _integrate(self) -> None:
+        scales = self._shared_scales()
+        for blocks, _ in self.parts:
+            blocks.integrate(np.c_[scales, np.ones((self.count, self.spec.n_factors))])
+        if self.factors is not None:
+            self.factors.integrate(scales)
+
+    def _draw_relations(self) -> None:
+        for (blocks, _), numbers in zip(self.parts, self.numbers, strict=False):
+            if blocks.n_levels:
+                likelihood = blocks.likelihood_of_levels()
+                for place, number in enumerate(numbers):
+                    drawn = self.relations.draw(
+                        int(number), *(part[:, place] for part in likelihood)
+                    )
+                    blocks.effect[:, place] = drawn
+
+    def _draw_scale(self, group: int, laws: list[tuple[Array, Array]]) -> None:
+        prior = self.spec.log_scales.mean[group], self.spec.log_scales.sd[group]
+        self.log_scales[:, group] = draw_scale(self.rng, self.log_scales[:, group], prior, laws)
+
+    def _draw_own(self, lag: int) -> None:
+        """Draw the scale of one own ``lag`` with all of them integrated out, and then those."""
+        spec, likelihoods = self.spec, [blocks.likelihood_of_own() for blocks, _ in self.parts]
+
+        def in_prior_units() -> Iterator[tuple[Array, Array, Array]]:
+            sizes = np.exp(self.log_scales[:, None, spec.own_groups]) * spec.own.T
+            for (_, series), (joint, slopes) in zip(self.parts, likelihoods, strict=True):
+                sd = sizes[:, series].reshape(slopes.shape)  # 0 for a lag that is not there
+                yield sd, joint * sd[..., None] * sd[:, :, None] + np.eye(sd.shape[2]), slopes * sd
+
+        if spec.log_scales.sd[group := spec.own_groups[lag]]:
+            laws, rows = [], slice(lag, None, len(spec.own))
+            for _, joint, slopes in in_prior_units():
+                chosen = np.linalg.solve(joint, np.eye(slopes.shape[2])[:, rows])
+                laws.append((chosen.mT @ slopes[..., None], chosen[:, :, rows]))
+            self._draw_scale(group, laws)
+        for (blocks, _), (sd, joint, slopes) in zip(self.parts, in_prior_units(), strict=True):
+            blocks.own = (sd * draw_normal(self.rng, joint, slopes)).reshape(blocks.own.shape)
+
+    def _draw_regressions(self, number: int) -> None:
+        """Draw all but the weights and the factors."""
+        spec, every = self.spec, [blocks for blocks, _ in self.parts]
+        every += [] if self.factors is None else [self.factors]
+        self._draw_relations()
+        if spec.own.any():
+            self._draw_own(number % len(spec.own))
+        for blocks in every:
+            blocks.draw_covariance()
+        for group in self.turns[number % len(self.turns)]:
+            laws = [blocks.law_of_shared(np.flatnonzero(spec.groups == group)) for blocks in every]
+            self._draw_scale(group, [(means, root @ root.mT) for means, root in laws])
+            self._integrate()
+        for blocks in every:
+            blocks.draw_shared()
+
+    def _split(self, coefficients: Array) -> tuple[Array, Array]:
+        """Return those of the shared regressors, over their scales, and of standardised factors.
+
+        The first include what the regressors do through the factors.
+        """
+        direct, loadings = np.split(coefficients, [self.shared.shape[2]], axis=1)
+        if self.factors is None:
+            return direct, loadings
+        loadings = self.factors.root[:, 0] @ loadings
+        return direct + self.factors.white_shared[:, 0] @ loadings, loadings
+
+    def _shocks(self) -> Array:
+        """Return them by time and series, given the factors."""
+        scaled = self.shared * self._shared_scales()[:, None]
+        fitted = np.concatenate([scaled, self.factor_values], 2)
+        return self._gathered(Blocks.shocks) - fitted @ self._gathered(lambda x: x.white_shared)
+
+    def _coefficients(self) -> tuple[Array, Array]:
+        """Return those of the shared regressors and of standardised factors."""
+        slopes, loadings = self._split(self._gathered(lambda x: x.white_shared @ x.root))
+        return slopes * self._shared_scales()[..., None], loadings
+
+    def _dynamics(self) -> tuple[Array, Array, Array]:
+        """Return Pi, the slopes of the lags and averages, and ``whiten``, for all series."""
+        spec, size, from_levels = self.spec, self.n_series, self.relations.from_levels
+        pi, whiten = np.zeros((2, self.count, size, size))
+        for (blocks, series), rows in zip(self.parts, self.rows_of_parts, strict=True):
+            within = slice(None), series[..., None], series[:, None]
+            pi[within] = from_levels[series[..., None], rows[:, None]] @ blocks.effect
+            whiten[within] = blocks.whiten
+        slopes = self._gathered(lambda x: x.own.mT)[..., None]
+        if spec.system.lags.full:
+            own, slopes = slopes * np.eye(size), spec.to_lags @ self._coefficients()[0]
+            slopes = slopes.reshape(self.count, -1, size, size)
+            slopes[:, spec.system.lags.order :] += own
+        return pi * spec.scale[:, None], slopes, whiten

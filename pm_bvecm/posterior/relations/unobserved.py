@@ -1,0 +1,122 @@
+"""Draws of the cells that were not observed, given all parameters.
+
+The model's data has a first guess in those cells, and a draw is a *shift* of the levels from it.
+Everything that the model explains or regresses on is linear in that shift. So given the weights and
+the factors it is normal, and its precision is banded when the cells are sorted by time.
+"""
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.compiled import kernel
+from map_em.loops import dot, multiply
+from map_em.vecm.system import SPANS, running_averages
+from pm_bvecm.posterior.relations.blocks import draw_banded
+from pm_bvecm.posterior.relations.short_run import ShortRun
+
+#: What a cell does through the averages is followed for this many rows. The rest is negligible.
+REACH = 3 * SPANS[-1]
+
+
+def shifted(shift: Array, order: int, long: bool) -> tuple[Array, Array]:
+    """Return what a ``shift`` (draw, row, series) adds to the changes, and to the past ones.
+
+    The second is shaped (draw, lag, time, series), has the averages after the lags if ``long``, and
+    ends with one more row: that which acts on the future.
+    """
+    changes, count = np.diff(shift, axis=1), shift.shape[1] - order
+    past = [changes[:, order - lag :][:, :count] for lag in range(1, order + 1)]
+    if long:
+        averages = running_averages(changes.swapaxes(0, 1), np.zeros(()))
+        past += list(averages[:, order:].swapaxes(1, 2))
+    shape = len(past), len(shift), count, shift.shape[2]
+    return changes[:, order:], np.reshape(past, shape).swapaxes(0, 1)
+
+
+@kernel(("float64", 2), ("float64", 1))
+def _normal_equations(
+    response: Array, shocks: Array, weights: Array, starts: Array, series: Array, width: int
+) -> tuple[Array, Array]:
+    """Return the cells' precision as a lower band, and the slope of half the weighted squares.
+
+    The shocks and their weights are flattened by time, and so is each series' ``response``. A
+    cell's begins at its place in ``starts``.
+    """
+    band, slopes = np.zeros((width, len(starts))), np.empty(len(starts))
+    for cell in range(len(starts)):
+        first = starts[cell]
+        weighted = np.empty(min(response.shape[1], len(shocks) - first))
+        multiply(response[series[cell]], weights[first:], weighted)
+        slopes[cell] = dot(weighted, shocks[first:])
+        for other in range(cell, min(cell + width, len(starts))):
+            band[other - cell, cell] = dot(
+                weighted[starts[other] - first :], response[series[other]]
+            )
+    return band, slopes
+
+
+def _step(
+    rng: np.random.Generator,
+    unobserved: Array,
+    effects: Array,
+    shocks: Array,
+    weights: Array,
+    first_changes: Array,
+) -> Array:
+    """Return a step for one chain's ``unobserved`` (row, series) cells, in a group of series.
+
+    ``effects`` (series, row, shock) are those of a unit shift on its own row and later ones. The
+    model has no ``shocks`` for the first rows, whose ``first_changes`` are standard normal.
+    """
+    (rows, series), size = np.nonzero(unobserved), unobserved.shape[1]
+    width = int((np.searchsorted(rows, rows + effects.shape[1]) - np.arange(len(rows))).max())
+
+    def equations(
+        response: Array, values: Array, weights: Array, first: int
+    ) -> tuple[Array, Array]:
+        padding = (first, len(unobserved) - first - len(values)), (0, 0)
+        flat = (np.pad(x, padding).ravel() for x in (values, weights))
+        return _normal_equations(response.reshape(size, -1), *flat, rows * size, series, width)
+
+    walk = np.stack([np.eye(size), -np.eye(size)], axis=1)
+    band, slopes = equations(effects, shocks, weights, len(first_changes) + 1)
+    more = equations(walk, first_changes, np.ones(first_changes.shape), 1)
+    return draw_banded(rng, band + more[0], -slopes - more[1])
+
+
+def _effects_on_errors(pi: Array, slopes: Array, order: int) -> Array:
+    """Return those of a unit shift, by series, row and error.
+
+    ``pi`` goes from series to equation, and so do the ``slopes`` of each lag and of any averages.
+    """
+    size, long = len(pi), len(slopes) > order
+    impulse = np.zeros((1, 2 * order + 3 + REACH * long, 1))
+    impulse[0, order + 1] = 1
+    changes, past = (x[0, ..., 0] for x in shifted(impulse, order, long))
+    effects = changes[:, None, None] * np.eye(size) - np.einsum("lt,lij->tij", past[:, :-1], slopes)
+    effects[1] -= pi
+    return effects.swapaxes(0, 1)
+
+
+def redraw(
+    rng: np.random.Generator,
+    spec: ShortRun,
+    shift: Array,
+    blocks: list[Array],
+    dynamics: tuple[Array, Array, Array],
+    shocks: Array,
+    weights: Array,
+) -> None:
+    """Draw each chain's standardised ``shift`` anew, in place. With own lags, blocks go apart."""
+    lags, panel = spec.system.lags, spec.system.panel / spec.scale
+    first = np.diff(panel[: lags.order + 1] + shift[:, : lags.order + 1], axis=1)
+    first -= np.diff(panel, axis=0).mean(axis=0)
+    for group in [np.arange(panel.shape[1])] if lags.full else blocks:
+        cells, within = spec.unobserved[:, group], np.ix_(group, group)
+        rows, series = np.nonzero(cells)
+        for chain in range(len(shift) * cells.any()):
+            pi, slopes, whiten = (x[chain] for x in dynamics)
+            slopes = slopes if lags.full else slopes[:, group] * np.eye(len(group))
+            effects = _effects_on_errors(pi[within], slopes, lags.order) @ whiten[within]
+            given = (x[chain][:, group] for x in (shocks, weights, first))
+            shift[chain, rows, group[series]] += _step(rng, cells, effects, *given)

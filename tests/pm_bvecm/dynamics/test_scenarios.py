@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pm_bvecm as bv
+from map_em.vecm.residuals import residuals
+from pm_bvecm.dynamics.forecast import futures, project
+from tests.pm_bvecm.dynamics.test_dynamics import at_estimate
+
+DRAWS = ["chain", "draw"]
+pytestmark = pytest.mark.filterwarnings("ignore:The chains")
+
+
+def held(fit, count):
+    errors = residuals(fit.record.system, fit.record.vecm)
+    return at_estimate(fit, errors.T @ errors / len(errors))[np.zeros(count, int)]
+
+
+def test_with_the_parameters_held_it_is_the_gaussian_formula():
+    fit = bv.fit(bv.simulate("lagged", n_series=3, rank=1).data, rank=1, k_ar_diff=1, sparse=False)
+    system, parameters = fit.record.system, held(fit, 40_000)
+    units = np.linalg.cholesky(parameters.cov[0]) @ np.eye(13, 12, -1).reshape(13, 3, 4)
+    mean, *moved = project(parameters[:13], system.panel, system.terms, units).reshape(13, -1)
+    cov = (moved - mean).T @ (moved - mean)
+    given, fixed = np.full(12, np.nan), [0, 4, 9, 11]
+    given[fixed] = mean[fixed] + np.sqrt(np.diag(cov))[fixed] * [1, -1, 0.5, 2]
+    gain, free = np.linalg.solve(cov[np.ix_(fixed, fixed)], cov[fixed]), np.isnan(given)
+    rng = np.random.default_rng(0)
+    paths = futures(parameters, system.panel, system.terms, given.reshape(4, 3), rng)[0]
+    paths, expected = paths.reshape(-1, 12), (cov - cov[:, fixed] @ gain)[np.ix_(free, free)]
+    sizes = np.sqrt(np.diag(expected))
+    np.testing.assert_allclose(paths[:, fixed], np.tile(given[fixed], (len(paths), 1)))
+    assert (
+        abs((paths.mean(axis=0) - mean - (given - mean)[fixed] @ gain)[free] / sizes).max() < 0.02
+    )
+    assert abs((np.cov(paths[:, free].T) - expected) / np.outer(sizes, sizes)).max() < 0.03
+
+
+def test_canada_with_unemployment_held(real_data):
+    data = bv.read_panel(real_data / "textbook" / "canada.csv")[["prod", "e", "U", "rw"]]
+    fit = bv.fit(data, rank=1, sparse=False, k_ar_diff=2, deterministic="coli")
+    system, given = fit.record.system, np.tile([np.nan, np.nan, 8, np.nan], (4, 1))
+    paths = futures(held(fit, 100_000), system.panel, system.terms, given, np.random.default_rng(0))
+    expected = [961.2885, 961.1365, 961.3033, 961.8164]
+    np.testing.assert_allclose(paths[0][..., 1].mean(axis=0), expected, atol=0.006)
+
+
+@pytest.fixture(scope="module")
+def case():
+    data = np.exp(bv.simulate("market", n_series=14, rank=1, n_obs=200, speed=0.5).data / 100)
+    fit = bv.fit(data.set_axis(pd.date_range("2000", periods=len(data), freq="MS")), log=True)
+    return fit, fit.sample_relations(300, 2, errors="separate"), data.iloc[-1]
+
+
+def test_given_values_hold_in_every_draw_and_pull_their_partner_along(case):
+    fit, draws, last = case
+    one, partner = fit.beta.index[fit.beta.iloc[:, 0] != 0]
+    free = fit.forecast(12, posterior=draws)
+    target = float(free.sel(series=one, step=12).quantile(0.9))
+    by_date = pd.DataFrame({one: [target]}, free["time"].values[-1:])
+    paths = fit.forecast(12, posterior=draws, given=by_date)
+    assert (paths.sel(series=one, step=12) == target).all() and paths["given"].sum() == 1
+    assert paths.sel(series=partner, step=12).std() < 0.7 * free.sel(series=partner, step=12).std()
+    by_row = pd.DataFrame({one: [np.nan] * 11 + [target]})
+    assert fit.forecast(12, posterior=draws, given=by_row).equals(paths)
+    flat = fit.forecast(3, posterior=draws, given={one: last[one]})
+    assert (flat.sel(series=one) == last[one]).all()
+    marks = bv.plots.fan_chart(fit, paths, one).get_lines()
+    assert [list(x.get_ydata()) for x in marks if x.get_label() == "given"] == [[target]]
+
+
+def test_a_far_scenario_is_warned_of_and_a_wrong_one_is_refused(case):
+    fit, draws, last = case
+    with pytest.warns(bv.ModelWarning, match="very unlikely"):
+        fit.forecast(2, posterior=draws, given={"y1": 1e6 * last["y1"]})
+    for given, cause in (
+        ({"rate": 1}, "must name series.*rate"),
+        (pd.DataFrame({"y1": [1.0]}, pd.to_datetime(["2001-01-01"])), "2001-01-01.*run from"),
+        ({"y1": [1, 1, 1]}, "3 rows"),
+        ({"y1": -1}, "above zero"),
+        ({"y1": np.inf}, "Infinite"),
+        (np.ones((2, 14)), "named series"),
+    ):
+        with pytest.raises(bv.InputError, match=cause):
+            fit.forecast(2, posterior=draws, given=given)
