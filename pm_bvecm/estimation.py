@@ -12,16 +12,14 @@ from map_em.errors import InputError, TooLittleData, check_choice, check_flags, 
 from map_em.methods import Estimate, estimate, laid_out
 from map_em.notes import collecting
 from map_em.options import Options
-from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
-from pm_bvecm.data.gaps import with_gaps
+from pm_bvecm.data.gaps import bridged, with_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.record import Record, Rows, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.support import memory
@@ -138,15 +136,9 @@ def fit(
         memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
         cleaning = cleaning_record(panel)
         log = chosen_logs(panel, log, cleaning.get("dropped", ()))
-        levels = with_logs(panel, log)
-        regressors = (
-            aligned_exog(exog, data, whole),
-            aligned_exog(exog_coint, data, whole, "exog_coint"),
-        )
-        exog, exog_coint = (
-            None if x is None else x[whole.notna().all(axis=1).to_numpy() | (whole is panel)]
-            for x in regressors
-        )
+        levels, gappy = with_logs(panel, log), None
+        exog = aligned_exog(exog, data, whole)
+        exog_coint = aligned_exog(exog_coint, data, whole, "exog_coint")
         _check_names(exog_coint, panel)
         if random_seed is None:
             random_seed = int(np.random.default_rng().integers(2**31))
@@ -165,11 +157,15 @@ def fit(
             fdr=fdr,
             gaps=gaps,
         )
-        cycles = Cycles(levels, settings.terms(exog, None, exog_coint), k_ar_diff)
+        guessed = bridged(with_logs(whole, log)) if len(whole) > len(panel) else levels
+        cycles = Cycles(guessed, settings.terms(exog, None, exog_coint), k_ar_diff)
         terms = cycles.resolved(seasons, removes=method == "calibrated" and settings.sparse)
-        warn_of_doubts(
-            cycles, is_logged(panel.columns, log), terms.seasons, len(whole) > len(panel)
-        )
+        warn_of_doubts(cycles, is_logged(panel.columns, log), terms.seasons)
+        if len(whole) > len(panel):
+            rows, complete = np.arange(len(whole)), np.flatnonzero(whole.notna().all(axis=1))
+            gappy = Rows(with_logs(whole, log), exog, exog_coint, terms.calendar, rows)
+            exog, exog_coint = (None if x is None else x.iloc[complete] for x in (exog, exog_coint))
+            terms = cycles.on_rows(complete, settings.terms(exog, None, exog_coint), terms.seasons)
         settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
         if beta is not None:
             settings, result = _given(beta, levels, terms, settings, cleaning)
@@ -177,14 +173,7 @@ def fit(
             result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
     record = Record(levels, exog, settings, cleaning, seconds, result, terms.calendar, exog_coint)
-    if len(whole) > len(panel):
-        calendar = None
-        if settings.seasons:
-            periods = TimeAxis(whole.index).season_periods(settings.seasons)
-            calendar = Calendar.of(periods, settings.seasons, result.lags.order)
-        rows = Rows(with_logs(whole, log), *regressors, calendar, np.arange(len(whole)))
-        record = replace(record, gappy=rows)
-    return Fit(record.with_notes(said))
+    return Fit(replace(record, gappy=gappy).with_notes(said))
 
 
 def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool) -> Estimate:

@@ -577,8 +577,8 @@ class Fit:
             As ``exog``, for the regressors inside the relations. Each row acts on the next step.
         given
             A scenario: a frame of future values in the data's units, which hold in every draw. NaN
-            is free. Dated rows are matched by date, and otherwise row i is step i. A mapping such
-            as ``{"rate": 4}`` holds a series at one value.
+            is free. Rows are labelled by date or by step, and unlabelled ones start at step 1. A
+            mapping such as ``{"rate": 4}`` holds a series at one value.
 
         Returns
         -------

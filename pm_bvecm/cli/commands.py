@@ -114,7 +114,9 @@ def sample(
 @click.option("--show", multiple=True, metavar="NAMES", help="Report only these series.")
 @click.option("--future-exog", metavar="FILE", help="The exogenous regressors' next rows.")
 @click.option("--future-exog-coint", metavar="FILE", help="Those of the ones in the relations.")
-@click.option("--given", metavar="FILE", help="A scenario: future values of some series, by date.")
+@click.option(
+    "--given", metavar="FILE", help="A scenario: future values of some series, by date or step."
+)
 @options.chains
 @options.errors
 @click.option(
@@ -148,7 +150,7 @@ def forecast(
     output.check_picture(plot)
     fit = inputs.fit("seed", "future_exog", "future_exog_coint", "given")
     future = {name: inputs.side_table(f"future_{name}") for name in ("exog", "exog_coint")}
-    future["given"] = inputs.side_table("given")
+    future["given"] = inputs.scenario()
     shown = positions(split_names(show, fit.record.series), fit.record.series, "--show")
     posterior = default_posterior(
         fit.record,
@@ -163,7 +165,7 @@ def forecast(
             f"The residuals suggest --errors {posterior.posterior.attrs['errors']}.", err=True
         )
     paths = fit.forecast(steps, posterior=posterior, random_seed=inputs.seed, **future)
-    output.write_forecast(fit, paths.isel(series=shown) if show else paths, prob, csv, plot)
+    output.write_forecast(fit, posterior, paths.isel(series=shown), prob, csv, plot)
 
 
 @click.command(epilog=SOURCES_HELP)

@@ -76,6 +76,15 @@ class Inputs:
         """Read the file of an option such as ``exog``, with the same format options."""
         return read_panel(self.given[name], **self._among(*_FORMAT)) if name in self.given else None
 
+    def scenario(self) -> pd.DataFrame | None:
+        """Read ``--given``. Its rows need labels, since the reader skips a line without values."""
+        table = self.side_table("given")
+        if table is None or not isinstance(table.index, pd.RangeIndex):
+            return table
+        if "step" not in table:
+            raise InputError("--given needs a column of dates, or one headed 'step'.")
+        return table.set_index("step")
+
     def _example(self) -> pd.DataFrame | None:
         named = len(self.files) == 1 and self.files[0].startswith("example:")
         return example(self.files[0].removeprefix("example:")) if named else None

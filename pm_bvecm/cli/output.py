@@ -19,6 +19,7 @@ from pm_bvecm.support import dims
 from pm_bvecm.support.files import atomic, check_target
 from pm_bvecm.support.text import printable, relabelled, spreadsheet_text, table, when
 
+_QUANTILES = ["median", "low", "high"]
 MOST_CHARTS = 6
 
 
@@ -158,15 +159,31 @@ def write_picture(figure: Any, path: str) -> None:
         figure.savefig(temporary, dpi=110)
 
 
-def write_forecast(fit: Fit, paths: Any, prob: float, csv: str | None, plot: str | None) -> None:
+def _nowcast(fit: Fit, posterior: Any, name: Any, levels: list[float]) -> pd.DataFrame | None:
+    """Return the quantiles of a series' last rows, as step 0 and before, if they are unobserved."""
+    record = fit.record.modelled
+    column = record.series.get_loc(name)
+    if not (count := int(record.unobserved[::-1, column].argmin())):
+        return None
+    draws = posterior.latent["levels"].sel({dims.SERIES: name}).to_numpy()[..., -count:]
+    quantiles = np.quantile(np.exp(draws) if record.logged[column] else draws, levels, (0, 1)).T
+    table = pd.DataFrame(quantiles, pd.RangeIndex(1 - count, 1, name=dims.STEP), _QUANTILES)
+    return table.assign(**{dims.TIME: record.levels.index[-count:]})
+
+
+def write_forecast(
+    fit: Fit, posterior: Any, paths: Any, prob: float, csv: str | None, plot: str | None
+) -> None:
     """Print or write medians and intervals, and perhaps fan charts."""
     names, levels = paths.indexes[dims.SERIES], [0.5, (1 - prob) / 2, (1 + prob) / 2]
     blocks = {}
     for number, name in enumerate(names):
         quantiles = np.quantile(paths.to_numpy()[..., number], levels, axis=(0, 1)).T
-        blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], ["median", "low", "high"])
+        blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], _QUANTILES)
         if dims.TIME in paths.coords:
             blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_index())
+        if (now := _nowcast(fit, posterior, name, levels)) is not None:
+            blocks[name] = pd.concat([now[blocks[name].columns], blocks[name]])
     frame = pd.concat(blocks, names=[dims.SERIES])
     if csv:
         write_csv(frame, csv)

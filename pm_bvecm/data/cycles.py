@@ -74,6 +74,19 @@ class Cycles:
         )
         return self._terms(seasons)
 
+    def on_rows(self, rows: Array, terms: Terms, seasons: int) -> Terms:
+        """Return those ``terms`` with seasons, for a model of only some ``rows``.
+
+        Rows that never fall in some season, as when a series is quarterly, count their own periods.
+        """
+        own = Cycles(self.levels.iloc[rows], terms, self.k_ar_diff)
+        periods = self.axis.season_periods(seasons)[rows]
+        if not seasons or len(np.unique(periods % seasons)) < seasons:
+            return own.resolved(seasons, removes=False)
+        lags = longest_lag(len(rows)) if isinstance(self.k_ar_diff, str) else self.k_ar_diff
+        calendar = Calendar.of(periods - periods[0], seasons, lags)
+        return replace(terms, seasons=seasons, calendar=calendar)
+
     def doubts(self, seasons: int) -> list[str]:
         """Name the shortest cycle that ``seasons`` and exog leave, and say what would cure it."""
         if not (left := self._clear(seasons)):

@@ -37,7 +37,7 @@ def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFra
         whole = whole[complete.columns]
     if len(complete) < len(whole):
         note(
-            f"The posterior draws the {whole.isna().sum(axis=None).sum()} unobserved cells. The "
+            f"The posterior draws the unobserved cells, {whole.isna().sum().sum()} in all. The "
             f"rank, its p-values and the point estimates are of the {len(complete)} complete rows "
             f"of {len(whole)}, each taken as one period."
         )

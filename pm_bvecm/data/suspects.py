@@ -23,18 +23,17 @@ LATE = 0.3
 MOST_LAGGED = 100
 
 
-def doubts(cycles: Cycles, logged: Array, seasons: int = 0, gaps: bool = False) -> list[str]:
+def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
     """Say which series of a panel look wrong for the model, and what to do about them.
 
-    A swing that the model's ``seasons`` take up does not count, nor does the spacing of rows whose
-    ``gaps`` are modelled.
+    A swing that the model's ``seasons`` take up does not count.
     """
     levels, values = cycles.levels, cycles.levels.to_numpy()
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
         return said
     axis, values = cycles.axis, cycles.adjusted(seasons)
-    if not gaps and (remark := axis.remark()):
+    if remark := axis.remark():
         cure = " clean=True keeps the longest stretch without a long hole."
         said.append(remark + (cure if axis.gaps(axis.hole_length()) else ""))
     with np.errstate(all="ignore"):
@@ -90,9 +89,9 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0, gaps: bool = False) 
     return said
 
 
-def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int, gaps: bool = False) -> None:
+def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int) -> None:
     """Warn of each of `doubts`."""
-    release(dict.fromkeys(doubts(cycles, logged, seasons, gaps), DataWarning))
+    release(dict.fromkeys(doubts(cycles, logged, seasons), DataWarning))
 
 
 def _glaring_slips(values: Array) -> list[tuple[int, int]]:

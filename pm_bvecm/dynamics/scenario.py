@@ -30,29 +30,43 @@ UNLIKELY = 0.005
 
 def given_values(given: Any, record: Record, future: pd.Index | None, steps: int) -> Array:
     """Return them by step and series, in the data's units and with NaN where they are free."""
-    if isinstance(given, Mapping):
-        given = pd.DataFrame(
-            {k: pd.Series(x, range(steps) if np.isscalar(x) else None) for k, x in given.items()}
-        )
+    values = np.full((steps, record.n_series), np.nan)
+    if isinstance(given, Mapping):  # each series may come in a form of its own
+        for name, path in given.items():
+            one = pd.Series(path, range(steps) if np.isscalar(path) else None, name=name)
+            values = np.fmax(values, given_values(one, record, future, steps))
+        return values
     if not isinstance(given, pd.DataFrame | pd.Series):
         raise InputError(f"given must be a frame with named series, not a {type(given).__name__}.")
     table = future_table(given, record.levels.index, "given")
-    series, rows = positions(list(table.columns), record.series, "given"), np.arange(len(table))
+    series = positions(list(table.columns), record.series, "given")
     check_not_infinite(table, "given values")
     check_positive(table.loc[:, record.logged[series]], "A given series that is modelled in logs")
-    if (axis := TimeAxis(table.index)).dates is not None:
+    values[_rows(table.index, record, future, steps)[:, None], series] = table.to_numpy()
+    return values
+
+
+def _rows(index: pd.Index, record: Record, future: pd.Index | None, steps: int) -> Array:
+    """Match labels as dates, as the forecast's own labels, or as steps. Without any, count rows."""
+    if (axis := TimeAxis(index)).dates is not None:
         if future is None or record.axis.dates is None:
             raise InputError("given has dates, but the data has none. Give it a row for each step.")
         if ((rows := axis.rows_in(TimeAxis(future), "given")) < 0).any():
             raise InputError(
-                f"given has {listed([when(x) for x in table.index[rows < 0]])}, but the "
-                f"{steps} steps after the data run from {when(future[0])} to {when(future[-1])}."
+                f"given has {listed([when(x) for x in index[rows < 0]])}, but the {steps} steps "
+                f"after the data run from {when(future[0])} to {when(future[-1])}."
             )
-    elif len(table) > steps:
-        raise InputError(f"given has {len(table)} rows, and the forecast only {steps} steps.")
-    values = np.full((steps, record.n_series), np.nan)
-    values[rows[:, None], series] = table.to_numpy()
-    return values
+        return rows
+    if index.equals(pd.RangeIndex(len(index))):
+        if len(index) > steps:
+            raise InputError(f"given has {len(index)} rows, and the forecast only {steps} steps.")
+        return np.arange(len(index))
+    for labels in (future, pd.RangeIndex(1, steps + 1)):
+        if labels is not None and index.isin(labels).all():
+            return labels.get_indexer(index)
+    raise InputError(
+        f"given has the rows {listed(list(index))}. They must be dates, or steps from 1 to {steps}."
+    )
 
 
 def conditioned(

@@ -43,10 +43,8 @@ def forecast_scores(result: Evaluation, *, ax: Axes | None = None) -> Axes:
         ax.plot(places + beside, values, ".", color=colour, alpha=0.35)
         means = np.exp(np.log(values).groupby(places).mean())
         ax.plot(means.index + beside, means, "o-", color=colour, label=model)
-    ax.set(xlabel="steps ahead", ylabel="CRPS over the autoregression's", yscale="log")
+    ax.set(xlabel="steps ahead", ylabel="CRPS over the autoregression's")
     ax.set(xlim=(-0.5, len(steps) - 0.5), title="Forecast scores (lower is better)")
     ax.set_xticks(range(len(steps)), list(map(str, steps)))
-    for formatter in (ax.yaxis.set_major_formatter, ax.yaxis.set_minor_formatter):
-        formatter("{x:g}")
     legend_below(ax, 3)
     return ax

@@ -75,7 +75,10 @@ def _groups(name: str, idata: Any) -> dict[str, xr.Dataset]:
     draws_of(idata, EITHER)
     groups = groups_of(idata)
     if "changes" not in groups.get("log_likelihood", {}):
-        raise InputError(f"{name!r} has no log-likelihood. Add it with pm.compute_log_likelihood.")
+        advice = "Add it with pm.compute_log_likelihood."
+        if "levels" in groups.get("latent", {}):
+            advice = "No posterior with gaps has, so compare by evaluate_forecasts."
+        raise InputError(f"{name!r} has no log-likelihood. {advice}")
     return groups
 
 

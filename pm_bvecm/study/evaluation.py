@@ -9,7 +9,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS
-from map_em.errors import InputError, check_choice, check_count, check_share
+from map_em.errors import InputError, TooLittleData, check_choice, check_count, check_share
 from map_em.notes import collecting
 from pm_bvecm.data.logs import with_logs
 from pm_bvecm.data.panel import as_panel, row_at
@@ -29,6 +29,8 @@ MODEL, ORIGIN = "model", "origin"
 #: By default there are at most about this many origins, and this many fits.
 ORIGINS, FITS = 100, 8
 TUNE = 150
+#: A standard error needs room for this many forecasts that do not overlap.
+SEPARATE_FORECASTS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Evaluation:
         ``coverage`` of the central interval, and the number of ``origins``. ``crps_difference`` and
         ``squared_error_difference`` are pm-bvecm's score less the model's, so below zero pm-bvecm
         is better. Their standard errors end in ``_se``, and allow for forecasts that overlap.
+        They are NaN unless the origins span five horizons.
     scores
         The three scores of every forecast, by origin too.
     prob
@@ -120,7 +123,7 @@ def evaluate_forecasts(
     n_jobs, progressbar
         The processes that share the fits, with -1 for all cores, and whether to show progress.
     **fit_options
-        For `fit`. With ``rank=0`` the scores are those of the same model without relations.
+        For `fit`. With ``rank=0`` the scores are those of the held posterior without relations.
 
     Returns
     -------
@@ -184,7 +187,11 @@ def _scores(
     options: dict[str, Any],
 ) -> pd.DataFrame:
     """Fit up to the first of the ``origins``, and score the forecasts from each."""
-    fitted = fit(panel.iloc[: origins[0] + 1], random_seed=seed, **options)
+    try:
+        fitted = fit(panel.iloc[: origins[0] + 1], random_seed=seed, **options)
+    except TooLittleData as error:
+        origin = when(panel.index[origins[0]])
+        raise TooLittleData(f"Up to the origin {origin}: {error} Or take a later start.") from None
     posterior = default_posterior(fitted.record, random_seed=seed, **sampling)
     levels = with_logs(panel[fitted.record.levels.columns], fitted.settings.log)
     known = levels.loc[fitted.record.modelled.levels.index[0] :]
@@ -236,7 +243,9 @@ def _table(scores: pd.DataFrame, every: int) -> pd.DataFrame:
             gaps = (models[OURS] - values)[:, :2]
             # The overlap of forecasts correlates them, and so does a lasting volatility.
             lags = 2 * ((step - 1) // every) + int(len(gaps) ** (1 / 3))
-            both = np.c_[gaps.mean(axis=0), _standard_errors(gaps, lags)].ravel()
+            enough = len(gaps) >= SEPARATE_FORECASTS * max(step / every, 1)
+            errors = _standard_errors(gaps, lags) if enough else [np.nan] * 2
+            both = np.c_[gaps.mean(axis=0), errors].ravel()
             rows[name, step, model] = [*values.mean(axis=0), *both, len(values)]
     kinds = [f"{x}_difference{end}" for x in scores.columns[:2] for end in ("", "_se")]
     result = pd.DataFrame(
@@ -250,5 +259,5 @@ def _standard_errors(values: Array, lags: int) -> Array:
     centred, count = values - values.mean(axis=0), len(values)
     weights = np.maximum(1 - abs(np.arange(count) - np.arange(count)[:, None]) / (lags + 1), 0)
     # Taking out the mean costs what the weights would have made of it.
-    room = count**2 - weights.sum() if count > 1 else np.nan
+    room = count**2 - weights.sum()
     return np.sqrt(np.vecdot(centred.T, centred.T @ weights) / room)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from pm_bvecm.data.reading.grid import Grid, as_text, carried, each, mostly, sample
+from pm_bvecm.data.reading.grid import Grid, as_text, below_headings, carried, each, mostly, sample
 from pm_bvecm.data.reading.numbers import looks_like_number
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.codes import coded_dates
@@ -53,7 +53,7 @@ def is_period(cell: Any) -> bool:
 
 
 def _holds_dates(grid: Grid, column: int) -> bool:
-    tail = grid.cells[len(grid.cells) // 3 :, column]
+    tail = below_headings(grid.cells[:, column])
     some = sample(tail[tail != ""])
     if any(map(looks_like_date, some)):
         return mostly(is_period, tail) and len(set(some)) > (len(tail) > 2)
@@ -121,7 +121,7 @@ def are_distinct(cells: Array) -> bool:
 
 def dated_rows(cells: Array) -> Array:
     """Flag the cells of a date column that are dates."""
-    in_text = any(map(looks_like_date, sample(cells[len(cells) // 3 :])))
+    in_text = any(map(looks_like_date, sample(below_headings(cells))))
     return each(is_period if in_text else _is_coded, cells)
 
 

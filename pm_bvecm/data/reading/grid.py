@@ -112,6 +112,11 @@ def sample(cells: Array, size: int = 60) -> Array:
     return cells[np.unique(np.linspace(0, len(cells) - 1, min(size, len(cells))).astype(int))]
 
 
+def below_headings(cells: Array) -> Array:
+    """Return the rows that are surely data: all but the first third, and never the first of two."""
+    return cells[len(cells) // 3 or len(cells) - 1 :]
+
+
 def mostly(test: Callable[[Any], bool], cells: Array) -> bool:
     """Say whether most of the cells that hold something pass ``test``."""
     present = [cell for cell in sample(cells) if not is_missing(cell)]

@@ -12,7 +12,7 @@ from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError
 from pm_bvecm.data.reading.dates import NO_DATES, dated_rows, is_date_heading, read_dates
-from pm_bvecm.data.reading.grid import Grid, as_text, mostly, sample
+from pm_bvecm.data.reading.grid import Grid, as_text, below_headings, mostly, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number, parse_numbers
 from pm_bvecm.data.reading.parts import Part
 from pm_bvecm.data.reading.request import Request
@@ -182,7 +182,7 @@ def _numeric_rows(grid: Grid) -> Array:
     cells = grid.cells
     if grid.headers:
         return np.arange(grid.headers, len(cells))
-    tail = cells[len(cells) // 3 :]
+    tail = below_headings(cells)
     numeric = [*islice((c for c, one in enumerate(tail.T) if mostly(looks_like_number, one)), 20)]
     if not numeric:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")

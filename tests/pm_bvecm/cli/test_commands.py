@@ -349,6 +349,8 @@ def test_forecast_takes_a_scenario_and_gaps_from_files(command, pairs):
     ).out
     table = pd.read_csv(io.StringIO(out), index_col=["series", "step"])
     assert (table.loc[("y2", 2), ["low", "high"]] == level).all()
+    assert table.loc["y1"].index.tolist() == [0, 1, 2]
+    assert table.loc[("y1", 0), "low"] < pairs.data["y1"].iloc[-1] < table.loc[("y1", 0), "high"]
     assert table.loc[("y2", 1), "low"] < table.loc[("y2", 1), "high"]
 
 

@@ -62,7 +62,8 @@ def test_given_values_hold_in_every_draw_and_pull_their_partner_along(case):
     assert (paths.sel(series=one, step=12) == target).all() and paths["given"].sum() == 1
     assert paths.sel(series=partner, step=12).std() < 0.7 * free.sel(series=partner, step=12).std()
     by_row = pd.DataFrame({one: [np.nan] * 11 + [target]})
-    assert fit.forecast(12, posterior=draws, given=by_row).equals(paths)
+    for same in (by_row, {one: {12: target}}, {one: by_date[one], partner: np.nan}):
+        assert fit.forecast(12, posterior=draws, given=same).equals(paths)
     flat = fit.forecast(3, posterior=draws, given={one: last[one]})
     assert (flat.sel(series=one) == last[one]).all()
     marks = bv.plots.fan_chart(fit, paths, one).get_lines()
@@ -77,6 +78,7 @@ def test_a_far_scenario_is_warned_of_and_a_wrong_one_is_refused(case):
         ({"rate": 1}, "must name series.*rate"),
         (pd.DataFrame({"y1": [1.0]}, pd.to_datetime(["2001-01-01"])), "2001-01-01.*run from"),
         ({"y1": [1, 1, 1]}, "3 rows"),
+        ({"y1": {5: 1}}, "steps from 1 to 2"),
         ({"y1": -1}, "above zero"),
         ({"y1": np.inf}, "Infinite"),
         (np.ones((2, 14)), "named series"),

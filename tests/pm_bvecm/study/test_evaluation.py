@@ -95,6 +95,10 @@ def test_origins_with_gaps_are_skipped_or_modelled(data):
     for options, count in (({"clean": True, "refit": 9}, 2), ({"gaps": "model"}, 3)):
         table = bv.evaluate_forecasts(gappy, **last, **options).table
         assert table.xs("pm-bvecm", level="model")["origins"].tolist() == [count, count - 1]
+        assert table["crps_difference_se"].isna().all()
+    gappy.iloc[:190, 0] = np.nan
+    with pytest.raises(bv.InputError, match=r"origin 1996-09-01.*later start"):
+        bv.evaluate_forecasts(gappy, gaps="model")
 
 
 @pytest.mark.parametrize(

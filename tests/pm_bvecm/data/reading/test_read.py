@@ -346,3 +346,8 @@ def test_real_downloads(real_data, file, shape, span, cell):
         and panel.index.is_monotonic_increasing
     )
     assert panel.loc[cell[1], cell[0]] == pytest.approx(cell[2], nan_ok=True)
+
+
+def test_a_file_may_have_a_single_row(tmp_path):
+    (path := tmp_path / "one.csv").write_text("DATE,rate\n2022-08-01,2.33\n")
+    assert bv.read_panel(path)["rate"].to_dict() == {pd.Timestamp("2022-08-01"): 2.33}

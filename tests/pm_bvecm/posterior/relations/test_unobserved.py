@@ -109,3 +109,14 @@ def test_what_cannot_be_modelled_is_named(late):
         bv.build_relations_model(fit)
     with pytest.warns(bv.DataWarning, match="gaps='model'"):
         bv.clean(data.assign(short=data["late"].iloc[200:] ** 2))
+
+
+@pytest.mark.parametrize("unseen", [np.arange(240) % 3 > 0, np.arange(240) % 7 == 1])
+def test_seasons_are_those_of_all_rows_and_not_of_the_complete_ones(unseen):
+    rng, swing = np.random.default_rng(1), 5 * np.sin(np.arange(252) * np.pi / 6)
+    levels = rng.normal(size=(240, 1)).cumsum(axis=0) + rng.normal(0, 0.5, (240, 2))
+    data = pd.DataFrame(levels, pd.date_range("2000", periods=240, freq="MS"), ["a", "b"])
+    fit = bv.fit(data.assign(a=data["a"] + swing[:240], b=data["b"].mask(unseen)), gaps="model")
+    assert fit.settings.seasons == 12 and fit.rank == 1
+    median = fit.forecast(12, posterior=fit.sample_relations(**FEW)).sel(series="a").median(DRAWS)
+    assert np.std(median.values - swing[240:]) < 0.5
