@@ -33,7 +33,7 @@ from pm_bvecm.support.progress import reporting
 #: hardly matter to its rank.
 SMALL_RUN, LARGE_RUN, TUNE = (6, 4), (4, 1), 50
 #: A run has between so many batches, and ends early once its Monte Carlo errors are this small.
-FEWEST, MOST, SMALL_ERROR = 4, 12, 0.025
+FEWEST, MOST, SMALL_ERROR = 3, 8, 0.025
 #: A Monte Carlo error beyond this gets a warning.
 LARGE_ERROR = 0.05
 #: Each setting of the prior is multiplied and divided by this, to show how much it matters.

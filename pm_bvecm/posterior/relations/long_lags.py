@@ -13,6 +13,8 @@ from pm_bvecm.record import Record
 
 #: The level of the test, which allows for this many of a series' own lags.
 LEVEL, FEW_LAGS = 0.005, 2
+#: In fewer rows the longest average is so like the level that it would take a relation's place.
+FEWEST_ROWS = 4 * SPANS[-1]
 
 
 def memory_is_long(record: Record, system: System, residuals: Array, spreads: Array) -> bool:
@@ -21,7 +23,7 @@ def memory_is_long(record: Record, system: System, residuals: Array, spreads: Ar
     This is a score test that allows for changing volatility. It allows for the ``spreads`` too, or
     the averages would stand in for a relation.
     """
-    if record.settings.k_ar_diff != "auto" or system.n_obs < 2 * SPANS[-1]:
+    if record.settings.k_ar_diff != "auto" or system.n_obs < FEWEST_ROWS:
         return False
     terms = np.c_[np.ones(system.n_obs), system.terms.outside(system.rows), spreads - spreads[0]]
     both = np.array([*system.lagged[:FEW_LAGS], *system.averages, residuals])

@@ -6,6 +6,7 @@ own elsewhere. Only core series adjust. With few series one block holds them all
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -107,7 +108,7 @@ class ShortRun:
     n_factors: int
     unobserved: Array
 
-    @property
+    @cached_property
     def outer(self) -> Array:
         """The series outside the core."""
         return np.setdiff1d(np.arange(self.system.n_series), self.core)
@@ -122,7 +123,7 @@ class ShortRun:
         """The places of the core, in the order of their shocks."""
         return np.concatenate([np.empty(0, int), *self.blocks])
 
-    @property
+    @cached_property
     def has_drift(self) -> bool:
         """Whether the constant has a learnt scale, so that each relation needs its own mean."""
         return DRIFT in self.groups
