@@ -171,9 +171,10 @@ def short_run(
     to_terms = np.c_[np.eye(terms.shape[1], drifts), np.sqrt(n_obs) * to_flat]
     shared, to_lags = terms @ to_terms, np.empty((0, 0))
     groups, full = [DRIFT] * drifts + [UNSCALED] * flat.shape[1], lags.order * lags.full
-    if full:  # in units that are uncorrelated, so that one scale suits all
-        units = [covariance(moves)] * full + [covariance(x - x.mean(axis=0)) for x in past[full:]]
-        to_lags = block_diag(*np.linalg.cholesky(np.linalg.inv(units)))
+    if full:
+        # One scale suits all in units of uncorrelated changes. In their own units, the averages of
+        # a spread's changes would be large enough to take the place of its relation.
+        to_lags = np.kron(np.eye(len(past)), np.linalg.cholesky(np.linalg.inv(covariance(moves))))
         shared = np.c_[shared, np.hstack(list(past)) @ to_lags]
         numbers = 1 + np.r_[:full, full + spans : full + 2 * spans]
         groups += np.repeat(numbers, system.n_series).tolist()

@@ -38,6 +38,11 @@ def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log
     assert (np.abs(forecast.values - economy.iloc[-1]) < steps).all()
 
 
+def test_long_lags_do_not_take_the_place_of_a_relation(economy):
+    draws = bv.fit(economy, log="auto").sample_joint().posterior
+    assert "momentum" in draws and (draws["rank"] == 1).mean() > 0.8
+
+
 def test_auto_takes_a_cheap_stock_along_and_leaves_logs_alone():
     logs = pd.DataFrame(
         0.01 * walks(np.random.default_rng(1), 300, 6) + np.array([4, 5, 4, 5, 4, 1])
