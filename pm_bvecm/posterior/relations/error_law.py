@@ -11,7 +11,7 @@ from pm_bvecm.posterior.relations.short_run import ShortRun
 #: Volatility runs on up to this multiple of the sample's highest. The data say nothing of what lies
 #: beyond, and a log-normal tail would make a few paths absurd.
 CEILING = 2.0
-#: The coordinate that says in which order the series have their shocks.
+#: The attribute, or in PyMC the constant, that says in which order the series have their shocks.
 SHOCK_ORDER = "shock_order"
 
 

@@ -98,8 +98,10 @@ class Parameters(ErrorLaw):
                 flat("momentum", size, size**lags.full, len(SPANS)), 3, 1
             )
         if "own_nu" in draws:
+            if (places := draws.get(SHOCK_ORDER, draws.attrs.get(SHOCK_ORDER))) is None:
+                raise InputError(f"The posterior lacks its {SHOCK_ORDER}. Pass all of it.")
             optional |= {
-                "order": np.argsort(draws[SHOCK_ORDER].to_numpy().reshape(-1, size)[0, core]),
+                "order": np.argsort(np.asarray(places).reshape(-1, size)[0, core]),
                 "own_nu": flat("own_nu", size),
                 "own_process": np.stack([flat(f"own_{x}", size) for x in OWN_PROCESS], 2),
             }

@@ -138,7 +138,7 @@ def finished(
             groups.get(LATENT, xr.Dataset()), record.modelled, parts["shift_of_cells"], coords
         )
     if spec.errors == "separate":
-        posterior.coords[SHOCK_ORDER] = dims.SERIES, shock_places(spec)
+        posterior.attrs[SHOCK_ORDER] = shock_places(spec)  # as a coordinate it breaks az.summary
         chains, draws = (len(coords[dim]) for dim in LEAD)
         stride = (
             1 if parts["row_weight"].shape[1] == draws else stride_of_cells(spec, chains, draws)

@@ -7,6 +7,7 @@ import pytest
 
 import pm_bvecm as bv
 from pm_bvecm.posterior.relations import keeping
+from pm_bvecm.support.compat import container, groups_of
 from tests.helpers import is_stable
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
@@ -39,7 +40,9 @@ def test_each_series_is_forecast_at_its_own_volatility_in_any_order_and_units(pa
     np.testing.assert_allclose(found, data.diff().iloc[-30:].std(), rtol=0.25)
     other = bv.fit((data * [100, 1, 0.01] + 5).iloc[:, ::-1], rank=0, k_ar_diff=0)
     draws = other.sample_relations(**FEW)
-    assert (draws.posterior["shock_order"] == idata.posterior["shock_order"]).all()
+    assert (
+        draws.posterior.attrs["shock_order"][::-1] == idata.posterior.attrs["shock_order"]
+    ).all()
     back = widths(other.forecast(1, posterior=draws))[::-1] / [100, 1, 0.01]
     np.testing.assert_allclose(back, found, rtol=0.2)
     shared = fit.sample_relations(errors="volatile", **FEW)
@@ -127,8 +130,9 @@ def test_a_wandering_growth_rate_is_followed_and_is_no_relation(wandering):
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_responses_with_long_lags_are_those_of_the_lags_written_out(wandering):
     fit, idata = wandering
-    one = idata.isel(chain=[0], draw=[int(np.argmin(idata.posterior["rank"].values[0]))])
-    draws, size = one.posterior.squeeze(DRAWS), fit.n_series
+    first = {"chain": [0], "draw": [int(np.argmin(idata.posterior["rank"].values[0]))]}
+    groups = {k: x.isel(first) for k, x in groups_of(idata).items() if "draw" in x.dims}
+    one, draws, size = container(groups), groups["posterior"].squeeze(DRAWS), fit.n_series
     spans, lags = np.array([2, 8, 32]), np.arange(10)[:, None]
     slopes = np.moveaxis(draws["momentum"].values @ ((1 - 1 / spans) ** lags / spans).T, -1, 0)
     slopes[: draws.sizes.get("lag", 0)] += draws["gamma"].values if "gamma" in draws else 0
