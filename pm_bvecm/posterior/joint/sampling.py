@@ -133,7 +133,9 @@ def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
         del parts["included"], parts["weight"], parts["loading"]
         return parts | {"Pi": alpha @ beta.mT, "Pi_inside": alpha @ inside.mT}
     first = np.where(raw["included"], raw["weight"][..., np.unique(slots, return_index=True)[1]], 1)
+    # ArviZ 1.x cannot summarise flags, so they become numbers.
     return parts | {
+        "included": raw["included"].astype(int),
         "weight": raw["weight"] / first[..., slots],
         "loading": raw["loading"] * first[..., slots],
         "inside_weight": raw["terms"][..., drifts:, :] / first[..., None, :],
@@ -190,9 +192,4 @@ def _labelled(spec: Joint, parts: dict[str, Array], coords: dict[str, Any]) -> x
         [f"{one} in {names[slot]}" for one, slot in zip(series, slots, strict=True)], str
     )
     coords = coords | {dims.CANDIDATE: names, dims.MEMBER: members}
-    posterior = labelled(spec.short.system, parts, coords)
-    if "weight" not in posterior:
-        return posterior
-    return posterior.assign_coords(
-        member_series=(dims.MEMBER, series), member_candidate=(dims.MEMBER, names[slots])
-    )
+    return labelled(spec.short.system, parts, coords)

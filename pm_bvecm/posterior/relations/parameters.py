@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
@@ -46,6 +45,18 @@ def filled_slots(
     alpha[entries], beta[entries] = loading[*lead, member], weight[*lead, member]
     order = np.argsort(~included, axis=-1, kind="stable")[..., None, :rank]
     return [alpha, beta, np.take_along_axis(terms, order, -1)]
+
+
+def _members(labels: list[str], series: list[Any], candidates: list[str]) -> Array:
+    """Return the places of the series and of the candidate that each member's label names."""
+    places = {
+        f"{name} in {candidate}": (row, slot)
+        for slot, candidate in enumerate(candidates)
+        for row, name in enumerate(series)
+    }
+    if not set(labels) <= places.keys():
+        raise InputError("The posterior lacks some of its candidates. Pass all of it.")
+    return np.array([places[label] for label in labels], int).reshape(-1, 2).T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,15 +140,15 @@ class Parameters(ErrorLaw):
             identity = np.broadcast_to(np.eye(both.shape[2]), (count, *both.shape[2:] * 2))
             relations = [both, identity[:, :size], identity[:, size:]]
         else:
-            candidates = draws.indexes.get(dims.CANDIDATE, pd.Index([]))
-            members = [np.asarray(draws.get(f"member_{x}", [])) for x in ("series", "candidate")]
+            candidates = list(draws.indexes.get(dims.CANDIDATE, []))
+            members = _members(list(draws.indexes.get(dims.MEMBER, [])), series, candidates)
             relations = filled_slots(
                 flat("included", len(candidates)) > 0,
                 flat("loading", len(members[0])),
                 flat("weight", len(members[0])),
                 flat("inside_weight", len(vecm.inside), len(candidates)),
-                pd.Index(series).get_indexer(members[0]),
-                candidates.get_indexer(members[1]),
+                members[0],
+                members[1],
                 size,
             )
         alpha, beta, inside = relations
