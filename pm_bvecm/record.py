@@ -130,7 +130,7 @@ class Record:
         vecm = replace(vecm, outside=outside, gamma=gamma)
         return replace(whole, estimate=replace(self.estimate, vecm=vecm))
 
-    @property
+    @cached_property
     def unobserved(self) -> Array:
         """Flags by row and series for the cells of the `modelled` record that are guesses."""
         return (self.levels if self.gappy is None else self.gappy.levels).isna().to_numpy()

@@ -428,9 +428,10 @@ class Fit:
                 The coefficients of the lagged changes. ``lag_size`` (lag, equation) is the size of
                 each lag's effect, for shocks of one standard deviation, and ``lag_scale`` (lag) the
                 learnt scale of its coefficients.
-            ``momentum`` (series, span), ``momentum_scale`` (span)
-                Long own lags: the effect of a series' average change over the last 2, 8 and 32
-                rows. They are there if ``k_ar_diff`` was not given and the data ask for them.
+            ``momentum`` (equation, series, span), or (series, span) for own lags
+                Long lags: the effect of a series' average change over the last 2, 8 and 32 rows.
+                They are there if ``k_ar_diff`` was not given and the data ask for them. Their
+                learnt scales are ``momentum_scale`` and ``cross_momentum_scale`` (span).
             ``inside`` (inside_term, relation), ``outside`` (term, series)
                 Those of the terms restricted to the relations, and of the unrestricted ones.
             ``cov`` (core, core_bis)

@@ -39,9 +39,7 @@ def typical_deviation(system: System, beta: Array, long: bool = False) -> tuple[
     spreads = deviations(system, system.panel @ beta)[system.rows - 1]
     spreads = spreads - spreads.mean(axis=0)
     weights = spreads / (spreads**2).sum(axis=0)
-    recent = np.array(
-        [lag.T @ weights for lag in system.lagged + (system.averages if long else [])]
-    )
+    recent = np.array([lag.T @ weights for lag in system.past(long)])
     return spreads.T @ weights, recent.reshape(len(recent), *beta.shape)
 
 

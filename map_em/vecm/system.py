@@ -128,6 +128,10 @@ class System:
         """The averages of the earlier changes over each of the `SPANS`, each shaped (T, p)."""
         return list(self._averages[:, self.lags.order : -1])
 
+    def past(self, long: bool) -> list[Array]:
+        """Return the `lagged` changes, and after them the `averages` if ``long``."""
+        return self.lagged + self.averages if long else self.lagged
+
     @property
     def last_averages(self) -> Array:
         """Those that act on the row after the last, shaped (span, p)."""

@@ -8,7 +8,7 @@ from pm_bvecm.posterior.joint.specification import Joint
 from pm_bvecm.posterior.joint.sweep import move_block
 
 #: A sweep makes about this many moves among the slots of a small system, and at least two for each
-#: slot. They are cheap beside the rest of a sweep.
+#: of those. They are cheap beside the rest of a sweep. A shortlist's slots get one each.
 MOVES = 24
 
 

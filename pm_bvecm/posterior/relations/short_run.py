@@ -162,9 +162,9 @@ def short_run(
     tame = np.ones((n_obs, 1)) if errors == "normal" else tamed_rows(shocks)[:, None]
     shocks, moves = shocks * tame, moves * tame
 
-    dither = _dither(system.changes / scale) * (errors == "separate")
+    dither = _dither(system.changes / scale) if errors == "separate" else np.zeros(shocks.shape)
     changes = project_out(flat, system.changes / scale) + dither
-    past = np.reshape(system.lagged + system.averages[:spans], (-1, *changes.shape))
+    past = np.reshape(system.past(long), (-1, *changes.shape))
     past = project_out(flat, past / scale)
     past -= drifts * past.mean(axis=1, keepdims=True)  # so the constant is the drift itself
 

@@ -144,8 +144,8 @@ def expected_changes(system: System, parts: dict[str, Any]) -> Any:
 
 
 def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
-    averages = [] if parts.get("momentum") is None else system.averages
-    return [system.levels, system.terms.inside(system.rows), *system.lagged, *averages]
+    past = system.past(parts.get("momentum") is not None)
+    return [system.levels, system.terms.inside(system.rows), *past]
 
 
 def _pushes(system: System, parts: dict[str, Any], levels: Any, inside: Any, *lagged: Any) -> Any:
