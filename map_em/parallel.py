@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
 
+import joblib
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -22,10 +23,9 @@ def silent(stage: str) -> None:
 
 
 def available_threads() -> int:
-    """Count the cores at hand, honouring the limit that joblib and Dask set for their workers."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    """Count the cores at hand, within a container's quota and the limit of a job's worker."""
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(limit) if limit.isdigit() else 1 << 30))
+    return max(1, min(joblib.cpu_count(), int(limit) if limit.isdigit() else 1 << 30))
 
 
 @cache

@@ -23,7 +23,7 @@ from pm_bvecm.study.examples import example
 from pm_bvecm.support.files import check_target
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
-_CHOICE = ("field", "sheet", "table")
+_CHOICE = ("field", "sheet", "table", "header_line", "date_column")
 _OTHER_FILES = (
     "exog",
     "exog_coint",

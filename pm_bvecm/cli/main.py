@@ -53,6 +53,7 @@ def _exit_on_interrupt() -> None:
     sender.setblocking(False)
     signal.set_wakeup_fd(sender.fileno())
     parent = os.getpid()
+    sys.warnoptions.append("ignore:resource_tracker")  # for that process: its tidying is no news
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, _: os.getpid() == parent or os._exit(128 + number))
     if hasattr(os, "register_at_fork"):  # a worker's signals are not ours
@@ -65,7 +66,8 @@ def _exit_on_interrupt() -> None:
 
         for child in psutil.Process().children(recursive=True):
             with contextlib.suppress(psutil.Error):
-                child.kill()
+                if "resource_tracker" not in " ".join(child.cmdline()):  # it frees shared memory
+                    child.kill()
         for path in list(getattr(sys.modules.get("pm_bvecm.support.files"), "unfinished", ())):
             path.unlink(missing_ok=True)
         os.write(2, b"Interrupted.\n")

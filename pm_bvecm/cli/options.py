@@ -110,6 +110,8 @@ reading = _together(
     click.option("--encoding", help="The text encoding."),
     click.option("--sheet", help="The Excel sheet's name."),
     click.option("--table", type=int, help="Which of the file's tables to read.  [default: 1]"),
+    click.option("--header-line", type=int, help="The line that names the columns, from 1."),
+    click.option("--date-column", metavar="NAME|N", help="The column that dates the rows."),
     click.option(
         "--missing", multiple=True, metavar="TEXT", help="Another spelling of a gap, such as -999."
     ),

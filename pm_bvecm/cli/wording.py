@@ -15,7 +15,8 @@ _FLAGS = {
     "needs exog= with": "needs --future-exog with",
 }
 _SETTING = re.compile(
-    r"\b(field|date_format|decimal|sep|encoding|sheet|table|missing|duplicates|max_hole)=(?=[\s.,]|$)"
+    r"\b(field|date_format|decimal|sep|encoding|sheet|table|missing|duplicates|max_hole|resample"
+    r"|header_line|date_column)=(?=[\s.,]|$)"
 )
 
 

@@ -20,8 +20,7 @@ from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.panel import as_panel, check_not_infinite
 from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words
-from pm_bvecm.data.time.index import dates_of
-from pm_bvecm.data.time.spacing import wall_clock
+from pm_bvecm.data.timetable import PERIODS, closed, paces, resampled
 from pm_bvecm.data.window import best_window, costly
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
@@ -29,8 +28,6 @@ from pm_bvecm.support.text import when
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, the record of cleaning, and
 #: what reading and cleaning warned of, which a fit of the panel takes into its notes.
 FROM_FILE, RECORD, NOTES = "pm_bvecm_read", "pm_bvecm_cleaning", "pm_bvecm_notes"
-#: For each choice of ``resample``: pandas' name for the period, and how many make a year.
-PERIODS = {"weekly": ("W", 52), "monthly": ("M", 12), "quarterly": ("Q", 4)}
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
@@ -65,9 +62,11 @@ def clean(
     data
         Levels, as for `fit`, with NaN for gaps.
     resample
-        "weekly", "monthly" or "quarterly": keep each period's last complete row.
+        "weekly", "monthly" or "quarterly": first keep each period's last complete row. Series of
+        a lower frequency, such as quarterly GDP, add their last value in the period.
     max_missing
-        Drop a series that lacks more than this share of the window's rows.
+        Drop a series that lacks more than this share of the window's rows. Days of the week and
+        times of day at which it never has values do not count, and those rows go.
     max_stale
         Drop a series that repeats its last value in more than this share of rows. 1 keeps all
         stale and pegged series.
@@ -97,24 +96,32 @@ def clean(
     check_not_infinite(original, "values")
     dropped: dict[str, str] = {}
     panel = _drop(original, dict.fromkeys(np.flatnonzero(original.isna().all()), "empty"), dropped)
-    panel = observed = panel.dropna(how="all")
-    _check_enough(panel, dropped)
-    panel = _drop(panel, frozen_series(panel.to_numpy(), 1), dropped)
-    _check_enough(panel, dropped)
     filled = np.flatnonzero(original.notna().any(axis=1))
-    axis = TimeAxis(panel.index, filled)
-    longest = _holes(axis, resample, max_hole)
-    holes = axis.gaps(longest)
-    panel = _common_window(
-        panel, axis.periods, (max_hole, longest), max_missing, 1 if resample else max_stale, dropped
-    )
-    spanned = np.ptp(filled) + 1
-    window, panel = len(panel), panel.dropna()
-    gaps = window - len(panel)
+    _check_enough(panel := panel.iloc[filled], dropped)
+    _check_enough(panel := _drop(panel, frozen_series(panel.to_numpy(), 1), dropped), dropped)
+    axis, empty, unsampled = TimeAxis(panel.index, filled), np.ptp(filled) + 1 - len(filled), panel
     if resample is not None:
-        panel = last_rows(panel, resample)
+        check_choice("resample", resample, tuple(PERIODS))
+        if axis.spacing is None:
+            raise InputError("resample needs dates, and the data has none.")
+        _check_enough(panel := resampled(panel, resample, together=False), dropped)
+        axis = TimeAxis(panel.index)
+    longest = axis.hole_length(max_hole)
+    holes, observed = axis.gaps(longest), len(panel)
+    shut = pd.DataFrame(closed(panel, axis), panel.index, panel.columns)
+    try:
+        panel = _common_window(
+            panel, shut, axis.periods, (max_hole, longest), max_missing, max_stale, dropped
+        )
+    except TooLittleData as error:
+        raise TooLittleData(f"{error}{_of_frequencies(panel, axis)}") from None
+    window, advice = len(panel), "" if resample or not dropped else _of_frequencies(unsampled, axis)
+    if resample is not None:  # which series stay is known now, and so are their complete rows
+        places = axis.index.get_indexer(panel.index)
+        panel = resampled(unsampled[panel.columns], resample).iloc[places]
+    panel = panel.dropna()
     _check_enough(panel, dropped)
-    if gaps or resample:  # otherwise the window has seen these very rows
+    if gaps := window - len(panel):  # otherwise the window has seen these very rows
         panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale), dropped)
     panel = _drop(panel, _dependent(panel), dropped)
     if screen:
@@ -128,9 +135,9 @@ def clean(
         failed = np.flatnonzero(~adf.screen(levels)["is_i1"])
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
-    rows = {"outside the common window": len(observed) - window, "with gaps": gaps}
-    rows |= {"that are empty": int(spanned - len(filled))} if spanned > len(filled) else {}
-    said = _losses(dropped, rows, holes, panel)
+    rows = {"outside the common window": observed - window, "with gaps": gaps}
+    rows |= {"that are empty": int(empty)} if empty else {}
+    said = [text + advice for text in _losses(dropped, rows, holes, panel)]
     release(dict.fromkeys(said, DataWarning))
     before = cleaning_record(original)
     earlier = before.get("rows_dropped", {})
@@ -154,19 +161,17 @@ def screen_for(log: Any) -> str | list[Any]:
     return log if isinstance(log, str | list) else "logs" if log else "levels"
 
 
-def _holes(axis: TimeAxis, resample: str | None, max_hole: int) -> float:
-    """Return the length past which a gap is a hole; in the new periods, if there will be such."""
-    longest = axis.hole_length(max_hole)
-    if resample is None:
-        return longest
-    check_choice("resample", resample, tuple(PERIODS))
-    if axis.spacing is None:
-        raise InputError("resample needs dates, and the data has none.")
-    return max(longest, max_hole * axis.spacing.per_year / PERIODS[resample][1])
+def _of_frequencies(panel: pd.DataFrame, axis: TimeAxis) -> str:
+    """Advise resampling, if the series differ in frequency."""
+    if axis.spacing is None or np.ptp(kinds := paces(panel)) == 0:
+        return ""
+    slow = listed(list(panel.columns[kinds > kinds.min()]))
+    return f" Series of a lower frequency than the rest, {slow}, need resample= to stay."
 
 
 def _common_window(
     panel: pd.DataFrame,
+    shut: pd.DataFrame,
     periods: Array,
     longest: tuple[int, float],
     max_missing: float,
@@ -175,15 +180,17 @@ def _common_window(
 ) -> pd.DataFrame:
     """Cut to the best window, and choose it again whenever a series that shaped it has to go."""
     while True:
-        first, last, outside = best_window(panel.notna().to_numpy(), periods, longest, max_missing)
+        present = panel.notna() | shut
+        first, last, outside = best_window(present.to_numpy(), periods, longest, max_missing)
         window = _drop(panel.iloc[first:last], outside, dropped)
         spanning = window.shape[1]
         window = _drop(window, frozen_series(window.to_numpy(), max_stale), dropped)
-        window = _drop(window, costly(window.isna().to_numpy()), dropped)
+        window = _drop(window, costly(~present[window.columns].to_numpy()[first:last]), dropped)
         if window.shape[1] in (spanning, 0, 1):
             return window
         seen = panel[window.columns].notna().any(axis=1).to_numpy()
-        panel, periods = panel.loc[seen, window.columns], periods[seen]
+        panel, shut = (frame.loc[seen, window.columns] for frame in (panel, shut))
+        periods = periods[seen]
 
 
 def _drop(panel: pd.DataFrame, reasons: dict[Any, str], dropped: dict[str, str]) -> pd.DataFrame:
@@ -242,13 +249,3 @@ def _dependent(panel: pd.DataFrame) -> dict[int, str]:
     )
     found = dependent_series(panel.to_numpy()) if panel.shape[1] else {}
     return {series: "duplicate" if len(of) == 1 else "collinear" for series, of in found.items()}
-
-
-def last_rows(panel: pd.DataFrame, resample: str) -> pd.DataFrame:
-    """Keep whole rows, so that all values in one were seen at the same time."""
-    return panel[~resampling_periods(panel.index, resample).duplicated(keep="last")]
-
-
-def resampling_periods(index: pd.Index, resample: str) -> pd.PeriodIndex:
-    """Return the week, month or quarter of each dated row."""
-    return wall_clock(dates_of(index)).to_period(PERIODS[resample][0])

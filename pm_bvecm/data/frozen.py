@@ -32,19 +32,25 @@ def frozen_series(values: Array, max_stale: float) -> dict[Any, str]:
             reasons[series] = "a straight line" if len(moves) else "constant"
         elif max_stale < 1 and pegged[series]:
             reasons[series] = "pegged"
-        elif max_stale < 1 and (
-            (1 - len(moves) / (len(column) - 1) > max_stale and not _is_rounded(column))
-            or longest > max(STALE_RUN * len(column), STALE_ROWS)
-        ):
-            reasons[series] = "stale"
+        elif max_stale < 1 and not _is_administered(column):
+            seldom = 1 - len(moves) / (len(column) - 1) > max_stale and not _is_rounded(column)
+            if seldom or longest > max(STALE_RUN * len(column), STALE_ROWS):
+                reasons[series] = "stale"
     return reasons
 
 
-def _is_rounded(column: Array) -> bool:
-    """Say whether a series only seems to rest: it moves often, and mostly by its last digit.
+def _is_administered(column: Array) -> bool:
+    """Say whether a series rests by decision: it moves by a few quarter points, as a policy rate.
 
-    A stale quote catches up in jumps of all sizes, and a policy rate moves by quarter points.
+    A stale quote catches up in jumps of all sizes. The rate may be in percent or a fraction.
     """
+    moves = np.abs(np.diff(column)[np.diff(column) != 0])
+    steps = np.outer([0.25, 0.0025], np.arange(1, 5))[..., None]
+    return len(moves) > 3 and np.isclose(moves, steps, 1e-3, 0).any(axis=1).mean(axis=1).max() > 0.5
+
+
+def _is_rounded(column: Array) -> bool:
+    """Say whether a series only seems to rest: it moves often, and mostly by its last digit."""
     moves = np.abs(np.diff(column))
     often, moves = (moves > 0).mean() > 0.15, moves[moves > 0]
     digit = 10 ** np.round(np.log10(moves.min()))

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.checks import listed
+from map_em.checks import MIN_ROWS, listed
 from map_em.errors import DataWarning, InputError
 from map_em.notes import note
-from pm_bvecm.data.cleaning import last_rows, resampling_periods
 from pm_bvecm.data.logs import is_logged, with_logs
 from pm_bvecm.data.panel import as_frame, as_panel, check_not_infinite, flat_name
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.data.time.parsing import looks_like_date
 from pm_bvecm.data.time.spacing import YEAR, Even, Months, on_clock_of, wall_clock
+from pm_bvecm.data.timetable import resampled
 from pm_bvecm.support.text import when
 
 
@@ -52,25 +52,23 @@ def matched(
     return old, new
 
 
-def resampled(panel: pd.DataFrame, resample: str | None) -> pd.DataFrame:
-    """Keep the last of each period's rows that have fewest gaps."""
-    if not resample or not is_dated(panel.index):
-        return panel
-    gaps = panel.isna().sum(axis=1)
-    fewest = gaps.groupby(resampling_periods(panel.index, resample)).transform("min")
-    return last_rows(panel[gaps == fewest], resample)
-
-
 def _check_unlogged(old: pd.DataFrame, new: pd.DataFrame) -> None:
-    """Refuse values that lie among the fit's logs as they are, and far from them in logs."""
+    """Speak up if the new values lie among the fit's logs as they are, and far from them in logs.
+
+    Low prices can fall that far, and an alarm must then go on. So it is an error only if all series
+    would have lost over nine tenths of their lowest value.
+    """
 
     def distance(values: pd.Series) -> pd.Series:
         return (values - values.clip(old.min(), old.max())).abs()
 
-    typical = new.median()
-    in_logs = distance(np.log(typical.clip(lower=1e-300)))
-    if len(typical) and ((in_logs > 0.7) & (distance(typical) < in_logs / 3)).all():
-        raise InputError("new_data is in logs already. Give the values as they were given to fit.")
+    first = new.bfill().iloc[0]
+    in_logs = distance(np.log(first.clip(lower=1e-300)))
+    if len(first) and ((in_logs > 0.7) & (distance(first) < in_logs / 3)).all():
+        advice = "in logs already. Give the values as they were given to fit."
+        if (in_logs > np.log(10)).all():
+            raise InputError(f"new_data is {advice}")
+        note(f"new_data starts with a steep fall in all series, or is {advice}", DataWarning)
 
 
 def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
@@ -100,9 +98,11 @@ def _is_date(cell: Any) -> bool:
 
 
 def _repeats(new: Array, old: Array) -> bool:
-    """Say whether rows move as others do, as they would after a revision."""
-    ours, theirs = (np.diff(x[: min(len(new), len(old))], axis=0) for x in (old, new))
-    return len(ours) > 5 and np.nanmedian(np.abs(ours - theirs) / (np.abs(ours) + 1e-300)) < 0.3
+    """Say whether rows are all of the ``old`` ones again, revised: their changes go together."""
+    if len(new) < len(old) or len(old) < MIN_ROWS:
+        return False
+    ours, theirs = (pd.DataFrame(x[: len(old)]).diff() for x in (old, new))
+    return bool((ours - theirs).std().div(ours.std()).median() < 0.3)
 
 
 def _first_place(new: pd.DataFrame, old: pd.DataFrame) -> int:

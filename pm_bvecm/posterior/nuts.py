@@ -6,10 +6,11 @@ import pymc as pm
 import xarray as xr
 
 from pm_bvecm.support.compat import groups_of
+from pm_bvecm.support.progress import interruptible
 
 
 def run_nuts(model: pm.Model, draws: int, **settings: Any) -> dict[str, xr.Dataset]:
     """Sample without jitter, which would throw the chains far off, and return the groups."""
     options = {"init": "adapt_diag", "nuts_sampler": "pymc", "compute_convergence_checks": False}
-    with model:  # and not that of the caller, if there is one
+    with interruptible(), model:  # and not the caller's model, if there is one
         return groups_of(pm.sample(draws, **options, **settings))

@@ -1,6 +1,7 @@
 """Save and load fits as single netCDF files."""
 
 import hashlib
+import io
 import json
 import os
 from collections.abc import Mapping
@@ -28,11 +29,16 @@ _CHECKED_ATTRS = ("settings", "cleaning", "time_index", "full_lags")
 def write_groups(
     groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any], path: str | os.PathLike[str]
 ) -> None:
-    """Write groups to one netCDF file, atomically."""
-    with atomic(path) as temporary:
-        xr.Dataset(attrs=attrs).to_netcdf(temporary, engine=_ENGINE)
+    """Write groups to one netCDF file, atomically.
+
+    The file is made in memory, since HDF5 crashes the process when a disk is full.
+    """
+    with atomic(path) as temporary, io.BytesIO() as content:
+        xr.Dataset(attrs=attrs).to_netcdf(content, engine=_ENGINE)
         for name, group in groups.items():
-            group.to_netcdf(temporary, mode="a", group=name, engine=_ENGINE)
+            content.seek(0)
+            group.to_netcdf(content, mode="a", group=name, engine=_ENGINE)
+        temporary.write_bytes(content.getbuffer())
 
 
 def _checksum(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> str:

@@ -8,17 +8,14 @@ from typing import Any
 import joblib
 
 from map_em.errors import InputError
-from map_em.notes import note
+from map_em.notes import Notes, collecting, note
 from map_em.parallel import single_threaded_blas
 from pm_bvecm.support.progress import reporting
 
 
-def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, list[Warning]]:
-    with warnings.catch_warnings(record=True) as caught, single_threaded_blas():
-        warnings.simplefilter("always")
-        return function(*arguments), [
-            Warning(w.message) if isinstance(w.message, str) else w.message for w in caught
-        ]
+def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Any, Notes]:
+    with collecting(hold=True) as said, single_threaded_blas():
+        return function(*arguments), said
 
 
 def run_jobs(
@@ -35,13 +32,19 @@ def run_jobs(
     """
     if n_jobs == 0:
         raise InputError("n_jobs must be a number of processes, or -1 for all cores, not 0.")
-    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    streams = joblib.parallel.get_active_backend()[0].supports_return_generator
+    parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     results, sorts = [], {}  # type: ignore[var-annotated]
-    with reporting(progressbar, title, len(arguments)) as progress:
-        for result, caught in parallel(joblib.delayed(_run)(function, each) for each in arguments):
+    # Jobs in threads can leave the process's warning filters and BLAS threads as another set them.
+    with (
+        reporting(progressbar, title, len(arguments)) as progress,
+        warnings.catch_warnings(),
+        single_threaded_blas(),
+    ):
+        for result, said in parallel(joblib.delayed(_run)(function, each) for each in arguments):
             results.append(result)
-            for warning in caught:
-                sorts.setdefault((type(warning), str(warning).split()[0]), []).append(warning)
+            for text, category in said.items():
+                sorts.setdefault((category, text.split()[0]), []).append(text)
             progress("jobs")
     for (category, _), alike in sorts.items():
         more = f" ({len(alike) - 1} more like it in other jobs.)" if len(alike) > 1 else ""

@@ -1,12 +1,16 @@
 """Row labels as netCDF can hold them, and back again."""
 
 import contextlib
+import re
+import zoneinfo
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.errors import InputError
 
 
 def storable(index: pd.Index) -> Array:
@@ -32,12 +36,18 @@ def describe(index: pd.Index) -> dict[str, Any]:
 
 
 def _zone_name(index: pd.DatetimeIndex) -> str:
-    """Name the time zone; one without a name that pandas reads back becomes a fixed offset."""
-    try:
-        index[:1].tz_convert(str(index.tz))
-    except (KeyError, ValueError):
-        return f"UTC{index[-1]:%z}"[:-2] + ":" + f"{index[-1]:%z}"[-2:]
-    return str(index.tz)
+    """Name the time zone. One without a standard name gets any that keeps the same clock."""
+
+    def names() -> Iterator[str]:
+        yield re.sub(r"^tzfile\('(.*zoneinfo[^/]*/)?|'\)$", "", str(index.tz))  # dateutil's too
+        yield f"UTC{index[-1]:%z}"[:-2] + ":" + f"{index[-1]:%z}"[-2:]
+        yield from sorted(zoneinfo.available_timezones())
+
+    for name in names():
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            if index.tz_convert(name).tz_localize(None).equals(index.tz_localize(None)):
+                return name
+    raise InputError("The dates are in no standard time zone. Convert them with tz_convert.")
 
 
 def restore(values: Array, facts: dict[str, Any]) -> pd.Index:

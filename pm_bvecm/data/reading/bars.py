@@ -1,4 +1,4 @@
-"""Tell price bars by their values: open, high, low and close, in any language or with no names."""
+"""Tell one set of price bars by its values, for files whose headings do not say."""
 
 from itertools import permutations
 
@@ -7,37 +7,31 @@ import numpy as np
 from map_em.arrays import Array
 
 #: Bars are looked for in tables of at most this many columns, and in this many rows.
-_WIDEST, _ROWS = 40, 2000
+_WIDEST, _ROWS = 12, 2000
 
 
-def find_bars(values: Array) -> list[dict[str, int]]:
-    """Return the column of each field for each set of bars. The rows must run oldest first."""
-    values, found = values[-_ROWS:], []
-    free = list(range(values.shape[1] if values.shape[1] <= _WIDEST and len(values) > 4 else 0))
-    while len(free) >= 4 and (bars := _first_set(values, free)):
-        found.append(bars)
-        free = [column for column in free if column not in bars.values()]
-    return found
-
-
-def _first_set(values: Array, free: list[int]) -> dict[str, int] | None:
-    seen = np.isfinite(values[:, free]).astype(float)
+def find_bars(values: Array) -> dict[str, int]:
+    """Return the column of each field, if there are bars. The rows must run oldest first."""
+    if (values := values[-_ROWS:]).shape[1] > _WIDEST:
+        return {}
+    seen = np.isfinite(values).astype(float)
     both = seen.T @ seen
-    above = (values[:, free, None] >= values[:, None, free]).sum(axis=0) >= 0.98 * both
-    above &= (both > 4) & ~np.eye(len(free), dtype=bool)
-    spans = [
-        (np.nanmean(values[:, free[high]] - values[:, free[low]]), high, low)
-        for high, low in np.argwhere(above & (above.astype(int) @ above >= 2))
-    ]
-    for span, high, low in sorted(spans):
-        inside = [free[n] for n in np.flatnonzero(above[high] & above[:, low])]
-        roles = _open_and_close(values, inside, span, (free[high], free[low]))
-        if roles is not None:
-            bars = {"open": roles[0], "high": free[high], "low": free[low], "close": roles[1]}
-            others = [column for column in free if column not in bars.values()]
+    above = (values[:, :, None] >= values[:, None]).sum(axis=0) >= 0.98 * both
+    above &= (both > 4) & ~np.eye(len(both), dtype=bool)
+    bounds = np.argwhere(above & (above.astype(int) @ above >= 2)).tolist()
+    for span, high, low in sorted((_distance(*values.T[pair]), *pair) for pair in bounds):
+        inside = np.flatnonzero(above[high] & above[:, low]).tolist()
+        if roles := _open_and_close(values, inside, span, (high, low)):
+            bars = {"open": roles[0], "high": high, "low": low, "close": roles[1]}
+            others = [column for column in range(len(both)) if column not in bars.values()]
             adjusted = [c for c in others if _is_adjusted(values[:, c], values[:, roles[1]])]
             return bars | ({"adjclose": adjusted[0]} if adjusted else {})
-    return None
+    return {}
+
+
+def _distance(first: Array, second: Array) -> float:
+    gaps = np.abs(first - second)
+    return float(gaps[np.isfinite(gaps)].mean()) if np.isfinite(gaps).any() else np.inf
 
 
 def _open_and_close(
@@ -47,20 +41,15 @@ def _open_and_close(
 
     Yields of four maturities keep their order too, but lie many days' moves apart and seldom cross.
     """
-
-    def distance(first: Array, second: Array) -> float:
-        gaps = np.abs(first - second)
-        return float(gaps[np.isfinite(gaps)].mean()) if np.isfinite(gaps).any() else np.inf
-
     leads = {}
     for first, last in permutations(inside, 2):
         start, end = values[:, first], values[:, last]
         signs = np.sign(end - start)
         signs = signs[np.abs(signs) == 1]
         crosses = len(signs) > 3 and (signs[1:] != signs[:-1]).mean() > 0.2
-        backwards = distance(end[1:], start[:-1])
-        if crosses and 0 < span < 8 * distance(end[1:], end[:-1]) and backwards > 0:
-            leads[first, last] = distance(start[1:], end[:-1]) / backwards
+        backwards = _distance(end[1:], start[:-1])
+        if crosses and 0 < span < 8 * _distance(end[1:], end[:-1]) and backwards > 0:
+            leads[first, last] = _distance(start[1:], end[:-1]) / backwards
     usual = (bounds[0] - 1, bounds[1] + 1)
     if bounds[1] == bounds[0] + 1 and leads.get(usual, np.inf) < 1.2:
         return usual
@@ -75,9 +64,9 @@ def _is_adjusted(column: Array, close: Array) -> bool:
     """
     with np.errstate(all="ignore"):
         factors, moves = np.log(column / close), np.abs(np.diff(np.log(close)))
-    known = np.isfinite(np.diff(factors) + moves)
+        known = np.isfinite((steps := np.diff(factors)) + moves)
     if known.mean() < 0.5:
         return False
-    steps, small = np.diff(factors)[known], 0.03 * moves[known].mean()
+    steps, small = steps[known], 0.03 * moves[known].mean()
     steady = np.quantile(np.abs(steps), 0.8) < small and steps.min() > -30 * small
     return bool(steady and -3 < factors[1:][known][-1] < 1e-3)

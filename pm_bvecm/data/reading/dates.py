@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.errors import InputError
 from pm_bvecm.data.reading.grid import Grid, as_text, below_headings, carried, each, mostly, sample
 from pm_bvecm.data.reading.numbers import looks_like_number
 from pm_bvecm.data.reading.request import Request
@@ -52,7 +53,7 @@ def is_period(cell: Any) -> bool:
     return looks_like_date(text) or (text.isdigit() and grain_of(text) is not None)
 
 
-def _holds_dates(grid: Grid, column: int) -> bool:
+def holds_dates(grid: Grid, column: int) -> bool:
     tail = below_headings(grid.cells[:, column])
     some = sample(tail[tail != ""])
     if any(map(looks_like_date, some)):
@@ -83,7 +84,7 @@ def date_column(grid: Grid) -> int | None:
     """Return the column that dates the rows: of several, the one that tells most of them apart."""
     width = grid.cells.shape[1]
     columns = sorted({*range(min(width, LEFT)), *range(max(width - 2, 0), width)})
-    found = [column for column in columns if _holds_dates(grid, column)]
+    found = [column for column in columns if holds_dates(grid, column)]
     if len(found) < 2:
         return found[0] if found else None
 
@@ -93,6 +94,20 @@ def date_column(grid: Grid) -> int | None:
         return not _is_other(grid, column), count, mostly(looks_like_date, cells)
 
     return max(found, key=merit)
+
+
+def named_column(grid: Grid, request: Request) -> int | None:
+    """Return the column that ``date_column`` gives by its heading, or by its number from 1."""
+    if request.date_column is None:
+        return None
+    wanted = str(request.date_column)
+    for column in np.nonzero(grid.cells[: grid.headers or TOP] == wanted)[1][
+        : not wanted.isdigit()
+    ]:
+        return int(column)
+    if wanted.isdigit() and 1 <= int(wanted) <= grid.cells.shape[1]:
+        return int(wanted) - 1
+    raise InputError(f"it has no column {wanted!r}. Set date_column= to a heading or a number.")
 
 
 def own_date_columns(grid: Grid, rows: Array) -> list[int]:
@@ -108,7 +123,7 @@ def own_date_columns(grid: Grid, rows: Array) -> list[int]:
     return [
         column
         for column in (columns if len(columns) > 1 else ())
-        if _holds_dates(grid.take(np.flatnonzero(grid.cells[:, column] != "")), column)
+        if holds_dates(grid.take(np.flatnonzero(grid.cells[:, column] != "")), column)
         and not _is_other(grid, column)
         and are_distinct(grid.cells[rows, column])
     ]

@@ -1,6 +1,7 @@
 """Read the formats that store a typed table with its names: Parquet and Stata."""
 
 import io
+import re
 import warnings
 from typing import Any
 
@@ -59,11 +60,20 @@ def from_parquet(raw: bytes, _: Request, vet: Vet) -> Grid:
         head = next(file.iter_batches(HEAD, use_threads=False))
         _vet(vet, head.to_pandas(use_threads=False), shape.num_rows)
     check_cells(cells, text)
-    return _grid(file.read(use_threads=False).to_pandas(use_threads=False))
+    return _grid(pd.read_parquet(io.BytesIO(raw), use_threads=False))  # it knows pandas' own types
 
 
 def _text_bytes(file: Any, chunks: list[Any]) -> int:
     """Measure the text. A string is stored once however often it repeats, so sizes say little."""
+    from pyarrow import compute, types
+
+    def size_of(column: Any) -> int:
+        if not types.is_dictionary(column.type):
+            return column.nbytes
+        return (
+            compute.sum(compute.binary_length(column.dictionary).take(column.indices)).as_py() or 0
+        )
+
     longest = max((chunk.total_uncompressed_size for chunk in chunks), default=0)
     if (most := longest * sum(chunk.num_values for chunk in chunks)) < _BATCH_BYTES:
         return most
@@ -72,13 +82,17 @@ def _text_bytes(file: Any, chunks: list[Any]) -> int:
         check_bytes(min(most, MAX_BYTES + 1))  # one row of lists can hold all of it
     rows = max(_BATCH_BYTES // (longest * len(names)), 1)
     for batch in file.iter_batches(rows, columns=names, use_threads=False):
-        check_bytes(size := size + batch.nbytes)
+        check_bytes(size := size + sum(map(size_of, batch.columns)))
     return size
 
 
 def from_stata(raw: bytes, _: Request, vet: Vet) -> Grid:
     """Read a Stata file. Its dates become dates, and labelled codes their labels."""
     check_cells(len(raw) // 4, len(raw))
+    # pandas misses a date whose format aligns it left, such as %-td. The formats precede the data.
+    count = int.from_bytes(raw[4:6], "big" if raw[1] == 1 else "little")
+    end = raw.find(b"</formats>") if raw[:1] == b"<" else 111 + 85 * count
+    raw = re.sub(rb"%-([td][^\0]*)", rb"%\1\0", raw[:end]) + raw[end:]
     with warnings.catch_warnings(action="ignore"):  # remarks on labels and old encodings
         try:
             frame = pd.read_stata(io.BytesIO(raw))

@@ -1,6 +1,7 @@
 """A file as a rectangle of cells, and the limits on its size."""
 
 import datetime
+import decimal
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -99,7 +100,7 @@ def as_cell(value: Any) -> str | float:
         return ""
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return value if isinstance(value, float) else str(value)
+    return float(value) if isinstance(value, float | decimal.Decimal) else str(value)
 
 
 def as_text(cell: Any) -> str:

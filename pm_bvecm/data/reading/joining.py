@@ -1,5 +1,8 @@
 """Put dated series in order, and join them on their dates."""
 
+import re
+from pathlib import Path
+
 import pandas as pd
 
 from map_em.checks import check_size, listed
@@ -10,6 +13,24 @@ from pm_bvecm.data.time.spacing import Months
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
+#: Between them, these zones have the usual hours and dates for putting the clocks back.
+_ZONES = "Europe/Berlin Europe/London Europe/Athens America/New_York Australia/Sydney"
+
+
+def stem_of(name: str) -> str:
+    """Return a file's name without its folder and extensions."""
+    return re.sub(r"(\.[a-z]{2,7}\d?){1,2}$", "", Path(name).name)
+
+
+def _in_local_time(dates: pd.DatetimeIndex, request: Request) -> pd.DatetimeIndex:
+    """Give times a zone, if all that repeat are in the hour that its clocks go back."""
+    summer = ~dates.duplicated("first" if dates[0] < dates[-1] else "last")
+    for zone in _ZONES.split() if dates.tz is None and request.duplicates == "error" else ():
+        if (zoned := dates.tz_localize(zone, summer, "NaT")).is_unique and not zoned.hasnans:
+            request.note(f"An hour repeats as the clocks go back in {zone}, so that is its zone.")
+            return zoned
+    return dates
+
 
 def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Sort by date, with one row for each."""
@@ -19,6 +40,8 @@ def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     dates = frame.index.as_unit("us")
     days = dates.tz_localize(None).normalize()
     frame.index = (days if days.nunique() == dates.nunique() else dates).rename("date")
+    if frame.index.has_duplicates:
+        frame.index = _in_local_time(frame.index, request)
     if not frame.index.has_duplicates:
         if not frame.index.is_monotonic_increasing:
             request.note("Sorted the rows, oldest first.")
@@ -62,9 +85,15 @@ def joined(frames: list[pd.DataFrame], names: list[str], request: Request) -> pd
         if (frame.index.tz is None) != (frames[0].index.tz is None):
             raise InputError(f"Only one of {listed([names[0], name])} has times with a zone.")
     columns = pd.Index([column for frame in frames for column in frame.columns])
-    if columns.has_duplicates:
-        twice = listed(columns[columns.duplicated()].unique())
-        raise InputError(f"More than one of {listed(names)} has a series named {twice}.")
+    if len(twice := columns[columns.duplicated()].unique()):
+        said = f"More than one of {listed(names)} has a series named {listed(twice)}"
+        frames = [
+            frame.rename(columns={x: stem + f" {x}" * (frame.shape[1] > 1) for x in twice})
+            for frame, stem in zip(frames, map(stem_of, names), strict=True)
+        ]
+        if pd.Index([column for frame in frames for column in frame]).has_duplicates:
+            raise InputError(f"{said}. Give the files different names, which then name the series.")
+        request.note(f"{said}, so these are named after their files.")
     frames = _on_common_days(frames, names, request)
     rows = frames[0].index.append([frame.index for frame in frames[1:]]).nunique()
     check_size(rows, len(columns))
@@ -84,7 +113,8 @@ def _on_common_days(
     if fast[0].per_year > 1.5 * slow[0].per_year:
         request.warn(
             f"{fast[1]!r} is {fast[0].name}, but {slow[1]!r} is {slow[0].name}. They meet only "
-            "where their dates are equal, though a month's or quarter's value may be its average."
+            "where their dates are equal, though a month's or quarter's value may be its average. "
+            "Cleaning with resample= brings them to one timetable."
         )
     elif isinstance(months := slow[0], Months):
         periods = [months.first_months(frame.index) for frame in frames]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from map_em.checks import check_size, listed
@@ -17,6 +16,7 @@ from pm_bvecm.data.reading.names import (
     fields_and_names,
     is_price_history,
     key,
+    letters,
     ranked_fields,
 )
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
@@ -68,15 +68,16 @@ def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
     fields, names = fields_and_names(table)
     check_size(0, len(set(names)) - 20)
     texts = [c for c in _texts(table, request) if not _is_gappy_series(table, c)]
-    if fields is None and (keys := find_keys(table, names, texts)) is not None:
+    if fields is None and (keys := find_keys(table, names, texts, request)) is not None:
         return from_long(table, names, keys, texts, request, stem)
     columns = [column for column in range(len(names)) if column not in texts]
     if not columns:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")
     # A lone series takes its name from a column of tickers, from above its dates, or from its file.
-    own = [as_text(table.body[0, c]) for c in texts if IDENTIFIER.fullmatch(names[c])]
+    own = [as_text(table.body[0, c]) for c in texts if IDENTIFIER.fullmatch((fields or names)[c])]
     lone, by_name = (own or [stem])[0], request.field != ALL and is_price_history(names)
     if fields is not None:
+        names = own * len(names) if own and len({names[c] for c in columns}) == 1 else names
         return _by_field(table, [(names[c], fields[c], c) for c in columns], request)
     if by_name:
         if others := [
@@ -85,13 +86,11 @@ def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
             request.warn(f"It holds one series' prices, so {listed(others, 12)} went. {_OR_ALL}")
         return _by_field(table, [(lone, name, c) for c, name in enumerate(names)], request)
     frame = _frame(table, {c: names[c] for c in columns}, request)
-    if request.field != ALL and (bars := find_bars(frame.sort_index().to_numpy())):
-        return _from_bars(frame, bars, request, lone, headed=len(table.header) > 0)
-    if request.field not in (None, ALL) and len(columns) > 1:
-        raise InputError(f"field={request.field!r} cannot apply: each column is a series already.")
+    if request.field != ALL and len(columns) > 1:
+        frame = _chosen_column(frame, request, lone, headed=len(table.header) > 0)
     if texts:
         request.warn(f"Skipped columns that hold text: {listed([names[c] for c in texts], 12)}.")
-    if len(columns) == 1 and key(frame.columns[0]) in {*FIELDS, "y1"}:
+    if len(columns) == 1 and letters(frame.columns[0]) in {*FIELDS, "y1"}:
         frame.columns = [lone]
     return frame
 
@@ -141,29 +140,30 @@ def _by_field(table: Table, columns: list[tuple[str, str, int]], request: Reques
     return _frame(table, {column: name for name, (_, _, column) in best.items()}, request)
 
 
-def _from_bars(
-    frame: pd.DataFrame, found: list[dict[str, int]], request: Request, lone: str, headed: bool
-) -> pd.DataFrame:
-    """Take one field of each set of bars, asked for by its own name or by its English one."""
+def _chosen_column(frame: pd.DataFrame, request: Request, lone: str, headed: bool) -> pd.DataFrame:
+    """Take the column that was asked for, or the close of a table that is just one set of bars."""
     names = list(frame.columns)
-    if named := [n for n, name in enumerate(names) if key(name) == key(request.field or "")]:
-        chosen = named[:1]
-    else:
-        chosen = [bars[ranked_fields(list(bars), request.field)[0]] for bars in found]
-    used = {*chosen, *(column for bars in found for column in bars.values())}
-    others = [name for column, name in enumerate(names) if column not in used]
-    values = frame[others]  # volumes are erratic, and a series of levels is not
-    say = (
-        request.warn
-        if headed and (values.diff().var() < 0.3 * values.var()).any()
-        else request.note
-    )
-    adjusted = ", an adjusted close" * (chosen[0] == found[0].get("adjclose"))
-    say(
-        f"By their values, {listed([names[c] for c in found[0].values()][:4])} are an open, "
-        f"a high, a low and a close. Took {listed([names[c] for c in chosen], 12)}{adjusted}"
-        + (f", and skipped {listed(others, 12)} too" if others else "")
-        + f". {_OR_ALL}"
-    )
-    frame = frame.iloc[:, np.array(chosen)]
-    return frame.set_axis([lone], axis=1) if len(chosen) == 1 else frame
+    if named := [name for name in names if request.field and key(name) == key(request.field)]:
+        return frame[named[:1]].set_axis([lone], axis=1)
+    bars = {role: names[c] for role, c in find_bars(frame.sort_index().to_numpy()).items()}
+    others, sizes = frame.drop(columns=list(bars.values())), frame.abs().median()
+    if bars and (sizes[others.columns] / sizes[bars["close"]]).between(2 / 3, 1.5).any():
+        doubt = (
+            f"look like price bars, beside other prices. Set field= to one of {listed(names, 12)}"
+        )
+        if request.field or not headed:
+            raise InputError(f"some columns {doubt}, or to {ALL!r} if each is a series.")
+        request.warn(f"All columns are kept, though some {doubt} to take only that.")
+    elif bars:
+        role = ranked_fields(list(bars), request.field)[0]
+        steady = (others.diff().var() < 0.3 * others.var()).any()  # volumes are erratic
+        (request.warn if headed and steady else request.note)(
+            f"By their values, {listed(list(bars.values())[:4])} are an open, a high, a low and a "
+            f"close. Took {bars[role]!r}{', an adjusted close' * (role == 'adjclose')}"
+            + (f", and skipped {listed(list(others), 12)} too" if others.size else "")
+            + f". {_OR_ALL}"
+        )
+        return frame[[bars[role]]].set_axis([lone], axis=1)
+    elif request.field:
+        raise InputError(f"field={request.field!r} cannot apply: each column is a series already.")
+    return frame

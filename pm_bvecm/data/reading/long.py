@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from pm_bvecm.data.reading.names import (
     plain_name,
     ranked_fields,
 )
+from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
 from pm_bvecm.data.reading.request import ALL, Request
 from pm_bvecm.data.reading.table import Table
 from pm_bvecm.support import memory
@@ -29,6 +31,12 @@ from pm_bvecm.support import memory
 _REMARKS = re.compile(
     r"(.*[ _])?(flags?|status|(foot)?notes?|comments?|update[ds]?|conf)([ _].*)?", re.I
 )
+_UNITS = re.compile(r"(.*[ _])?(units?|uom|currency|einheit|unit[éà]|unidade?|moneda)", re.I)
+
+
+def _is_label(cell: Any) -> bool:
+    """Say whether a cell could name a series: a whole number, or text such as 90+."""
+    return as_text(cell).isdigit() or not (looks_like_number(cell) or is_missing(cell))
 
 
 def _holds_fields(cells: Array) -> bool:
@@ -63,7 +71,9 @@ class _Columns:
         return keys
 
 
-def find_keys(table: Table, names: list[str], texts: list[int]) -> list[int] | None:
+def find_keys(
+    table: Table, names: list[str], texts: list[int], request: Request
+) -> list[int] | None:
     """Return the fewest columns that tell the series apart, or None if the table is not long.
 
     None are needed for an export of a single series, which is still long.
@@ -90,15 +100,18 @@ def find_keys(table: Table, names: list[str], texts: list[int]) -> list[int] | N
             for column, name in enumerate(names[:-1])
             if column not in words
             and key(name) not in FIELDS
-            and all(as_text(cell).isdigit() for cell in sample(body[:, column]))
+            and all(map(_is_label, sample(body[:, column])))
             and could_be_key(column)
         ]
     keys = columns.fewest(words + digits)
     for column in words:  # series that follow one another need no key to be unique
         leads = column in named or (bool(keys) and column < table.date_place)
-        if leads and not set(keys) & set(named):
-            series = columns.groups(keys, np.zeros(len(body), int))
-            keys += [column] * _splits_in_spells(series, columns.codes(column), table.dates)
+        series = columns.groups(keys, np.zeros(len(body), int))
+        if _splits_in_spells(series, columns.codes(column), table.dates):
+            if (leads and not set(keys) & set(named)) or _UNITS.fullmatch(names[column]):
+                keys.append(column)
+            elif keys:
+                request.warn(f"Some series go on across a change in their {names[column]!r}.")
     return sorted(keys) if keys or exported else None
 
 
@@ -192,7 +205,7 @@ def _wanted(
         values = table.numbers(
             list(moving.values()), list(moving), replace(request, notes=[]), rows
         )
-        for bars in find_bars(values)[:1]:
+        if bars := find_bars(values):
             return [list(moving)[bars[role]] for role in ranked_fields(list(bars), request.field)]
         columns = moving
     return ranked_fields(list(columns), request.field)

@@ -1,6 +1,7 @@
 """Name a table's columns, and tell the names of series from those of fields such as Close."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from map_em.arrays import Array
@@ -18,19 +19,24 @@ DEFAULT_FIELDS = (
     *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "pxlast"),
     *("last", "price", "value", "obsvalue"),
 )
-FIELDS = {
-    *DEFAULT_FIELDS,
-    *("open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits", "capitalgains"),
-    *(
-        "openint",
-        "openinterest",
-        "dividendamount",
-        "splitcoefficient",
-        "turnover",
-        "vwap",
-        "trades",
-    ),
+#: Other spellings of fields, and their names in other languages, without accents.
+_SPELLINGS = {
+    "open": "pxopen eroffnung eroffn erster ouverture ouv apertura abertura opening otwarcie "
+    "acilis откр открытие 开盘 开盘价 開盤 開盤價 始値 시가",
+    "high": "pxhigh hoch tageshoch haut plushaut maximo maxima massimo hoog najwyzszy yuksek макс "
+    "максимум 最高 最高价 最高價 高値 고가",
+    "low": "pxlow tief tagestief bas plusbas minimo minima laag najnizszy dusuk мин минимум 最低 "
+    "最低价 最低價 安値 저가",
+    "close": "schluss schlusskurs cloture cierre fechamento chiusura slot zamkniecie kapanis "
+    "закрытие 收盘 收盘价 收盤 收盤價 終値 종가",
+    "last": "zuletzt dernier ultimo laatste ostatnio simdi цена",
+    "volume": "pxvolume volumen volumi wolumen hac объем 成交量 交易量 出来高 거래량",
+    "change": "var variation variacion variacao zmiana fark изм 涨跌幅 変化率 변동",
+    "settle": "pxsettle settlement",
 }
+_MEANINGS = {word: field for field, words in _SPELLINGS.items() for word in words.split()}
+FIELDS = {*DEFAULT_FIELDS, *_SPELLINGS, "vol", "dividends", "stocksplits", "capitalgains", "vwap"}
+FIELDS |= {"openint", "openinterest", "dividendamount", "splitcoefficient", "turnover", "trades"}
 _FIELD_WORD = r"adj[ ._]?close|adjusted|close|open|high|low|volume"
 _JOINED = (
     re.compile(rf"(?P<series>.+?)[ ._:-]+(?P<field>{_FIELD_WORD})", re.I),
@@ -43,9 +49,15 @@ IDENTIFIER = re.compile(
 _NOT_NAMES = re.compile(r".*:|units?|currency|multiplier|transform|source|frequency", re.I)
 
 
+def letters(name: str) -> str:
+    """Reduce a heading to its letters, without accents."""
+    name = re.sub(r"^\d\d?[a-z]?\. ", "", name.lower()).replace("\u0131", "i")
+    return unicodedata.normalize("NFC", re.sub(r"[\W_]", "", unicodedata.normalize("NFD", name)))
+
+
 def key(name: str) -> str:
-    """Reduce a field's name to its letters."""
-    return re.sub(r"[\W_]", "", re.sub(r"^\d\d?[a-z]?\. ", "", name.lower()))
+    """Return the English name of the field that a heading names, or else its letters."""
+    return _MEANINGS.get(word := letters(name), word)
 
 
 def ranked_fields(names: Sequence[str], field: str | None) -> list[str]:

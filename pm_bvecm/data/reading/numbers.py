@@ -93,9 +93,10 @@ def parse_numbers(
             flagged += [code] if _FLAG.search(cell) else []
     decimal = request.decimal or _decimal_mark(texts, separator, place)
     group, grammar = {".": ",", ",": "."}[decimal], _GRAMMARS[decimal]
+    words = [distinct[c] for c, x in texts.items() if not re.search(r"\d|^[-+]?inf", x, re.I)]
     for code, text in texts.items():
         if not (grammar.fullmatch(text) or _INFINITE.fullmatch(text)):
-            raise InputError(f"{place(code)} {_objection(text, decimal, request)}")
+            raise InputError(f"{place(code)} {_objection(text, decimal, request, words)}")
         values[code] = float(text.replace(group, "").replace(decimal, "."))
     if flagged:
         count = np.isin(codes, flagged).sum()
@@ -107,10 +108,11 @@ def parse_numbers(
     return block
 
 
-def _objection(text: str, decimal: str, request: Request) -> str:
+def _objection(text: str, decimal: str, request: Request, words: list[str]) -> str:
     """Say what is wrong with a cell, and advise only what cannot make it a wrong number."""
     if not re.search(r"\d", text):
-        return "is not a number. Correct it, or list it in missing= if it stands for a gap."
+        more = f", and nor is {listed(words[1:], 12)}" * (len(words) > 1)
+        return f"is not a number{more}. Correct it, or list in missing= what stands for a gap."
     if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
         return "is not a number. Correct it."
     if request.decimal:

@@ -13,13 +13,16 @@ from pm_bvecm.data.reading import reshape
 from pm_bvecm.data.reading.dates import (
     LEFT,
     NO_DATES,
+    TOP,
     are_distinct,
     date_column,
     dated_rows,
+    holds_dates,
+    named_column,
     own_date_columns,
     with_joined_dates,
 )
-from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly
+from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.parsing import grain_of
@@ -41,7 +44,7 @@ def chosen_part(grid: Grid, request: Request) -> Part:
     """Return the table that was asked for, or else the first, with a warning of the others."""
     if grid.cells.size == 0:
         raise InputError("it is empty.")
-    if len(grid.cells) == 1:
+    if len((grid := _without_preamble(grid, request)).cells) == 1:
         raise InputError("it has only one line, so no data under a header.")
     parts = [part for whole in _tables(grid, request) for part in _by_frequency(whole)]
     titles = [f"{n} ({part.title})" for n, part in enumerate(parts[:_LISTED], 1)]
@@ -55,9 +58,32 @@ def chosen_part(grid: Grid, request: Request) -> Part:
     return parts[(request.table or 1) - 1]
 
 
+def _without_preamble(grid: Grid, request: Request) -> Grid:
+    """Start at the header that was named, or not far above the first few rows of data."""
+    if (line := request.header_line) is not None:
+        if line not in grid.lines:
+            raise InputError(f"line {line} is empty, so header_line= cannot name it.")
+        grid = replace(grid.take(np.flatnonzero(grid.lines >= line)), headers=1)
+        return replace(grid, cells=grid.cells[:, : grid.lengths.max()])
+
+    def has_numbers(row: int) -> bool:
+        return any(map(looks_like_number, grid.cells[row, :LEFT]))
+
+    some = list(filter(has_numbers, sample(np.arange(len(grid.cells)))))
+    full = np.flatnonzero(grid.lengths == np.bincount(grid.lengths[some], minlength=1).argmax())
+    runs = (n for n, last in zip(full, full[_FEWEST:], strict=False) if last - n == _FEWEST)
+    start = next((n for n in runs if all(map(has_numbers, range(n, n + _FEWEST)))), 0) - TOP // 2
+    if start <= 0 or grid.headers:
+        return grid
+    request.note(f"Skipped the lines above {grid.lines[start]}, which are far above the data.")
+    return grid.take(np.arange(start, len(grid.cells)))
+
+
 def _tables(grid: Grid, request: Request) -> list[Part]:
     if request.date_format == NO_DATES:
         return _stacked(grid, None)
+    if (column := named_column(grid, request)) is not None:
+        return _stacked(grid, column if holds_dates(grid, column) else None)
     grid = grid if request.date_format else with_joined_dates(grid)
     column = date_column(grid)
     across = column is None or not are_distinct(grid.cells[:, column])

@@ -1,11 +1,9 @@
 """`read_panel`: from one file or several to a panel."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
@@ -13,7 +11,7 @@ import pandas as pd
 from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
 from map_em.notes import note
 from pm_bvecm.data.cleaning import FROM_FILE, NOTES
-from pm_bvecm.data.reading.joining import joined, ordered
+from pm_bvecm.data.reading.joining import joined, ordered, stem_of
 from pm_bvecm.data.reading.layout import title_of, to_frame, vet
 from pm_bvecm.data.reading.parts import chosen_part, side_by_side
 from pm_bvecm.data.reading.request import Note, Request
@@ -36,6 +34,8 @@ def read_panel(
     missing: Sequence[str] = (),
     duplicates: str = "error",
     table: int | None = None,
+    header_line: int | None = None,
+    date_column: str | int | None = None,
 ) -> pd.DataFrame:
     """Read time series into a DataFrame: oldest row first, a float column a series, NaN for gaps.
 
@@ -61,6 +61,10 @@ def read_panel(
         For a date that has different values: "error", or keep the file's "first" or "last".
     table
         Which of a file's tables to read, from 1: they are stacked, or differ in frequency.
+    header_line
+        The line that names the columns, from 1. All above it is left out.
+    date_column
+        The column that dates the rows: its heading, or its number from 1.
 
     Returns
     -------
@@ -88,6 +92,8 @@ def read_panel(
         missing=missing,
         duplicates=duplicates,
         table=table,
+        header_line=header_line,
+        date_column=date_column,
     )
     panel.attrs[NOTES] = [one.text for one in notes if one.loud]
     for text in panel.attrs[NOTES]:
@@ -105,8 +111,8 @@ def read_with_notes(
     check_flags(dayfirst=request.dayfirst)
     if request.decimal is not None:
         check_choice("decimal", request.decimal, (".", ","))
-    if request.table is not None:
-        check_count("table", request.table, 1)
+    for name in filter(lambda name: options.get(name) is not None, ("table", "header_line")):
+        check_count(name, options[name], 1)
     several = not isinstance(source, str | os.PathLike) and not hasattr(source, "read")
     sources = list(source) if several else [source]
     if not sources:
@@ -136,9 +142,11 @@ def _name(source: Any) -> str:
 
 
 def _read_one(source: Any, name: str, request: Request) -> pd.DataFrame:
-    stem = re.sub(r"(\.[a-z]{2,7}\d?){1,2}$", "", Path(name).name)
-    grid = read_grid(source, request, partial(vet, request))
-    tables = [find_table(part, request) for part in side_by_side(chosen_part(grid, request))]
+    stem, grid = stem_of(name), read_grid(source, request, partial(vet, request))
+    part = chosen_part(grid, request)
+    tables = [
+        find_table(x, request) for x in ([part] if request.date_column else side_by_side(part))
+    ]
     if len(tables) == 1:
         return ordered(to_frame(tables[0], request, stem), request)
     request.note(f"It has {len(tables)} columns of dates, each for the series beside it.")

@@ -29,6 +29,8 @@ class Request:
     missing: tuple[str, ...] = ()
     duplicates: str = "error"
     table: int | None = None
+    header_line: int | None = None
+    date_column: str | int | None = None
 
     def note(self, text: str) -> None:
         """Record something for ``pm-bvecm read`` to show."""

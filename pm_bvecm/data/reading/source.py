@@ -18,7 +18,7 @@ from pm_bvecm.data.reading.grid import Grid, Vet, check_bytes
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.support import memory
 
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh.1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _ZIP = b"PK\x03\x04"
 _CHUNK = 1 << 22
 #: How each format that is not delimited text begins.
@@ -26,15 +26,15 @@ _FORMATS: dict[bytes, Callable[[bytes, Request, Vet], Grid]] = {
     _ZIP: workbooks.from_xlsx,
     b"\xd0\xcf\x11\xe0": workbooks.from_xls,
     rb"(?s).{0,3}\s*<.{0,2000}?schemas-microsoft-com:office:spreadsheet": workbooks.from_xml,
-    b"PAR1": frames.from_parquet,
+    rb"PAR1[\x00-\x08\x0e-\x1f]": frames.from_parquet,
     rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00": frames.from_stata,
 }
 _NOT_TABLES = {
     b"\x89HDF": "it is a netCDF or HDF5 file, not a table. Open a saved fit with load.",
-    b"%PDF": "it is a PDF document, not a table.",
-    b"ARROW1": "it is an Arrow or Feather file. Save it as Parquet or CSV.",
-    b"$FL2": "it is an SPSS file. Save it as CSV, Excel or Stata.",
-    b"RDX": "it is an R workspace. Save the table with write.csv.",
+    b"%PDF-": "it is a PDF document, not a table.",
+    b"ARROW1\0": "it is an Arrow or Feather file. Save it as Parquet or CSV.",
+    rb"\$FL2@": "it is an SPSS file. Save it as CSV, Excel or Stata.",
+    rb"RD[XAB]\d\n[XAB]\n": "it is an R workspace. Save the table with write.csv.",
 }
 _PAPERWORK = re.compile(r"meta_?data|readme|licen[cs]e|__MACOSX|/$", re.IGNORECASE)
 
@@ -45,7 +45,7 @@ def read_grid(source: Any, request: Request, vet: Vet = lambda *_: None) -> Grid
         with _unpacked(_read_bytes(source), request) as stream:
             head = stream.read(4096)
             for start, problem in _NOT_TABLES.items():
-                if head.startswith(start):
+                if re.match(start, head):
                     raise InputError(problem)
             stream.seek(0)
             reader = next((_FORMATS[start] for start in _FORMATS if re.match(start, head)), None)
@@ -84,8 +84,8 @@ def _read_limited(stream: IO[Any]) -> bytes:
 
 def _unpacked(raw: bytes, request: Request) -> IO[bytes]:
     """Open the content without unpacking any of it yet."""
-    for magic, unpack in _UNPACKERS.items():
-        if raw.startswith(magic):
+    for magic, unpack in _PACKED.items():
+        if re.match(magic, raw):
             return unpack(io.BytesIO(raw))
     if not raw.startswith(_ZIP):
         return io.BytesIO(raw)

@@ -11,8 +11,14 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import InputError
-from pm_bvecm.data.reading.dates import NO_DATES, dated_rows, is_date_heading, read_dates
-from pm_bvecm.data.reading.grid import Grid, as_text, below_headings, mostly, sample
+from pm_bvecm.data.reading.dates import (
+    NO_DATES,
+    dated_rows,
+    is_date_heading,
+    named_column,
+    read_dates,
+)
+from pm_bvecm.data.reading.grid import Grid, as_text, below_headings, each, mostly, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number, parse_numbers
 from pm_bvecm.data.reading.parts import Part
 from pm_bvecm.data.reading.request import Request
@@ -23,7 +29,9 @@ from pm_bvecm.support.text import when
 
 _LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
 _COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
-_HOUR = re.compile(r"hours?([ _]?ending)?|hr|he|hh|stunde|heure|hora|ora", re.IGNORECASE)
+_HOUR = re.compile(r"hours?([ _]?ending)?|hr|he|hh|time|stunden?|uhrzeit|heures?|horas?|ora", re.I)
+#: An hour, or the start of a range such as 00 - 01 or 00:15-00:30.
+_START = r"^(\d\d?)(?::(\d\d))?(?: ?[-\u2013] ?[\d:]+)?$"
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
 
 
@@ -81,7 +89,7 @@ def find_table(part: Part, request: Request) -> Table:
     body, lines = grid.cells[rows], grid.lines[rows]
     names = [[cell for cell in cells if cell] for cells in header.T]
     if column is None:
-        used, dates = _unrecognised_dates(body, lines, names, request)
+        used, dates = _unrecognised_dates(body, lines, names, named_column(grid, request), request)
     else:
         used, stamps = [column], body[:, column]
         if column + 1 < body.shape[1] and mostly(looks_like_clock, body[:, column + 1]):
@@ -89,10 +97,11 @@ def find_table(part: Part, request: Request) -> Table:
             used = [column, column + 1]
         dates = read_dates(stamps, lines, request)
         hours = [c for c, cells in enumerate(names[:9]) if any(map(_HOUR.fullmatch, cells))]
-        for hour in hours[: dates.has_duplicates]:
-            counts = pd.to_numeric(pd.Series(body[:, hour]), errors="coerce")
-            if counts.between(0, 25).all():
-                used, dates = [*used, hour], dates + pd.to_timedelta(counts.to_numpy(), "h")
+        for hour in [c for c in hours if c not in used][: dates.has_duplicates]:
+            clock = pd.Series(each(as_text, body[:, hour])).str.extract(_START).astype(float)
+            if clock[0].between(0, 25).all():
+                minutes = (60 * clock[0] + clock[1].fillna(0)).to_numpy()
+                used, dates = [*used, hour], dates + pd.to_timedelta(minutes, "min")
         request.note(f"Dates like {as_text(stamps[-1])!r} are read as {when(dates[-1])}.")
         echoes = [
             c
@@ -229,7 +238,10 @@ def _header_rows(grid: Grid, rows: Array) -> Array:
         row_names = looks_like_date(first[0]) or list(first) == ["1", "2", "3"]
         if short and length > 1 and row_names and not is_date_heading(row[0]):
             row[:] = np.roll(row, 1)
-    return header
+    titles = (header[:-1, grid.lengths[rows].max() :] != "").any(axis=1)  # wider than the table
+    return np.delete(
+        header, [n for n in np.flatnonzero(titles) if not is_date_heading(header[n, 0])], 0
+    )
 
 
 def _check_lengths(grid: Grid, header: Array, rows: Array) -> None:
@@ -251,13 +263,13 @@ def _check_lengths(grid: Grid, header: Array, rows: Array) -> None:
 
 
 def _unrecognised_dates(
-    body: Array, lines: Array, names: list[list[str]], request: Request
+    body: Array, lines: Array, names: list[list[str]], given: int | None, request: Request
 ) -> tuple[list[int], pd.DatetimeIndex | None]:
     """Read dates in the caller's own format, or refuse a column that looks like dates."""
     named = [c for c, cells in enumerate(names[:30]) if any(map(is_date_heading, cells))]
-    for column in dict.fromkeys([*named, 0]):
+    for column in dict.fromkeys([*named, 0]) if given is None else [given]:
         cells = body[:, column]
-        if request.date_format not in (None, "", NO_DATES):
+        if request.date_format != NO_DATES and (request.date_format or given is not None):
             return [column], read_dates(cells, lines, request)
         texts = np.array(list(map(as_text, sample(cells))), object)
         if mostly(looks_like_number, cells):
@@ -266,7 +278,7 @@ def _unrecognised_dates(
         else:
             digits = mostly(lambda text: bool(re.search(r"\d", text)), texts)
             suspect = column in named or (digits and len(set(cells)) == len(cells))
-        if suspect and request.date_format == NO_DATES:
+        if (suspect or column == given) and request.date_format == NO_DATES:
             request.note(f"Skipped column {column + 1}, whose dates are not to be used.")
             return [column], None
         if suspect:

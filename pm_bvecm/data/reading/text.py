@@ -43,7 +43,7 @@ def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
         codec = codecs.lookup(request.encoding or marked_encoding(chunk) or "utf-8")
     except LookupError as error:
         raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
-    head, separator = _prepared(chunk.decode(codec.name, "replace"), request.sep)
+    head, separator = _prepared(chunk.decode(codec.name, "replace"), request)
     wide = codec.incrementaldecoder("replace") if codec.name[:6] in ("utf-16", "utf-32") else None
     size, lines, cells, last = 0, 0, 0, b"\n"
     while chunk:
@@ -65,18 +65,20 @@ def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
 
 def from_text(raw: bytes, request: Request) -> Grid:
     """Split delimited text into cells."""
-    return _split(*_prepared(decode(raw, request), request.sep))
+    return _split(*_prepared(decode(raw, request), request))
 
 
-def _prepared(text: str, separator: str | None) -> tuple[str, str]:
+def _prepared(text: str, request: Request) -> tuple[str, str]:
     """Return the text with plain line ends, and its separator."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").removeprefix("\ufeff")
     for start, problem in _MARKUP.items():
         if re.match(start, text[:100_000].lstrip(), re.IGNORECASE | re.DOTALL):
             raise InputError(problem)
+    separator = request.sep
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):
         separator, text = separator or declared[1], text[declared.end() :]
-    separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator) or _sniff(text)
+    separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
+    separator = separator or _sniff(text, (request.header_line or 1) - 1)
     if len(separator) != 1:
         raise InputError(f"sep= must be one character, not {separator!r}.")
     return text, separator
@@ -88,11 +90,11 @@ def _reader(text: str, separator: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
 
 
-def _sniff(text: str) -> str:
+def _sniff(text: str, first: int) -> str:
     """Pick the separator that cuts the most lines into numbers and dates."""
-    lines = [line[:4000] for line in text[:2_000_000].split("\n", 200)[:200]]
-    lines = [line + '"' * (line.count('"') % 2) if len(line) == 4000 else line for line in lines]
-    sample = "\n".join(lines)
+    lines = [line for line in text[:2_000_000].split("\n")[first:] if line[:1] != "#"]
+    lines = [line[:4000] for line in lines[:: 1 + len(lines) // 200]]
+    sample = "\n".join(line + '"' * (line.count('"') % 2) for line in lines)
 
     def merit(separator: str) -> float:
         try:

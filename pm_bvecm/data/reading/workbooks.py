@@ -1,7 +1,9 @@
 """Read one sheet of an Excel workbook, in any of its three formats, row by row."""
 
 import io
+import re
 import warnings
+import zipfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 from xml.etree import ElementTree
@@ -14,6 +16,7 @@ from pm_bvecm.data.reading.request import Request
 #: A sheet's rows, each with its number.
 Rows = Iterable[tuple[int, Sequence[Any]]]
 _OFFICE = "{urn:schemas-microsoft-com:office:spreadsheet}"
+_UNCALCULATED = rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^<]*(</f>)?(<v ?/>|<v></v>)?</c>'
 
 
 def from_xlsx(raw: bytes, request: Request, _: Vet) -> Grid:
@@ -24,6 +27,13 @@ def from_xlsx(raw: bytes, request: Request, _: Vet) -> Grid:
         sheet.reset_dimensions()  # the declared ones may be wrong, or vast
         yield from enumerate(sheet.iter_rows(values_only=True), 1)
 
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    for name in filter(re.compile(r"xl/worksheets/[^/]+xml").fullmatch, archive.namelist()):
+        if found := re.search(_UNCALCULATED, archive.open(name).read(1 << 23)):
+            request.warn(
+                f"It has formulas without stored values, as in cell {found[1].decode()}, which "
+                "count as empty. Open it in a spreadsheet and save it, so that they are calculated."
+            )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # remarks on styles
         book = openpyxl.load_workbook(io.BytesIO(raw), True, data_only=True, keep_links=False)
         try:

@@ -15,6 +15,8 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?")
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
 _ZONE = r"Z|(?:UTC|GMT)?[-+]\d\d(?::?\d\d){0,2}|[A-Z]{2,4}"
 _TIME = re.compile(rf"(?:T|,? +)(?P<clock>{_CLOCK}) ?(?P<zone>{_ZONE})?$")
+#: An interval is dated by its start, so this is the rest of it.
+_END = re.compile(r"(?<=.{8})( [-\u2013] | to |/(?=\d{4}-))\d.*")
 _FILLER = re.compile(
     r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th|er)\b| de | \[\w+\]$", re.I
 )
@@ -79,7 +81,7 @@ def grain_of(text: str) -> str | None:
     """Say whether text names a day, a month, a year and so on. Bare numbers count here."""
     if _ISO.fullmatch(text):
         return "daily"
-    return _plain(_TIME.sub("", text))[1] if len(text) <= 60 else None
+    return _plain(_TIME.sub("", _END.sub("", text)))[1] if len(text) <= 60 else None
 
 
 def looks_like_date(cell: Any) -> bool:
@@ -113,6 +115,8 @@ def parse_dates(
 
     if date_format:
         return _by_format(texts, date_format, place)[codes]
+    if _END.search(texts[0]):
+        texts = [_END.sub("", text) for text in texts]
     if all(map(_ISO.fullmatch, texts)):  # the usual case, many times faster
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
         if not dates.hasnans:

@@ -150,3 +150,23 @@ def test_new_rows_in_the_forms_that_people_have():
     assert bv.fit(counted[50:250]).apply(revised).data.equals(revised[50:])
     with pytest.raises(bv.InputError, match="are daily"):
         bv.fit(panel(6)).apply(panel(6)[:3].set_axis(pd.bdate_range("2011-09-05", periods=3)))
+
+
+def test_undated_rows_that_drift_follow_the_old_ones():
+    data = bv.simulate(n_series=3, rank=1, n_obs=500).data.reset_index(drop=True)
+    data += np.outer(np.arange(501), 30 * data.diff().std())
+    fit = bv.fit(data[:250], rank=1)
+    for last in (301, 501):
+        np.testing.assert_array_equal(fit.apply(data[250:last].to_numpy()).data, data[:last])
+
+
+def test_a_crash_in_low_prices_is_no_mistake_of_scale():
+    prices = np.exp(
+        bv.simulate(n_series=2, rank=1, n_obs=350).data.pipe(lambda x: x - x.mean()) / 200
+    )
+    prices *= 3.5
+    fit = bv.fit(prices[:300], log=True, rank=1)
+    sliding = prices[300:].mul(np.maximum(0.9 ** np.arange(51), 0.3), axis=0)
+    assert len(fit.monitor(sliding).z) == 51
+    with pytest.warns(bv.DataWarning, match="steep fall in all series, or is in logs"):
+        assert len(fit.monitor(0.3 * prices[300:]).z) == 51

@@ -121,3 +121,12 @@ def test_an_interrupted_save_keeps_the_old_file(tmp_path, fit, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         fit.save(path)
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "old"
+
+
+@pytest.mark.parametrize("zone", ["dateutil/Europe/London", "dateutil/America/New_York"])
+def test_any_zone_keeps_its_summer_days(pairs, tmp_path, zone):
+
+    data = pairs.data.tz_localize(zone)
+    bv.fit(data).save(tmp_path / "fit.nc")
+    found = bv.load(tmp_path / "fit.nc").data.index
+    assert found.tz_localize(None).equals(pairs.data.index) and (found == data.index).all()

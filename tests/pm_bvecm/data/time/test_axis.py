@@ -152,7 +152,7 @@ def test_empty_rows_are_counted(pairs):
         assert cleaning_record(bv.clean(data))["rows_dropped"]["that are empty"] == 2
 
 
-def test_rounded_is_not_stale_but_old_quotes_and_policy_rates_are(pairs):
+def test_old_quotes_are_stale_but_rounded_series_and_policy_rates_are_not(pairs):
     rng = np.random.default_rng(0)
     walk = pairs.data["y1"].to_numpy()
     data = pairs.data[["y2", "y3"]].assign(
@@ -165,5 +165,7 @@ def test_rounded_is_not_stale_but_old_quotes_and_policy_rates_are(pairs):
         policy=5 + 0.25 * (rng.choice([-1, 0, 1], 251, p=[0.1, 0.8, 0.1])).cumsum(),
     )
     assert (data["rounded"].diff() == 0).mean() > 0.6
-    with pytest.warns(bv.DataWarning, match="stale: 'quoted', 'policy'"):
-        assert "rounded" in bv.clean(data)
+    with pytest.warns(bv.DataWarning, match=r"stale: 'quoted'\)"):
+        assert {"rounded", "policy"} <= set(bv.clean(data))
+    at_the_floor = data.assign(policy=np.r_[data["policy"][:150], [0.125] * 101] / 100)
+    assert "policy" in bv.clean(at_the_floor.drop(columns="quoted"))

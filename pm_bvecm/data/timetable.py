@@ -1,0 +1,63 @@
+"""Bring series that keep different timetables to a common one."""
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.time.index import dates_of
+from pm_bvecm.data.time.spacing import DAY, wall_clock
+
+#: For each choice of ``resample``, pandas' name for the period.
+PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q"}
+
+
+def paces(panel: pd.DataFrame) -> Array:
+    """Number each series' frequency: 0 is daily, and 2 to 5 are weekly to yearly."""
+    days = (wall_clock(dates_of(panel.index)) - pd.Timestamp(0)) / DAY
+    steps = [np.diff(days[seen]) for seen in panel.notna().to_numpy().T]
+    return np.round(np.log([np.median(x) if len(x) else 1 for x in steps]) / np.log(3))
+
+
+def resampled(panel: pd.DataFrame, resample: str | None, together: bool = True) -> pd.DataFrame:
+    """Keep one row for each week, month or quarter.
+
+    Series of one frequency give the last row that they all have, so that their values were seen
+    ``together``. Where there is no such row, each gives its last value. The fastest date the row.
+    """
+    if not resample or (dates := dates_of(panel.index)) is None:
+        return panel
+    periods = pd.factorize(wall_clock(dates).to_period(PERIODS[resample]))[0]
+    kinds, seen = paces(panel), panel.notna().to_numpy(copy=True)
+    for kind in np.unique(kinds)[::-1]:
+        alike = pd.DataFrame(seen[:, kinds == kind])
+        whole = (alike == alike.groupby(periods).transform("any")).all(axis=1)
+        kept = (whole | ~whole.groupby(periods).transform("any")).to_numpy() | (not together)
+        seen[:, kinds == kind] &= kept[:, None]
+    rows = pd.Series(np.arange(len(panel)))[kept].groupby(periods[kept]).last()
+    return panel.where(seen).groupby(periods).last().set_axis(panel.index[rows])
+
+
+def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:
+    """Flag the empty cells on weekdays, or at times of day, at which a series never trades.
+
+    These are no gaps of its own. A series of a lower frequency than the rows has none.
+    """
+    seen = panel.notna().to_numpy()
+    flags = np.zeros(seen.shape, bool)
+    if seen.all() or axis.dates is None or axis.spacing is None or axis.spacing.per_year < 100:
+        return flags
+    begun, lasts = np.maximum.accumulate(seen), np.maximum.accumulate(seen[::-1])[::-1]
+    local = wall_clock(axis.dates)
+    for slots in (local.day_of_week, local - local.normalize()):
+        due, found = (
+            pd.DataFrame(x).groupby(slots).transform("sum") for x in (begun & lasts, seen)
+        )
+        flags |= ((due > 3) & (found < 0.1 * due)).to_numpy()
+    brisk = (seen[1:] & seen[:-1]).sum(axis=0) > seen.sum(axis=0) / 2
+    # Beyond its first and last value, a series is closed only until it would have had another.
+    gone = (
+        np.maximum.accumulate(~lasts & ~flags)
+        | np.maximum.accumulate((~begun & ~flags)[::-1])[::-1]
+    )
+    return flags & ~gone & ~seen & brisk
