@@ -4,6 +4,7 @@
 steps, for those who want them one at a time.
 """
 
+from map_em.home import kernel_folder
 from map_em.methods import estimate
 from map_em.options import Options
 from map_em.spike_slab.algorithm1 import algorithm1
@@ -26,3 +27,5 @@ __all__ = [
     "penalty_rate",
     "run_em",
 ]
+
+kernel_folder()  # before any library that needs a cache is imported

@@ -18,6 +18,7 @@ from map_em.calibrated.alone import own_half_lives
 from map_em.calibrated.evidence import Evidence
 from map_em.calibrated.select import find_relations
 from map_em.checks import check_panel, check_spreads, check_unexplained
+from map_em.compiled import compile_ahead
 from map_em.errors import (
     InputError,
     ModelWarning,
@@ -165,6 +166,7 @@ def estimate(
             result = _by_algorithm(system, method, options, auto and sparse, **shared)
         elif sparse or rank is None:
             groups = (np.arange(system.n_series),) if groups is None else tuple(groups)
+            compile_ahead("estimates")
             chosen, beta, evidence = find_relations(
                 system, options, auto_lags=auto, groups=groups, level=level, fdr=fdr, **shared
             )

@@ -2,16 +2,19 @@
 
 import time
 from dataclasses import fields, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from map_em.checks import check_panel, listed
+from map_em.compiled import compile_ahead
 from map_em.errors import InputError, TooLittleData, check_choice, check_flags, check_seed
 from map_em.methods import Estimate, estimate, laid_out
 from map_em.notes import collecting
 from map_em.options import Options
+from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.cycles import Cycles
@@ -178,6 +181,9 @@ def fit(
 
 def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool) -> Estimate:
     """Find the relations by the settings' method."""
+    if settings.method == "calibrated" and settings.rank is None and levels.shape[1] <= FEW_SERIES:
+        import_module("pm_bvecm.posterior.joint.sweep")  # its summary and forecasts will need this
+        compile_ahead("estimates", "ranks")
     with reporting(progressbar, "Fitting") as progress:
         return estimate(
             levels.to_numpy(),

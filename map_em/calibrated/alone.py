@@ -4,7 +4,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.calibrated.volatility import row_weights
-from map_em.compiled import kernel, loop
+from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import differences, dot, multiply, orthogonalise, slopes_from, total
 from map_em.vecm.half_life import deviations, half_lives
 from map_em.vecm.lags import longest_lag
@@ -25,7 +25,8 @@ def _regression(spread: Array, changes: Array, controls: Array, order: int, rows
     return orthogonalise(work)
 
 
-@kernel(("float64", 2), ("float64", 2))
+@needed_by("estimates", "d2 d2 d2 l0")
+@kernel
 def _autoregressions(
     spreads: Array, away: Array, controls: Array, longest: int
 ) -> tuple[Array, Array]:

@@ -7,10 +7,11 @@ import numpy as np
 from map_em.arrays import Array, column_norms
 from map_em.calibrated.paths import Paths, Sketch, Verdicts
 from map_em.calibrated.prepared import Prepared
-from map_em.compiled import kernel
+from map_em.compiled import kernel, needed_by
 
 
-@kernel(("float64", 2))
+@needed_by("estimates", "d2 f2 d1 d3 l0")
+@kernel
 def simulate(start: Array, shocks: Array, signs: Array, gamma: Array, stride: int) -> Array:
     """Run a VAR in changes on from the rows ``start``, giving each row of ``shocks`` a sign.
 

@@ -38,7 +38,7 @@ def pair_prior(correlation: Array) -> Array:
     return np.log(places * places.T / (1 + LEAST_APART - likeness) ** APART_POWER + ANYWHERE / size)
 
 
-@kernel(("int64", 2))
+@kernel
 def _pruned(correlation: Array, members: Array, shares: Array, largest: int) -> Array:
     """Drop the needless from each series' mimics. Returns the sets, padded with -1."""
     sets = np.full((len(members), members.shape[1] + 1), -1)

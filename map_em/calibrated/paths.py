@@ -63,7 +63,7 @@ def _net(values: Array, basis: Array) -> None:
         subtract(values, dot(values, basis[index]), basis[index])
 
 
-@kernel(("float64", 3))
+@kernel
 def lay_out(panel: Array, basis: Array, n_controls: int, with_drift: bool) -> Array:
     """Return changes net of the first ``n_controls`` rows of ``basis``, and levels net of all."""
     n_obs, size = len(panel) - 1, panel.shape[1]
@@ -98,7 +98,7 @@ def _unit(own: Array, weights: Array, squares: Array, whole: float, target: Arra
     return length
 
 
-@kernel(("float64", 2), ("float64", 1))
+@kernel
 def _weighted(values: Array, weights: Array, centred: bool, unit: Array) -> tuple[Array, Array]:
     """Fill ``unit`` with weighted rows of length one, and return it with their former lengths."""
     lengths, squares = np.empty(len(values)), np.empty(len(weights))
@@ -109,7 +109,7 @@ def _weighted(values: Array, weights: Array, centred: bool, unit: Array) -> tupl
     return unit, lengths
 
 
-@kernel(("float64", 2), ("float64", 1))
+@kernel
 def sketched(panel: Array, basis: Array, weights: Array, centred: bool) -> tuple[Array, Array]:
     """Return the `unit_rows` of lagged levels net of ``basis``, in one pass through memory."""
     n_obs, size = len(panel) - 1, panel.shape[1]

@@ -4,7 +4,7 @@ import numpy as np
 
 from map_em.arrays import Array, column_norms, project_out, svd, unit_columns
 from map_em.calibrated.volatility import row_weights
-from map_em.compiled import kernel
+from map_em.compiled import kernel, needed_by
 from map_em.loops import combination, differences, multiply, orthogonalise, subtract
 from map_em.vecm.lags import AMPLE
 from map_em.vecm.loadings import CARRIES_WEIGHT
@@ -15,7 +15,8 @@ from map_em.vecm.system import System
 SAME_SPREAD = 0.9
 
 
-@kernel(("float64", 2))
+@needed_by("estimates", "d2 d1 d2 l0")
+@kernel
 def _net_levels(series: Array, weights: Array, controls: Array, order: int) -> Array:
     """Return the levels net of ``controls`` and lags, in a basis that starts with the changes.
 

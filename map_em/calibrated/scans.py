@@ -37,7 +37,7 @@ def _fastest(x: float, y: float, together: float, alike: float) -> float:
     return min((trace + root) / (2.0 * volume), 4.0) if resolved else 4.0
 
 
-@kernel(("float64", 2), ("int64", 1))
+@kernel
 def scan_pairs(
     places: Array, own: Array, changes: Array, log_prior: Array, n_obs: int, count: int, near: float
 ) -> tuple[Array, Array]:
@@ -181,7 +181,7 @@ def _exchange(
             break
 
 
-@kernel(("float64", 2), ("int64", 2))
+@kernel
 def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple[Array, Array]:
     """Select levels forwards for each equation, its own first, and then improve the best baskets.
 
@@ -208,7 +208,7 @@ def scan_baskets(levels: Array, cross: Array, width: int, floor: float) -> tuple
     return shares, members
 
 
-@kernel(("float64", 2), ("int64", 2))
+@kernel
 def scan_mimics(changes: Array, width: int, floor: float) -> tuple[Array, Array]:
     """Select, for each series, the others whose changes reproduce its own best.
 

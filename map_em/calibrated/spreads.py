@@ -219,7 +219,7 @@ def _without_slips(weights: Array, changes: Array) -> Array:
     return weights
 
 
-@kernel(("float64", 1), ("float64", 1), ("float64", 2), ("float64", 2))
+@kernel
 def judge_sets(
     changes: Array, levels: Array, sets: Array, weights: Array, orders: Array, centred: bool
 ) -> tuple[Array, Array, Array, Array]:

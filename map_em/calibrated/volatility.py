@@ -112,7 +112,7 @@ def row_weights(changes: Array) -> Array:
     return gain
 
 
-@kernel(("float64", 2), ("float64", 2))
+@kernel
 def standardise_all(changes: Array) -> tuple[Array, Array]:
     """Apply `standardise` to each row of ``changes``, which is (series, time), and keep drift."""
     shocks, gain = np.empty_like(changes), np.empty_like(changes)
@@ -123,7 +123,7 @@ def standardise_all(changes: Array) -> tuple[Array, Array]:
     return shocks, gain
 
 
-@kernel(("float64", 1))
+@kernel
 def _common_weights(changes: Array) -> Array:
     size, n_obs = changes.shape
     reach, weights, sizes = volatility_reach(n_obs), np.zeros(n_obs), np.zeros(n_obs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from map_em.arrays import Array, matrix_rank
-from map_em.compiled import kernel
+from map_em.compiled import pytensor_kernel
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning
 from map_em.notes import note
 from map_em.options import Options
@@ -46,7 +46,7 @@ class Ensemble:
     row_values: Array
 
 
-@kernel(("int64", 1), ("int64", 1), ("float64", 1), ("bool", 1))
+@pytensor_kernel(("int64", 1), ("int64", 1), ("float64", 1), ("bool", 1))
 def _walk_run(
     gram: Array,
     cross: Array,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import Kernel, kernel, loop
+from map_em.compiled import Kernel, loop, needed_by, pytensor_kernel
 from map_em.errors import ConvergenceWarning, InputError
 from map_em.notes import note
 from map_em.options import Options
@@ -96,7 +96,8 @@ def fit_equation(
     return values, theta, variance, False
 
 
-@kernel(("float64", 2), ("float64", 1), ("float64", 1), ("bool", 1))
+@needed_by("estimates", "d2 d2 d2 d2 d1")
+@pytensor_kernel(("float64", 2), ("float64", 1), ("float64", 1), ("bool", 1))
 def fit_equations(
     gram: Array, cross: Array, start: Array, table: Array, shared: Array
 ) -> tuple[Array, Array, Array, Array]:
@@ -135,7 +136,7 @@ def ends_active(
     return values.any(), converged
 
 
-@kernel(("int64", 1))
+@pytensor_kernel(("int64", 1))
 def _count_active(gram: Array, cross: Array, start: Array, table: Array, shared: Array) -> Array:
     counts = np.zeros(2, np.int64)
     for equation in range(len(cross)):

@@ -19,7 +19,7 @@ from map_em.vecm.system import System
 _BATCH_VALUES, _BATCH_PANELS = 1_000_000, 100
 
 
-@kernel(("float64", 3))
+@kernel
 def rerun(start: Array, slopes: Array, pushes: Array, shocks: Array, signs: Array) -> Array:
     """Run a VAR in levels on from ``start``, once for each row of ``signs``.
 

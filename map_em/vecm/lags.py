@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from map_em.arrays import Array, project_out
-from map_em.compiled import kernel
+from map_em.compiled import kernel, needed_by
 from map_em.loops import dot
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -100,7 +100,8 @@ def _misfit(residuals: Array) -> float:
     return len(residuals) * float(np.linalg.slogdet(residuals.T @ residuals)[1])
 
 
-@kernel(("float64", 3))
+@needed_by("estimates", "d2 l0")
+@kernel
 def _own_products(changes: Array, longest: int) -> Array:
     """Return, by series, the cross products of its lags and then its change."""
     grams, n_obs = np.empty((len(changes), longest + 1, longest + 1)), changes.shape[1] - longest

@@ -7,7 +7,7 @@ between has the leverage to decide a regression alone.
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel, loop
+from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import (
     combination,
     differences,
@@ -69,7 +69,7 @@ def overshoot(changes: Array) -> Array:
     return excess
 
 
-@kernel(("float64", 2))
+@kernel
 def _overshoots(changes: Array) -> Array:
     excess = np.zeros((len(changes), changes.shape[1] + 1))
     for series in range(len(changes)):
@@ -89,9 +89,19 @@ def without_slips(panel: Array) -> Array:
 
 @loop
 def _quantile(values: Array, share: float) -> float:
-    """Return what `numpy.quantile` does."""
-    place = share * (len(values) - 1)
-    values = np.partition(values, int(place) + 1)
+    """Return what `numpy.quantile` does, by Hoare's selection. Numba's is slow to compile."""
+    place, values, first, last = share * (len(values) - 1), values.copy(), 0, len(values) - 1
+    while first < last:
+        middle, up, down = values[int(place) + 1], first, last
+        while up <= down:
+            while values[up] < middle:
+                up += 1
+            while middle < values[down]:
+                down -= 1
+            if up <= down:
+                values[up], values[down], up, down = values[down], values[up], up + 1, down - 1
+        first = up if down < int(place) + 1 else first
+        last = down if int(place) + 1 < up else last
     below, above = -np.inf, values[int(place) + 1]
     for row in range(int(place) + 1):
         below = max(below, values[row])
@@ -124,7 +134,8 @@ def _longest_lapse(away: Array, limit: float) -> int:
     return len(away) if max(away[0], away[-1]) >= limit else longest
 
 
-@kernel(("float64", 1))
+@needed_by("estimates", "d2 d1 d2")
+@kernel
 def _identity(series: Array, weights: Array, terms: Array) -> Array:
     (size, n_rows), weights, largest, held = series.shape, weights.copy(), -1.0, 0
     for index in range(size):

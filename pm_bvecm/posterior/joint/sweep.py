@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel, loop
+from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import combination, dot, orthogonalise
 from pm_bvecm.posterior.joint.algebra import put, within
 from pm_bvecm.posterior.joint.moves import (
@@ -155,14 +155,15 @@ def _swap(
         own, lengths, odds = _in_own_terms(data, state, layout, number)
         tried, (size, width) = rows[firsts[number]].copy(), own[1].shape
         slot = tried[:width], tried[first : first + size], tried[-2:]
-        gain = choose(rng, own, lengths, layout[4][number], odds[0] + SURE, slot, True) - gain
+        gain = choose(rng, own, lengths, layout[4][number], odds[0] + SURE, slot, seen > 0) - gain
     if tried[SPEED - 2] and dot(slot[1], slot[0]) < 0 and rng.random() < math.exp(gain):
         put(tried, rows[firsts[other]])
         rows[firsts[one], SPEED - 2], one = 0.0, other
     _lay(data, state, layout, one)
 
 
-@kernel(("float64", 3), ("float64", 3), ("float64", 3))
+@needed_by("ranks", "rng d4 d3 d4 d3 l2 l1 l1 d3 d3 d2 d2 d3 d2 l0")
+@kernel
 def move_block(
     rng: np.random.Generator,
     grams: Array,

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.compiled import compile_ahead
 from pm_bvecm.posterior.relations.blocks import Blocks, Rng
 from pm_bvecm.posterior.relations.regressions import Regressions, Relations
 from pm_bvecm.posterior.relations.row_scales import RowScales, exchange
@@ -32,6 +33,7 @@ class Chains(Regressions):
         freedom = 1 + EXTRA_FREEDOM + 2 * before + shared
         self.rows = self.own_rows = None
         if spec.errors != "normal":
+            compile_ahead("volatility")
             total = freedom.sum(axis=1) + shared * spec.n_factors
             self.rows = RowScales(spec.errors != "student_t", self.n_series, total, self.rng)
         if spec.errors == "separate":

@@ -33,7 +33,7 @@ def shifted(shift: Array, order: int, long: bool) -> tuple[Array, Array]:
     return changes[:, order:], np.reshape(past, shape).swapaxes(0, 1)
 
 
-@kernel(("float64", 2), ("float64", 1))
+@kernel
 def _normal_equations(
     response: Array, shocks: Array, weights: Array, starts: Array, series: Array, width: int
 ) -> tuple[Array, Array]:

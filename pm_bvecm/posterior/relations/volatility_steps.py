@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel, loop
+from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import dot, exp, log, total
 
 #: The priors: nu - 2 is gamma (shape, rate), the persistence Beta(this, 1), the step half-normal.
@@ -131,7 +131,8 @@ def _expand(typical: Array, given: Array, work: Array, centre: Array, moves: int
                 centre[row] += 0.8 * min(max(mode[row] - work[CENTRE, row], -1.0), 1.0)
 
 
-@kernel(("float64", 2), ("float64", 2), ("float64", 2))
+@needed_by("volatility", "rng d2 d2 d2 d2 d2 d2 d2 l0 ?0 d0")
+@kernel
 def step_volatility(
     rng: np.random.Generator,
     points: Array,

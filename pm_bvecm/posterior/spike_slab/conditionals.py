@@ -124,7 +124,7 @@ def _sweep(
     return added
 
 
-@kernel(("float64", 3), ("float64", 2), ("float64", 2))
+@kernel
 def run_sweeps(
     rng: np.random.Generator,
     gram: Array,

@@ -9,7 +9,7 @@ from sklearn.linear_model import Lasso
 
 import map_em
 from map_em import Options, run_em
-from map_em.compiled import source_version
+from map_em.compiled.cache import source_version
 from map_em.errors import ConvergenceWarning
 from map_em.spike_slab.em import count_active
 from tests import reference

@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -60,3 +61,58 @@ def test_two_first_runs_at_once_from_a_read_only_install(tmp_path):
     )  # root could have written in spite of the modes
     for path in files:
         path.chmod(0o755)
+
+
+def run(*line, **environment):
+    return subprocess.run(line, env=os.environ | environment, **PIPES)
+
+
+def test_a_damaged_kernel_is_rebuilt_and_a_read_only_home_is_no_obstacle(tmp_path):
+    (home := tmp_path / "home").write_text("Nothing can be made below a file, even by root.")
+    places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "TMPDIR": str(tmp_path)}
+    code = (
+        "import pm_bvecm as bv, numpy as np; from map_em.vecm.slips import slips; "
+        "print(slips(np.eye(99)[:, [50]]).max().round(1)); bv.build_model"
+    )
+    found = run(sys.executable, "-c", code, **places, PYTENSOR_FLAGS="")
+    assert found.stdout == "1.0\n" and "Traceback" not in found.stderr
+    (kernel,) = tmp_path.glob("pm_bvecm-*/pm_bvecm/_overshoots*")
+    content = kernel.read_bytes()
+    kernel.write_bytes(damaged := content[:2000] + bytes(2000) + content[4000:])
+    assert run(sys.executable, "-c", code[:-16], **places, PYTENSOR_FLAGS="").stdout == "1.0\n"
+    assert kernel.read_bytes() != damaged
+
+
+@pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
+def test_a_full_disk_raises_and_leaves_the_old_file(fit, tmp_path):
+    fit.save(path := tmp_path / "fit.nc")
+    before = path.read_bytes()
+    code = f"""
+import resource, pm_bvecm as bv
+fit = bv.load({str(path)!r})
+for limit in (100, 5000, 30_000, {len(before) - 1}):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, -1))
+    try:
+        fit.save({str(path)!r})
+    except OSError as error:
+        print(error.strerror)
+"""
+    found = run(sys.executable, "-c", code)
+    assert (found.returncode, found.stdout) == (0, "File too large\n" * 4)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(not Path("/dev/shm").is_dir(), reason="looks at Linux's shared memory")
+def test_ctrl_c_among_processes_leaks_no_shared_memory(tmp_path):
+    line = ["evaluate", "example:market", "--jobs", "2", "--every", "1"]
+    with subprocess.Popen([*PROGRAM, *line], cwd=tmp_path, **PIPES) as process:
+        try:
+            while not (own := list(Path("/dev/shm").glob(f"sem.loky-{process.pid}-*"))):
+                assert process.poll() is None
+                time.sleep(0.1)
+            time.sleep(1)
+            process.send_signal(signal.SIGINT)
+            assert process.communicate(timeout=60)[1].endswith("Interrupted.\n")
+        finally:
+            process.kill()
+    assert not any(path.exists() for path in own)
