@@ -18,6 +18,7 @@ import map_em
 import pm_bvecm as bv
 from benchmarks.common import (
     FIRST_RELEASE,
+    SECOND_RELEASE,
     SEED,
     in_release,
     log_stocks,
@@ -153,6 +154,23 @@ def startup() -> None:
     print(f"--help: {seconds(program, '--help'):.2f} s")
 
 
+def cold_start() -> None:
+    """seconds for the README's first example and the demo with empty caches, beside release 2"""
+    programs = {
+        "README": "from statsmodels.datasets import macrodata\n"
+        "bv.fit(macrodata.load().data[['infl', 'tbilrate']]).summary()",
+        "demo": "from pm_bvecm.cli.main import run; import io; sys.stdout = io.StringIO()\n"
+        "run(['rank', 'example:pairs', '-q'])",
+    }
+    for name, program in programs.items():
+        seconds = []
+        for commit in (None, SECOND_RELEASE):
+            with tempfile.TemporaryDirectory() as folder:
+                os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder}"
+                seconds += [timed(in_release, commit, program, bv.example())[0] for _ in range(2)]
+        print(name, "cold {0:.0f} s against {2:.0f}, warm {1:.1f} against {3:.1f}".format(*seconds))
+
+
 def interrupt() -> None:
     """seconds from Ctrl-C to the end of long work, in the command and in the library"""
     start = "import pm_bvecm as bv; big = bv.simulate(n_series=2000, rank=10, n_obs=1000).data; "
@@ -181,4 +199,4 @@ def interrupt() -> None:
             print(f"{name}: {seconds:.2f} s, status {status}, {len(os.listdir(folder))} files left")
 
 
-BENCHMARKS = [pairwise, fred_md_speed, ensemble, thousands, scaling, startup, interrupt]
+BENCHMARKS = [pairwise, fred_md_speed, ensemble, thousands, scaling, startup, cold_start, interrupt]

@@ -1,6 +1,6 @@
 """A fit's coefficients, residuals and likelihood, with their labels."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,32 @@ def gamma(record: Record) -> "xr.DataArray":
     coords = {dims.LAG: np.arange(1, len(values) + 1), dims.EQUATION: series, dims.SERIES: series}
     whole = values.copy() if record.system.lags.full else values * np.eye(size) + 0.0
     return xr.DataArray(whole, coords, list(coords), "gamma")
+
+
+def coefficients(record: Record) -> pd.DataFrame:
+    """See `Fit.coefficients`."""
+    from scipy import stats
+
+    system, vecm, series = record.system, record.vecm, list(record.series)
+    outside, gamma = classical.short_run_errors(system, vecm)
+    weights, rows = np.vstack([vecm.beta, vecm.inside]), []
+
+    def add(name: str, values: Array, errors: Array, equations: Any, terms: Any) -> None:
+        """List a matrix, equation by term, without the entries that are held at zero."""
+        for i, j in np.argwhere((values != 0) | (errors != 0)):
+            term = terms[j if len(terms) == values.shape[1] else i]
+            rows.append((name, equations[i], term, values[i, j], errors[i, j]))
+
+    relations, errors = record.relation_names, classical.weight_errors(system, vecm)
+    add("beta", weights.T, errors.T, relations, series + record.inside_names)
+    add("alpha", vecm.alpha, classical.loading_errors(system, vecm), series, relations)
+    for lag in range(len(gamma)):
+        add(f"gamma {lag + 1}", vecm.gamma[lag], gamma[lag], series, series)
+    add("outside", vecm.outside.T, outside.T, series, record.outside_names)
+    names = ["parameter", dims.EQUATION, dims.TERM]
+    table = pd.DataFrame(rows, columns=[*names, "estimate", "std_error"]).set_index(names)
+    table["z"] = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
+    return table.assign(p_value=2 * stats.norm.sf(table["z"].abs().to_numpy(float)))
 
 
 def log_likelihood(record: Record) -> float:

@@ -197,6 +197,12 @@ class Record:
         return list(self.system.terms.inside_columns(self.system.rows[:1]))
 
     @property
+    def outside_names(self) -> list[str]:
+        """The names of the unrestricted terms."""
+        exog = [] if self.exog is None else [f"exog {name}" for name in self.exog.columns]
+        return [*self.system.terms.outside_columns(self.system.rows), *exog]
+
+    @property
     def logged(self) -> Array:
         """Flags for the series that are in logarithms."""
         return is_logged(self.levels.columns, self.settings.log)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.vecm.residuals import loading_errors, weight_errors
+from map_em.vecm.roots import roots
 from pm_bvecm import estimates, summary, tables, weights
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.record import Record, Settings
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
     from pm_bvecm.dynamics.monitoring import Monitoring
     from pm_bvecm.inference.verdict import Verdict
+    from pm_bvecm.structural.shocks import Shocks
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,7 +145,28 @@ class Fit:
         as the observations, or beta has over 4,000 free weights.
         """
         record = self.record
-        return estimates.by_relation(record, weight_errors(record.system, record.vecm))
+        return estimates.by_relation(
+            record, weight_errors(record.system, record.vecm)[: self.n_series]
+        )
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Every coefficient's ``estimate``, ``std_error``, ``z`` and two-sided ``p_value``.
+
+        Rows go by parameter ("beta", "alpha", "gamma 1" and so on, "outside"), equation and term.
+        Those held at zero are left out. The errors are asymptotic, as in `stderr_alpha`, and take
+        the rank and each relation's series as known. Use ``to_latex(escape=True)`` for a paper.
+        """
+        return estimates.coefficients(self.record)
+
+    @property
+    def roots(self) -> Array:
+        """The eigenvalues of the companion matrix in levels, largest modulus first.
+
+        There is a root of 1 for each common trend. The others should lie inside the unit circle,
+        and `notes` says if one does not.
+        """
+        return roots(self.record.system, self.record.vecm)
 
     @property
     def pi(self) -> pd.DataFrame:
@@ -641,8 +664,8 @@ class Fit:
         new_data
             Levels as they were given to `fit`, so without logs. Series are matched by name, and
             others ignored. Its rows follow or replace the fit's, by date; rows before the fit's
-            first are ignored. Without row labels it is taken to follow, unless it repeats the
-            fit's rows. One row may be a Series.
+            first are ignored. Rows without labels follow the fit's last, unless they start with an
+            exact copy of its last rows or are a revision of all of them. One row may be a Series.
         exog, exog_coint
             Their new rows, if the model has them.
 
@@ -797,6 +820,67 @@ class Fit:
         from pm_bvecm.dynamics.responses import fevd
 
         return fevd(self.record, steps, kind, shocks, responses, posterior, random_seed)
+
+    def identify(
+        self,
+        impact: Any = None,
+        long_run: Any = None,
+        signs: Any = None,
+        *,
+        horizon: int = 0,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> Shocks:
+        """Identify structural shocks by zeros and signs, or split permanent from transitory ones.
+
+        Parameters
+        ----------
+        impact, long_run
+            Frames of series by shock, with 0 where a shock has no effect in its own period, or in
+            the long run. NaN is free, and so is what a frame leaves out. A mapping such as
+            ``{"demand": {"gdp": 0}}`` serves too.
+        signs
+            The same, with 1 or -1 for the sign of an effect. A shock without signs raises the
+            series that it is named after, or else the one on the frame's diagonal.
+        horizon
+            The last step at which the signs hold. By default they hold on impact alone.
+        posterior, random_seed
+            As in `forecast`. Long-run zeros need a fixed rank, so with them, and with no
+            restrictions at all, the default posterior is `sample_relations`.
+
+        Returns
+        -------
+        Shocks
+            With the estimates ``impact`` and ``long_run``, the draws of ``irf`` and ``fevd``, and
+            a ``historical_decomposition``. Signs identify only a set, and so give no estimates.
+
+        See Also
+        --------
+        irf : Responses that need no restrictions.
+
+        Notes
+        -----
+        The errors are ``e = B u``, for uncorrelated shocks ``u`` of variance 1. B is the impact,
+        and ``C B`` is the long-run effect, where C is the matrix of Granger's representation. p
+        series need p (p - 1) / 2 independent zeros. With more, B maximises the likelihood, in each
+        draw too.
+
+        References
+        ----------
+        King, Plosser, Stock and Watson (1991), American Economic Review 81, 819-840.
+        Rubio-Ramírez, Waggoner and Zha (2010), Review of Economic Studies 77, 665-696.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> shocks = bv.fit(bv.example("pairs")[["y6", "y14"]]).identify()
+        >>> shocks.long_run["transitory"].tolist()
+        [0.0, 0.0]
+        """
+        from pm_bvecm.structural.shocks import identify
+
+        given = {"impact": impact, "long_run": long_run, "signs": signs}
+        return identify(self.record, horizon, posterior, random_seed, **given)
 
     def rank_table(
         self, *, draws: int = 999, random_seed: int | None = 0, progressbar: bool = False
@@ -960,7 +1044,8 @@ class Fit:
         Parameters
         ----------
         lags
-            The lags in the tests of whiteness and ARCH; by default 10, if the rows allow.
+            The lags in the tests of whiteness and ARCH; by default 10, if the rows allow. The
+            Breusch-Godfrey and multivariate ARCH tests have up to 5 by default.
 
         Returns
         -------
@@ -979,7 +1064,7 @@ class Fit:
         Examples
         --------
         >>> import pm_bvecm as bv
-        >>> bv.fit(bv.example("denmark")).diagnostics().index.unique("test").tolist()
+        >>> bv.fit(bv.example("denmark")).diagnostics().index.unique("test").tolist()[:5]
         ['whiteness', 'normality', 'ARCH', 'caused by others', 'causes others']
         """
         from pm_bvecm.inference.diagnostics import diagnostics

@@ -12,6 +12,7 @@ from map_em.checks import listed
 from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
+from map_em.vecm.roots import linked_series, roots
 from pm_bvecm import tables
 from pm_bvecm.disagreement import disagreement
 from pm_bvecm.record import Record
@@ -25,6 +26,8 @@ BRIEF = 8
 LOADINGS = 4
 #: A p-value within this factor of the level can cross it with another seed.
 CLOSE_CALL = 2.0
+#: The notes look for an explosive root if the companion matrix has up to this many rows.
+QUICK_ROOTS = 400
 TIES = "Relations among series"
 TRACE_TEST = "Trace test of each rank, by the wild bootstrap"
 #: The heading that each kind of relation stands under, if not `TIES`.
@@ -242,6 +245,18 @@ def _imposed(record: Record) -> list[str]:
     return []
 
 
+def _explosive(record: Record) -> list[str]:
+    system, vecm = record.system, record.vecm
+    if linked_series(system, vecm).sum() * (system.lags.order + 1) > QUICK_ROOTS:
+        return []
+    if (largest := abs(roots(system, vecm)[0])) < 1 + 1e-5:
+        return []
+    return [
+        f"The estimates are explosive: the largest root has the modulus {largest:.5g}. The rank "
+        "may be too high, or some series may need logs or differences."
+    ]
+
+
 def notes(record: Record) -> list[str]:
     """See `Fit.notes`: what the estimates show, and then the notes that the record has stored."""
     said, ranks = [], record.rank_draws
@@ -257,7 +272,7 @@ def notes(record: Record) -> list[str]:
             f"A straight line explains {listed(lines)} about as well as the relation does, so "
             "the other series may add nothing. If the line slopes, try deterministic='coli'."
         )
-    said += _borderline(record) + disagreement(record)
+    said += _explosive(record) + _borderline(record) + disagreement(record)
     if isinstance(record.settings.log, list):
         plain = list(record.series[~record.logged])
         said.append(f"In logs: {listed(record.settings.log)}. As they are: {listed(plain)}.")

@@ -12,6 +12,7 @@ from map_em.arrays import (
     orthonormal_basis,
     project_out,
     triangular_factor,
+    unit_columns,
 )
 from map_em.vecm.loadings import SIGNIFICANT_T, Vecm
 from map_em.vecm.system import System
@@ -121,7 +122,7 @@ def with_clear_loadings(system: System, vecm: Vecm) -> Vecm:
 
 
 def weight_errors(system: System, vecm: Vecm) -> Array:
-    """Return beta's standard errors, given its fixed weights (Lütkepohl, 2005, section 7.2.3)."""
+    """Return those of beta and then of the inside terms (Lütkepohl, 2005, section 7.2.3)."""
     directions, free = free_directions(system, vecm)
     found = np.where((directions != 0) @ free, np.nan, 0.0)
     involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
@@ -135,4 +136,23 @@ def weight_errors(system: System, vecm: Vecm) -> Array:
         for relation, moves in enumerate(np.isnan(found.T)):
             own = columns == relation
             found[moves, relation] = column_norms((directions[moves][:, ways[own]] @ root[own]).T)
-    return found[: system.n_series]
+    return found
+
+
+def short_run_errors(system: System, vecm: Vecm) -> tuple[Array, Array]:
+    """Return the standard errors of ``outside`` and of ``gamma``, as `loading_errors` has them."""
+    spreads = system.long_run_levels @ np.vstack([vecm.beta, vecm.inside])
+    sigma = column_norms(residuals(system, vecm)) / np.sqrt(system.n_obs)
+    shared, terms = np.c_[system.shared, spreads], len(vecm.outside)
+
+    def deviations(regressors: Array) -> Array:
+        return column_norms(np.linalg.pinv(unit_columns(regressors)).T) / column_norms(regressors)
+
+    errors, gamma = np.outer(deviations(shared), sigma), np.zeros(vecm.gamma.shape)
+    if system.lags.full:
+        gamma = errors[terms : system.shared.shape[1]].reshape(gamma.shape).mT
+    for series in np.flatnonzero(system.lags.own.any(axis=0)):
+        own = [lagged[:, series] for lagged in system.lagged[: system.lags.orders[series]]]
+        found = sigma[series] * deviations(np.column_stack([shared, *own]))
+        errors[:, series], gamma[: len(own), series, 0] = np.split(found, [len(errors)])
+    return errors[:terms], gamma

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 @options.as_json
 @options.quiet
 def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> None:
-    """Print lag criteria, Johansen's rank tests, and tests of the residuals and of causality."""
+    """Print tests of unit roots, the lags, the rank, the residuals and causality."""
     from pm_bvecm.cli.inputs import Inputs
+    from pm_bvecm.data.adf import screen
     from pm_bvecm.summary import headline
     from pm_bvecm.support.text import table
 
@@ -31,8 +32,14 @@ def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> N
     fit = inputs.fit("seed")
     ranks = fit.rank_table(draws=draws, random_seed=inputs.seed, progressbar=inputs.progressbar)
     lags, diagnostics = fit.lag_table(max_lags), fit.diagnostics()
+    unit_roots = screen(fit.data).rename_axis("series")
     if as_json:
-        tables = {"lags": lags, "ranks": ranks, "diagnostics": diagnostics}
+        tables = {
+            "lags": lags,
+            "ranks": ranks,
+            "diagnostics": diagnostics,
+            "unit_roots": unit_roots,
+        }
         content = {name: _records(one) for name, one in tables.items()}
         click.echo(json.dumps({"rank": fit.rank, "k_ar_diff": fit.k_ar_diff} | content))
         return
@@ -40,6 +47,7 @@ def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> N
     kept = ", ".join(f"{name} {_first_kept(ranks[f'{name}_p'])}" for name in ("trace", "max_eigen"))
     blocks = [
         "\n".join(headline(fit.record)),
+        f"Augmented Dickey-Fuller p-values for a unit root\n{table(unit_roots)}",
         f"Lag criteria, least at: {best}\n{table(lags)}",
         f"Johansen's tests with k_ar_diff={fit.k_ar_diff} and the wild bootstrap. The first rank "
         f"kept at 5%: {kept}\n{table(ranks)}",

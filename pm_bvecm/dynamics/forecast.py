@@ -113,10 +113,7 @@ def _simulate(
         )
     if future is None:
         return result
-    zoned = getattr(future, "tz", None) is not None or future.dtype.kind == "m"
-    return result.assign_coords(
-        {dims.TIME: (dims.STEP, future if zoned else labels.storable(future))}
-    )
+    return result.assign_coords({dims.TIME: (dims.STEP, labels.for_xarray(future))})
 
 
 def modelled_futures(record: Record, steps: int, posterior: Any, random_seed: int) -> Array:

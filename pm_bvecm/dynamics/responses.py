@@ -39,7 +39,7 @@ def _impact(parameters: Parameters, kind: str, shocks: Array) -> Array:
     return columns / np.sqrt(columns[:, shocks, np.arange(len(shocks))])[:, None]
 
 
-def _propagate(parameters: Parameters, impact: Array, count: int) -> Iterator[Array]:
+def propagate(parameters: Parameters, impact: Array, count: int) -> Iterator[Array]:
     """Yield the levels' response in the period of the ``impact`` and in those after it."""
     order, spans = parameters.gamma.shape[1], 0 if parameters.momentum is None else len(SPANS)
     levels, recent = impact, advanced([0 * impact] * (order + spans), impact, order)
@@ -51,7 +51,7 @@ def _propagate(parameters: Parameters, impact: Array, count: int) -> Iterator[Ar
 
 def responses_of(parameters: Parameters, series: Array, count: int) -> Array:
     """Return their responses to the shocks of `Parameters.coloured` (draw, shock, series, step)."""
-    rows = _propagate(parameters.transposed(), _unit_vectors(parameters, series), count)
+    rows = propagate(parameters.transposed(), _unit_vectors(parameters, series), count)
     to_errors = np.concatenate(list(rows), axis=2)
     own = np.sqrt(parameters.variance)[..., None] * to_errors
     own[:, parameters.core] = parameters.root().mT @ to_errors[:, parameters.core]
@@ -63,7 +63,7 @@ def impulse_responses(
     parameters: Parameters, count: int, kind: str, shocks: Array, responses: Array
 ) -> Array:
     """Return responses shaped (draw, step, response, shock)."""
-    paths = _propagate(parameters, _impact(parameters, kind, shocks), count)
+    paths = propagate(parameters, _impact(parameters, kind, shocks), count)
     return np.stack([levels[:, responses] for levels in paths], axis=1)
 
 
@@ -75,7 +75,7 @@ def variance_shares(
     The total variance needs a response to every shock, which the transposed system gives at the
     cost of one.
     """
-    rows = _propagate(parameters.transposed(), _unit_vectors(parameters, responses), count)
+    rows = propagate(parameters.transposed(), _unit_vectors(parameters, responses), count)
     added = np.stack([(row * parameters.covariance_times(row)).sum(axis=1) for row in rows], axis=1)
     squares = impulse_responses(parameters, count, kind, shocks, responses) ** 2
     return squares.cumsum(axis=1) / added.cumsum(axis=1)[..., None]

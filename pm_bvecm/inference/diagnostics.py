@@ -11,15 +11,16 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tools import add_constant
 from statsmodels.tsa.tsatools import lagmat
 
-from map_em.arrays import Array, triangular_factor
+from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
 from map_em.errors import check_count
 from map_em.vecm.residuals import residuals
+from map_em.vecm.trace import with_full_lags
 from pm_bvecm.inference.causality import LevelsRegression
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 
 JOINT = "(all)"
-LAGS = 10
+LAGS, MULTIPLIER_LAGS = 10, 5
 #: Each series' causality is tested among at most this many, and bootstrapped among this many.
 MOST_CAUSES, MOST_BOOTSTRAPPED, DRAWS = 40, 12, 499
 
@@ -28,11 +29,12 @@ Row = tuple[str, Any, float, int, float, float]
 
 def diagnostics(record: Record, lags: int | None) -> pd.DataFrame:
     """See `Fit.diagnostics`."""
-    order, n_obs = record.estimate.lags.order, record.n_obs
+    order, n_obs, given = record.estimate.lags.order, record.n_obs, lags
     lags = max(min(LAGS, n_obs // 4), order + 2) if lags is None else lags
     check_count("lags", lags, order + 2, max(n_obs // 2 - 1, order + 2))
     errors = residuals(record.system, record.vecm)
     rows = [*_joint(record, errors, lags), *_single(record, errors, lags), *_causal(record)]
+    rows += _multipliers(record, errors, given)
     table = pd.DataFrame(
         rows, columns=["test", dims.SERIES, "statistic", "df", "p_value", "bootstrap_p_value"]
     )
@@ -62,6 +64,36 @@ def _joint(record: Record, errors: Array, lags: int) -> Iterator[Row]:
     yield _chi_square("whiteness", JOINT, statistic / n_obs, int(freedom))
     statistic = stats.jarque_bera(_whitened(centred, centred), axis=0).statistic.sum()
     yield _chi_square("normality", JOINT, statistic, 2 * size)
+
+
+def _multipliers(record: Record, errors: Array, lags: int | None) -> Iterator[Row]:
+    """Yield the Breusch-Godfrey and multivariate ARCH tests, as R's vars computes them.
+
+    Each statistic is the rows times the squared canonical correlations of values with their lags.
+    """
+    if record.n_series > MOST_CAUSES:
+        return
+    system, scaled = with_full_lags(record.system), errors / errors.std(axis=0)
+    centred, (first, second) = scaled - scaled.mean(axis=0), np.tril_indices(record.n_series)
+    model = np.c_[system.shared, system.standardised().long_run_levels]
+    tests = {
+        "Breusch-Godfrey": (scaled, model, False),
+        "multivariate ARCH": (
+            centred[:, first] * centred[:, second],
+            np.ones((len(errors), 1)),
+            True,
+        ),
+    }
+    for name, (values, controls, trims) in tests.items():
+        (n_obs, size), room = values.shape, len(values) - controls.shape[1] - values.shape[1]
+        count = lags or min(MULTIPLIER_LAGS, room // (size + trims))
+        if count < 1 or count * (size + trims) > room:
+            continue
+        rows, past = slice(count * trims, None), lagmat(values, count, trim="forward")
+        basis = orthonormal_basis(controls[rows])
+        now, before = (orthonormal_basis(project_out(basis, x[rows])) for x in (values, past))
+        statistic = (n_obs - rows.start) * ((now.T @ before) ** 2).sum()
+        yield _chi_square(name, JOINT, statistic, count * size**2)
 
 
 def _single(record: Record, errors: Array, lags: int) -> Iterator[Row]:

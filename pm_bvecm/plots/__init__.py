@@ -13,12 +13,14 @@ from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_wei
 from pm_bvecm.plots.posterior import comparison, rank_posterior
 from pm_bvecm.plots.rank import power_curve, rank_histogram, rank_path, scores
 from pm_bvecm.plots.relations import spreads
+from pm_bvecm.plots.structural import historical_decomposition
 
 __all__ = [
     "comparison",
     "cumulative_returns",
     "fan_chart",
     "forecast_scores",
+    "historical_decomposition",
     "impulse_grid",
     "impulse_response",
     "monitoring",

@@ -34,6 +34,7 @@ _SHOCKS = {
     "generalised": "generalised shocks of one standard deviation",
     "orthogonalised": "orthogonalised shocks of one standard deviation",
     "unit": "shocks of one unit",
+    "structural": "structural shocks of one standard deviation",
 }
 
 
@@ -71,6 +72,13 @@ def _response(ax: Axes, draws: xr.DataArray) -> None:
     ax.axhline(0, color="0.5", lw=0.8)
     _fan(ax, draws[dims.STEP].to_numpy(), _paths(draws))
     whole_numbers(ax.xaxis)
+
+
+def _shock(draws: xr.DataArray) -> str:
+    name = draws[dims.SHOCK].item()
+    if draws.attrs.get("kind") != "structural":
+        return f"shock in {name}"
+    return str(name) if "shock" in str(name) else f"{name} shock"
 
 
 def _after(irf: xr.DataArray) -> str:
@@ -227,7 +235,8 @@ def impulse_response(
     """
     draws, ax = _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock), axes(ax)
     _response(ax, draws)
-    title = f"Response of {draws[dims.RESPONSE].item()} to a shock in {draws[dims.SHOCK].item()}"
+    article = "the" if irf.attrs.get("kind") == "structural" else "a"
+    title = f"Response of {draws[dims.RESPONSE].item()} to {article} {_shock(draws)}"
     ax.set(title=plot_label(title), xlabel=_after(irf))
     legend_below(ax, 3)
     return ax
@@ -275,7 +284,7 @@ def impulse_grid(
         draws = irf.isel({dims.RESPONSE: rows[row], dims.SHOCK: columns[column]})
         _response(panel, draws)
         if row == 0:
-            panel.set_title(plot_label(f"shock in {draws[dims.SHOCK].item()}"), size=10)
+            panel.set_title(plot_label(_shock(draws)), size=10)
         if column == 0:
             panel.set_ylabel(f"response of\n{plot_label(draws[dims.RESPONSE].item())}")
     if irf.attrs.get("kind") != "unit":
@@ -337,7 +346,7 @@ def variance_shares(
     count, total = draws.sizes[dims.SHOCK], float(means.isel({dims.STEP: -1}).sum())
     if fevd.attrs.get("kind") == "orthogonalised":
         title += "\nOrthogonalised shares depend on the order of the series"
-    else:
+    elif fevd.attrs.get("kind") != "structural":
         title += "\nGeneralised shares overlap"
         title += f": {count} shocks sum to {total:.2f} at step {steps[-1]}" * (count > 1)
     ax.set_title(title, size=11)

@@ -127,8 +127,6 @@ _IMPOSED = {
 def coordinates(record: Record) -> dict[str, Any]:
     """Return the labels of every dimension that has some. Time covers the explained changes."""
     system, series = record.system, labels.storable(record.series)
-    terms = list(system.terms.outside_columns(system.rows))
-    terms += [] if record.exog is None else [f"exog {name}" for name in record.exog.columns]
     vectors = record.estimate.basis.vectors
     basis = [f"s{number + 1}" for number in range(vectors.shape[1])]
     if record.settings.method == "calibrated" or not record.settings.sparse:
@@ -141,7 +139,7 @@ def coordinates(record: Record) -> dict[str, Any]:
         BASIS: np.array(basis, str),
         RELATION: np.array(record.relation_names, str),
         LAG: np.arange(1, record.estimate.lags.order + 1),
-        TERM: np.array(terms, str),
+        TERM: np.array(record.outside_names, str),
         INSIDE_TERM: np.array(record.inside_names, str),
     }
 

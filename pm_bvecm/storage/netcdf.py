@@ -38,7 +38,7 @@ def write_groups(
         for name, group in groups.items():
             content.seek(0)
             group.to_netcdf(content, mode="a", group=name, engine=_ENGINE)
-        temporary.write_bytes(content.getbuffer())
+        temporary.write_bytes(content.getvalue())
 
 
 def _checksum(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> str:

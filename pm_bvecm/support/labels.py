@@ -22,6 +22,12 @@ def storable(index: pd.Index) -> Array:
     return index.to_numpy() if index.dtype.kind in "iuf" else np.array(list(map(str, index)), str)
 
 
+def for_xarray(index: pd.Index) -> pd.Index | Array:
+    """Return labels for a result's coordinate, which can keep a time zone or durations."""
+    zoned = getattr(index, "tz", None) is not None or index.dtype.kind == "m"
+    return index.rename(None) if zoned else storable(index)
+
+
 def describe(index: pd.Index) -> dict[str, Any]:
     """Return what `storable` loses."""
     facts: dict[str, Any] = {"name": None if index.name is None else str(index.name)}

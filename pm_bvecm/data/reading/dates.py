@@ -101,12 +101,10 @@ def named_column(grid: Grid, request: Request) -> int | None:
     if request.date_column is None:
         return None
     wanted = str(request.date_column)
-    for column in np.nonzero(grid.cells[: grid.headers or TOP] == wanted)[1][
-        : not wanted.isdigit()
-    ]:
-        return int(column)
     if wanted.isdigit() and 1 <= int(wanted) <= grid.cells.shape[1]:
         return int(wanted) - 1
+    if len(found := np.nonzero(grid.cells[: grid.headers or TOP] == wanted)[1]):
+        return int(found[0])
     raise InputError(f"it has no column {wanted!r}. Set date_column= to a heading or a number.")
 
 

@@ -68,11 +68,9 @@ def _text_bytes(file: Any, chunks: list[Any]) -> int:
     from pyarrow import compute, types
 
     def size_of(column: Any) -> int:
-        if not types.is_dictionary(column.type):
-            return column.nbytes
-        return (
-            compute.sum(compute.binary_length(column.dictionary).take(column.indices)).as_py() or 0
-        )
+        if types.is_dictionary(column.type):  # every batch holds the whole dictionary
+            return compute.binary_length(column.dictionary).take(column.indices).sum().as_py() or 0
+        return column.nbytes
 
     longest = max((chunk.total_uncompressed_size for chunk in chunks), default=0)
     if (most := longest * sum(chunk.num_values for chunk in chunks)) < _BATCH_BYTES:

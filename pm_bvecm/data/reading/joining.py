@@ -112,9 +112,9 @@ def _on_common_days(
     slow, fast = (pick(spaced, key=lambda one: one[0].per_year) for pick in (min, max))
     if fast[0].per_year > 1.5 * slow[0].per_year:
         request.warn(
-            f"{fast[1]!r} is {fast[0].name}, but {slow[1]!r} is {slow[0].name}. They meet only "
-            "where their dates are equal, though a month's or quarter's value may be its average. "
-            "Cleaning with resample= brings them to one timetable."
+            f"{fast[1]!r} is {fast[0].name}, but {slow[1]!r} is {slow[0].name}. Unless you "
+            "resample, they meet only where their dates are equal. A month's or quarter's value "
+            "may be its average."
         )
     elif isinstance(months := slow[0], Months):
         periods = [months.first_months(frame.index) for frame in frames]

@@ -169,6 +169,7 @@ def from_long(
 
 def note_field(request: Request, field: str, series: list[str], lesser: bool, choices: int) -> None:
     """Say which field was taken, and for which series if it was not the first choice."""
+    request.taken.update([field] if series else [])
     if lesser and series:
         request.note(f"Took the field {field!r} for {listed(series, 12)}, having no better.")
     elif choices > 1 and not lesser:

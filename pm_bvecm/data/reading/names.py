@@ -15,10 +15,8 @@ from pm_bvecm.data.reading.table import Table
 from pm_bvecm.support.text import spreadsheet_text
 
 #: The fields taken by default, best first, and the other fields that price files hold.
-DEFAULT_FIELDS = (
-    *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "pxlast"),
-    *("last", "price", "value", "obsvalue"),
-)
+ADJUSTED = ("adjclose", "adjustedclose", "closeadj", "adjusted")
+DEFAULT_FIELDS = (*ADJUSTED, "close", "closelast", "pxlast", "last", "price", "value", "obsvalue")
 #: Other spellings of fields, and their names in other languages, without accents.
 _SPELLINGS = {
     "open": "pxopen eroffnung eroffn erster ouverture ouv apertura abertura opening otwarcie "

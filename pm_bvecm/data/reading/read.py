@@ -8,11 +8,13 @@ from typing import IO, Any
 
 import pandas as pd
 
+from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
 from map_em.notes import note
 from pm_bvecm.data.cleaning import FROM_FILE, NOTES
 from pm_bvecm.data.reading.joining import joined, ordered, stem_of
 from pm_bvecm.data.reading.layout import title_of, to_frame, vet
+from pm_bvecm.data.reading.names import ADJUSTED, key
 from pm_bvecm.data.reading.parts import chosen_part, side_by_side
 from pm_bvecm.data.reading.request import Note, Request
 from pm_bvecm.data.reading.source import read_grid
@@ -80,21 +82,7 @@ def read_panel(
     2024-01-30  1230.0  7.0
     2024-01-31  1234.5  NaN
     """
-    panel, notes = read_with_notes(
-        source,
-        field=field,
-        dayfirst=dayfirst,
-        date_format=date_format,
-        decimal=decimal,
-        sep=sep,
-        encoding=encoding,
-        sheet=sheet,
-        missing=missing,
-        duplicates=duplicates,
-        table=table,
-        header_line=header_line,
-        date_column=date_column,
-    )
+    panel, notes = read_with_notes(**locals())
     panel.attrs[NOTES] = [one.text for one in notes if one.loud]
     for text in panel.attrs[NOTES]:
         note(text, DataWarning)
@@ -130,6 +118,8 @@ def read_with_notes(
         request.notes.extend(
             Note(f"{name!r}: {text}", loud) for text, loud in dict.fromkeys(own.notes)
         )
+    if len(sources) > 1 and len({key(field) in ADJUSTED for field in request.taken}) > 1:
+        request.warn(f"The files mix the fields {listed(sorted(request.taken))}. field= picks one.")
     panel = joined(frames, names, request)
     panel.attrs[FROM_FILE] = True
     return panel, request.notes

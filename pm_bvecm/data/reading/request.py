@@ -16,9 +16,10 @@ class Note(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """The options of `read_panel`, and the notes on one file."""
+    """The options of `read_panel`, the notes on one file, and the fields ``taken`` from all."""
 
     notes: list[Note] = field(default_factory=list)
+    taken: set[str] = field(default_factory=set)
     field: str | None = None
     dayfirst: bool | None = None
     date_format: str | None = None

@@ -238,10 +238,8 @@ def _header_rows(grid: Grid, rows: Array) -> Array:
         row_names = looks_like_date(first[0]) or list(first) == ["1", "2", "3"]
         if short and length > 1 and row_names and not is_date_heading(row[0]):
             row[:] = np.roll(row, 1)
-    titles = (header[:-1, grid.lengths[rows].max() :] != "").any(axis=1)  # wider than the table
-    return np.delete(
-        header, [n for n in np.flatnonzero(titles) if not is_date_heading(header[n, 0])], 0
-    )
+    wider = np.flatnonzero((header[:-1, grid.lengths[rows].max() :] != "").any(axis=1))
+    return np.delete(header, [title for title in wider if not is_date_heading(header[title, 0])], 0)
 
 
 def _check_lengths(grid: Grid, header: Array, rows: Array) -> None:

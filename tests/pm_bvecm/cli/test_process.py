@@ -98,7 +98,7 @@ for limit in (100, 5000, 30_000, {len(before) - 1}):
         print(error.strerror)
 """
     found = run(sys.executable, "-c", code)
-    assert (found.returncode, found.stdout) == (0, "File too large\n" * 4)
+    assert (found.returncode, found.stdout) == (0, "File too large\n" * 4), found.stderr
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
 
 

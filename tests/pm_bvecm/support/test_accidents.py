@@ -14,6 +14,14 @@ from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.progress import reporting
 
 
+@pytest.fixture(autouse=True)
+def keyboard():
+    """A background job starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def test_ctrl_c_is_never_another_error():
     with pytest.raises(KeyboardInterrupt), reporting(False, ""):
         try:

@@ -207,3 +207,12 @@ def test_formulas_without_values_are_named():
         book.active.append([date, a, "=1+1"])
     with pytest.warns(bv.DataWarning, match="formulas without stored values, as in cell C2"):
         read(binary(book.save))
+
+
+def test_files_that_give_different_fields_are_named():
+    table = bars(0).set_axis(["Open", "High", "Low", "Close", "Volume"], axis=1)
+    tables = table.assign(Symbol="A", Adjusted=table["Close"] / 2), table.assign(Symbol="B")
+    with pytest.warns(bv.DataWarning, match="mix the fields 'Adjusted', 'Close'. field="):
+        bv.read_panel([io.StringIO(one.to_csv()) for one in tables])
+    found = bv.read_panel([io.StringIO(one.to_csv()) for one in tables], field="close")
+    assert found["A"].equals(found["B"])

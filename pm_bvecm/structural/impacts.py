@@ -1,0 +1,146 @@
+"""The impact matrix that obeys the restrictions, at the estimates and in each posterior draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.errors import InputError
+from map_em.vecm import structural as algebra
+from map_em.vecm.residuals import residuals
+from pm_bvecm.dynamics.responses import propagate
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.record import Record
+from pm_bvecm.structural.restrictions import Restrictions
+
+#: The starts from which the likelihood is climbed at the estimates.
+STARTS = 20
+#: The rotations that are tried in one round, and the most rounds.
+ROTATIONS, ROUNDS = 20_000, 12
+
+
+class Reduced(NamedTuple):
+    """Draws of the reduced form. ``root`` and ``effects`` are in a ``unit`` for each series."""
+
+    parameters: Parameters
+    unit: Array
+    root: Array
+    effects: Array
+
+    @classmethod
+    def of(cls, parameters: Parameters, unit: Array, held: bool = True) -> "Reduced":
+        """Work them out. There are long-run effects only if the rank is ``held``."""
+        identity = np.tile(np.eye(len(unit)), (len(parameters), 1, 1))
+        root = np.linalg.cholesky(parameters.covariance_times(identity) / np.outer(unit, unit))
+        lasting = 0 * identity
+        if held:  # a steady change is equal to all of its lags and averages
+            count = sum(
+                x.shape[1] for x in (parameters.gamma, parameters.momentum) if x is not None
+            )
+            lag_sum = parameters.expected_change(lasting, [identity] * count) * unit / unit[:, None]
+            alpha, beta = parameters.alpha / unit[:, None], parameters.beta * unit[:, None]
+            lasting = algebra.long_run_effects(alpha, beta, lag_sum)
+        return cls(parameters, unit, root, np.concatenate([identity, lasting], axis=1))
+
+    @classmethod
+    def at_estimates(cls, record: Record) -> "Reduced":
+        """Take the fit's estimates as a single draw."""
+        vecm, size, errors = record.vecm, record.n_series, residuals(record.system, record.vecm)
+        parameters = Parameters(
+            **{x: getattr(vecm, x)[None] for x in ("alpha", "beta", "inside", "outside", "gamma")},
+            cov=(errors.T @ errors)[None] / len(errors),
+            variance=np.zeros((1, size)),
+            factors=np.zeros((1, size, 0)),
+            core=np.arange(size),
+        )
+        return cls.of(parameters, np.sqrt(np.diag(parameters.cov[0])))
+
+    def take(self, rows: Array) -> "Reduced":
+        """Keep or repeat some draws."""
+        return Reduced(self.parameters[rows], self.unit, self.root[rows], self.effects[rows])
+
+
+def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Array, Array]:
+    """Turn round each shock whose opposite meets its signs, and flag the draws that meet all."""
+    paths = propagate(reduced.parameters, reduced.unit[:, None] * impact, wanted.horizon + 1)
+    agreement = np.sign(list(paths)) * wanted.signs
+    score = agreement.sum(axis=(0, 2))
+    met = np.abs(score) == np.abs(wanted.signs).sum(axis=0) * (wanted.horizon + 1)
+    return impact * np.where(score < 0, -1, 1)[:, None], met.all(axis=1)
+
+
+def _split(reduced: Reduced) -> Array:
+    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.parameters.beta.shape[2]
+    return algebra.permanent_and_transitory(reduced.root, lasting, rank)
+
+
+def estimate(point: Reduced, wanted: Restrictions) -> Array:
+    """Return the most likely impact matrix, where zeros identify it."""
+    size, shocks = len(point.unit), np.arange(len(point.unit))
+    if wanted.are_absent:
+        impact = _split(point)[0]
+    else:
+        many, rng = point.take(np.zeros(STARTS, int)), np.random.default_rng(0)
+        spaces = algebra.allowed(many.effects, wanted.zeros)
+        starts = algebra.rotated(many.root, spaces, rng)
+        noise = [x @ rng.standard_normal((STARTS, x.shape[2], 1)) for x in spaces]
+        starts += np.concatenate(noise, axis=2) * np.linspace(1e-3, 1, STARTS)[:, None, None]
+        found = algebra.most_likely(starts, many.root, spaces)
+        impact = found[algebra.misfit(found, many.root).round(9).argmin()]
+    effects = point.effects[0] @ impact
+    lasts = np.abs(effects[size:]).max(axis=0) > algebra.TINY
+    effects = np.where(lasts & wanted.are_absent, effects[size:], impact)
+    lead = np.abs(effects).argmax(axis=0)
+    if not wanted.are_absent:
+        lead = np.where(np.abs(impact[wanted.rises, shocks]) > algebra.TINY, wanted.rises, lead)
+    signed, met = _signed(impact[None] * np.sign(effects[lead, shocks]), point, wanted)
+    if not met[0]:
+        raise InputError("The zeros identify the shocks, and those do not meet the signs.")
+    return signed[0]
+
+
+def _candidates(
+    reduced: Reduced, wanted: Restrictions, guide: Array | None, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return an impact matrix for each draw, and flags for those that meet the signs."""
+    if wanted.are_absent:
+        impact = _split(reduced)
+    else:
+        spaces = algebra.allowed(reduced.effects, wanted.zeros)
+        impact = algebra.rotated(reduced.root, spaces, rng)
+        if guide is not None and np.abs(impact @ impact.mT - _square(reduced.root)).max() > 1e-6:
+            near = [x @ x.mT @ column[:, None] for x, column in zip(spaces, guide.T, strict=True)]
+            impact = algebra.most_likely(np.concatenate(near, axis=2), reduced.root, spaces)
+    if guide is not None:  # each shock points the way of its estimate
+        impact = impact * np.sign(np.diagonal(np.linalg.solve(guide, impact), 0, 1, 2))[:, None]
+    return _signed(impact, reduced, wanted)
+
+
+def _square(root: Array) -> Array:
+    return root @ root.mT
+
+
+def draw(
+    reduced: Reduced, wanted: Restrictions, guide: Array | None, rng: np.random.Generator
+) -> tuple[Array, Array, float]:
+    """Return the draws to use, an impact matrix for each, and the share of rotations accepted.
+
+    ``guide`` is the estimate, if there is one. A draw for which no rotation meets the signs gives
+    its place to another.
+    """
+    count, shares = len(reduced.root), []
+    impacts, waiting = np.empty(reduced.root.shape), np.arange(count)
+    while len(waiting) and len(shares) < (ROUNDS if guide is None and count > 1 else 1):
+        tries = max(ROTATIONS * 16 // max(impacts[0].size, 16) // len(waiting), 1)
+        rows = np.repeat(waiting, tries if guide is None else 1)
+        found, met = _candidates(reduced.take(rows), wanted, guide, rng)
+        impacts[rows[met]], waiting = found[met], np.setdiff1d(waiting, rows[met])
+        shares.append(float(met.mean()))
+    if len(waiting) == count:
+        raise InputError(
+            f"No rotation of the shocks meets the signs, among {len(rows):,} that were tried. They "
+            "may contradict the zeros or the errors' correlations. Give fewer, or for fewer steps."
+        )
+    rows = np.arange(count)
+    rows[waiting] = rng.choice(np.setdiff1d(rows, waiting), len(waiting))
+    return rows, impacts[rows], shares[0]

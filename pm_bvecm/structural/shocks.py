@@ -1,0 +1,254 @@
+"""`Fit.identify`, and the `Shocks` that it returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from map_em.arrays import Array
+from map_em.errors import InputError, ModelWarning, check_count, check_seed
+from map_em.notes import collecting, note
+from map_em.vecm.structural import TINY, independent_zeros, misfit
+from pm_bvecm.data.panel import positions
+from pm_bvecm.dynamics.responses import propagate
+from pm_bvecm.posterior.defaults import HELD, parameters_for
+from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.record import Record
+from pm_bvecm.structural import impacts, restrictions
+from pm_bvecm.structural.history import contributions
+from pm_bvecm.summary import small_share
+from pm_bvecm.support import dims, labels, memory
+from pm_bvecm.support.text import printable, table
+
+MOST_SERIES = 40
+#: The part of a historical decomposition that no shock explains, and the draws that it averages.
+BASELINE, HISTORY_DRAWS = "baseline", 400
+_SPLIT = (
+    "The shocks are split into permanent and transitory ones, which takes them to be uncorrelated. "
+    "Several of one kind are only its principal components, with each series in units of its "
+    "errors: the first permanent one has the largest long-run effects, and the first transitory "
+    "one the largest impact. To give them an economic meaning, add restrictions."
+)
+
+
+class LikelihoodRatio(NamedTuple):
+    """The asymptotic chi-square test of the zeros beyond those that identify the shocks."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+class _Draws(NamedTuple):
+    parameters: Parameters
+    impact: Array
+    coords: dict[str, Any]
+    known: str
+    accepted: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Shocks:
+    """Uncorrelated shocks of variance 1, as `Fit.identify` finds them.
+
+    The posterior is drawn when a result first needs it, and is then kept.
+
+    Attributes
+    ----------
+    test
+        With more zeros than needed, the likelihood ratio's ``statistic``, ``df`` and ``p_value``.
+        Otherwise None.
+    notes
+        What the identification assumes, as sentences.
+    """
+
+    test: LikelihoodRatio | None
+    notes: tuple[str, ...]
+    _record: Record
+    _wanted: restrictions.Restrictions
+    _point: impacts.Reduced
+    _estimate: Array | None
+    _posterior: Any
+    _random_seed: int | None
+
+    @property
+    def impact(self) -> pd.DataFrame:
+        """The estimated effect of each shock in its own period, series by shock."""
+        return self._effects(0)
+
+    @property
+    def long_run(self) -> pd.DataFrame:
+        """Its estimated effect on the levels in the long run, series by shock."""
+        return self._effects(1)
+
+    @property
+    def accepted(self) -> float:
+        """The share of rotations that met the signs, over the posterior. It is 1 without signs."""
+        return self._draws.accepted if self._wanted.signs.any() else 1.0
+
+    def _effects(self, part: int) -> pd.DataFrame:
+        if self._estimate is None:
+            raise InputError(
+                "Signs identify only a set, so there is no point estimate. irf() has draws from "
+                "the set, with the impact at step 0."
+            )
+        effects = np.split(self._point.effects[0] @ self._estimate, 2)[part]
+        effects = np.where(np.abs(effects) < TINY, 0, effects * self._point.unit[:, None])
+        return pd.DataFrame(effects, self._wanted.series, self._wanted.shocks)
+
+    @cached_property
+    def _draws(self) -> _Draws:
+        wanted, seed, unit = self._wanted, self._random_seed, self._point.unit
+        held = wanted.are_absent or bool(wanted.lasting_zeros.any())
+        parameters, coords, known = parameters_for(self._record, self._posterior, seed, held)
+        reduced = impacts.Reduced.of(parameters, unit, held)
+        counts = [independent_zeros(x.effects, wanted.zeros) for x in (reduced, self._point)]
+        if (counts[0] != counts[1]).any():
+            raise InputError(
+                "Some zeros follow from others only because the fit set loadings to zero. Leave "
+                "those out, or fit with sparse=False."
+            )
+        rows, impact, share = impacts.draw(
+            reduced, wanted, self._estimate, np.random.default_rng(seed)
+        )
+        if (lost := (rows != np.arange(len(rows))).mean()) > 0.1:
+            note(
+                f"In {lost:.0%} of the posterior draws no rotation that was tried met the signs, "
+                "so others take their places. The data may speak against the signs.",
+                ModelWarning,
+            )
+        impact = np.where(wanted.zeros[: len(unit)], 0, impact * unit[:, None])
+        return _Draws(parameters[rows], impact, coords, known, share)
+
+    def irf(
+        self,
+        steps: int = 20,
+        *,
+        shocks: Sequence[Any] | None = None,
+        responses: Sequence[Any] | None = None,
+    ) -> xr.DataArray:
+        """Draw the levels' responses, with dims (chain, draw, step, response, shock), from step 0.
+
+        ``shocks`` and ``responses`` name those to keep, as in `Fit.irf`.
+        """
+        check_count("steps", steps, 1)
+        return self._responses("irf", np.arange(steps + 1), shocks, responses)
+
+    def fevd(
+        self,
+        steps: int = 20,
+        *,
+        shocks: Sequence[Any] | None = None,
+        responses: Sequence[Any] | None = None,
+    ) -> xr.DataArray:
+        """Draw each shock's share of the forecast error variance, as in `irf` but from step 1."""
+        check_count("steps", steps, 1)
+        return self._responses("fevd", np.arange(1, steps + 1), shocks, responses)
+
+    def _responses(self, name: str, steps: Array, shocks: Any, responses: Any) -> xr.DataArray:
+        shocks = positions(shocks, self._wanted.shocks, "shocks")
+        responses = positions(responses, self._wanted.series, "responses")
+        parameters, impact, coords, known, _ = self._draws
+        needed = 32.0 * impact[:, responses].size * len(steps)
+        memory.require(needed, "Drawing the responses", "Name fewer series in responses=.")
+        values = np.stack([x[:, responses] for x in propagate(parameters, impact, len(steps))], 1)
+        if name == "fevd":
+            values = (values**2).cumsum(axis=1)
+            values /= values.sum(axis=3, keepdims=True)
+        coords = coords | {
+            dims.STEP: steps,
+            dims.RESPONSE: labels.storable(self._wanted.series)[responses],
+            dims.SHOCK: labels.storable(self._wanted.shocks)[shocks],
+        }
+        values = values[..., shocks].reshape(*map(len, coords.values()))
+        return xr.DataArray(
+            values, coords, list(coords), name, {"kind": "structural", "note": known}
+        )
+
+    def historical_decomposition(self) -> xr.DataArray:
+        """Split the levels into what each shock has added since the first row.
+
+        The dims are (time, series, shock). The last "shock" is the "baseline": the path from the
+        first rows with no shocks at all. So the sum over shocks is the fit's `data`. It is at the
+        estimates, or where signs identify only a set, a mean over the posterior.
+        """
+        if self._estimate is None:
+            some = slice(None, None, max(len(self._draws.impact) // HISTORY_DRAWS, 1))
+            parameters, impact = self._draws.parameters[some], self._draws.impact[some]
+        else:
+            parameters, impact = self._point.parameters, self.impact.to_numpy()[None]
+        record = self._record.current
+        record = record.with_lags(parameters.lags) if self._estimate is None else record
+        time = record.levels.index[record.system.rows]
+        coords = {
+            dims.TIME: labels.for_xarray(time),
+            dims.SERIES: labels.storable(record.series),
+            dims.SHOCK: [*map(str, self._wanted.shocks), BASELINE],
+        }
+        values = contributions(parameters, impact, record.system)
+        return xr.DataArray(values, coords, list(coords), "contribution")
+
+    def __repr__(self) -> str:
+        if self._estimate is None:
+            blocks = [f"Of the rotations that were tried, {self.accepted:.2%} met the signs."]
+        else:
+            blocks = [f"Impact\n{table(self.impact, 4)}", f"Long run\n{table(self.long_run, 4)}"]
+        return "\n\n".join([*blocks, *map(printable, self.notes)])
+
+
+def identify(
+    record: Record, horizon: int, posterior: Any, random_seed: int | None, **given: Any
+) -> Shocks:
+    """See `Fit.identify`."""
+    check_count("horizon", horizon, 0)
+    check_seed(random_seed)
+    if record.n_series > MOST_SERIES or record.n_obs < 3 * record.n_series:
+        raise InputError(
+            f"Shocks can be identified among up to {MOST_SERIES} series, with 3 rows for each. Fit "
+            "the series that matter on their own."
+        )
+    wanted = restrictions.read(record.series, record.rank, horizon, **given)
+    held = wanted.are_absent or wanted.lasting_zeros.any()
+    if posterior is not None and parameters_for(record, posterior, 0)[2] != HELD and held:
+        raise InputError("Long-run zeros need a fixed rank. Pass a result of sample_relations.")
+    try:
+        point = impacts.Reduced.at_estimates(record)
+    except np.linalg.LinAlgError:
+        raise InputError("Some series follows exactly from the others. Leave it out.") from None
+    spare = 0 if wanted.are_absent else restrictions.spare_zeros(wanted, point.effects, record.rank)
+    estimate = test = None
+    with collecting() as said:
+        if spare is None:
+            impacts.draw(point, wanted, None, np.random.default_rng(random_seed))  # can any do?
+            note(
+                "Signs identify only a set. The draws take its rotations as equally likely, which "
+                "no amount of data can check, so read their range and not their median."
+            )
+        else:
+            estimate = impacts.estimate(point, wanted)
+            test = _tested(record.n_obs * float(misfit(estimate[None], point.root)[0]), spare)
+        if wanted.are_absent:
+            note(_SPLIT)
+        if held:
+            note(f"The rank is taken as known to be {record.rank}.")
+    return Shocks(test, tuple(said), record, wanted, point, estimate, posterior, random_seed)
+
+
+def _tested(statistic: float, spare: int) -> LikelihoodRatio | None:
+    if not spare:
+        if statistic > 1e-5:
+            raise InputError("No shocks with these zeros can give the errors' covariance.")
+        return None
+    test = LikelihoodRatio(statistic, spare, float(stats.chi2.sf(statistic, spare)))
+    note(
+        f"There are more zeros than needed. Their likelihood ratio is {statistic:.4f}, chi-square("
+        f"{spare}), with a p-value of {small_share(test.p_value)}."
+        + " The data speak against them."
+        * (test.p_value < 0.05)
+    )
+    return test
