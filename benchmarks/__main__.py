@@ -8,6 +8,7 @@ import warnings
 from benchmarks import (
     accuracy,
     agreement,
+    change,
     economies,
     forecasts,
     monitoring,
@@ -32,6 +33,7 @@ BENCHMARKS = {
         ranks,
         sizes,
         monitoring,
+        change,
     )
     for function in module.BENCHMARKS
 }

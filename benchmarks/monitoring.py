@@ -97,6 +97,16 @@ def trading() -> None:
         print(f"\n{name}: {walk.windows['rank'].tolist()}\n{walk.table.round(2).to_string()}")
 
 
+def trading_tracked() -> None:
+    """the top 20 pairs among stocks without stale prices, with fixed and with tracked weights"""
+    prices = real("stocks_2018_2023.csv.gz")
+    prices = prices.loc[:, (prices.diff() == 0).mean() <= STALE]
+    for track in (False, True):
+        rule = bv.TradingRule(pairs=20, track=track)
+        walk = bv.walk_forward(prices, rule=rule, window=500, step=125, log=True, n_jobs=-1)
+        print(f"{track=}\n{walk.table.round(2).to_string()}")
+
+
 def _flipped(prices: pd.DataFrame, seed: int) -> pd.Series:
     logs = bv.simulate(
         "real_shocks", prices=prices, n_series=40, rank=0, n_obs=1000, random_seed=seed
@@ -113,4 +123,4 @@ def trading_on_nothing() -> None:
     print(found.agg(["mean", "sem"]).T.round(2).to_string())
 
 
-BENCHMARKS = [alarms, alarms_real_shocks, trading, trading_on_nothing]
+BENCHMARKS = [alarms, alarms_real_shocks, trading, trading_tracked, trading_on_nothing]

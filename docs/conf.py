@@ -16,6 +16,8 @@ CONTENTS = {
         "docs/migrating",
         "docs/input",
         "docs/testing",
+        "docs/structural",
+        "docs/change",
         "docs/posteriors",
         "docs/forecasts",
         "docs/monitoring",

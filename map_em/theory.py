@@ -199,7 +199,9 @@ def _reverts(system: System, space: Array, rng: np.random.Generator, threads: in
     panel = panel[:, independent_columns(np.diff(panel, axis=0))]
     outside = "".join(part for part in ("co", "lo") if part in system.terms.deterministic)
     free = inside @ _free_inside(space, size)
-    terms = replace(system.terms, deterministic=outside or "n", exog_coint=free, coint_names=())
+    terms = replace(
+        system.terms, deterministic=outside or "n", exog_coint=free, coint_names=(), breaks=()
+    )
     small = _small_system(panel, terms, _null_lags(panel, terms)).standardised()
 
     def statistic(panels: Array, _: object = None) -> Array:

@@ -26,6 +26,8 @@ def disagreement(record: Record) -> list[str]:
     rank, order = record.rank, system.lags.order
     if evidence is None or settings.rank is not None or settings.fdr or settings.groups:
         return []
+    if record.estimate.trace is not None:  # it was that test, with breaks, that gave the rank
+        return []
     longer = replace(system, lags=Lags.uniform(order + 1, system.n_series))
     small = system.n_series <= FEW_SERIES and system.panel.size <= MOST_VALUES
     if not small or longer.n_obs <= rows_needed(longer) or determined_series(system.panel).any():

@@ -11,11 +11,13 @@ import pandas as pd
 from map_em.checks import check_panel, listed
 from map_em.compiled import compile_ahead
 from map_em.errors import InputError, TooLittleData, check_choice, check_flags, check_seed
-from map_em.methods import Estimate, estimate, laid_out
+from map_em.methods import ALGORITHMS, Estimate, estimate, laid_out
 from map_em.notes import collecting
 from map_em.options import Options
 from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.terms import Terms
+from map_em.vecm.trace import TraceTest
+from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
 from pm_bvecm.data.cleaning import cleaning_record, prepare
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
@@ -23,10 +25,11 @@ from pm_bvecm.data.gaps import bridged, with_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.record import Record, Rows, Settings
+from pm_bvecm.record import Break, Record, Rows, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
+from pm_bvecm.support.text import when
 
 
 def fit(
@@ -49,6 +52,7 @@ def fit(
     beta: Any = None,
     exog_coint: Any = None,
     gaps: str = "drop",
+    breaks: Any = None,
     **options: Any,
 ) -> Fit:
     """Find the cointegration rank and estimate the vector error correction model.
@@ -107,6 +111,10 @@ def fit(
         "model" keeps the series and rows that have gaps or a ragged end, and the posterior draws
         the unobserved cells. The search and the point estimates use only complete rows, since a
         filled value would look like reversion. "drop" leaves gaps to ``clean``.
+    breaks
+        Dates at which the relations' means shift, or "auto" to find them among up to 12 series.
+        If it finds any, the rank comes from a trace test whose p-values pay for choosing the dates.
+        Forecasts and `Fit.apply` carry the last regime on. See `Fit.breaks`.
     **options
         Hyperparameters and halting controls; see `map_em.Options`. One that the method does not
         use is an error.
@@ -170,13 +178,44 @@ def fit(
             exog, exog_coint = (None if x is None else x.iloc[complete] for x in (exog, exog_coint))
             terms = cycles.on_rows(complete, settings.terms(exog, None, exog_coint), terms.seasons)
         settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
+        test, dated = _dated(breaks, levels, terms, settings, beta, progressbar)
+        terms = replace(terms, breaks=tuple(one[:2] for one in dated))
+        if breaks is not None:
+            dates = [when(levels.index[one.row]) for one in dated]
+            settings = replace(settings, breaks=dates if test is None else AUTO)
         if beta is not None:
             settings, result = _given(beta, levels, terms, settings, cleaning)
+        elif test is not None and dated:
+            ranked = replace(settings, rank=test.rank_at(level) if rank is None else rank)
+            result = paying_for_dates(_found(levels, terms, ranked, progressbar), test)
         else:
             result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
     record = Record(levels, exog, settings, cleaning, seconds, result, terms.calendar, exog_coint)
-    return Fit(replace(record, gappy=gappy).with_notes(said))
+    return Fit(replace(record, gappy=gappy, breaks=tuple(dated)).with_notes(said))
+
+
+def _dated(
+    breaks: Any,
+    levels: pd.DataFrame,
+    terms: Terms,
+    settings: Settings,
+    beta: Any,
+    progressbar: bool,
+) -> tuple[TraceTest | None, list[Break]]:
+    """Return the breaks, and if they were searched for, the test of the rank that allows for it."""
+    if breaks is None:
+        return None, []
+    if settings.gaps == "model":
+        raise InputError("breaks cannot go with gaps='model'. Give a step in exog_coint instead.")
+    if not (isinstance(breaks, str) and breaks == AUTO):
+        return None, given_breaks(breaks, levels.index)
+    if beta is not None or settings.fdr or settings.groups or settings.method in ALGORITHMS:
+        raise InputError(
+            "breaks='auto' has its own test of the rank, so it cannot go with beta, fdr, groups or "
+            "the paper's algorithms. Give them the dates that it finds."
+        )
+    return searched_breaks(levels, terms, settings, progressbar)
 
 
 def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool) -> Estimate:

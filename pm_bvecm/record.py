@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,7 @@ class Settings:
     beta: list[list[dict[str, float]]] | None = None
     restrictions: list[str] | None = None
     gaps: str = "drop"
+    breaks: str | list[str] | None = None
 
     def terms(
         self,
@@ -59,6 +60,16 @@ class Settings:
         outside, inside = (None if x is None else x.to_numpy() for x in (exog, exog_coint))
         names = () if exog_coint is None else tuple(map(str, exog_coint.columns))
         return Terms(self.deterministic, self.seasons, outside, calendar, inside, names)
+
+
+class Break(NamedTuple):
+    """A step in the relations' means: its term's name, its row and interval, and any p-value."""
+
+    name: str
+    row: int
+    low: int
+    high: int
+    p_value: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +104,7 @@ class Record:
     applied: Rows | None = None
     notes: tuple[str, ...] = ()
     gappy: Rows | None = None
+    breaks: tuple[Break, ...] = ()
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -144,7 +156,8 @@ class Record:
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
         terms = self.settings.terms(self.exog, self.calendar, self.exog_coint)
-        return System(self.levels.to_numpy(), replace(terms, trend=self.trend), self.estimate.lags)
+        terms = replace(terms, trend=self.trend, breaks=tuple(one[:2] for one in self.breaks))
+        return System(self.levels.to_numpy(), terms, self.estimate.lags)
 
     @cached_property
     def axis(self) -> TimeAxis:

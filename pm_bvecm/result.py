@@ -236,6 +236,18 @@ class Fit:
         return tables.candidates(self.record)
 
     @property
+    def breaks(self) -> pd.DataFrame:
+        """A row for each break and each relation that it clearly moves; empty if there is none.
+
+        ``date`` starts the new regime, and ``low`` and ``high`` are its 95% interval. ``size`` is
+        the shift in the mean of the weighted series, with its ``std_error``. ``p_value`` is against
+        no such break, and allows for the search. Dates that you gave have none.
+        """
+        from pm_bvecm.change.breaks import table
+
+        return table(self.record)
+
+    @property
     def idata(self) -> Any:
         """The estimates, paths, data and settings in an ArviZ container. It has no posterior."""
         from pm_bvecm.storage.groups import to_groups
@@ -734,6 +746,85 @@ class Fit:
         from pm_bvecm.dynamics.monitoring import monitor
 
         return monitor(self.record, new_data, level, horizon, exog_coint, random_seed)
+
+    def track(self, new_data: Any = None, *, exog_coint: Any = None) -> xr.Dataset:
+        """Follow each relation's weights and mean through time, at a drift learnt from the data.
+
+        Drifting weights can make any spread look stationary, so this is no evidence of a relation.
+
+        Parameters
+        ----------
+        new_data, exog_coint
+            Later rows, as in `monitor`. The result covers the fitted rows too.
+
+        Returns
+        -------
+        xarray.Dataset
+            From the rows up to each date: ``weights`` (time, relation, series), the ``mean`` (time,
+            relation) of the weighted series, and their ``weights_sd`` and ``mean_sd``. ``z`` (time,
+            relation) measures each row at the estimates of the row before, and is NaN at first.
+
+            From all rows, and so not for trading: ``smoothed``, ``smoothed_mean``, their standard
+            deviations, and each relation's ``drift_probability``, that its weights move at all.
+
+        See Also
+        --------
+        test_stability : Test whether anything has changed.
+        monitor : Raise an alarm when a relation with fixed weights breaks.
+
+        Notes
+        -----
+        The model is ``y[t] = m[t] + b[t]' x[t] + s[t]``, for random walks m and b and an
+        autoregression s. Kalman filters with different rates of drift, zero included, are averaged
+        by how well each has predicted so far. The fit gives each relation's series, their units,
+        and any seasons, trend or breaks.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> track = bv.fit(bv.example("pairs")[["y6", "y14"]]).track()
+        >>> track["weights"][-1].to_numpy().round(1).tolist()
+        [[-3.0, 1.0]]
+        """
+        from pm_bvecm.change.tracking import track
+
+        return track(self.record, new_data, exog_coint)
+
+    def test_stability(self, *, draws: int = 999, random_seed: int | None = 0) -> pd.DataFrame:
+        """Test whether each relation's mean, speed and weights have been constant.
+
+        One kind of change often shows in the other tests too. A large one hides the relation, so
+        that the fit needs ``rank`` or ``beta``, and can then pass for a slow spread.
+
+        Parameters
+        ----------
+        draws, random_seed
+            The most bootstrap panels for each relation, and their seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By relation and parameter: the largest score ``statistic`` over dates, that ``date``,
+            and a wild bootstrap ``p_value``. The parameter "any" allows for making all the tests.
+            Identities, and weights that were given, are left out.
+
+        See Also
+        --------
+        breaks, track, plots.stability
+
+        References
+        ----------
+        Seo (1998), Econometric Theory 14, 222-259.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> bv.fit(bv.example("pairs")[["y6", "y14"]]).test_stability().loc["r1"].index.tolist()
+        ['mean', 'speed', 'weights', 'any']
+        """
+        from pm_bvecm.change.stability import test_stability
+
+        return test_stability(self.record, draws, random_seed)
 
     def irf(
         self,

@@ -162,6 +162,7 @@ def headline(record: Record) -> list[str]:
     extras = {
         f"seasons={settings.seasons}": settings.seasons,
         "with exog": record.exog is not None,
+        "with breaks": record.breaks,
         "with exog_coint": record.exog_coint is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
         in_logs(settings.log): settings.log,
@@ -245,6 +246,20 @@ def _imposed(record: Record) -> list[str]:
     return []
 
 
+def _breaks(record: Record) -> list[str]:
+    index = record.levels.index
+    said = [
+        f"A relation's mean shifts at {when(index[row])} (95% interval {when(index[low])} to "
+        f"{when(index[high])}, p-value {small_share(p_value)})."
+        for _, row, low, high, p_value in record.breaks
+        if p_value is not None
+    ]
+    return said + [
+        "The trace test pays for choosing the dates. Posteriors and all other tests take them as "
+        "known."
+    ] * bool(said)
+
+
 def _explosive(record: Record) -> list[str]:
     system, vecm = record.system, record.vecm
     if linked_series(system, vecm).sum() * (system.lags.order + 1) > QUICK_ROOTS:
@@ -272,7 +287,7 @@ def notes(record: Record) -> list[str]:
             f"A straight line explains {listed(lines)} about as well as the relation does, so "
             "the other series may add nothing. If the line slopes, try deterministic='coli'."
         )
-    said += _explosive(record) + _borderline(record) + disagreement(record)
+    said += _breaks(record) + _explosive(record) + _borderline(record) + disagreement(record)
     if isinstance(record.settings.log, list):
         plain = list(record.series[~record.logged])
         said.append(f"In logs: {listed(record.settings.log)}. As they are: {listed(plain)}.")

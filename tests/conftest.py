@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,10 @@ def idata(fit):
 @pytest.fixture(scope="session")
 def relations(fit):
     return fit.sample_relations(draws=500, chains=2)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

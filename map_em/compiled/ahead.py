@@ -67,7 +67,8 @@ def compile_ahead(*stages: str) -> None:
         process = subprocess.Popen(
             line, env=environment, stdin=silent, stdout=silent, stderr=silent
         )
-        atexit.register(lambda: (process.kill(), process.wait()))
+        atexit.register(process.wait)
+        atexit.register(process.kill)
         _WRITERS.update(dict.fromkeys(missing, process))
 
 

@@ -9,7 +9,7 @@ from map_em.vecm.system import System
 
 def linked_series(system: System, vecm: Vecm) -> Array:
     """Flag the series that depend on others. The rest have roots of their own."""
-    return vecm.alpha.any(axis=1) | vecm.beta.any(axis=1) | system.lags.full
+    return np.array(vecm.alpha.any(axis=1) | vecm.beta.any(axis=1) | system.lags.full)
 
 
 def _of_stack(pi: Array, gamma: Array) -> Array:

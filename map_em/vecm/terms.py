@@ -32,6 +32,8 @@ class Terms:
         Regressors that enter the relations, lagged like the levels, and their names.
     trend
         Each row's place on the trend, if that is not its number.
+    breaks
+        Steps from 0 to 1 that enter like ``exog_coint``: each one's name, and its first place.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class Terms:
     exog_coint: Array | None = None
     coint_names: tuple[str, ...] = ()
     trend: Array | None = None
+    breaks: tuple[tuple[str, int], ...] = ()
 
     def __post_init__(self) -> None:
         code = self.deterministic
@@ -100,6 +103,8 @@ class Terms:
         for number, values in enumerate(() if self.exog_coint is None else self.exog_coint.T):
             name = self.coint_names[number] if self.coint_names else f"z{number + 1}"
             columns[name] = values[np.maximum(rows - 1, 0)]
+        for name, first in self.breaks:
+            columns[name] = np.where(self._place(np.maximum(rows - 1, 0)) < first, 0.0, 1.0)
         return columns
 
     def outside(self, rows: Array) -> Array:

@@ -191,7 +191,7 @@ def forecast(
     "--rule",
     multiple=True,
     metavar="NAME=VALUE",
-    help="Trade, with another entry, exit, half_lives, alarm, delay, borrow_bps, or pairs.",
+    help="Trade, with another entry, exit, half_lives, alarm, delay, borrow_bps, pairs or track.",
 )
 @click.option("--trades", type=OUTPUT, help="When trading: write the trades as CSV.")
 @click.option("--weights", type=OUTPUT, help="Write the weights as CSV.")

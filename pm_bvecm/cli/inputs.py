@@ -114,6 +114,8 @@ class Inputs:
             settings["random_seed"] = self.seed
         for name, count in self._among("k_ar_diff", "seasons").items():
             settings[name] = int(count) if count.isdecimal() else count
+        if dates := split_names(self.given.get("breaks", ()), pd.Index([])):
+            settings["breaks"] = "auto" if dates == ["auto"] else dates
         if "groups" in self.given:
             settings["groups"] = _read_groups(self.given["groups"])
         return settings | {

@@ -10,6 +10,8 @@ import click
 from pm_bvecm.cli import options
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from pm_bvecm.dynamics.monitoring import Monitoring
 
 #: The exit status for an alarm. Errors have 1, and mistakes in the command line 2.
@@ -29,13 +31,19 @@ ALARM = 3
 @click.option("--exog-coint", metavar="FILE", help="New rows of the regressors in the relations.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
 @click.option("--fail-on-alarm", is_flag=True, help=f"Exit with status {ALARM} after any alarm.")
-@click.option("--plot", type=options.OUTPUT, help="Draw the z-scores, as PNG, SVG or PDF.")
+@click.option("--track", is_flag=True, help="Also give weights and z-scores that allow for drift.")
+@click.option(
+    "--plot",
+    type=options.OUTPUT,
+    help="Draw the z-scores, or the tracked ratios, as PNG, SVG or PDF.",
+)
 @options.as_json
 def monitor(
     saved: str,
     level: float,
     horizon: int | None,
     fail_on_alarm: bool,
+    track: bool,
     plot: str | None,
     as_json: bool,
     **arguments: Any,
@@ -48,23 +56,61 @@ def monitor(
     inputs = Inputs(arguments)
     inputs.check_outputs(plot)
     output.check_picture(plot)
-    result = load(saved).monitor(
-        inputs.panel(),
-        level,
-        horizon=horizon,
-        exog_coint=inputs.side_table("exog_coint"),
-        random_seed=inputs.seed,
-    )
-    click.echo(_json(result) if as_json else result.summary())
+    fit, panel, inside = load(saved), inputs.panel(), inputs.side_table("exog_coint")
+    result = fit.monitor(panel, level, horizon=horizon, exog_coint=inside, random_seed=inputs.seed)
+    path = fit.track(panel, exog_coint=inside) if track else None
+    tracked = {} if path is None else _last_tracked(path)
+    click.echo(_json(result, tracked) if as_json else result.summary())
+    if tracked and not as_json:
+        click.echo(f"\n{_tracked_text(tracked)}")
     if plot:
-        from pm_bvecm.plots import monitoring
+        from matplotlib.figure import Figure
 
-        rows = max(min(len(result.alarms), output.MOST_CHARTS), 1)
-        output.write_picture(output.picture(lambda ax: monitoring(result, ax=ax), rows), plot)
+        from pm_bvecm.plots import monitoring, tracking
+
+        figure = Figure()
+        if path is None:
+            monitoring(result, ax=figure)
+        else:
+            tracking(path, ax=figure)
+        output.write_picture(figure, plot)
     return ALARM if fail_on_alarm and result.alarms.notna().any() else 0
 
 
-def _json(result: Monitoring) -> str:
+def _last_tracked(track: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Return each relation's estimates at the last row."""
+    from pm_bvecm.cli.output import json_number
+
+    found = {}
+    for name in track.indexes["relation"]:
+        last = track.isel(time=-1).sel(relation=name)
+        last = last.isel(series=(last["weights"] != 0).to_numpy())
+        found[name] = {x: last[x].to_series().to_dict() for x in ("weights", "weights_sd")}
+        found[name] |= {x: json_number(last[x].item()) for x in ("mean", "z", "drift_probability")}
+    return found
+
+
+def _tracked_text(tracked: dict[str, dict[str, Any]]) -> str:
+    import pandas as pd
+
+    from pm_bvecm.summary import aligned
+    from pm_bvecm.support.sums import weighted_sum
+
+    cells = {
+        name: {
+            "z": "-" if one["z"] is None else f"{one['z']:+.2f}",
+            "probability of drift": f"{one['drift_probability']:.2f}",
+            "relation now": weighted_sum(sorted(one["weights"].items(), key=lambda x: x[1] != 1)),
+        }
+        for name, one in tracked.items()
+    }
+    return (
+        f"Tracked to the last row\n\n{aligned(pd.DataFrame(cells).T)}\n\nDrifting weights can make "
+        "any spread look stationary, so these are no evidence that a relation still holds."
+    )
+
+
+def _json(result: Monitoring, tracked: dict[str, dict[str, Any]]) -> str:
     import pandas as pd
 
     from pm_bvecm.cli.output import json_number
@@ -79,6 +125,7 @@ def _json(result: Monitoring) -> str:
             "evidence": json_number(result.evidence[name].iloc[-1]) if some else None,
             "alarm": None if pd.isna(alarm) else when(alarm),
         }
+        | ({"tracked": tracked[name]} if tracked else {})
         for name, alarm in result.alarms.items()
     ]
     content = {

@@ -75,6 +75,12 @@ fitting = _together(
     click.option("--exog", metavar="FILE", help="Exogenous regressors, matched by date."),
     click.option("--exog-coint", metavar="FILE", help="Regressors inside the relations, likewise."),
     click.option(
+        "--breaks",
+        multiple=True,
+        metavar="auto|DATES",
+        help="Find shifts in the relations' means, or give their dates, separated by commas.",
+    ),
+    click.option(
         "--gaps",
         type=click.Choice(["drop", "model"]),
         help="model keeps series with gaps, and the posterior draws those.  [default: drop]",

@@ -82,6 +82,12 @@ def fit_json(fit: Fit) -> str:
         "log": fit.settings.log,
         "relations": relations,
         "candidates": fit.candidates.to_dict("records"),
+        "breaks": [
+            row
+            | {name: when(row[name]) for name in ("date", "low", "high")}
+            | {name: json_number(row[name]) for name in ("std_error", "p_value")}
+            for row in fit.breaks.to_dict("records")
+        ],
         "rank_draws": None if fit.rank_draws is None else fit.rank_draws.tolist(),
         "cleaning": fit.cleaning,
         "notes": fit.notes,

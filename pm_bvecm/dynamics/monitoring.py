@@ -112,6 +112,23 @@ def check_level(name: str, level: object) -> None:
         raise InputError(f"{name} must be at least {LOWEST_LEVEL:g} and below 1, not {level!r}.")
 
 
+def with_new_rows(
+    record: Record, new_data: Any, exog_coint: Any
+) -> tuple[pd.DataFrame, Array, Terms]:
+    """Return the relations' series in old and new rows, the places of the new, and all terms."""
+    used, resample = (
+        record.vecm.beta.any(axis=1) | (not record.rank),
+        record.cleaning.get("resample"),
+    )
+    old, new = newer.matched(
+        new_data, record.current.levels, record.levels.columns[used], record.settings.log, resample
+    )
+    whole = newer.joined_rows(old, new, resample)
+    later = np.flatnonzero(newer.later_than(old.index[: len(record.levels)], whole.index))
+    rows = rows_of(record.current, old.index, whole, {"exog_coint": exog_coint})
+    return whole, later, replace(record, applied=rows).current.system.terms
+
+
 def monitor(
     record: Record,
     new_data: Any,
@@ -123,15 +140,9 @@ def monitor(
     """See `Fit.monitor`."""
     check_level("level", level)
     check_seed(random_seed)
-    vecm, names, resample = record.vecm, record.relation_names, record.cleaning.get("resample")
+    vecm, names = record.vecm, record.relation_names
     used = vecm.beta.any(axis=1) | (not record.rank)
-    old, new = newer.matched(
-        new_data, record.current.levels, record.levels.columns[used], record.settings.log, resample
-    )
-    whole = newer.joined_rows(old, new, resample)
-    later = np.flatnonzero(newer.later_than(old.index[: len(record.levels)], whole.index))
-    rows = rows_of(record.current, old.index, whole, {"exog_coint": exog_coint})
-    terms = replace(record, applied=rows).current.system.terms
+    whole, later, terms = with_new_rows(record, new_data, exog_coint)
     values, beta = whole.to_numpy()[later], vecm.beta[used]
     gaps = np.nan_to_num(values) @ beta + terms.inside(later + 1) @ vecm.inside
     gaps = np.where(

@@ -1,5 +1,6 @@
 """``bv.plots``. Each draws on the axes that it is given, or on new ones, and returns them."""
 
+from pm_bvecm.plots.change import stability, tracking
 from pm_bvecm.plots.dynamics import (
     fan_chart,
     impulse_grid,
@@ -31,8 +32,10 @@ __all__ = [
     "rank_posterior",
     "scores",
     "spreads",
+    "stability",
     "ties",
     "top_weights",
+    "tracking",
     "variance_shares",
     "volatilities",
 ]

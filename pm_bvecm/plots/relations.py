@@ -1,5 +1,6 @@
 """Plots of the relations over time."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
     """Plot the spreads, each with its mean and two standard deviations.
 
     Both are of the rows that were fitted, also after `Fit.apply`. As in `Fit.monitor`, the mean
-    follows any seasons and any unrestricted trend.
+    follows any seasons and any unrestricted trend. Breaks are marked, with their intervals.
 
     Parameters
     ----------
@@ -48,7 +49,17 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
     means = spread_means(record, record.current.system.terms, np.arange(len(values)))
     values.columns = [f"{name}: {equation}" for name, equation in relations["equation"].items()]
     note = ", in logs" * (fit.settings.log is True) + part_of(len(shown), fit.rank, "relations")
-    return draw_spreads(values.iloc[:, shown], means[:, shown], len(record.levels), note, ax=ax)
+    for one in record.breaks:  # the steps go back into the means, where they can be seen
+        term, steps = record.inside_names.index(one.name), record.current.system.spread_terms
+        shift = np.outer(steps[:, term], record.vecm.inside[term])
+        values, means = values - shift, means - shift
+    note += "; red: breaks, whose steps are in the mean" * bool(record.breaks)
+    grid = draw_spreads(values.iloc[:, shown], means[:, shown], len(record.levels), note, ax=ax)
+    for panel, one in itertools.product(grid[: len(shown)], record.breaks):
+        places = along(panel, record.levels.index)
+        panel.axvspan(places[one.low], places[one.high], color="C3", alpha=0.15, lw=0)
+        panel.axvline(places[one.row], color="C3", lw=1)
+    return grid
 
 
 def draw_spreads(

@@ -29,6 +29,7 @@ class Spread:
     """Weights on some prices, or on their logs, with the training mean and behaviour of the sum.
 
     ``swing`` is what the seasons add to that mean, at the window's last row and each one after it.
+    ``pivot`` names the series whose weight stays as it is under tracking; by default, the first.
     """
 
     weights: pd.Series
@@ -36,6 +37,7 @@ class Spread:
     watch: Watch
     half_life: float
     swing: Array = field(default_factory=lambda: np.zeros(1))
+    pivot: Any = None
 
 
 def spreads_of(
@@ -47,10 +49,15 @@ def spreads_of(
         training, fit = market.train(prices, screen, settings)
         levels, swings = _adjusted(training, log, prices.index, fit.settings.seasons)
         weights = fit.beta if log else fit.beta.div(training.iloc[0], axis=0)
+        vecm = fit.record.vecm
         ours = [
-            Spread(own[own != 0], float(levels.mean() @ own), watch, life)
-            for (_, own), watch, life in zip(
-                weights.items(), watches(fit.record), fit.record.vecm.half_life, strict=True
+            Spread(own[own != 0], float(levels.mean() @ own), watch, life, pivot=pivot)
+            for (_, own), watch, life, pivot in zip(
+                weights.items(),
+                watches(fit.record),
+                vecm.half_life,
+                levels.columns[vecm.pivots],
+                strict=True,
             )
         ]
     else:
@@ -88,9 +95,12 @@ def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
         unused := sorted(set(settings) - {"log", "groups", "random_seed", "seasons"})
     ):
         raise InputError(f"With pairs there is no fit, so {', '.join(unused)} cannot apply.")
-    if "l" in settings.get("deterministic", "") or settings.get("exog_coint") is not None:
+    if "l" in settings.get("deterministic", "") or any(
+        settings.get(name) is not None for name in ("exog_coint", "breaks")
+    ):
         raise InputError(
-            "A rule trades spreads about a fixed mean, but for seasons: no trend or exog_coint."
+            "A rule trades spreads about a fixed mean, but for seasons: no trend, exog_coint or "
+            "breaks. TradingRule(track=True) lets the mean drift."
         )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.errors import InputError, check_count
+from map_em.errors import InputError, check_count, check_flags
 from pm_bvecm.dynamics.monitoring import check_level
 
 #: After this many rows without a price, a series is taken to be gone.
@@ -37,6 +37,9 @@ class TradingRule:
         The yearly cost of short positions, in basis points.
     pairs
         Trade this many of the best pairs of `find_pairs`. By default, the fit's relations.
+    track
+        Let the weights and the mean drift, as in `Fit.track`. The hedge is then rebalanced in every
+        row of a trade, with the same ``delay``, and pays the costs of that.
 
     Examples
     --------
@@ -54,6 +57,7 @@ class TradingRule:
     delay: int = 1
     borrow_bps: float = 50.0
     pairs: int | None = None
+    track: bool = False
 
     def __post_init__(self) -> None:
         for name in ("entry", "exit", "half_lives", "borrow_bps"):
@@ -63,6 +67,7 @@ class TradingRule:
             raise InputError(
                 f"exit must lie below entry, but they are {self.exit} and {self.entry}."
             )
+        check_flags(track=self.track)
         check_count("delay", self.delay, 0)
         if self.alarm is not None:
             check_level("alarm", self.alarm)

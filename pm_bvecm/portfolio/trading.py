@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.vecm import tracking
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import evidence_of
 from pm_bvecm.portfolio.candidates import Spread
@@ -53,10 +54,11 @@ class Book:
             patience = int(np.ceil(min(rule.half_lives * max(spread.half_life, 1), window)))
             horizon = step + patience + 2 * (rule.delay + UNPRICED)
             prices = self._prices[spread.weights.index].iloc[refit : refit + horizon + 1]
-            gaps = (
-                np.log(prices) if self._log else prices
-            ).to_numpy() @ spread.weights.to_numpy() - self._means(spread, refit, len(prices))
+            weights = np.tile(spread.weights.to_numpy(), (len(prices), 1))
+            gaps = self._levels(prices) @ weights[0] - self._means(spread, refit, len(prices))
             z, alarmed = gaps / spread.watch.gaps.std(ddof=1), np.zeros(len(gaps), bool)
+            if rule.track:
+                gaps, z, weights = self._tracked(spread, refit, window, len(prices))
             if rule.alarm is not None and (np.abs(z[:step]) >= rule.entry).any():
                 rng = np.random.default_rng([seed, refit, number])
                 evidence = evidence_of(spread.watch, gaps[1:], horizon, rule.alarm, rng)
@@ -64,8 +66,9 @@ class Book:
             held, first = prices.ffill().to_numpy(), max(self._busy.get(legs, 0) - refit, 0)
             for trade in trades(rule, z, alarmed, patience, first, step):
                 size = 1 / len(spreads)
-                path = held[trade.opened : trade.closed + 1]
-                gain, cost = self._hold(spread, path, trade.side * size, refit + trade.opened)
+                rows = np.arange(trade.opened, trade.closed + 1)
+                hedges = weights[np.maximum(rows - rule.delay, trade.signal)]
+                gain, cost = self._hold(hedges, held[rows], trade.side * size, refit + trade.opened)
                 barred = -(-(trade.closed + 1) // step) * step  # until the next refit
                 self._busy[legs] = refit + (barred if trade.reason == "alarm" else trade.closed)
                 dates = prices.index[list(trade[:3])]
@@ -83,12 +86,29 @@ class Book:
                     )
                 )
 
-    def _means(self, spread: Spread, refit: int, count: int) -> Array | float:
-        """Return a spread's training mean, with its seasonal swing in the rows from ``refit``."""
+    def _levels(self, prices: pd.DataFrame) -> Array:
+        return np.log(prices.to_numpy()) if self._log else prices.to_numpy()
+
+    def _tracked(self, spread: Spread, refit: int, window: int, count: int) -> list[Array]:
+        """Return the gaps, z-scores and weights from ``refit`` on, tracked through its window."""
+        legs, first = spread.weights.index, refit + 1 - window
+        levels = self._levels(self._prices[legs].iloc[first : refit + count])
+        pivot = 0 if spread.pivot is None else legs.get_loc(spread.pivot)
+        seen, lead = ~np.isnan(levels.sum(axis=1)), spread.weights.iloc[pivot]
+        y = lead * levels[:, pivot] - self._means(spread, refit, count, window - 1)
+        y, x = y[seen], np.delete(levels[seen], pivot, axis=1)
+        path = tracking.filtered(tracking.set_up(y, x, seen[:window].sum(), False))[0]
+        found = np.full((2, len(seen)), np.nan)
+        found[:, seen] = tracking.gaps_and_z(y, x, path)
+        weights = np.insert(-path.estimates[:, 1:], pivot, lead, axis=1)[seen.cumsum() - 1]
+        return [values[window - 1 :] for values in (*found, weights)]
+
+    def _means(self, spread: Spread, refit: int, count: int, back: int = 0) -> Array | float:
+        """Return a spread's mean with its seasonal swing, from ``back`` rows before ``refit``."""
         if (seasons := len(spread.swing)) == 1:
             return spread.mean
-        periods = self._axis.season_periods(seasons)[refit : refit + count]
-        return spread.mean + spread.swing[(periods - periods[0]) % seasons]
+        periods = self._axis.season_periods(seasons)[refit - back : refit + count]
+        return spread.mean + spread.swing[(periods - periods[back]) % seasons]
 
     def stale_legs(self) -> list[Any]:
         """Return the series that were traded though their prices often stand still."""
@@ -108,14 +128,14 @@ class Book:
             total[legs] += self._unit(spread, last) / len(spreads)
         return total
 
-    def _hold(self, spread: Spread, path: Array, money: float, opened: int) -> tuple[float, float]:
-        """Buy shares for a gross ``money`` at the first row, and sell them at the last."""
-        positions = money * self._unit(spread, path[0]) * path / path[0]
-        gains, traded = (
-            np.diff(positions.sum(axis=1), prepend=positions[0].sum()),
-            np.zeros(len(path)),
-        )
-        np.add.at(traded, [0, -1], np.abs(positions[[0, -1]]).sum(axis=1))
+    def _hold(self, weights: Array, path: Array, money: float, opened: int) -> tuple[float, float]:
+        """Buy shares for a gross ``money``, keep them at each row's ``weights``, and sell them."""
+        shares = weights / (path[0] if self._log else 1)
+        shares = money * shares / np.abs(shares[0] * path[0]).sum()
+        shares[-1] = shares[max(len(path) - 2, 0)]  # the last row only sells
+        positions, gains = shares * path, np.r_[0, np.vecdot(shares[:-1], np.diff(path, axis=0))]
+        traded = np.abs(np.diff(shares, axis=0, prepend=0) * path).sum(axis=1)
+        traded[-1] += np.abs(positions[-1]).sum()
         costs = self._cost * traded
         costs[1:] += self._borrow * np.maximum(-positions[:-1], 0).sum(axis=1)
         rows = slice(opened, opened + len(path))

@@ -66,6 +66,7 @@ def fingerprints(record: Record) -> dict[str, str]:
         model += (
             imposed.directions.tobytes() + imposed.free.tobytes() + imposed.may_adjust.tobytes()
         )
+    model += b"".join(str(one.row).encode() for one in record.breaks)
     if record.exog_coint is not None:
         model += record.exog_coint.to_numpy().tobytes()
     contents = {

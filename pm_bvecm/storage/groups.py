@@ -19,7 +19,7 @@ from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
 from map_em.vecm.trace import TraceTest
-from pm_bvecm.record import Record, Rows, Settings
+from pm_bvecm.record import Break, Record, Rows, Settings
 from pm_bvecm.support import labels
 from pm_bvecm.support.dims import (
     BASIS,
@@ -186,6 +186,7 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         "settings": json.dumps(asdict(record.settings), default=lambda value: value.tolist()),
         "cleaning": json.dumps(record.cleaning),
         "notes": json.dumps(record.notes),
+        "breaks": json.dumps([one._asdict() for one in record.breaks]),
         "time_index": json.dumps(labels.describe(record.levels.index)),
         "full_lags": int(record.estimate.lags.full),
         "seconds": record.seconds,
@@ -231,6 +232,7 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         seconds=float(attrs["seconds"]),
         estimate=Estimate(lags=lags, mode=parts.pop("mode", None), **parts),
         notes=tuple(json.loads(attrs.get("notes", "[]"))),
+        breaks=tuple(Break(**one) for one in json.loads(attrs.get("breaks", "[]"))),
         **_rows(observed, constant, attrs["time_index"]) | others,
     )
 

@@ -45,7 +45,7 @@ def _checksum(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> str
     """Hash all values in a form that does not depend on how a library types them."""
     digest = hashlib.sha256("\0".join(str(attrs[name]) for name in _CHECKED_ATTRS).encode())
     if attrs["format_version"] >= 3:
-        digest.update(str(attrs["notes"]).encode())
+        digest.update(f"{attrs['notes']}{attrs['breaks']}".encode())
     for group in sorted(groups):
         digest.update(str(groups[group].attrs.get("time_index", "")).encode())
         for name in sorted(map(str, groups[group].variables)):

@@ -128,7 +128,7 @@ def draw(
     ``guide`` is the estimate, if there is one. A draw for which no rotation meets the signs gives
     its place to another.
     """
-    count, shares = len(reduced.root), []
+    count, shares = len(reduced.root), list[float]()
     impacts, waiting = np.empty(reduced.root.shape), np.arange(count)
     while len(waiting) and len(shares) < (ROUNDS if guide is None and count > 1 else 1):
         tries = max(ROTATIONS * 16 // max(impacts[0].size, 16) // len(waiting), 1)

@@ -154,6 +154,8 @@ def evaluate_forecasts(
     check_run_length(draws, TUNE, chains, random_seed)
     if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
         raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
+    if str(fit_options.get("breaks")) not in ("None", "auto"):
+        raise InputError("Given breaks lie in the future of early origins. Use breaks='auto'.")
     first = len(panel) // 2 if start is None else row_at(panel.index, start, "left") or 0
     if not MIN_ROWS <= first < (end := len(panel) - max(horizons)):
         raise InputError(

@@ -18,8 +18,8 @@ def find_bars(values: Array) -> dict[str, int]:
     both = seen.T @ seen
     above = (values[:, :, None] >= values[:, None]).sum(axis=0) >= 0.98 * both
     above &= (both > 4) & ~np.eye(len(both), dtype=bool)
-    bounds = np.argwhere(above & (above.astype(int) @ above >= 2)).tolist()
-    for span, high, low in sorted((_distance(*values.T[pair]), *pair) for pair in bounds):
+    bounds = np.argwhere(above & (above.astype(int) @ above >= 2))
+    for span, high, low in sorted((_distance(*values.T[[a, b]]), a, b) for a, b in bounds):
         inside = np.flatnonzero(above[high] & above[:, low]).tolist()
         if roles := _open_and_close(values, inside, span, (high, low)):
             bars = {"open": roles[0], "high": high, "low": low, "close": roles[1]}

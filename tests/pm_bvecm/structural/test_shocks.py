@@ -144,7 +144,6 @@ def test_the_history_adds_up(signs):
     np.testing.assert_allclose(ax.lines[0].get_ydata(), data["y2"][3:] - history[:, 1, -1])
     assert "Generalised" not in bv.plots.variance_shares(shocks.fevd(3)).get_title()
     assert bv.plots.impulse_grid(shocks.irf(2))[0, 0].get_title().endswith(" shock")
-    ax.figure.canvas.manager.destroy()
 
 
 @pytest.mark.parametrize("given", [{}, ZEROS, ZEROS | {"signs": {"supply": {"b": -1}}}])

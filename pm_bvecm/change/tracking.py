@@ -1,0 +1,59 @@
+"""`Fit.track`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from map_em.errors import InputError
+from map_em.vecm import tracking
+from map_em.vecm.loadings import FEW_SERIES
+from map_em.vecm.residuals import free_weights
+from pm_bvecm.dynamics.monitoring import spread_means, with_new_rows
+from pm_bvecm.record import Record
+from pm_bvecm.support import dims, labels, memory
+
+
+def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
+    """See `Fit.track`."""
+    if not record.rank:
+        raise InputError("There is no relation to track at rank 0. Give rank= or beta= to fit.")
+    vecm, used = record.vecm, record.vecm.beta.any(axis=1)
+    free = free_weights(record.system, vecm)[: record.n_series][used]
+    if free.sum(axis=0).max() >= FEW_SERIES:
+        raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
+    if new_data is None:
+        whole, terms = record.current.levels.loc[:, used], record.current.system.terms
+    else:
+        whole, _, terms = with_new_rows(record, new_data, exog_coint)
+    rows, beta = np.arange(len(whole)), vecm.beta[used]
+    memory.require(32.0 * len(rows) * beta.size, "Tracking", "Fit fewer series.")
+    # Seasons, trends and breaks stay as they were fitted, and only what is left of the mean drifts.
+    fitted = spread_means(record, terms, rows) - terms.inside(rows + 1) @ vecm.inside
+    weights, means = np.zeros((2, 2, len(rows), *beta.T.shape)), np.empty((2, 2, *fitted.shape))
+    weights[:, 0], z, drifts = beta.T, np.full(fitted.shape, np.nan), np.empty(record.rank)
+    for j, moving in enumerate(free.T):
+        seen = whole.loc[:, beta[:, j] != 0].notna().all(axis=1).to_numpy()
+        values, latest = np.nan_to_num(whole.to_numpy()[seen]), np.maximum(seen.cumsum() - 1, 0)
+        swing = fitted[:, j] - fitted[0, j]
+        y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
+        problem = tracking.set_up(y, x, len(record.levels), record.system.lags.order > 0)
+        past, chances = tracking.filtered(problem)
+        for kind, path in enumerate([past, tracking.smoothed(problem, chances)]):
+            found = np.array(path)[:, latest]
+            means[kind, :, :, j] = found[..., 0] + [swing, 0 * swing]
+            weights[kind, :, :, j][..., moving] = found[..., 1:] * [[[-1]], [[1]]]
+        z[seen, j] = tracking.gaps_and_z(y, x, past)[1]
+        drifts[j] = chances @ problem.bank.drift[1:].any(axis=(0, 1))
+    wide, narrow = (dims.TIME, dims.RELATION, dims.SERIES), (dims.TIME, dims.RELATION)
+    variables: dict[str, Any] = {"z": (narrow, z), "drift_probability": (dims.RELATION, drifts)}
+    for kind, (weight, mean) in enumerate([("weights", "mean"), ("smoothed", "smoothed_mean")]):
+        for part, suffix in enumerate(["", "_sd"]):
+            variables[weight + suffix] = wide, weights[kind, part]
+            variables[mean + suffix] = narrow, means[kind, part]
+    coords = {
+        dims.TIME: labels.for_xarray(whole.index),
+        dims.RELATION: labels.storable(record.relation_names),
+        dims.SERIES: labels.storable(record.series[used]),
+    }
+    return xr.Dataset(variables, coords, {"fitted_rows": len(record.levels)})
