@@ -1,5 +1,8 @@
 """Find which time series move together in the long run, and how sure one can be.
 
+`fit` gives what can be confirmed at a stated level, and the `sample_joint` of its result gives all
+that is uncertain, in one posterior. To read the code, start at `estimation.py`.
+
 >>> import pm_bvecm as bv
 >>> bv.fit(bv.simulate("pairs", n_series=10, rank=2).data).rank
 2

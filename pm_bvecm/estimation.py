@@ -125,6 +125,17 @@ def fit(
         The rank, the relations and all other estimates, in the units of the modelled data. Its
         ``notes`` keep every warning that fitting raised.
 
+    See Also
+    --------
+    Fit.sample_joint : The posterior of the rank and of all else.
+    find_pairs : The likeliest pairs among many series.
+    read_panel : Read a downloaded file.
+
+    Notes
+    -----
+    The model is ``dY[t] = alpha beta' Y[t-1] + sum of gamma[i] dY[t-i] + other terms + e[t]``. Each
+    column of beta is a relation, and their number is the rank.
+
     References
     ----------
     Yang and Shestopaloff, arXiv:2312.17061.

@@ -87,6 +87,11 @@ def find_pairs(
 
         Its ``attrs["notes"]`` are as `Fit.notes`, and ``attrs["seasons"]`` is the number used.
 
+    See Also
+    --------
+    fit : The rank, with relations of any size.
+    Fit.track : Follow a pair's hedge ratio.
+
     References
     ----------
     Benjamini and Hochberg (1995), "Controlling the false discovery rate", JRSS B 57, 289-300.

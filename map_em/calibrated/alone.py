@@ -8,7 +8,7 @@ from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import differences, dot, multiply, orthogonalise, slopes_from, total
 from map_em.vecm.half_life import deviations, half_lives
 from map_em.vecm.lags import longest_lag
-from map_em.vecm.slips import exact_weights, without_slips
+from map_em.vecm.outliers import exact_weights, without_outliers
 from map_em.vecm.system import System
 
 
@@ -67,7 +67,7 @@ def own_half_lives(system: System, beta: Array) -> Array:
     found, series = np.zeros(beta.shape[1]), system.series
     moving = [exact_weights(series[one != 0], one[one != 0]) is None for one in beta.T]
     if any(moving):
-        spreads = without_slips(system.panel @ beta[:, moving])
+        spreads = without_outliers(system.panel @ beta[:, moving])
         controls, longest = system.without_lags().controls, longest_lag(len(spreads))
         away = deviations(system, spreads)
         slopes, recent = _autoregressions(spreads.T, away.T, controls.T, longest)

@@ -8,7 +8,7 @@ from map_em.calibrated.search import BASKET, CLOSE, PAIR, Scored, Search
 from map_em.calibrated.systems import affordable
 from map_em.errors import DataWarning
 from map_em.notes import note
-from map_em.vecm.slips import ROUNDING, exact_weights
+from map_em.vecm.outliers import ROUNDING, exact_weights
 
 #: The strength from which a spread as small as rounding is accepted without a bootstrap.
 SURE = 10.0

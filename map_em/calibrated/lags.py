@@ -19,7 +19,7 @@ from map_em.arrays import (
 from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.vecm.lags import depend_on_spreads, lags_given
-from map_em.vecm.slips import ROUNDING, without_slips
+from map_em.vecm.outliers import ROUNDING, without_outliers
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -65,11 +65,11 @@ def robust_short_run(system: System, ties: list[Array]) -> tuple[Array, Array]:
     """Return Gamma, as `System.short_run` does, and the shocks, in a model without relations.
 
     Series that share one of ``ties`` get the same own lags. Different ones would turn the small
-    spread of a near copy into a large one that reverts. Slips are left out, since random signs
+    spread of a near copy into a large one that reverts. Outliers are left out, since random signs
     would turn them into lasting jumps.
     """
     order, n_series = system.lags.order, system.n_series
-    plain = replace(system, panel=without_slips(system.panel)).without_lags()
+    plain = replace(system, panel=without_outliers(system.panel)).without_lags()
     changes = project_out(plain.controls, plain.changes)
     if not order:
         return np.zeros((0, n_series, 1)), changes

@@ -15,7 +15,7 @@ from map_em.calibrated.relations import pivot, refined
 from map_em.calibrated.search import PAIR, Scored, Search
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.lines import line_does_as_well
-from map_em.vecm.slips import exact_weights
+from map_em.vecm.outliers import exact_weights
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 

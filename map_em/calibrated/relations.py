@@ -8,7 +8,7 @@ from map_em.compiled import kernel, needed_by
 from map_em.loops import combination, differences, multiply, orthogonalise, subtract
 from map_em.vecm.lags import AMPLE
 from map_em.vecm.loadings import CARRIES_WEIGHT
-from map_em.vecm.slips import overshoot
+from map_em.vecm.outliers import overshoot
 from map_em.vecm.system import System
 
 #: The likelihood may refine a spread, but not replace it by one that correlates less than this.
@@ -20,15 +20,15 @@ SAME_SPREAD = 0.9
 def _net_levels(series: Array, weights: Array, controls: Array, order: int) -> Array:
     """Return the levels net of ``controls`` and lags, in a basis that starts with the changes.
 
-    Rows are weighted by the spread's volatility, and those near a slip are left out.
+    Rows are weighted by the spread's volatility, and those near an outlier are left out.
     """
     size, changes = len(series), differences(combination(series, weights))
     excess = overshoot(changes)
     subtract(changes, 1.0, differences(excess))
     rows = row_weights(changes)[order:]
-    for slip in range(len(excess)):
-        if excess[slip] != 0:
-            for row in range(max(slip - order - 1, 0), min(slip + 1, len(rows))):
+    for outlier in range(len(excess)):
+        if excess[outlier] != 0:
+            for row in range(max(outlier - order - 1, 0), min(outlier + 1, len(rows))):
                 rows[row] = 0.0
     first = len(controls) + size * order
     work = np.empty((first + 2 * size, len(rows)))

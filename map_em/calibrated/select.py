@@ -23,7 +23,7 @@ from map_em.notes import note
 from map_em.options import Options
 from map_em.parallel import Progress, silent
 from map_em.vecm.lags import choose_full_lags, depend_on_spreads, fixed_lags
-from map_em.vecm.slips import without_slips
+from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import Lags, System
 
 #: A bootstrap serves later steps while more than this share of its series remains.
@@ -90,7 +90,9 @@ def _steps(
     note_collinearity(search, max(order, auto_lags))
     if auto_lags:
         widest = max(search.data.members, key=len)
-        order = choose_full_lags(without_slips(search.system.panel[:, widest]), system.terms).order
+        order = choose_full_lags(
+            without_outliers(search.system.panel[:, widest]), system.terms
+        ).order
     while search:
         # A criterion can overlook a first lag, and the system test then rejects far too often.
         search = replace(search, system_order=max(order, auto_lags))

@@ -8,7 +8,7 @@ from map_em.calibrated.volatility import volatility_reach
 from map_em.compiled import kernel, loop
 from map_em.loops import differences, dot, multiply, subtract, total
 from map_em.vecm.lines import AS_WELL
-from map_em.vecm.slips import has_slips, overshoot
+from map_em.vecm.outliers import has_outliers, overshoot
 
 #: Cross products resolve a combination whose changes keep this share of their variance.
 RESOLVED = 1e-6
@@ -210,8 +210,8 @@ def _combined(values: Array, members: Array, plane: Array) -> Array:
 
 
 @loop
-def _without_slips(weights: Array, changes: Array) -> Array:
-    """Return the rows' ``weights``, with 0 for the ``changes`` to and from a slip."""
+def _without_outliers(weights: Array, changes: Array) -> Array:
+    """Return the rows' ``weights``, with 0 for the ``changes`` to and from an outlier."""
     weights, excess = weights.copy(), overshoot(changes)
     for row in range(len(weights)):
         if excess[row] != 0 or excess[row + 1] != 0:
@@ -244,8 +244,8 @@ def judge_sets(
         if size > 1:
             plane, worth, products = _best_plane(levels, members, squares, centred)
         moves = _combined(changes, members, plane)
-        if size > 1 and has_slips(moves[0]):
-            clean = _without_slips(squares, moves[0])
+        if size > 1 and has_outliers(moves[0]):
+            clean = _without_outliers(squares, moves[0])
             plane, worth, products = _best_plane(levels, members, clean, centred)
             moves, own_line = _combined(changes, members, plane), _line(clean)
         if size == 2:
@@ -255,7 +255,7 @@ def judge_sets(
             spreads[index, place], worths[index, place] = plane[0, place], worth[place]
         places = _combined(levels, members, plane)
         for axis in range(len(plane)):
-            if has_slips(moves[axis]):
+            if has_outliers(moves[axis]):
                 excess = overshoot(moves[axis])
                 subtract(places[axis], 1.0, excess)
                 subtract(moves[axis], 1.0, differences(excess))

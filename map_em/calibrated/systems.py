@@ -19,7 +19,7 @@ from map_em.arrays import (
     triangular_factor,
 )
 from map_em.calibrated.volatility import common_weights
-from map_em.vecm.slips import without_slips
+from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import System
 
 
@@ -33,13 +33,13 @@ def affordable(n_obs: int, size: int, order: int) -> int | None:
 
 
 def _whitened(panel: Array) -> tuple[Array, Array]:
-    """Return combinations that have uncorrelated changes and no slips, and their weights."""
-    panel = without_slips(panel - panel[0])
+    """Return combinations that have uncorrelated changes and no outliers, and their weights."""
+    panel = without_outliers(panel - panel[0])
     changes = np.diff(panel, axis=0)
     scale = changes.std(axis=0) + 1e-150
     _, values, turn = svd((changes - changes.mean(axis=0)) / scale)
     whitener = turn.T / np.maximum(values, 1e-9 * values[0]) @ turn / scale[:, None]
-    return without_slips(panel @ whitener), whitener
+    return without_outliers(panel @ whitener), whitener
 
 
 def _row_weights(white: Array, controls: Array) -> Array:

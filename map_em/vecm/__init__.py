@@ -1,1 +1,6 @@
-"""The VECM as a regression: its terms, lags and classical estimates."""
+"""The VECM as a regression, and the classical methods for it.
+
+Start at `system.py`, which lays a panel out with its `Terms` and lags. `johansen.py` and
+`bootstrap.py` are behind all the tests: of the rank, of restrictions, of breaks and of constancy.
+`loadings.py` completes a fit from its relations.
+"""

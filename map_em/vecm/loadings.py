@@ -14,7 +14,7 @@ from map_em.arrays import (
     triangular_factor,
 )
 from map_em.vecm.half_life import half_lives, typical_deviation
-from map_em.vecm.slips import without_slips
+from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import System
 
 #: The two-sided normal quantile at 1%.
@@ -136,9 +136,9 @@ def are_identities(system: System, beta: Array) -> Array:
     """Flag relations that hold all but exactly: the spread is small beside a single change."""
     used, spreads = beta.any(axis=1), system.without_lags().net_levels @ beta
     panel = system.panel[:, used]
-    changes = np.diff(without_slips(panel), axis=0).std(axis=0)
+    changes = np.diff(without_outliers(panel), axis=0).std(axis=0)
     sizes = (np.abs(beta[used]) * changes[:, None]).max(axis=0, initial=0)
-    return without_slips(spreads).std(axis=0) < IDENTITY * sizes
+    return without_outliers(spreads).std(axis=0) < IDENTITY * sizes
 
 
 def adjusting_pivots(system: System, alpha: Array, beta: Array) -> Array:

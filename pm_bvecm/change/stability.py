@@ -14,9 +14,9 @@ from map_em.vecm.loadings import FEW_SERIES, are_identities
 from map_em.vecm.residuals import free_directions
 from map_em.vecm.system import Lags, System
 from map_em.vecm.trace import akaike_order
-from pm_bvecm import tables
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
+from pm_bvecm.views import tables
 
 PARAMETERS = ("mean", "speed", "weights")
 #: The recursive estimates start at this share of the rows, and are this many.

@@ -25,8 +25,8 @@ def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> N
     """Print tests of unit roots, the lags, the rank, the residuals and causality."""
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.data.adf import screen
-    from pm_bvecm.summary import headline
     from pm_bvecm.support.text import table
+    from pm_bvecm.views.summary import headline
 
     inputs = Inputs(arguments)
     fit = inputs.fit("seed")

@@ -25,7 +25,7 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
     from pm_bvecm.posterior.joint.ranks import in_words
-    from pm_bvecm.summary import describe
+    from pm_bvecm.views.summary import describe
 
     inputs = Inputs(arguments)
     inputs.check_outputs(save, report)

@@ -3,7 +3,7 @@
 import ast
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from pm_bvecm.estimation import fit
 from pm_bvecm.result import Fit, load
 from pm_bvecm.study.examples import example
 from pm_bvecm.support.files import check_target
+
+if TYPE_CHECKING:
+    from pm_bvecm.portfolio.rule import TradingRule
 
 _FORMAT = ("dayfirst", "date_format", "decimal", "sep", "encoding", "missing", "duplicates")
 _CHOICE = ("field", "sheet", "table", "header_line", "date_column")
@@ -203,7 +206,7 @@ def _look_ahead(saved: Fit) -> str:
     )
 
 
-def trading_rule(changes: tuple[str, ...]) -> Any:
+def trading_rule(changes: tuple[str, ...]) -> "TradingRule":
     """Return the default rule with some NAME=VALUE changed."""
     from pm_bvecm.portfolio.rule import TradingRule
 

@@ -93,8 +93,8 @@ def _last_tracked(track: xr.Dataset) -> dict[str, dict[str, Any]]:
 def _tracked_text(tracked: dict[str, dict[str, Any]]) -> str:
     import pandas as pd
 
-    from pm_bvecm.summary import aligned
     from pm_bvecm.support.sums import weighted_sum
+    from pm_bvecm.views.summary import aligned
 
     cells = {
         name: {

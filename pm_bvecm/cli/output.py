@@ -5,7 +5,7 @@ import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -14,10 +14,13 @@ import pandas as pd
 from map_em.errors import InputError
 from map_em.notes import Notes, collecting, release
 from pm_bvecm.result import Fit
-from pm_bvecm.summary import headline
 from pm_bvecm.support import dims
 from pm_bvecm.support.files import atomic, check_target
 from pm_bvecm.support.text import printable, relabelled, spreadsheet_text, table, when
+from pm_bvecm.views.summary import headline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _QUANTILES = ["median", "low", "high"]
 MOST_CHARTS = 6
@@ -144,7 +147,7 @@ def write_csv(frame: pd.DataFrame, path: str, index: bool = True) -> None:
         temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def picture(draw: Callable[[Any], Any], rows: int = 1, columns: int = 1) -> Any:
+def picture(draw: Callable[[Any], Any], rows: int = 1, columns: int = 1) -> "Figure":
     """Return a figure, made without a display, after ``draw`` has filled its axes."""
     from matplotlib.figure import Figure
 

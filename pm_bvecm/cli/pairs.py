@@ -55,7 +55,7 @@ def pairs(
     from pm_bvecm.data.cleaning import NOTES, cleaning_record, losses_of
     from pm_bvecm.data.logs import with_logs
     from pm_bvecm.pairs import find_pairs
-    from pm_bvecm.summary import aligned
+    from pm_bvecm.views.summary import aligned
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, report)
@@ -99,8 +99,8 @@ def pairs(
 
 
 def _headline(found: pd.DataFrame, panel: pd.DataFrame, log: bool | list[Any]) -> list[str]:
-    from pm_bvecm.summary import in_logs
     from pm_bvecm.support.text import when
+    from pm_bvecm.views.summary import in_logs
 
     counts = [f"{(found['q_value'] <= q).sum()} at {q:.0%}" for q in (0.01, 0.05, 0.1)]
     return [
@@ -114,8 +114,8 @@ def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.Data
     import pandas as pd
 
     from pm_bvecm.data.logs import written
-    from pm_bvecm.summary import rows_to_halve, small_share
     from pm_bvecm.support.sums import weighted_sum
+    from pm_bvecm.views.summary import rows_to_halve, small_share
 
     rows = [
         {

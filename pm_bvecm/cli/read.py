@@ -109,8 +109,8 @@ def _series(panel: pd.DataFrame, dropped: dict[str, str], full: bool) -> str:
     """Tabulate the series. Of many, it lists the first and all that cleaning drops."""
     import pandas as pd
 
-    from pm_bvecm.summary import aligned
     from pm_bvecm.support.text import when
+    from pm_bvecm.views.summary import aligned
 
     def facts(name: Any) -> dict[str, str]:
         values = panel[name].dropna()

@@ -64,6 +64,10 @@ def screen(data: Any, *, level: float = 0.05) -> pd.DataFrame:
         By series: the p-values ``levels`` and ``changes``, which equal those of statsmodels'
         ``adfuller`` with its defaults, and the verdict ``is_i1``.
 
+    See Also
+    --------
+    clean : Drop the series that fail.
+
     References
     ----------
     Dickey and Fuller (1979), JASA 74, 427-431.

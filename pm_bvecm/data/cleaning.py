@@ -82,6 +82,11 @@ def clean(
     pandas.DataFrame
         Time by series, with no value filled or changed. A fit of it records what went.
 
+    See Also
+    --------
+    screen : The test of unit roots.
+    fit : With ``gaps="model"`` it keeps the gaps.
+
     Examples
     --------
     >>> import pm_bvecm as bv

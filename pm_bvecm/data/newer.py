@@ -1,7 +1,7 @@
 """Match newer data to the panel of a fit: its series by name, and its rows by date."""
 
 import datetime
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -155,7 +155,7 @@ def _check_spacing(ours: TimeAxis, theirs: TimeAxis) -> None:
         _refuse_spacing(ours, theirs)
 
 
-def _refuse_spacing(ours: TimeAxis, theirs: TimeAxis) -> Any:
+def _refuse_spacing(ours: TimeAxis, theirs: TimeAxis) -> NoReturn:
     names = [getattr(axis.spacing, "name", "otherwise") for axis in (theirs, ours)]
     raise InputError(f"The rows of new_data are {names[0]}, but the fit's are {names[1]}.")
 

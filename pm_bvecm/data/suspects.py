@@ -9,7 +9,7 @@ from map_em.errors import DataWarning
 from map_em.notes import release
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.lags import AMPLE, longest_lag
-from map_em.vecm.slips import SLIP, slips
+from map_em.vecm.outliers import OUTLIER, outliers
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.support.text import when
 
@@ -80,7 +80,7 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
             f"{listed(list(levels.columns[flags]))}. That can hide every relation in the panel. "
             "If they are dated late, shift them back; otherwise compare with a fit without them."
         )
-    if bad := _glaring_slips(values):
+    if bad := _glaring_outliers(values):
         places = [f"{levels.columns[series]} at {when(levels.index[row])}" for row, series in bad]
         said.append(
             f"Values that lie far from their neighbours: {listed(places)}. The search passes over "
@@ -94,13 +94,13 @@ def warn_of_doubts(cycles: Cycles, logged: Array, seasons: int) -> None:
     release(dict.fromkeys(doubts(cycles, logged, seasons), DataWarning))
 
 
-def _glaring_slips(values: Array) -> list[tuple[int, int]]:
-    """Return the rows and series of slips that the volatility around them does not explain."""
-    excess, found = np.abs(slips(values)), []
+def _glaring_outliers(values: Array) -> list[tuple[int, int]]:
+    """Return the rows and series of outliers that the volatility around them does not explain."""
+    excess, found = np.abs(outliers(values)), []
     for row, series in np.argwhere(excess):
         first = max(row - SPAN, 0)
         around = np.delete(values[first : row + SPAN + 1, series], row - first)
-        limit = SLIP if 0 < row < len(values) - 1 else 2 * SLIP  # one jump is weaker evidence
+        limit = OUTLIER if 0 < row < len(values) - 1 else 2 * OUTLIER  # one jump is weaker evidence
         if excess[row, series] > limit * np.abs(np.diff(around)).mean() > 0:
             found.append((row, series))
     return found

@@ -13,12 +13,12 @@ from map_em.notes import note
 from map_em.vecm.alarms import Watch
 from map_em.vecm.residuals import free_directions
 from map_em.vecm.terms import Terms
-from pm_bvecm import tables
 from pm_bvecm.data import newer
 from pm_bvecm.dynamics.applying import rows_of
 from pm_bvecm.record import Record
-from pm_bvecm.summary import Summary, aligned
 from pm_bvecm.support.text import when
+from pm_bvecm.views import tables
+from pm_bvecm.views.summary import Summary, aligned
 
 LOWEST_LEVEL = 1e-4
 

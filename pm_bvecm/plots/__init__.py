@@ -1,4 +1,7 @@
-"""``bv.plots``. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""``bv.plots``. Each draws on the axes that it is given, or on new ones, and returns them.
+
+The files go by what they plot. To add a plot, start at `common.py`, which makes axes and legends.
+"""
 
 from pm_bvecm.plots.change import stability, tracking
 from pm_bvecm.plots.dynamics import (

@@ -10,10 +10,10 @@ from matplotlib.lines import Line2D
 from scipy.cluster.hierarchy import DisjointSet
 
 from map_em.errors import InputError
-from pm_bvecm import tables
 from pm_bvecm.plots.common import axes, check_most, legend_below, part_of
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import plot_label
+from pm_bvecm.views import tables
 
 #: In inches: the height of a row, the width of a relation's lane, and that of a letter.
 ROW, LANE, LETTER = 0.19, 0.26, 0.075

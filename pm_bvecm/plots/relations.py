@@ -12,7 +12,7 @@ from pm_bvecm.dynamics.monitoring import spread_means
 from pm_bvecm.plots.common import along, check_most, panels, part_of, shortened
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import plot_label
-from pm_bvecm.tables import IDENTITY
+from pm_bvecm.views.tables import IDENTITY
 
 
 def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from pm_bvecm.weights import unit_gross
+from pm_bvecm.views.weights import unit_gross
 
 EQUAL, LOW_VARIANCE, RANDOM, INDEX = "equal weights", "low variance", "random long-short", "index"
 OURS = "cointegration"

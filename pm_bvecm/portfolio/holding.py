@@ -7,7 +7,7 @@ import pandas as pd
 
 from pm_bvecm.portfolio import market
 from pm_bvecm.portfolio.baselines import EQUAL, LOW_VARIANCE, OURS, RANDOM, baselines
-from pm_bvecm.weights import unit_gross
+from pm_bvecm.views.weights import unit_gross
 
 N_RANDOM = 100
 STRATEGIES = [OURS, EQUAL, LOW_VARIANCE, *[RANDOM] * N_RANDOM]

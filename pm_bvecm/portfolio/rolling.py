@@ -14,9 +14,9 @@ from map_em.notes import note
 from pm_bvecm.portfolio import candidates, holding, market, trading
 from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
 from pm_bvecm.portfolio.rule import NO_PRICE, UNPRICED, TradingRule
-from pm_bvecm.summary import Summary
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
+from pm_bvecm.views.summary import Summary
 
 HOLDING = (
     "All in percent a year but drawdown (percent) and turnover (gross exposure traded a refit). "
@@ -152,6 +152,11 @@ def walk_forward(
     WalkForward
         With ``table`` (percent a year), ``windows``, ``weights``, ``values`` and ``summary()``.
         A rule adds Sharpe ratios to the table, and ``trades``.
+
+    See Also
+    --------
+    backtest : One split.
+    TradingRule : When to trade.
 
     Examples
     --------

@@ -14,9 +14,9 @@ from pm_bvecm.data.panel import row_at
 from pm_bvecm.portfolio import market
 from pm_bvecm.portfolio.baselines import INDEX, LOW_VARIANCE, RANDOM, baselines
 from pm_bvecm.result import Fit
-from pm_bvecm.summary import Summary, headline
 from pm_bvecm.support.text import printable, table, when
-from pm_bvecm.weights import unit_gross
+from pm_bvecm.views.summary import Summary, headline
+from pm_bvecm.views.weights import unit_gross
 
 MIN_TEST_ROWS = 3
 MAX_DRIFT = 6
@@ -142,6 +142,10 @@ def backtest(
     Backtest
         With ``fit``, ``weights``, ``table``, ``volatilities`` (percent a year), ``train_values``,
         ``test_values`` and ``summary()``.
+
+    See Also
+    --------
+    walk_forward : Refit many times, and pay for trading.
 
     References
     ----------

@@ -12,7 +12,7 @@ from pm_bvecm.dynamics.monitoring import evidence_of
 from pm_bvecm.portfolio.candidates import Spread
 from pm_bvecm.portfolio.rule import UNPRICED, TradingRule, trades
 from pm_bvecm.support.sums import weighted_sum
-from pm_bvecm.weights import unit_gross
+from pm_bvecm.views.weights import unit_gross
 
 COLUMNS = [
     "strategy",

@@ -113,6 +113,10 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
         ``high`` in which the model expects it with 99% probability, the two-sided ``p_value``, and
         ``ok``: whether it lies in that range. There are up to 400 replications.
 
+    See Also
+    --------
+    compare_models : Compare the fit of several models.
+
     References
     ----------
     Gelman, Meng and Stern (1996), Statistica Sinica 6, 733-807.

@@ -10,12 +10,13 @@ from pm_bvecm.posterior.relations.sampling import sample_relations
 from pm_bvecm.posterior.results import RELATIONS, draws_of
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
+from pm_bvecm.support.compat import Inference
 
 AVERAGED = "The draws average over the rank."
 HELD = "The rank and each relation's series are held at the fit's."
 
 
-def default_posterior(record: Record, held: bool = False, **settings: Any) -> Any:
+def default_posterior(record: Record, held: bool = False, **settings: Any) -> Inference:
     """Average over the rank, unless the relations are ``held`` or the user has fixed them."""
     if not held and not record.relations_given:
         try:

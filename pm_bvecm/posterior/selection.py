@@ -12,7 +12,7 @@ from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from pm_bvecm.posterior.results import EITHER, draws_of
-from pm_bvecm.support.compat import arviz, container, groups_of
+from pm_bvecm.support.compat import Inference, arviz, container, groups_of
 from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
 
 
@@ -37,6 +37,10 @@ def compare_models(posteriors: Mapping[str, Any], **options: Any) -> pd.DataFram
     pandas.DataFrame
         The table of ``az.compare``, best first. Its ``elpd_diff`` is the distance from the best
         model, whose sign differs between releases of ArviZ.
+
+    See Also
+    --------
+    check_posterior, evaluate_forecasts
 
     References
     ----------
@@ -88,7 +92,7 @@ def _same(one: xr.DataArray, other: xr.DataArray) -> bool:
     return bool(np.all(abs(other.reindex_like(one) - one) <= 1e-6 * one.std(TIME)))
 
 
-def _on_rows(groups: dict[str, xr.Dataset], rows: pd.Index) -> Any:
+def _on_rows(groups: dict[str, xr.Dataset], rows: pd.Index) -> Inference:
     values = groups["log_likelihood"]["changes"].to_numpy()
     by_row = values.reshape(*values.shape[:3], -1).sum(axis=3)
     kept = by_row[..., groups["observed_data"].indexes[TIME].get_indexer(rows)]

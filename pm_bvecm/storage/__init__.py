@@ -1,1 +1,5 @@
-"""A fit as xarray groups, and as a file."""
+"""A fit as xarray groups, and as a file.
+
+Start at `groups.py`, which is both ``fit.idata`` and the stored format. `netcdf.py` writes and
+reads those groups, and upgrades the files of earlier releases.
+"""

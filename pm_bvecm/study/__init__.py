@@ -1,1 +1,5 @@
-"""Simulated panels with a known answer, and the studies that run on them."""
+"""Panels with a known answer, and studies of how well the methods do.
+
+Start at `scenarios.py`, which is `simulate`. `accuracy.py`, `paper.py` and the two studies of real
+data count the ranks that come out right. `evaluation.py` scores forecasts against `baselines.py`.
+"""

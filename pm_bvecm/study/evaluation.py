@@ -19,10 +19,10 @@ from pm_bvecm.posterior.defaults import default_posterior
 from pm_bvecm.posterior.diagnostics import check_run_length
 from pm_bvecm.posterior.errors import ERRORS
 from pm_bvecm.study.baselines import fit_baselines
-from pm_bvecm.summary import Summary
 from pm_bvecm.support import dims
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
+from pm_bvecm.views.summary import Summary
 
 OURS, BASELINE = "pm-bvecm", "autoregression"
 MODEL, ORIGIN = "model", "origin"
@@ -133,6 +133,15 @@ def evaluate_forecasts(
     See Also
     --------
     plots.forecast_scores : Plots the result.
+
+    See Also
+    --------
+    Fit.forecast, plots.forecast_scores
+
+    Notes
+    -----
+    For an outcome y, the CRPS is ``E|X - y| - E|X - X'| / 2``, where X and X' are independent draws
+    of the forecast. Lower is better.
 
     References
     ----------

@@ -25,6 +25,10 @@ def example(name: str = "pairs") -> pd.DataFrame:
     pandas.DataFrame
         Levels, time by series.
 
+    See Also
+    --------
+    simulate
+
     Examples
     --------
     >>> import pm_bvecm as bv

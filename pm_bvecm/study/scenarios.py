@@ -73,6 +73,10 @@ def simulate(
     Simulation
         ``data`` (time by series), and the true ``alpha`` and ``beta`` (series by relation).
 
+    See Also
+    --------
+    example
+
     Examples
     --------
     >>> simulate("pairs", n_series=4, rank=1, n_obs=50).data.shape

@@ -3,9 +3,15 @@
 import warnings
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import xarray as xr
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+
+#: A posterior with its other groups, on ArviZ 0.x or 1.x.
+Inference: TypeAlias = "InferenceData | xr.DataTree"
 
 
 def arviz() -> ModuleType:
@@ -17,7 +23,9 @@ def arviz() -> ModuleType:
     return arviz
 
 
-def container(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None) -> Any:
+def container(
+    groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any] | None = None
+) -> Inference:
     """Return an ``InferenceData`` on ArviZ 0.x, and an ``xarray.DataTree`` on ArviZ 1.x."""
     if arviz().__version__.startswith("0."):
         return arviz().InferenceData(attrs=dict(attrs or {}), **groups)

@@ -172,6 +172,10 @@ def period_of_year(text: str, quarters: bool = False) -> str | None:
     return suffix if number > 0 and (letter or number < 13) and grain_of("2000" + suffix) else None
 
 
+def _bare(cell: Any) -> str:
+    return as_text(cell).removesuffix(".0")
+
+
 def with_joined_dates(grid: Grid) -> Grid:
     """Join columns of years and of months or quarters, and perhaps days, into one of dates."""
     for row, cells in enumerate(grid.cells[:TOP, :LEFT]):
@@ -185,18 +189,18 @@ def with_joined_dates(grid: Grid) -> Grid:
         if year is None or not parts or row + 1 == len(grid.cells):
             continue
         body, by_quarter = grid.cells[row + 1 :], parts[0] == quarter
-        periods = each(lambda cell: period_of_year(as_text(cell), by_quarter), body[:, parts[0]])  # noqa: B023
+        periods = each(lambda cell: period_of_year(_bare(cell), by_quarter), body[:, parts[0]])  # noqa: B023
         known = pd.notna(periods)
         if known.mean() < 0.5:
             continue
-        years = each(as_text, body[:, year]).astype(object)
+        years = each(_bare, body[:, year]).astype(object)
         years = np.where(known, carried(years), years)
         joined = years + np.where(
-            known, periods, " " + each(as_text, body[:, parts[0]]).astype(object)
+            known, periods, " " + each(_bare, body[:, parts[0]]).astype(object)
         )
         used = parts[:1]
         if parts[0] == month and (day := headed(_DAY)) is not None:
-            days = each(as_text, body[:, day]).astype(object)
+            days = each(_bare, body[:, day]).astype(object)
             if mostly(str.isdigit, days):
                 joined, used = joined + "-" + days, [*used, day]
         whole = grid.cells.copy()

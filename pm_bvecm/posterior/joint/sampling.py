@@ -28,6 +28,7 @@ from pm_bvecm.posterior.relations.parameters import filled_slots
 from pm_bvecm.posterior.relations.sampling import finished, labelled, monitored, require_memory
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
+from pm_bvecm.support.compat import Inference
 from pm_bvecm.support.progress import reporting
 
 #: The sweeps whose stability is checked together.
@@ -152,7 +153,7 @@ def sample_joint(
     errors: str = "auto",
     priors: Priors = DEFAULT_PRIORS,
     predictive: bool = True,
-) -> Any:
+) -> Inference:
     """See `Fit.sample_joint`."""
     started, rng = time.perf_counter(), np.random.default_rng(random_seed)
     check_run_length(draws, tune, chains, random_seed)

@@ -55,6 +55,10 @@ def build_relations_model(
         ``outer_variance``, and ``factor_weights`` on factors with the variances ``factor_size``.
         ``lag_scale`` multiplies the lags' coefficients in ``shared``, unless it was given.
 
+    See Also
+    --------
+    Fit.sample_relations, build_model
+
     Examples
     --------
     >>> import pm_bvecm as bv
@@ -112,11 +116,11 @@ def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
     return model
 
 
-def _free(law: Any, name: str, *parameters: Any, **options: Any) -> Any:
+def _free(law: Any, name: str, *parameters: Any, **options: Any) -> pt.TensorVariable:
     return law(name, *parameters, dims=named(*free_variables.DIMS[name]), **options)
 
 
-def _scales(spec: ShortRun) -> Any:
+def _scales(spec: ShortRun) -> pt.TensorVariable:
     """Declare those that are learnt, and return all."""
     prior, scales = spec.log_scales, pt.as_tensor(np.exp(spec.log_scales.mean))
     for name, rows in units.scale_numbers(spec).items():
@@ -125,15 +129,15 @@ def _scales(spec: ShortRun) -> Any:
     return scales
 
 
-def _normal(mean: Any, sd: Any, size: Any) -> Any:
+def _normal(mean: Any, sd: Any, size: Any) -> pt.TensorVariable:
     return pm.Normal.dist(mean, sd, size=size)
 
 
-def _start_at(estimate: Array, variable: Any, size: Any, *_: Any) -> Any:
+def _start_at(estimate: Array, variable: Any, size: Any, *_: Any) -> pt.TensorVariable:
     return pt.as_tensor(estimate)
 
 
-def _shift(spec: Specification) -> Any:
+def _shift(spec: Specification) -> pt.TensorVariable:
     """Declare the weights, and return the standardised beta less its estimate."""
     shift, estimate = pt.zeros(spec.beta.shape), spec.beta[spec.free]
     if len(estimate):  # an initval would also start at the estimate, but pm.do refuses those
@@ -143,7 +147,7 @@ def _shift(spec: Specification) -> Any:
     return shift
 
 
-def _core_alpha(spec: Specification, beta: Any) -> Any:
+def _core_alpha(spec: Specification, beta: Any) -> pt.TensorVariable:
     """Declare the loadings. A pivot's is what it takes to give its relation the speed drawn."""
     adjusts = spec.adjusts[:, None]  # the others' draws go unused, at a scale that suits NUTS
     prior = spec.loadings.mean, np.where(adjusts, spec.loadings.sd, 1)
@@ -155,7 +159,7 @@ def _core_alpha(spec: Specification, beta: Any) -> Any:
     return others + own * is_pivot
 
 
-def _bartlett(name: str, order: Array) -> Any:
+def _bartlett(name: str, order: Array) -> pt.TensorVariable:
     """Declare the upper root of a standard Wishart matrix, for shocks in an ``order``."""
     root = pt.zeros((len(order), len(order)))
     if len(order) > 1:
@@ -177,7 +181,7 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
         prior = (1 + EXTRA_FREEDOM) / 2, spec.outer_variance / 2
         parts["variance"] = variance = _free(pm.InverseGamma, "outer_variance", *prior)
 
-    def coloured(rows: Any) -> Any:
+    def coloured(rows: Any) -> pt.TensorVariable:
         if not len(spec.outer):
             return rows @ root
         outer = rows[:, spec.outer].set(rows[:, spec.outer] * pt.sqrt(variance))
@@ -195,7 +199,7 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
     return parts, shared
 
 
-def _joined(spec: ShortRun, parts: dict[str, Any]) -> Any:
+def _joined(spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVariable:
     """Return the whole covariance, factors aside."""
     if not len(spec.outer):
         return parts["cov"]
@@ -229,7 +233,7 @@ def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any) -> None:
     separate_shocks("changes", mean, root, rows * own, parts["own_nu"], **observed)
 
 
-def _volatility(prefix: str, n_obs: int, *others: str) -> Any:
+def _volatility(prefix: str, n_obs: int, *others: str) -> pt.TensorVariable:
     """Declare a volatility by time, or one for each entry of the ``others`` dimensions."""
     name, each, paths = f"{prefix}volatility", named(*others), named(dims.TIME, *others)
     persistence = pm.Beta(f"{name}_persistence", PERSISTENCE_PRIOR, 1, dims=each)

@@ -40,7 +40,7 @@ from pm_bvecm.posterior.results import (
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims, labels, memory
-from pm_bvecm.support.compat import container
+from pm_bvecm.support.compat import Inference, container
 from pm_bvecm.support.progress import reporting
 
 #: The entries of each variable, at most, whose convergence is checked. Factors may rotate freely.
@@ -74,7 +74,7 @@ def sample_relations(
     errors: str = "auto",
     priors: Priors = DEFAULT_PRIORS,
     predictive: bool = True,
-) -> Any:
+) -> Inference:
     """See `Fit.sample_relations`."""
     started = time.perf_counter()
     check_choice("sampler", sampler, ("gibbs", "nuts"))
@@ -128,7 +128,7 @@ def finished(
     groups: dict[str, xr.Dataset],
     rng: np.random.Generator | None,
     started: float,
-) -> Any:
+) -> Inference:
     """Add what every result has to its ``groups``. The predictive ones need an ``rng``."""
     posterior = groups.pop("posterior")
     if "volatility" in parts:

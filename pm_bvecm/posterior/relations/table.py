@@ -82,6 +82,10 @@ def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
         hedge ratio is minus a weight: the units of that series to sell against one of the series
         whose weight is 1. A half-life is in rows, and infinite if longer than the sample.
 
+    See Also
+    --------
+    Fit.sample_relations
+
     Examples
     --------
     >>> import pm_bvecm as bv

@@ -14,10 +14,10 @@ from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of, fingerprints, in_or
 from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL
 from pm_bvecm.record import Record
-from pm_bvecm.summary import Summary
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 from pm_bvecm.support.text import table
+from pm_bvecm.views.summary import Summary
 
 LISTED_FROM = 0.05
 SHOWN = 20
@@ -96,6 +96,10 @@ def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparis
     Comparison
         With ``coefficients`` (entries of R, in the model's scaled units), ``ranks``,
         ``rank_posterior``, ``seconds`` and ``summary()``.
+
+    See Also
+    --------
+    find_map, plots.comparison
 
     Examples
     --------

@@ -41,6 +41,10 @@ def find_map(source: Any, *, start: str = "em") -> xr.Dataset:
         ``R`` (basis, equation), ``theta`` and ``sigma2`` (series) in the model's scaled units, with
         the log density in the attribute ``logp``.
 
+    See Also
+    --------
+    build_model, compare
+
     Examples
     --------
     >>> import pm_bvecm as bv

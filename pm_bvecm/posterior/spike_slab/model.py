@@ -59,6 +59,10 @@ def build_model(
         ``changes ~ Normal(levels @ S @ R, sigma2)``, with a spike-and-slab lasso prior on R. What
         the deterministic terms and lags add to the mean is held at its estimate.
 
+    See Also
+    --------
+    Fit.sample, build_relations_model
+
     References
     ----------
     Yang and Shestopaloff, arXiv:2312.17061.
@@ -132,7 +136,7 @@ def _coefficients(
     return values, pt.sigmoid(log_odds + pt.abs(values) * (spike_rate - slab_rate))
 
 
-def _variance(prior: tuple[float, float], dims: tuple[str, ...] | None) -> Any:
+def _variance(prior: tuple[float, float], dims: tuple[str, ...] | None) -> pt.TensorVariable:
     if prior == JEFFREYS:
         return Jeffreys("sigma2", dims=dims)
     return pm.InverseGamma("sigma2", *prior, dims=dims)

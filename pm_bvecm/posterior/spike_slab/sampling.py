@@ -19,7 +19,7 @@ from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.posterior.spike_slab.recorder import Recorder, affordable_equations
 from pm_bvecm.record import Record
 from pm_bvecm.support import memory
-from pm_bvecm.support.compat import container
+from pm_bvecm.support.compat import Inference, container
 from pm_bvecm.support.progress import reporting
 
 CONDITIONAL = "The posterior, and so its rank, is conditional on a basis chosen from the same data."
@@ -39,7 +39,7 @@ def sample(
     variance_prior: Any,
     random_seed: int | None,
     progressbar: bool,
-) -> Any:
+) -> Inference:
     """See `Fit.sample`."""
     started = time.perf_counter()
     check_choice("sampler", sampler, ("gibbs", "nuts"))

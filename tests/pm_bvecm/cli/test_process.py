@@ -71,8 +71,8 @@ def test_a_damaged_kernel_is_rebuilt_and_a_read_only_home_is_no_obstacle(tmp_pat
     (home := tmp_path / "home").write_text("Nothing can be made below a file, even by root.")
     places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "TMPDIR": str(tmp_path)}
     code = (
-        "import pm_bvecm as bv, numpy as np; from map_em.vecm.slips import slips; "
-        "print(slips(np.eye(99)[:, [50]]).max().round(1)); bv.build_model"
+        "import pm_bvecm as bv, numpy as np; from map_em.vecm.outliers import outliers; "
+        "print(outliers(np.eye(99)[:, [50]]).max().round(1)); bv.build_model"
     )
     found = run(sys.executable, "-c", code, **places, PYTENSOR_FLAGS="")
     assert found.stdout == "1.0\n" and "Traceback" not in found.stderr

@@ -97,6 +97,7 @@ def test_dates_in_parts_and_their_echoes():
     for parts in (
         {"Jahr": first, "Monat": [format_date(d, "LLLL", "de") for d in MONTHS.index]},
         {"year": year, "period": [f"M{m:02}" for m in month]},
+        {"year": year * 1.0, "month": month * 1.0},
         {"year": year, "month": month, "date": MONTHS.index},
         {"Date": year + month / 100, "Date Fraction": (year + (month - 0.5) / 12).round(2)},
     ):

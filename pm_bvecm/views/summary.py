@@ -13,11 +13,11 @@ from map_em.vecm.lines import line_does_as_well
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.residuals import loading_errors
 from map_em.vecm.roots import linked_series, roots
-from pm_bvecm import tables
-from pm_bvecm.disagreement import disagreement
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
-from pm_bvecm.tables import ALONE, IDENTITY, NEAR_COPY
+from pm_bvecm.views import tables
+from pm_bvecm.views.disagreement import disagreement
+from pm_bvecm.views.tables import ALONE, IDENTITY, NEAR_COPY
 
 SMALLEST_P = 1e-4
 #: The rows of each table in a summary that is not full.

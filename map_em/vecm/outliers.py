@@ -1,4 +1,4 @@
-"""Find slips: single values that jump far away and straight back, as a bad tick does.
+"""Find outliers: single values that jump far away and straight back, as a bad tick does.
 
 Heavy-tailed errors do not cover them. The jump back looks like fast reversion, and the value in
 between has the leverage to decide a regression alone.
@@ -18,8 +18,8 @@ from map_em.loops import (
     total,
 )
 
-#: Both jumps of a slip are over this multiple of the mean absolute change.
-SLIP = 8.0
+#: Both jumps of an outlier are over this multiple of the mean absolute change.
+OUTLIER = 8.0
 #: A spread is *exact* when its changes are under this share of one of its series'. It is then
 #: mostly rounding: zeros with a few steps, which are no outliers.
 ROUNDING = 0.05
@@ -34,11 +34,11 @@ def _mean_and_limit(changes: Array) -> tuple[float, float]:
     n_obs, mean, size = len(changes), total(changes) / len(changes), 0.0
     for row in range(n_obs):
         size += abs(changes[row] - mean)
-    return mean, SLIP * size / n_obs
+    return mean, OUTLIER * size / n_obs
 
 
 @loop
-def has_slips(changes: Array) -> bool:
+def has_outliers(changes: Array) -> bool:
     """Say whether `overshoot` would find anything, in a fraction of its time."""
     (mean, limit), later = _mean_and_limit(changes), changes[1:]
     count = int(max(abs(changes[0] - mean), abs(changes[-1] - mean)) > limit)
@@ -50,12 +50,12 @@ def has_slips(changes: Array) -> bool:
 
 @loop
 def overshoot(changes: Array) -> Array:
-    """Return how far each value lies beyond both its neighbours if it is a slip, and else 0.
+    """Return how far each value lies beyond both its neighbours if it is an outlier, and else 0.
 
-    The first and the last value have one neighbour, so one jump is enough unless that slipped.
+    The first and the last value have one neighbour, so one jump is enough unless it is one too.
     """
     n_obs, excess = len(changes), np.zeros(len(changes) + 1)
-    if not has_slips(changes):
+    if not has_outliers(changes):
         return excess
     mean, limit = _mean_and_limit(changes)
     for row in range(n_obs + 1):
@@ -77,14 +77,14 @@ def _overshoots(changes: Array) -> Array:
     return excess
 
 
-def slips(panel: Array) -> Array:
+def outliers(panel: Array) -> Array:
     """Apply `overshoot` to each column of a (time, series) panel."""
     return _overshoots(np.diff(panel, axis=0).T).T
 
 
-def without_slips(panel: Array) -> Array:
-    """Return a (time, series) panel with each slip moved back to its nearer neighbour."""
-    return panel - slips(panel)
+def without_outliers(panel: Array) -> Array:
+    """Return a (time, series) panel with each outlier moved back to its nearer neighbour."""
+    return panel - outliers(panel)
 
 
 @loop
@@ -175,9 +175,9 @@ def _identity(series: Array, weights: Array, terms: Array) -> Array:
 def exact_weights(series: Array, weights: Array, terms: Array | None = None) -> Array | None:
     """Return the identity near ``weights``, if one holds in 80% of rows and is soon back after.
 
-    Such an identity has too few changes for any test, and needs none. Its slips would tilt a fit to
-    all rows, so the weights are refitted to the rows that agree best. ``series`` is (series, time).
-    If ``terms`` (term, time) were taken out of it, slips tilted that fit too, so it is redone.
+    Such an identity has too few changes for any test, and needs none. Its outliers would tilt a fit
+    to all rows, so the weights are refitted to those that agree best. ``series`` is (series, time).
+    If ``terms`` (term, time) were taken out of it, outliers tilted that fit too, so it is redone.
     """
     found = _identity(series, weights, series[:0] if terms is None else terms)
     return found if len(found) else None
