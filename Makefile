@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks notebooks installs oldest
+.PHONY: demo test test-all lint docs benchmarks notebooks installs oldest
 
 demo: $(VENV)/.core
 	$(BIN)/pm-bvecm rank example:pairs
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/.dev

@@ -9,28 +9,20 @@ import map_em
 import pm_bvecm
 
 API = ["functions", "fit", "results", "plots", "map_em", "commands"]
+GUIDES = "choosing posteriors forecasts testing structural change monitoring portfolios migrating"
+REFERENCE = "input reference format upgrading"
 #: The sidebar. A page that is missing here is a warning, and so fails the build.
 CONTENTS = {
-    "Guide": [
-        "docs/choosing",
-        "docs/migrating",
-        "docs/input",
-        "docs/testing",
-        "docs/structural",
-        "docs/change",
-        "docs/posteriors",
-        "docs/forecasts",
-        "docs/monitoring",
-        "docs/portfolios",
-    ],
-    "Notebooks": ["notebooks/*"],
-    "Reference": ["docs/reference", *(f"docs/api/{name}" for name in API), "docs/format"],
-    "Background": ["docs/method", "docs/accuracy", "docs/speed", "docs/architecture"],
+    "Worked cases": ["notebooks/*"],
+    "Guides": [f"docs/{name}" for name in GUIDES.split()],
+    "Explanations": ["docs/method", "docs/accuracy", "docs/speed", "docs/glossary"],
+    "Reference": [*(f"docs/api/{name}" for name in API), *(f"docs/{x}" for x in REFERENCE.split())],
+    "Development": ["CONTRIBUTING", "docs/architecture"],
 }
 
 project, release = "pm-bvecm", pm_bvecm.__version__
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 extensions = [
     "myst_nb",

@@ -1,6 +1,7 @@
-"""Run the notebooks and store their outputs, without machine paths or timing notes."""
+"""Run the named notebooks, or all, and store their outputs without machine paths or timings."""
 
 import re
+import sys
 from pathlib import Path
 
 import nbformat
@@ -9,7 +10,9 @@ from nbclient import NotebookClient
 WARNING = re.compile(r"^\S+:\d+: (\w+Warning: .*)\n.*\n", re.MULTILINE)
 OF_THE_MACHINE = "could not link to a BLAS"
 
-for path in sorted(Path(__file__).parent.glob("*.ipynb")):
+for path in (
+    map(Path, sys.argv[1:]) if sys.argv[1:] else sorted(Path(__file__).parent.glob("*.ipynb"))
+):
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=600, record_timing=False).execute()
     for cell in notebook.cells:

@@ -12,7 +12,7 @@ from nbclient import NotebookClient
 from pm_bvecm.cli.main import run
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|pycon|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 CHANCE = re.compile(r"0\.\d\d(?= for rank)")
 
@@ -32,13 +32,15 @@ class Checker(doctest.OutputChecker):
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    session = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(code, {})
         elif language == "pycon":
             code = code.replace("\n\n", "\n<BLANKLINE>\n")
-            example = doctest.DocTestParser().get_doctest(code, {}, page.name, None, 0)
-            assert doctest.DocTestRunner(Checker()).run(example).failed == 0
+            example = doctest.DocTestParser().get_doctest(code, session, page.name, None, 0)
+            assert doctest.DocTestRunner(Checker()).run(example, clear_globs=False).failed == 0
+            session = example.globs
         else:
             for line in code.splitlines():
                 assert run(shlex.split(line.removeprefix("$ pm-bvecm"))) == 0

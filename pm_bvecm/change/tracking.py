@@ -38,13 +38,13 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
         swing = fitted[:, j] - fitted[0, j]
         y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
         problem = tracking.set_up(y, x, len(record.levels), record.system.lags.order > 0)
-        past, chances = tracking.filtered(problem)
-        for kind, path in enumerate([past, tracking.smoothed(problem, chances)]):
+        past, chances, best = tracking.filtered(problem)
+        drift, drifts[j] = tracking.with_hindsight(problem, chances)
+        for kind, path in enumerate([past, tracking.smoothed(problem, past, drift, best)]):
             found = np.array(path)[:, latest]
             means[kind, :, :, j] = found[..., 0] + [swing, 0 * swing]
             weights[kind, :, :, j][..., moving] = found[..., 1:] * [[[-1]], [[1]]]
         z[seen, j] = tracking.gaps_and_z(y, x, past)[1]
-        drifts[j] = chances @ problem.bank.drift[1:].any(axis=(0, 1))
     wide, narrow = (dims.TIME, dims.RELATION, dims.SERIES), (dims.TIME, dims.RELATION)
     variables: dict[str, Any] = {"z": (narrow, z), "drift_probability": (dims.RELATION, drifts)}
     for kind, (weight, mean) in enumerate([("weights", "mean"), ("smoothed", "smoothed_mean")]):

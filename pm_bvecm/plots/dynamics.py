@@ -156,7 +156,7 @@ def fan_chart(
         after, paths = np.r_[before[-1:], after], np.insert(paths, 0, middle[-1], axis=1)
     _fan(ax, after, paths)
     ax.set_title(plot_label(f"Forecast of {name}"))
-    legend_below(ax, 6)
+    legend_below(ax, 6, columnspacing=1, handlelength=1.2, handletextpad=0.4)
     return ax
 
 

@@ -131,7 +131,7 @@ class NewRows:
             relation) measures each row at the estimates of the row before, and is NaN at first.
 
             From all rows, and so not for trading: ``smoothed``, ``smoothed_mean``, their standard
-            deviations, and each relation's ``drift_probability``, that its weights move at all.
+            deviations, and each relation's ``drift_probability``, that its weights ever move.
 
         See Also
         --------

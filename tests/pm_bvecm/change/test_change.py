@@ -124,14 +124,17 @@ def test_each_filter_ends_where_statsmodels_smoother_does(number):
     data = drifting("walk", True, 0, 200)[0].to_numpy()
     problem = tracking.set_up(data[:, 0], data[:, 1:], 200, True)
     alone = problem._replace(bank=tracking.Bank(*(x[..., [number]] for x in problem.bank)))
-    past, whole = tracking.filtered(alone)[0], tracking.smoothed(alone, np.ones(1))
-    np.testing.assert_allclose(past.estimates[-1], whole.estimates[-1], rtol=1e-6)
+    alone.bank.prior[:], alone.bank.rate[:] = 1, 0
+    past = tracking.filtered(alone)[0]
+    whole = tracking.smoothed(alone, past, alone.bank.drift, 0)
+    # The filter allows for a switch to itself, which the smoother leaves out.
+    assert (abs(past.estimates - whole.estimates) < 0.02 * whole.deviations)[-1].all()
 
 
 @pytest.mark.parametrize(("kind", "most"), [("constant", 1.2), ("walk", 0.7)])
 def test_tracking_beats_rolling_regressions(kind, most):
     ours, rolling, covered, chances = [], [], [], []
-    for seed in range(8):
+    for seed in range(30):  # errors last for hundreds of rows, so few panels say little
         data, ratio = drifting(kind, True, seed, 700)
         track = bv.fit(data[:300], beta=["y", "x"]).track(data).sel(series="x", relation="r1")
         ours.append((-track["weights"].to_numpy() - ratio)[300:])
@@ -141,6 +144,15 @@ def test_tracking_beats_rolling_regressions(kind, most):
         rolling.append([(w["y"].cov(data["x"]) / w["x"].var() - ratio)[300:] for w in windows])
     assert np.mean(np.square(ours)) < most**2 * np.mean(np.square(rolling), axis=(0, 2)).min()
     assert np.mean(covered) > 0.8 and round(np.mean(chances)) == (kind == "walk")
+
+
+def test_a_drift_that_starts_late_starts_from_what_was_known():
+    data = drifting("constant", True, 0, 800)[0]
+    ratio = 1.5 + np.maximum(np.arange(800) - 500, 0) / 1000
+    data["y"] += (ratio - 1.5) * data["x"]
+    track = bv.fit(data[:500], beta=["y", "x"]).track(data).sel(series="x", relation="r1")
+    assert abs(track["weights"] + ratio)[400:].max() < 0.12
+    assert abs(track["smoothed"] + ratio).max() < 0.08
 
 
 def test_no_later_row_changes_a_filtered_value():
