@@ -30,6 +30,7 @@ def _break_trial(kind: str, seed: int) -> dict[str, float]:
     return {
         "a relation": fit.rank > 0,
         "the same without breaks": bv.fit(data, random_seed=seed).rank > 0,
+        "rank 2": fit.rank > 1,
         "a break": len(found) > 0,
         "within 5 rows": (abs(found["date"] - row) <= 5).any(),
         "in its interval": ((found["low"] <= row) & (row <= found["high"])).any(),

@@ -190,7 +190,7 @@ def fit(
             terms = cycles.on_rows(complete, settings.terms(exog, None, exog_coint), terms.seasons)
         settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
         test, dated = _dated(breaks, levels, terms, settings, beta, progressbar)
-        terms = replace(terms, breaks=tuple(one[:2] for one in dated))
+        terms = terms.with_breaks([one[:3] for one in dated])
         if breaks is not None:
             dates = [when(levels.index[one.row]) for one in dated]
             settings = replace(settings, breaks=dates if test is None else AUTO)
@@ -220,7 +220,7 @@ def _dated(
     if settings.gaps == "model":
         raise InputError("breaks cannot go with gaps='model'. Give a step in exog_coint instead.")
     if not (isinstance(breaks, str) and breaks == AUTO):
-        return None, given_breaks(breaks, levels.index)
+        return None, given_breaks(breaks, levels.index, settings)
     if beta is not None or settings.fdr or settings.groups or settings.method in ALGORITHMS:
         raise InputError(
             "breaks='auto' has its own test of the rank, so it cannot go with beta, fdr, groups or "

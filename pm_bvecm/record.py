@@ -63,10 +63,11 @@ class Settings:
 
 
 class Break(NamedTuple):
-    """A step in the relations' means: its term's name, its row and interval, and any p-value."""
+    """A shift in the relations' means, as `Terms.with_breaks` takes it, with any interval."""
 
     name: str
     row: int
+    lags: int
     low: int
     high: int
     p_value: float | None
@@ -156,7 +157,7 @@ class Record:
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
         terms = self.settings.terms(self.exog, self.calendar, self.exog_coint)
-        terms = replace(terms, trend=self.trend, breaks=tuple(one[:2] for one in self.breaks))
+        terms = replace(terms, trend=self.trend).with_breaks([one[:3] for one in self.breaks])
         return System(self.levels.to_numpy(), terms, self.estimate.lags)
 
     @cached_property

@@ -1,25 +1,30 @@
 """Shifts in the relations' means at unknown dates, found together with the rank.
 
-A break is a step inside the relations. Johansen's statistics are taken at the best dates, and every
-bootstrap panel chooses its own, so the p-values pay for the choice. A date is the panel's first row
-at which the step is 1.
+A break is a step inside the relations, with a dummy for its first row and for each lag of that, in
+case the series jump (Johansen, Mosconi and Nielsen, 2000). Johansen's statistics are taken at the
+best dates, and every bootstrap panel chooses its own, so the p-values pay for the choice. A date is
+the panel's first row at which the step is 1.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from map_em.arrays import Array, orthonormal_basis, project_out
+from map_em.arrays import Array, highest, orthonormal_basis, project_out
 from map_em.parallel import Progress
 from map_em.vecm.bootstrap import Models, p_values
 from map_em.vecm.johansen import Reduced, regression_blocks
 from map_em.vecm.system import System
 from map_em.vecm.trace import DRAWS, KEPT, TraceTest
 
-#: A regime has at least this share of the rows. The tests try about this many dates.
-SHORTEST, DATES = 0.1, 60
+#: A regime has at least this share of the rows. The tests try about this many dates, and the
+#: rows of this many of the largest changes.
+SHORTEST, DATES, JUMPS = 0.1, 50, 4
+#: Rows are weighted by the median size of this many changes around them.
+WINDOW = 61
 #: Each test allows this many new breaks, since one can hide another, and charges this for each.
 AT_ONCE, PRICE = 2, 12.0
 #: The most breaks, and the level of the test for each.
@@ -39,81 +44,124 @@ class Dated(NamedTuple):
     p_value: float
 
 
-def _ratios(system: System, panels: Array, known: Array, dates: Array) -> Array:
-    """Return what each relation adds to twice the log-likelihood (panel, date, relation).
+@dataclass(frozen=True)
+class Scan:
+    """The likelihood of a break at many dates. Volatile rows have small ``weights``.
 
-    The model has steps at the ``known`` rows (panel, break) and at one of the ``dates``. Where that
-    is too near a known one, the result is -inf.
+    Those, and the ``dates`` that the tests try, depend only on the sizes of the changes, which the
+    wild bootstrap keeps. ``every`` has all possible dates.
     """
-    lagged, levels, changes = regression_blocks(system, panels)
-    terms, steps = system.terms.outside(system.rows), system.rows[:, None] > known[:, None]
-    columns = project_out(
-        fixed := orthonormal_basis(terms), np.concatenate([*lagged, levels, steps], 2)
-    )
-    basis, first = np.linalg.qr(columns)[0], len(lagged) * system.n_series
-    changes = np.linalg.qr(project_out(basis[..., :first], project_out(fixed, changes)))[0]
 
-    def with_step(values: Array) -> Array:
-        """Return the columns' cross products with a step at each date."""
-        return np.cumsum(values[..., ::-1, :], axis=-2)[..., system.rows[-1] - dates - 1, :]
+    system: System
+    weights: Array
+    every: Array
+    dates: Array
 
-    old, on_basis = basis[..., first:].mT @ changes, with_step(basis)
-    length = system.rows[-1] - dates - (with_step(fixed) ** 2).sum(-1) - (on_basis**2).sum(-1)
-    new = (with_step(changes) - on_basis[..., first:] @ old) / np.maximum(length, 1e-6)[
-        ..., None
-    ] ** 0.5
-    squares = np.linalg.eigvalsh((old.mT @ old)[:, None] + new[..., None] * new[..., None, :])
-    ratios = -system.n_obs * np.log1p(-np.minimum(squares[..., ::-1], 1 - 1e-16))
-    near = (np.abs(dates[:, None] - known[:, None]) < SHORTEST * system.n_obs).any(axis=2)
-    return np.where(near[..., None], -np.inf, ratios)
+    @classmethod
+    def of(cls, system: System) -> "Scan":
+        """Set it up."""
+        sizes = (orthonormal_basis(project_out(system.controls, system.changes)) ** 2).sum(axis=1)
+        weights = (ndimage.median_filter(sizes, WINDOW) / sizes.mean() + 0.02) ** -0.5
+        inner = slice(margin := max(int(SHORTEST * system.n_obs), 3), -margin)
+        every = system.rows[inner]
+        jumps = every[highest((sizes * weights**2)[inner], JUMPS)]
+        dates = np.union1d(every[:: max(system.n_obs // DATES, 1)], jumps)
+        return cls(system, weights[:, None], every, dates)
+
+    def ratios(self, panels: Array, known: Array, dates: Array) -> tuple[Array, Array, Array]:
+        """Return what each relation adds to twice the log-likelihood (panel, date, relation).
+
+        The model has breaks at the ``known`` rows (panel, break) and at one of the ``dates``. Where
+        that is too near a known one, the result is -inf. The other results are what the new break's
+        dummies add (panel, date), and what the relations add without that break (panel, relation).
+        """
+        system, size, rows = self.system, self.system.n_series, self.system.rows
+        (lagged, levels, changes), lags = regression_blocks(system, panels), len(system.lagged)
+        jumps = [rows[:, None] == known[:, None] + lag for lag in range(lags + 1)]
+        columns = np.concatenate(
+            [*lagged, *jumps, levels, rows[:, None] > known[:, None], changes], 2
+        )
+        fixed = orthonormal_basis(self.weights * system.terms.outside(rows))
+        basis, upper = np.linalg.qr(project_out(fixed, self.weights * columns))
+        basis = np.concatenate([np.broadcast_to(fixed, (len(panels), *fixed.shape)), basis], axis=2)
+        kept = levels.shape[2] + known.shape[1] + size
+        # The cross products of the new dummies and step with each other, and with that basis.
+        basis, places = self.weights * basis, dates - rows[0]
+        near = np.minimum(places[:, None] + np.arange(lags + 1), len(rows) - 1)
+        step = np.cumsum(basis[:, ::-1], axis=1)[:, len(rows) - places - 2, None]
+        cross, own = (
+            np.concatenate([basis[:, near], step], axis=2),
+            np.zeros((len(dates), lags + 2, lags + 2)),
+        )
+        squares = self.weights[:, 0] ** 2
+        own[:, :-1, :-1] = squares[near][..., None] * np.eye(lags + 1)
+        own[:, -1, 1:-1] = own[:, 1:-1, -1] = squares[near[:, 1:]]
+        own[:, -1, -1] = np.cumsum(squares[::-1])[len(rows) - places - 2]
+        # Net of the lags and terms, the columns go: dummies, step, levels and changes.
+        on_kept, on_rest = cross[..., -kept:], cross[..., :-kept]
+        gram = np.zeros((*cross.shape[:2], lags + 2 + kept, lags + 2 + kept)) + np.eye(
+            lags + 2 + kept
+        )
+        gram[..., : lags + 2, : lags + 2] = own - on_rest @ on_rest.mT + 1e-7 * np.eye(lags + 2)
+        gram[..., lags + 2 :, : lags + 2] = on_kept.mT
+        moves = upper[:, -kept:, -size:]
+        found = (moves.mT[:, None] @ np.linalg.cholesky(gram)[..., lags + 2 :, :])[..., lags + 1 :]
+        by_dummies = (
+            np.linalg.slogdet(moves.mT @ moves)[1][:, None] - np.linalg.slogdet(found @ found.mT)[1]
+        )
+        near = (np.abs(dates[:, None] - known[:, None]) < SHORTEST * len(rows)).any(axis=2)
+        ratios = np.where(near[..., None], -np.inf, len(rows) * _logs(found))
+        return ratios, len(rows) * by_dummies, len(rows) * _logs(moves.mT)
+
+    def likelihoods(
+        self, panels: Array, known: Array, dates: Array, relations: slice
+    ) -> list[Array]:
+        """Return what some ``relations`` add at each date and at none, and each date's merit.
+
+        A jump counts towards that only when it is clear, so that any large error is no rival.
+        """
+        ratios, jumps, without = self.ratios(panels, known, dates)
+        merit = ratios[..., : relations.stop].sum(axis=2) + np.maximum(jumps - PRICE, 0)
+        return [ratios[..., relations].sum(axis=2), without[:, relations].sum(axis=1), merit]
+
+    def statistic(
+        self, relations: slice, rows: list[int], panels: Array, _: object = None
+    ) -> Array:
+        """Return the trace of the last ``relations``, or what more breaks add to the first ones."""
+        known, best, start = np.tile(np.array(rows, int), (len(panels), 1)), -np.inf, 0.0
+        for count in range(AT_ONCE):
+            ratios, without, merit = self.likelihoods(panels, known, self.dates, relations)
+            start = without if relations.stop and not count else start
+            best = np.maximum(best, ratios.max(axis=1) - start - PRICE * count)
+            known = np.c_[known, self.dates[merit.argmax(axis=1)]]
+        return np.reshape(best, (-1, 1))
+
+    def profile(self, rank: int, others: list[int]) -> Array:
+        """Return the merit of `every` date for one break beside the ``others``."""
+        known = np.array([others], int)
+        return self.likelihoods(self.system.panel[None], known, self.every, slice(rank))[2][0]
+
+    def with_one_more(self, rank: int, known: list[int]) -> list[int]:
+        """Add the likeliest date, and then choose each of the others again."""
+        rows = [*known, 0]
+        for place in [len(known), *range(len(rows) * bool(known))]:
+            rows[place] = int(
+                self.every[self.profile(rank, rows[:place] + rows[place + 1 :]).argmax()]
+            )
+        return rows
 
 
-def _dates(system: System, every: bool = False) -> Array:
-    margin = max(int(SHORTEST * system.n_obs), 3)
-    return system.rows[margin : -margin : 1 if every else max(system.n_obs // DATES, 1)]
-
-
-def _best(system: System, relations: slice, rows: list[int], panels: Array) -> Array:
-    """Return what some ``relations`` add at the best further dates, which are chosen in turn."""
-    dates, known, best = _dates(system), np.tile(np.array(rows, int), (len(panels), 1)), -np.inf
-    for count in range(AT_ONCE):
-        ratios = _ratios(system, panels, known, dates)[..., relations].sum(axis=2)
-        best = np.maximum(best, ratios.max(axis=1) - PRICE * count)
-        known = np.c_[known, dates[ratios.argmax(axis=1)]]
-    return np.reshape(best, (-1, 1))
-
-
-def _trace(system: System, rank: int, panels: Array, _: object = None) -> Array:
-    """Return the trace statistic of a null ``rank``."""
-    return _best(system, slice(rank, None), [], panels)
-
-
-def _gain(system: System, rank: int, rows: list[int], panels: Array, _: object = None) -> Array:
-    """Return the likelihood ratio of more breaks than those at some ``rows``."""
-    without = Reduced.of(with_breaks(system, rows), panels).eigenvalues()[:, :rank]
-    fixed = system.n_obs * np.log1p(-without).sum(axis=1, keepdims=True)
-    return _best(system, slice(rank), rows, panels) + fixed
-
-
-def _profile(system: System, rank: int, others: list[int]) -> tuple[Array, Array]:
-    """Return all dates for one break beside the ``others``, and their likelihood ratios."""
-    dates, known = _dates(system, every=True), np.array([others], int)
-    return dates, _ratios(system, system.panel[None], known, dates)[0, :, :rank].sum(axis=1)
-
-
-def _with_one_more(system: System, rank: int, known: list[int]) -> list[int]:
-    """Add the likeliest date, and then choose each of the others again."""
-    rows = [*known, 0]
-    for place in [len(known), *range(len(rows) * bool(known))]:
-        dates, ratios = _profile(system, rank, rows[:place] + rows[place + 1 :])
-        rows[place] = int(dates[ratios.argmax()])
-    return rows
+def _logs(changes: Array) -> Array:
+    """Return -log(1 - eigenvalue), from the changes' coordinates on the levels and on the rest."""
+    size = changes.shape[-2]
+    white = np.linalg.solve(changes[..., -size:], changes[..., :-size])
+    return np.log1p(np.maximum(np.linalg.eigvalsh(white @ white.mT)[..., ::-1], 0))
 
 
 def with_breaks(system: System, rows: list[int]) -> System:
-    """Return the system with steps from these ``rows`` on."""
-    breaks = tuple((f"break {number}", row) for number, row in enumerate(rows))
-    return replace(system, terms=replace(system.terms, breaks=breaks))
+    """Return the system with breaks at these ``rows``."""
+    breaks = [(f"break {number}", row, system.lags.order) for number, row in enumerate(rows)]
+    return replace(system, terms=system.terms.with_breaks(breaks))
 
 
 def find_breaks(
@@ -125,7 +173,7 @@ def find_breaks(
     progress: Progress,
 ) -> tuple[TraceTest, list[Dated]]:
     """Test the ranks in turn, and then add breaks at that rank while they are significant."""
-    system, tests = system.standardised(), []
+    scan, tests = Scan.of(system := system.standardised()), []
 
     def tested(statistic: partial[Array], rank: int, rows: list[int]) -> tuple[float, float]:
         """Test against the model of a ``rank`` with breaks at some ``rows``."""
@@ -139,20 +187,20 @@ def find_breaks(
         return float(observed[0]), float(p_values(drawn, observed)[0])
 
     for null in range(system.n_series):
-        rows = _with_one_more(system, null, []) if null else []
-        tests.append(tested(partial(_trace, system, null), null, rows))
+        rows = scan.with_one_more(null, []) if null else []
+        tests.append(tested(partial(scan.statistic, slice(null, None), []), null, rows))
         if tests[-1][1] > max(level, KEPT) and null + 1 >= (rank or 0):
             break
     test, rows, chances = TraceTest(*np.transpose(tests)), [], list[float]()
     rank = test.rank_at(level) if rank is None else rank
     while rank and len(rows) < MOST:
-        if (chance := tested(partial(_gain, system, rank, rows), rank, rows)[1]) > BREAK_LEVEL:
+        chance = tested(partial(scan.statistic, slice(rank), rows), rank, rows)[1]
+        if chance > BREAK_LEVEL:
             break
-        rows, chances = _with_one_more(system, rank, rows), [*chances, chance]
+        rows, chances = scan.with_one_more(rank, rows), [*chances, chance]
     found = []
     for row, chance in zip(rows, chances, strict=True):
-        dates, ratios = _profile(system, rank, [other for other in rows if other != row])
-        low, high = dates[ratios >= ratios.max() - WITHIN][[0, -1]]
-        # Series that jump to the new mean show it a row after the step that explains the jump.
-        found.append(Dated(row, min(int(low), row), max(int(high), row) + 1, chance))
+        merit = scan.profile(rank, [other for other in rows if other != row])
+        low, high = scan.every[merit >= merit.max() - WITHIN][[0, -1]]
+        found.append(Dated(row, min(int(low), row), max(int(high), row), chance))
     return test, sorted(found)

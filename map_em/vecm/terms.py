@@ -1,6 +1,7 @@
 """Constants, trends, seasons and exogenous regressors, coded as statsmodels codes them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,8 +33,9 @@ class Terms:
         Regressors that enter the relations, lagged like the levels, and their names.
     trend
         Each row's place on the trend, if that is not its number.
-    breaks
-        Steps from 0 to 1 that enter like ``exog_coint``: each one's name, and its first place.
+    breaks, jumps
+        Steps from 0 to 1 that enter like ``exog_coint``, and dummies for one row that enter like
+        ``exog``. Each is a name and a place on the trend.
 
     Examples
     --------
@@ -50,6 +52,7 @@ class Terms:
     coint_names: tuple[str, ...] = ()
     trend: Array | None = None
     breaks: tuple[tuple[str, int], ...] = ()
+    jumps: tuple[tuple[str, int], ...] = ()
 
     def __post_init__(self) -> None:
         code = self.deterministic
@@ -69,6 +72,11 @@ class Terms:
 
     def _place(self, rows: Array) -> Array:
         return rows if self.trend is None else counted_on(self.trend, rows)
+
+    def with_breaks(self, breaks: Sequence[tuple[str, int, int]]) -> "Terms":
+        """Set both of those, from each break's name, its place, and the lags of its jump."""
+        jumps = [(f"{name} +{n}", row + n) for name, row, lags in breaks for n in range(lags + 1)]
+        return replace(self, breaks=tuple(one[:2] for one in breaks), jumps=tuple(jumps))
 
     def from_row(self, first: int, n_rows: int) -> "Terms":
         """Return the terms of a panel of ``n_rows`` without the rows before ``first``."""
@@ -91,6 +99,8 @@ class Terms:
                 columns[f"after gap {number}"] = dummy
         if "lo" in self.deterministic:
             columns["trend"] = self._place(rows) + 1.0
+        for name, place in self.jumps:
+            columns[name] = np.where(self._place(rows) == place, 1.0, 0.0)
         return columns
 
     def inside_columns(self, rows: Array) -> dict[str, Array]:

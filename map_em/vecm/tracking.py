@@ -30,6 +30,8 @@ MEMORY, Z_ROWS = 0.98, 250
 SWITCH = 1e-4
 #: The first rows say too little for a z-score.
 SETTLING = 20
+#: The filters that are drawn for the smoother.
+SMOOTHERS = 5
 
 
 class Bank(NamedTuple):
@@ -218,10 +220,10 @@ def _path(problem: Problem, means: Array, covs: Array) -> Path:
     return Path(estimates, np.sqrt(np.maximum(np.vecdot(outputs @ covs, outputs), 0)))
 
 
-def filtered(problem: Problem) -> tuple[Path, Array, int]:
-    """Return the path from the rows up to each, the rates' chances, and the best last filter."""
+def filtered(problem: Problem) -> tuple[Path, Array, Array]:
+    """Return the path from the rows up to each, the rates' chances, and the filters' last ones."""
     means, covs, chances, last = _filter(*problem[:4], *problem.bank)
-    return _path(problem, means, covs), chances, int(last.argmax())
+    return _path(problem, means, covs), chances, last
 
 
 def with_hindsight(problem: Problem, chances: Array) -> tuple[Array, float]:
@@ -235,7 +237,16 @@ def with_hindsight(problem: Problem, chances: Array) -> tuple[Array, float]:
     return drifts @ chances.T, float((chances @ drifts[1:].any(axis=(0, 1))).max())
 
 
-def smoothed(problem: Problem, past: Path, drift: Array, number: int) -> Path:
+def smoothed(problem: Problem, past: Path, drift: Array, last: Array) -> Path:
+    """Return the path from all rows, over a few filters that are drawn by their ``last`` chance."""
+    drawn = np.searchsorted(last.cumsum(), (np.arange(SMOOTHERS) + 0.5) / SMOOTHERS)
+    numbers, counts = np.unique(drawn, return_counts=True)
+    means, deviations = np.swapaxes([_smoothed_by(problem, past, drift, n) for n in numbers], 0, 1)
+    mean = np.average(means, 0, counts)
+    return Path(mean, np.sqrt(np.average(deviations**2 + (means - mean) ** 2, 0, counts)))
+
+
+def _smoothed_by(problem: Problem, past: Path, drift: Array, number: int) -> Path:
     """Run statsmodels' smoother for one filter, at a ``drift`` for each row, near the ``past``.
 
     Its state is the last row's, and then the drift since.

@@ -11,7 +11,7 @@ from map_em.errors import InputError, check_count, check_seed, check_share
 from map_em.methods import Estimate, laid_out
 from map_em.notes import note
 from map_em.parallel import single_threaded_blas
-from map_em.vecm.breaks import MOST, find_breaks
+from map_em.vecm.breaks import find_breaks
 from map_em.vecm.johansen import rows_needed
 from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.residuals import weight_errors
@@ -25,13 +25,16 @@ from pm_bvecm.support.text import when
 AUTO = "auto"
 #: A regime that the user gives needs this many rows.
 FEWEST_ROWS = 10
+#: Unless the lags are given, a jump is allowed a lag for so many rows, up to a limit.
+ROWS_A_LAG, MOST_LAGS = 40, 4
 
 
-def _named(index: pd.Index, row: int, low: int, high: int, p_value: float | None) -> Break:
-    return Break(f"break {when(index[row])}", row, low, high, p_value)
+def _named(index: pd.Index, settings: Settings, row: int, *rest: Any) -> Break:
+    lags = settings.k_ar_diff if isinstance(settings.k_ar_diff, int) else len(index) // ROWS_A_LAG
+    return Break(f"break {when(index[row])}", row, min(lags, MOST_LAGS), *rest)
 
 
-def given_breaks(dates: Any, index: pd.Index) -> list[Break]:
+def given_breaks(dates: Any, index: pd.Index, settings: Settings) -> list[Break]:
     """Start a regime at the first row from each date on."""
     rows = []
     for date in dates if pd.api.types.is_list_like(dates) else [dates]:
@@ -45,7 +48,7 @@ def given_breaks(dates: Any, index: pd.Index) -> list[Break]:
         rows.append(row)
     if (np.diff(sorted(rows)) < FEWEST_ROWS).any():
         raise InputError(f"The breaks must lie at least {FEWEST_ROWS} rows apart.")
-    return [_named(index, row, row, row, None) for row in sorted(rows)]
+    return [_named(index, settings, row, row, row, None) for row in sorted(rows)]
 
 
 def searched_breaks(
@@ -70,7 +73,7 @@ def searched_breaks(
     system = laid_out(
         panel, terms, akaike_order(panel, terms) if lags == AUTO else lags, False, names
     )
-    if system.n_obs < (needed := rows_needed(system) + MOST + 2 * FEWEST_ROWS):
+    if system.n_obs < (needed := rows_needed(system) + 5 * FEWEST_ROWS):
         raise InputError(f"breaks='auto' needs {needed} observations, not {system.n_obs}.")
     rng = np.random.default_rng(settings.random_seed)
     with reporting(progressbar, "Dating breaks") as progress, single_threaded_blas():
@@ -78,11 +81,14 @@ def searched_breaks(
             system, settings.rank, settings.level, rng, settings.options.threads, progress
         )
     if not found:
-        note(
-            "No break in a relation's mean was confirmed, so the fit has none. Allowing for "
-            f"breaks, the p-value of rank 0 is {test.p_values[0]:.2g}."
-        )
-    return test, [_named(levels.index, *one) for one in found]
+        said = "No break in a relation's mean was confirmed, so this is the ordinary fit."
+        if settings.rank is None and not test.rank_at(settings.level):
+            said += (
+                " Breaks are sought only in a relation, and allowing for them the p-value of "
+                f"rank 0 is {test.p_values[0]:.2g}. If you expect a relation, give rank=1."
+            )
+        note(said)
+    return test, [_named(levels.index, settings, *one) for one in found]
 
 
 def paying_for_dates(result: Estimate, test: TraceTest) -> Estimate:

@@ -38,9 +38,9 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
         swing = fitted[:, j] - fitted[0, j]
         y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
         problem = tracking.set_up(y, x, len(record.levels), record.system.lags.order > 0)
-        past, chances, best = tracking.filtered(problem)
+        past, chances, last = tracking.filtered(problem)
         drift, drifts[j] = tracking.with_hindsight(problem, chances)
-        for kind, path in enumerate([past, tracking.smoothed(problem, past, drift, best)]):
+        for kind, path in enumerate([past, tracking.smoothed(problem, past, drift, last)]):
             found = np.array(path)[:, latest]
             means[kind, :, :, j] = found[..., 0] + [swing, 0 * swing]
             weights[kind, :, :, j][..., moving] = found[..., 1:] * [[[-1]], [[1]]]

@@ -135,7 +135,7 @@ cleaning = _together(
     ),
     click.option(
         "--resample",
-        type=click.Choice(["weekly", "monthly", "quarterly"]),
+        type=click.Choice(["weekly", "monthly", "quarterly", "yearly"]),
         help="Keep each period's last row.",
     ),
     click.option(

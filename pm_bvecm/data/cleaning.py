@@ -62,8 +62,8 @@ def clean(
     data
         Levels, as for `fit`, with NaN for gaps.
     resample
-        "weekly", "monthly" or "quarterly": first keep each period's last complete row. Series of
-        a lower frequency, such as quarterly GDP, add their last value in the period.
+        "weekly", "monthly", "quarterly" or "yearly": first keep each period's last complete row.
+        Series of a lower frequency, such as GDP, add their last value in the period.
     max_missing
         Drop a series that lacks more than this share of the window's rows. Days of the week and
         times of day at which it never has values do not count, and those rows go.
@@ -219,6 +219,7 @@ def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
     if len(panel) < MIN_ROWS:
         raise TooLittleData(
             f"At least {MIN_ROWS} complete rows are needed; there are {len(panel)}{after}."
+            + " If the series are dated on different days, set resample=." * panel.empty
         )
 
 

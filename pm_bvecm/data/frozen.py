@@ -40,13 +40,14 @@ def frozen_series(values: Array, max_stale: float) -> dict[Any, str]:
 
 
 def _is_administered(column: Array) -> bool:
-    """Say whether a series rests by decision: it moves by a few quarter points, as a policy rate.
+    """Say whether a series rests by decision: it moves by round basis points, as a policy rate.
 
     A stale quote catches up in jumps of all sizes. The rate may be in percent or a fraction.
     """
-    moves = np.abs(np.diff(column)[np.diff(column) != 0])
-    steps = np.outer([0.25, 0.0025], np.arange(1, 5))[..., None]
-    return len(moves) > 3 and np.isclose(moves, steps, 1e-3, 0).any(axis=1).mean(axis=1).max() > 0.5
+    steps = np.abs(np.diff(column)[np.diff(column) != 0]) / (0.05 if column.max() > 0.3 else 0.0005)
+    return (
+        len(steps) > 2 and (np.isclose(steps, steps.round(), 1e-3, 0) & (steps < 21)).mean() > 0.6
+    )
 
 
 def _is_rounded(column: Array) -> bool:

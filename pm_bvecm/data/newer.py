@@ -125,6 +125,12 @@ def _common_labels(new: pd.DataFrame, old: pd.DataFrame) -> tuple[pd.Index, pd.I
         again = old.index[_first_place(new, old) :][: len(new)]
         if (later := ours.following(len(new) - len(again))) is None:
             raise InputError("new_data needs row labels, since the fit's cannot be continued.")
+        if len(later) and ours.spacing is not None and ours.has_holidays and ours.skipped.any():
+            note(
+                f"new_data has no dates, so its rows are dated up to {when(later[-1])}, as if "
+                "there were no holidays. Give it its dates, or later rows will not match.",
+                DataWarning,
+            )
         return again.append(later), old.index
     if old.index.dtype.kind in "iuf" and new.index.dtype.kind in "iuf":
         return new.index, old.index

@@ -9,7 +9,7 @@ from pm_bvecm.data.time.index import dates_of
 from pm_bvecm.data.time.spacing import DAY, wall_clock
 
 #: For each choice of ``resample``, pandas' name for the period.
-PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q"}
+PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q", "yearly": "Y"}
 
 
 def paces(panel: pd.DataFrame) -> Array:
@@ -20,7 +20,7 @@ def paces(panel: pd.DataFrame) -> Array:
 
 
 def resampled(panel: pd.DataFrame, resample: str | None, together: bool = True) -> pd.DataFrame:
-    """Keep one row for each week, month or quarter.
+    """Keep one row for each week, month, quarter or year.
 
     Series of one frequency give the last row that they all have, so that their values were seen
     ``together``. Where there is no such row, each gives its last value. The fastest date the row.

@@ -75,7 +75,7 @@ class Monitoring:
 def _path_terms(terms: Terms, rows: Array) -> Array:
     """Return what a spread's mean may follow: a constant, seasons, and an unrestricted trend."""
     code = "colo" if "lo" in terms.deterministic else "co"
-    columns = replace(terms, deterministic=code).outside_columns(rows)
+    columns = replace(terms, deterministic=code, jumps=()).outside_columns(rows)
     return np.column_stack([x for name, x in columns.items() if not name.startswith("after gap")])
 
 

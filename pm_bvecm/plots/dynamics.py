@@ -339,6 +339,7 @@ def variance_shares(
     shown = np.argsort(-means.mean(dims.STEP).to_numpy())[:most]
     for number, shock in enumerate(shown):
         paths = _paths(one := draws.isel({dims.SHOCK: shock}))
+        number = shock if fevd.attrs.get("kind") == "structural" else number  # as in its history
         label, marker = plot_label(one[dims.SHOCK].item()), "." * (len(steps) < 10)
         ax.plot(steps, np.median(paths, axis=0), color=f"C{number}", marker=marker, label=label)
         _band(ax, steps, paths, 0.9, color=f"C{number}", alpha=0.2)

@@ -189,7 +189,7 @@ class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
         return self.summary().markup
 
 
-# The parts only spread the code over files. A program that lists `Fit`'s own members finds them all.
+# The parts only spread the code over files. A program that lists `Fit`'s own members finds all.
 for _part in Fit.__bases__:
     for _name in filter(lambda name: name[0] != "_", vars(_part)):
         setattr(Fit, _name, vars(_part)[_name])

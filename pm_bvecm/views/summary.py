@@ -251,7 +251,7 @@ def _breaks(record: Record) -> list[str]:
     said = [
         f"A relation's mean shifts at {when(index[row])} (95% interval {when(index[low])} to "
         f"{when(index[high])}, p-value {small_share(p_value)})."
-        for _, row, low, high, p_value in record.breaks
+        for _, row, _, low, high, p_value in record.breaks
         if p_value is not None
     ]
     return said + [

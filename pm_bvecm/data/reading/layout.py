@@ -11,6 +11,8 @@ from pm_bvecm.data.reading.dates import is_date_heading
 from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly
 from pm_bvecm.data.reading.long import find_keys, from_long, note_field
 from pm_bvecm.data.reading.names import (
+    ADJUSTED,
+    DEFAULT_FIELDS,
     FIELDS,
     IDENTIFIER,
     fields_and_names,
@@ -80,9 +82,9 @@ def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
         names = own * len(names) if own and len({names[c] for c in columns}) == 1 else names
         return _by_field(table, [(names[c], fields[c], c) for c in columns], request)
     if by_name:
-        if others := [
-            names[c] for c in columns if key(names[c]) not in {*FIELDS, key(request.field or "")}
-        ]:
+        sure = {"close", "high", "last", "pxlast", *ADJUSTED} & set(map(key, names))
+        known = {*(FIELDS if sure else DEFAULT_FIELDS), key(request.field or "")}
+        if others := [names[c] for c in columns if key(names[c]) not in known]:
             request.warn(f"It holds one series' prices, so {listed(others, 12)} went. {_OR_ALL}")
         return _by_field(table, [(lone, name, c) for c, name in enumerate(names)], request)
     frame = _frame(table, {c: names[c] for c in columns}, request)

@@ -30,6 +30,7 @@ _SPELLINGS = {
     "last": "zuletzt dernier ultimo laatste ostatnio simdi цена",
     "volume": "pxvolume volumen volumi wolumen hac объем 成交量 交易量 出来高 거래량",
     "change": "var variation variacion variacao zmiana fark изм 涨跌幅 変化率 변동",
+    "adjclose": "調整後終値 수정종가",
     "settle": "pxsettle settlement",
 }
 _MEANINGS = {word: field for field, words in _SPELLINGS.items() for word in words.split()}
@@ -123,6 +124,8 @@ def fields_and_names(table: Table) -> tuple[list[str] | None, list[str]]:
     for row in rows:
         fields = carried(table.header[row])
         others = [r for r in rows if r != row and (table.header[r] != "").any()]
+        others = [r for r in others if not _NOT_NAMES.fullmatch(table.labels[r])]
+        others = [r for r in others if abs(r - row) == 1 or (table.header[r] != "").sum() > 1]
         if others and 2 * sum(key(field) in FIELDS for field in fields) > len(fields):
             names = carried(table.header[min(others, key=lambda r: (abs(r - row), -r))])
             if all(names) and len(set(zip(fields, names, strict=True))) == len(names):

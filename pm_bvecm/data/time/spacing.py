@@ -106,7 +106,10 @@ class Months:
         phase = commonest(months % self.months)
         if np.median(dates.day) >= 26:
             return months + (phase - months) % self.months
-        return months - (months - phase) % self.months
+        anchors = months - (months - phase) % self.months
+        if len(anchors) > 1 and anchors[-1] == anchors[-2]:
+            anchors[-1] += self.months
+        return anchors
 
     def first_months(self, dates: pd.DatetimeIndex) -> pd.Index:
         """Number the month in which each row's period begins. A month's end closes a period."""

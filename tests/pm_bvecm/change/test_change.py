@@ -27,14 +27,26 @@ def shifted():
 
 def test_the_scan_of_dates_is_johansens_likelihood():
     data = pair("jumps", 0)[0].to_numpy()
-    system = System(data, Terms("ci", 4), Lags.uniform(1, 2, True))
-    found = breaks._ratios(system, data[None], np.array([[60]]), np.array([120, 200]))[0, :, 0]
-    steps = 1.0 * (np.arange(300)[:, None] >= [60, 120, 200])
-    theirs = [
-        VECM(data, exog_coint=steps[:, [0, n]], deterministic="ci", seasons=4).fit().llf
-        for n in (1, 2)
-    ]
-    assert found[0] - found[1] == pytest.approx(2 * (theirs[0] - theirs[1]))
+    scan = breaks.Scan(
+        System(data, Terms("ci", 4), Lags.uniform(1, 2, True)), np.ones((298, 1)), 0, 0
+    )
+    ratios, jumps, _ = scan.ratios(data[None], np.array([[60]]), np.array([120, 200]))
+    found, theirs = ratios[0, :, 0] + jumps[0], []
+    for row in (120, 200):
+        steps = 1.0 * (np.arange(300)[:, None] >= [60, row])
+        dummies = np.eye(300)[:, [60, 61, row, row + 1]]
+        theirs.append(VECM(data, dummies, steps, deterministic="ci", seasons=4).fit().llf)
+    assert found[0] - found[1] == pytest.approx(2 * (theirs[0] - theirs[1]), abs=1e-4)
+
+
+@pytest.mark.parametrize("dates", ["auto", [151]])
+def test_a_vast_jump_is_one_break_and_no_reversion(dates):
+    data = pair("steady", 0)[0]
+    steady = bv.fit(data).relations["half_life"].item()
+    data.loc[151:, "y"] += 40
+    fit = bv.fit(data, breaks=dates)
+    assert fit.breaks[["date", "low", "high"]].to_numpy().tolist() == [[151] * 3]
+    assert fit.relations["half_life"].item() == pytest.approx(steady, rel=0.15)
 
 
 def test_a_break_is_dated_and_reveals_its_relation(shifted):
@@ -68,16 +80,20 @@ def test_breaks_and_relations_are_seldom_invented():
 def test_given_dates_are_a_step_that_carries_on(shifted, tmp_path):
     data, date = shifted[0].data, DATES[shifted[1]]
     step = pd.Series(1.0 * (date <= DATES), DATES)
-    ours = bv.fit(data[:280], breaks=[f"{date:%Y-%m}"], rank=1)
-    theirs = bv.fit(data[:280], exog_coint=step, rank=1)
+    ours = bv.fit(data[:280], breaks=[f"{date:%Y-%m}"], rank=1, k_ar_diff=0)
+    theirs = bv.fit(
+        data[:280], exog_coint=step, exog=(jump := step.diff().fillna(0)), rank=1, k_ar_diff=0
+    )
     ours.save(tmp_path / "fit.nc")
     loaded = bv.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.breaks, ours.breaks)
     np.testing.assert_allclose(
-        loaded.apply(data).spreads, theirs.apply(data, exog_coint=step).spreads
+        loaded.apply(data).spreads, theirs.apply(data, exog=jump, exog_coint=step).spreads
     )
     np.testing.assert_allclose(loaded.monitor(data).z, theirs.monitor(data, exog_coint=step).z)
-    np.testing.assert_allclose(ours.forecast(5), theirs.forecast(5, exog_coint=np.ones(5)))
+    np.testing.assert_allclose(
+        ours.forecast(5), theirs.forecast(5, exog=np.zeros(5), exog_coint=np.ones(5))
+    )
 
 
 @pytest.mark.parametrize(
@@ -126,7 +142,7 @@ def test_each_filter_ends_where_statsmodels_smoother_does(number):
     alone = problem._replace(bank=tracking.Bank(*(x[..., [number]] for x in problem.bank)))
     alone.bank.prior[:], alone.bank.rate[:] = 1, 0
     past = tracking.filtered(alone)[0]
-    whole = tracking.smoothed(alone, past, alone.bank.drift, 0)
+    whole = tracking.smoothed(alone, past, alone.bank.drift, np.ones(1))
     # The filter allows for a switch to itself, which the smoother leaves out.
     assert (abs(past.estimates - whole.estimates) < 0.02 * whole.deviations)[-1].all()
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
+from pm_bvecm.data.time.axis import TimeAxis
 from tests.pm_bvecm.data.reading.test_layouts import walks
 
 MONTHLY = walks(["cpi", "rate"], rows=120)
@@ -51,3 +52,20 @@ def test_a_weekly_series_does_not_make_the_others_weekly():
     table["weekly"] = table["weekly"].where(table.index.day_of_week == 4)
     with pytest.warns(bv.DataWarning, match="too many gaps: 'weekly'.*resample="):
         assert bv.clean(table).equals(table[["a", "b"]])
+
+
+def test_years_join_quarters():
+    mixed = pd.concat(
+        [walks(["gdp"], "QS", 100), walks(["people"], "YS", 25, 1)], axis=1, sort=True
+    )
+    assert bv.clean(mixed, resample="yearly")["gdp"].equals(mixed["gdp"].iloc[3::4])
+
+
+def test_a_last_quarter_that_is_cut_short_is_followed_by_the_next():
+    quarters = bv.clean(MONTHLY[:-1], resample="quarterly")
+    assert TimeAxis(quarters.index).following(1)[0] == pd.Timestamp("2010-03-01")
+
+
+def test_a_rate_that_moves_in_tenths_is_not_stale():
+    rate = np.repeat([0.25, 0.0, -0.1, -0.2, -0.3, -0.4, -0.5], [10, 20, 5, 10, 5, 50, 20])
+    assert "rate" in bv.clean(MONTHLY.assign(rate=rate))

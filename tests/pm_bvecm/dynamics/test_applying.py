@@ -170,3 +170,9 @@ def test_a_crash_in_low_prices_is_no_mistake_of_scale():
     assert len(fit.monitor(sliding).z) == 51
     with pytest.warns(bv.DataWarning, match="steep fall in all series, or is in logs"):
         assert len(fit.monitor(0.3 * prices[300:]).z) == 51
+
+
+def test_dates_that_are_guessed_over_holidays_are_named(pairs):
+    fit = bv.fit(pairs.data[:200].drop(pairs.data.index[[30, 90]]))
+    with pytest.warns(bv.DataWarning, match="as if there were no holidays"):
+        fit.apply(pairs.data[200:].to_numpy())

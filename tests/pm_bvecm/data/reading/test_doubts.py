@@ -216,3 +216,10 @@ def test_files_that_give_different_fields_are_named():
         bv.read_panel([io.StringIO(one.to_csv()) for one in tables])
     found = bv.read_panel([io.StringIO(one.to_csv()) for one in tables], field="close")
     assert found["A"].equals(found["B"])
+
+
+def test_a_price_beside_other_words_names_what_goes_and_a_preamble_names_nothing():
+    with pytest.warns(bv.DataWarning, match="'Dividends', 'Earnings' went"):
+        read(walks(["Price", "Dividends", "Earnings"]).to_csv())
+    table = bars(0).set_axis(["PX_OPEN", "PX_HIGH", "PX_LOW", "PX_LAST", "PX_VOLUME"], axis=1)
+    same(read("Period,D\nCurrency,USD\n" + table.to_csv()), CLOSE)
