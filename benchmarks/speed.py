@@ -157,8 +157,8 @@ def startup() -> None:
 def cold_start() -> None:
     """seconds for the README's first example and the demo with empty caches, beside release 2"""
     programs = {
-        "README": "from statsmodels.datasets import macrodata\n"
-        "bv.fit(macrodata.load().data[['infl', 'tbilrate']]).summary()",
+        "README": "from statsmodels.datasets import interest_inflation as germany\n"
+        "bv.fit(germany.load().data[['Dp', 'R']], seasons=4).summary()",
         "demo": "from pm_bvecm.cli.main import run; import io; sys.stdout = io.StringIO()\n"
         "run(['rank', 'example:pairs', '-q'])",
     }

@@ -1,4 +1,9 @@
-"""Small compiled pieces, written so that the loops around them use vector instructions."""
+"""Small compiled pieces, written so that the loops around them use vector instructions.
+
+Such a loop runs over one row of an array, with no calls but to `inlined` functions. Each view of an
+array costs two atomic operations, so short inner loops index the array itself. After a change,
+check the time with the ``pairwise`` benchmark.
+"""
 
 import numpy as np
 

@@ -162,7 +162,8 @@ def forecast(
     )
     if errors == "auto" and inputs.progressbar:
         click.echo(
-            f"The residuals suggest --errors {posterior.posterior.attrs['errors']}.", err=True
+            f"The residuals suggest --errors {posterior.posterior.attrs['errors']}, so that is used.",
+            err=True,
         )
     paths = fit.forecast(steps, posterior=posterior, random_seed=inputs.seed, **future)
     output.write_forecast(fit, posterior, paths.isel(series=shown), prob, csv, plot)

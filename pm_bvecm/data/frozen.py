@@ -44,10 +44,10 @@ def _is_administered(column: Array) -> bool:
 
     A stale quote catches up in jumps of all sizes. The rate may be in percent or a fraction.
     """
-    steps = np.abs(np.diff(column)[np.diff(column) != 0]) / (0.05 if column.max() > 0.3 else 0.0005)
-    return (
-        len(steps) > 2 and (np.isclose(steps, steps.round(), 1e-3, 0) & (steps < 21)).mean() > 0.6
-    )
+    moves = np.abs(np.diff(column)[np.diff(column) != 0])
+    steps = moves / np.array([[0.05], [0.0005]])[: 1 + (np.abs(column).max() < 0.3)]
+    round_ = np.isclose(steps, steps.round(), 1e-3, 0) & (steps < 21)
+    return len(moves) > 2 and round_.mean(axis=1).max() > 0.6
 
 
 def _is_rounded(column: Array) -> bool:

@@ -11,7 +11,10 @@ from pm_bvecm.support.dims import CHAIN, DRAW
 
 MAX_R_HAT = 1.01
 MIN_ESS_A_CHAIN = 100
-MORE_DRAWS = "Take more draws; if R-hat stays high, the posterior has several modes."
+MORE_DRAWS = (
+    "Take more draws, and give them to a forecast as posterior=. If R-hat stays high, the "
+    "posterior has several modes."
+)
 
 
 def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None) -> None:

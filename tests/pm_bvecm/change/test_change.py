@@ -41,7 +41,7 @@ def test_the_scan_of_dates_is_johansens_likelihood():
 
 @pytest.mark.parametrize("dates", ["auto", [151]])
 def test_a_vast_jump_is_one_break_and_no_reversion(dates):
-    data = pair("steady", 0)[0]
+    data = pair("steady", 1)[0]
     steady = bv.fit(data).relations["half_life"].item()
     data.loc[151:, "y"] += 40
     fit = bv.fit(data, breaks=dates)
