@@ -162,7 +162,7 @@ def forecast(
     )
     if errors == "auto" and inputs.progressbar:
         click.echo(
-            f"The residuals suggest --errors {posterior.posterior.attrs['errors']}, so that is used.",
+            f"Using --errors {posterior.posterior.attrs['errors']}, as the residuals suggest.",
             err=True,
         )
     paths = fit.forecast(steps, posterior=posterior, random_seed=inputs.seed, **future)

@@ -8,7 +8,6 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from map_em.arrays import Array
-from map_em.errors import InputError
 from map_em.vecm.half_life import typical_deviation
 from pm_bvecm.posterior.declaring import named, new_model
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
@@ -18,10 +17,14 @@ from pm_bvecm.posterior.relations.error_law import SHOCK_ORDER, shock_places
 from pm_bvecm.posterior.relations.free_variables import COMMON, PAST, SPREAD
 from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
+from pm_bvecm.posterior.relations.unobserved import shifted
 from pm_bvecm.posterior.relations.volatility_steps import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
-from pm_bvecm.posterior.results import FIT_ID, fit_id
+from pm_bvecm.posterior.results import FIT_ID, GAPPY, ROW, fit_id
 from pm_bvecm.record import Record
-from pm_bvecm.support import dims
+from pm_bvecm.support import dims, labels
+
+#: The prior deviation of an unobserved cell around its first guess, in shocks: all but flat.
+VAGUE = 1000.0
 
 
 def build_relations_model(
@@ -54,6 +57,7 @@ def build_relations_model(
         Wishart matrix with the mean ``core_cov_prior``. Among many series there are also
         ``outer_variance``, and ``factor_weights`` on factors with the variances ``factor_size``.
         ``lag_scale`` multiplies the lags' coefficients in ``shared``, unless it was given.
+        With ``gaps="model"``, ``changes`` has a first guess in the gaps, and ``levels`` the draws.
 
     See Also
     --------
@@ -74,10 +78,6 @@ def build_relations_model(
 def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
     """Write ``spec`` as a PyMC model."""
     system, short, parts = record.system, spec.short, {}
-    if short.unobserved.any():
-        raise InputError(
-            "The PyMC model cannot draw gaps. Use the Gibbs sampler, or drop the gaps."
-        )
 
     def result(name: str, value: Any) -> None:
         """Name a result before it is used, so that ``pm.do`` can replace it."""
@@ -108,7 +108,10 @@ def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
         if record.vecm.outside.size:
             result("outside", units.outside(short, slopes, parts))
         result("sigma", units.deviations(short, parts))
-        _observe(short, parts, units.expected_changes(system, parts))
+        mean = units.expected_changes(system, parts)
+        _observe(
+            short, parts, mean + _gaps(record, short, parts) if short.unobserved.any() else mean
+        )
         if record.rank:
             _starting_deviations(record, short.long)
     order = list(units.DIMS)
@@ -207,6 +210,30 @@ def _joined(spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVariable:
     if len(spec.core):
         covariance = covariance[np.ix_(spec.core, spec.core)].set(parts["cov"])
     return covariance
+
+
+def _gaps(record: Record, spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVariable:
+    """Declare the unobserved cells, and return what they add to the mean of the guessed changes."""
+    (rows, series), system, order = np.nonzero(spec.unobserved), spec.system, spec.system.lags.order
+    cells = pm.Normal("cells", 0, VAGUE, shape=len(rows)) * spec.scale[series]
+    shift = pt.zeros(system.panel.shape)[rows, series].set(
+        pm.Deterministic("shift_of_cells", cells)
+    )
+    pm.modelcontext(None).add_coords(
+        dict(zip(named(ROW, GAPPY), map(labels.storable, record.levels.axes), strict=True))
+    )
+    levels = pm.Deterministic("levels", system.panel + shift, dims=named(ROW, GAPPY))
+    first = (
+        pt.diff(levels[: order + 1], axis=0) - np.diff(system.panel, axis=0).mean(0)
+    ) / spec.scale
+    pm.Potential("first_changes", -(first**2).sum() / 2)
+    gappy = np.unique(rows)
+    changes, past = shifted(
+        1.0 * (gappy[:, None] == np.arange(len(system.panel)))[..., None], order, spec.long
+    )
+    past = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
+    moved = units.pushes(system, parts, shift[order:-1], np.empty(0), *past)
+    return moved - changes[..., 0].T @ shift[gappy]
 
 
 def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any) -> None:

@@ -124,7 +124,7 @@ def outside(spec: ShortRun, slopes: Any, parts: dict[str, Any]) -> Any:
             for x, whole in zip(lagged, regressors[2:], strict=True)
         ]
         drawn = drawn + constant * (parts["offset"] @ parts["alpha"].swapaxes(-1, -2))
-    return drawn + fitted @ system.changes - _pushes(system, parts, levels, inside, *lagged)
+    return drawn + fitted @ system.changes - pushes(system, parts, levels, inside, *lagged)
 
 
 def from_draws(spec: ShortRun, raw: dict[str, Any]) -> dict[str, Any]:
@@ -139,8 +139,8 @@ def from_draws(spec: ShortRun, raw: dict[str, Any]) -> dict[str, Any]:
 def expected_changes(system: System, parts: dict[str, Any]) -> Any:
     """Return what the parameters predict one row ahead, shaped (..., time, series)."""
     terms = system.terms.outside(system.rows)
-    pushes = _pushes(system, parts, *_regressors(system, parts))
-    return pushes + terms @ parts["outside"] if terms.size else pushes
+    moved = pushes(system, parts, *_regressors(system, parts))
+    return moved + terms @ parts["outside"] if terms.size else moved
 
 
 def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
@@ -148,9 +148,9 @@ def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
     return [system.levels, system.terms.inside(system.rows), *past]
 
 
-def _pushes(system: System, parts: dict[str, Any], levels: Any, inside: Any, *lagged: Any) -> Any:
+def pushes(system: System, parts: dict[str, Any], levels: Any, inside: Any, *lagged: Any) -> Any:
     """Return the effect of the relations and the lags."""
-    total: Any = np.zeros(levels.shape)
+    total: Any = np.zeros(levels.shape if isinstance(levels, np.ndarray) else system.changes.shape)
     if "beta" in parts:
         spreads = levels @ parts["beta"] + (inside @ parts["inside"] if inside.size else 0)
         total = spreads @ parts["alpha"].swapaxes(-1, -2)

@@ -105,8 +105,6 @@ def test_what_cannot_be_modelled_is_named(late):
         )
     with pytest.raises(bv.InputError, match="gaps must be"):
         bv.fit(data, gaps="fill")
-    with pytest.raises(bv.InputError, match="cannot draw gaps"):
-        bv.build_relations_model(fit)
     with pytest.warns(bv.DataWarning, match="gaps='model'"):
         bv.clean(data.assign(short=data["late"].iloc[200:] ** 2))
 
@@ -120,3 +118,32 @@ def test_seasons_are_those_of_all_rows_and_not_of_the_complete_ones(unseen):
     assert fit.settings.seasons == 12 and fit.rank == 1
     median = fit.forecast(12, posterior=fit.sample_relations(**FEW)).sel(series="a").median(DRAWS)
     assert np.std(median.values - swing[240:]) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains")
+def test_the_pymc_model_draws_the_same_cells():
+    import pymc as pm
+
+    data = bv.simulate("lagged", n_series=2, rank=1, n_obs=80, speed=0.5).data
+    hidden = np.zeros(data.shape, bool)
+    hidden[[0, 30, 31, 79, 80], [0, 1, 1, 0, 0]] = True
+    fit = bv.fit(data.mask(hidden), rank=1, k_ar_diff=1, gaps="model")
+    ours = fit.sample_relations(errors="normal")
+    with bv.build_relations_model(fit, errors="normal"):
+        theirs = pm.sample(
+            700,
+            tune=400,
+            chains=1,
+            init="adapt_diag",
+            random_seed=0,
+            nuts_sampler="pymc",
+            progressbar=False,
+        )
+    cells = [
+        x["levels"].to_numpy()[..., hidden].reshape(-1, 5) for x in (ours.latent, theirs.posterior)
+    ]
+    assert (abs(cells[0].mean(axis=0) - cells[1].mean(axis=0)) < 0.2 * cells[0].std(axis=0)).all()
+    np.testing.assert_allclose(cells[1].std(axis=0), cells[0].std(axis=0), rtol=0.15)
+    ahead = [fit.forecast(1, posterior=x).std(["chain", "draw"]) for x in (ours, theirs)]
+    np.testing.assert_allclose(*ahead, rtol=0.15)
