@@ -128,7 +128,8 @@ class Scan:
         self, relations: slice, rows: list[int], panels: Array, _: object = None
     ) -> Array:
         """Return the trace of the last ``relations``, or what more breaks add to the first ones."""
-        known, best, start = np.tile(np.array(rows, int), (len(panels), 1)), -np.inf, 0.0
+        known = np.tile(np.array(rows, int), (len(panels), 1))
+        best, start = np.full(len(panels), -np.inf), np.zeros(len(panels))
         for count in range(AT_ONCE):
             ratios, without, merit = self.likelihoods(panels, known, self.dates, relations)
             start = without if relations.stop and not count else start

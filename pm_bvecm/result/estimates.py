@@ -54,7 +54,7 @@ class Estimates:
         """
         record = self.record
         return estimates.by_relation(
-            record, weight_errors(record.system, record.vecm)[: self.n_series]
+            record, weight_errors(record.system, record.vecm)[: record.n_series]
         )
 
     @property

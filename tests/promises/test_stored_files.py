@@ -60,6 +60,15 @@ def test_results_are_those_of_the_release(release, name):
     assert_holds(reading.of_fit(name), then, name)
 
 
+def test_the_third_format_keeps_breaks_gaps_and_zones():
+    shifted, holed = (bv.load(FIXTURES / f"v3_{name}.nc") for name in ("breaks", "gaps_zone"))
+    assert shifted.breaks["date"].astype(str).tolist() == ["2006-07-01"]
+    assert shifted.breaks["size"].item() == pytest.approx(-7.24133, abs=1e-5)
+    assert shifted.apply(shifted.data).spreads.equals(shifted.spreads)
+    assert holed.record.unobserved.sum(axis=0).tolist() == [5, 0]
+    assert str(holed.data.index[6]) == "2000-07-01 00:00:00+01:00"
+
+
 def test_posteriors_of_the_first_release_still_serve_their_fit():
     fit = bv.load(FIXTURES / "v1_exog.nc")
     relations, sample = (

@@ -231,8 +231,8 @@ def _gaps(record: Record, spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVar
     changes, past = shifted(
         1.0 * (gappy[:, None] == np.arange(len(system.panel)))[..., None], order, spec.long
     )
-    past = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
-    moved = units.pushes(system, parts, shift[order:-1], np.empty(0), *past)
+    lags = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
+    moved = units.pushes(system, parts, shift[order:-1], np.empty(0), *lags)
     return moved - changes[..., 0].T @ shift[gappy]
 
 

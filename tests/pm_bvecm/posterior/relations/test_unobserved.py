@@ -96,7 +96,7 @@ def test_a_fit_with_gaps_is_saved_whole(late, tmp_path):
 
 
 def test_what_cannot_be_modelled_is_named(late):
-    data, fit, _ = late
+    data = late[0]
     with pytest.raises(bv.InputError, match="'few' has fewer than 20"):
         bv.fit(data.assign(few=data["late"].iloc[:5]), gaps="model")
     with pytest.raises(bv.InputError, match="every series is observed"):
