@@ -68,6 +68,12 @@ def skip_helpers(app: Sphinx, owner: str, *_: Any) -> bool | None:
     return True if owner == "class" and not listed else None
 
 
+def keep_colons(app: Sphinx, kind: str, name: str, _: Any, __: Any, lines: list[str]) -> None:
+    """Give each property an empty type, or Napoleon takes the words before a colon for one."""
+    if kind in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
 def find_in_package(app: Sphinx, env: Any, node: Any, text: Any) -> Any:
     """Let any docstring name `Fit` and the others as users do, without their module."""
     if node.get("refdomain") != "py":
@@ -90,5 +96,6 @@ def setup(app: Sphinx) -> None:
     """Connect the functions above."""
     app.connect("source-read", add_contents)
     app.connect("autodoc-skip-member", skip_helpers)
+    app.connect("autodoc-process-docstring", keep_colons, priority=0)
     app.connect("missing-reference", find_in_package)
     app.connect("env-check-consistency", check_reference)

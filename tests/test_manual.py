@@ -26,6 +26,7 @@ class Checker(doctest.OutputChecker):
         return close and super().check_output(CHANCE.sub("", want), CHANCE.sub("", got), flags)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::map_em.errors.DataWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
@@ -56,6 +57,7 @@ def test_links_lead_somewhere():
                 assert anchor in [h.lower().replace("'", "").replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

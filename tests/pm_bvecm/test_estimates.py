@@ -43,6 +43,7 @@ def test_dense_results_equal_statsmodels(code, rank, lags, seasons):
     assert not ours.stderr_beta[:rank].any(axis=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sparse", [True, False])
 def test_standard_errors_are_the_spread_of_the_estimates(sparse):
     alpha, beta = [], []
@@ -115,6 +116,7 @@ def _adjusting(seed, loadings, others, gamma=0.0):
     return run_vecm(shocks, alpha, beta, gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [0, 13])
 @pytest.mark.parametrize("loadings", [(-0.5, -0.15), (-0.2, 0.15), (0.1, 0.45), (-0.35, 0.0)])
 def test_intervals_for_loadings_cover_when_shocks_are_correlated(loadings, others):
@@ -152,6 +154,7 @@ def test_a_zero_does_not_shift_the_loading_on_a_related_spread():
             assert (abs(ours - theirs.params[:2]) <= 0.51 * theirs.bse[:2])[ours != 0].all()
 
 
+@pytest.mark.slow
 def test_price_discovery_lies_inside_its_own_interval():
     for seed in range(4):
         shares = bv.fit(_adjusting(seed, (-0.5, -0.15), 0)).price_discovery().loc["component share"]
@@ -169,6 +172,7 @@ def test_a_stranger_that_jumps_with_the_spread_does_not_adjust_to_it():
     assert set(fit.alpha.index[fit.alpha["r1"] != 0]) <= {0, 1}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:The chains", "ignore:The spreads of")
 @pytest.mark.parametrize("code", ["co", "ci"])
 def test_treasury_loadings_agree_with_the_posterior(real_data, code):

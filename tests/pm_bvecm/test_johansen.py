@@ -56,6 +56,7 @@ def test_the_summary_and_the_command_give_p_values_to_ranks(tmp_path, capsys):
     assert "Trace test" in page.read_text()
 
 
+@pytest.mark.slow
 def test_the_em_runs_only_for_what_needs_its_mode(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
         patch.setattr("map_em.methods.highest_mode", None)

@@ -62,6 +62,7 @@ def test_threads_keep_their_notes_apart():
         assert list(pool.map(say, "ab")) == [["a"], ["b"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["rank", "pairs"])
 def test_the_command_says_each_note_once_in_every_form(command, untidy, tmp_path, capsys):
     page = tmp_path / "page.html"

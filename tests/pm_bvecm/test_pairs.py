@@ -34,6 +34,7 @@ def test_order_and_units_of_series_do_not_matter(seed):
     pd.testing.assert_frame_equal(other, plain.assign(hedge_ratio=plain["hedge_ratio"] * units))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Pairs whose first series")
 def test_q_values_and_probabilities_count_the_false_pairs():
     listed, truths = [], []

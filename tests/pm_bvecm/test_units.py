@@ -130,6 +130,7 @@ def test_tables_and_printed_equations(twins):
     assert np.array_equal(twins.other.rank_draws, twins.plain.rank_draws)
 
 
+@pytest.mark.slow
 def test_text_json_and_idata_hold_the_same_numbers(twins):
     fit = twins.other
     estimates, relations = fit.idata.point_estimate, json.loads(fit_json(fit))["relations"]
@@ -163,6 +164,7 @@ def likelihoods_and_replications_alike(twins, plain, other):
     alike(found / series, expected)
 
 
+@pytest.mark.slow
 def test_the_spike_and_slab_posterior(twins):
     plain, other = (fit.sample(500, 300, 2) for fit in (twins.plain, twins.other))
     ratio = twins.along("series") / twins.along("equation")
@@ -172,6 +174,7 @@ def test_the_spike_and_slab_posterior(twins):
     likelihoods_and_replications_alike(twins, plain, other)
 
 
+@pytest.mark.slow
 def test_the_relations_posterior_forecasts_and_responses(twins):
     plain, other, series = twins.plain, twins.other, twins.along("series")
     ours, theirs = (fit.sample_relations(400, 2) for fit in (plain, other))
@@ -190,6 +193,7 @@ def test_the_relations_posterior_forecasts_and_responses(twins):
     alike(other.fevd(3, posterior=theirs, **some), plain.fevd(3, posterior=ours, **some))
 
 
+@pytest.mark.slow
 def test_classical_tests(twins):
     plain, other, scale = twins.plain, twins.other, twins.scale
     same(other.rank_table(draws=19), plain.rank_table(draws=19))

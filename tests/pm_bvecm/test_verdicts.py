@@ -12,6 +12,7 @@ def small(seed):
     return bv.simulate("small", n_series=5, rank=2, n_obs=150, random_seed=seed).data
 
 
+@pytest.mark.slow
 def test_the_rank_at_other_levels_is_that_of_a_refit():
     borderline = 0
     for seed in range(8):
@@ -23,6 +24,7 @@ def test_the_rank_at_other_levels_is_that_of_a_refit():
     assert 0 < borderline < 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"level": 0.2}, {"fdr": 0.1}, {"fdr": 0.3}])
 def test_the_plotted_threshold_parts_the_accepted_from_the_rest(settings):
     for seed in range(8):
@@ -32,6 +34,7 @@ def test_the_plotted_threshold_parts_the_accepted_from_the_rest(settings):
         assert above == [True] * fit.rank + [False]
 
 
+@pytest.mark.slow
 def test_a_false_discovery_rate_finds_more_and_few_are_false():
     strict = found = false = 0
     for seed in range(6):

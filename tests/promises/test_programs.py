@@ -58,6 +58,7 @@ def test_the_programs_so_far_use_everything(release):
     assert [pattern for pattern in wanted if not re.search(pattern, text)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_program_runs_and_finds_the_names_that_it_did(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -37,6 +37,7 @@ def assert_holds(now, then, where):
         assert now == then and type(now) is type(then), where
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("v?_*.nc")), ids=lambda path: path.stem)
 def test_every_stored_value_is_still_there(path, tmp_path):
     fit = bv.load(path)
@@ -69,6 +70,7 @@ def test_the_third_format_keeps_breaks_gaps_and_zones():
     assert str(holed.data.index[6]) == "2000-07-01 00:00:00+01:00"
 
 
+@pytest.mark.slow
 def test_posteriors_of_the_first_release_still_serve_their_fit():
     fit = bv.load(FIXTURES / "v1_exog.nc")
     relations, sample = (

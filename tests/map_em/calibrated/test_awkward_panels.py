@@ -11,6 +11,7 @@ from tests.helpers import autoregression, growing, members
 pytestmark = pytest.mark.filterwarnings("ignore:Series that", "ignore:Values that lie far")
 
 
+@pytest.mark.slow
 def test_one_wild_series_does_not_hide_a_pair():
     for seed in range(8):
         rng = np.random.default_rng([10, seed])
@@ -28,6 +29,7 @@ def test_a_few_wild_weeks_do_not_choose_the_lags():
     assert (fit.rank, fit.k_ar_diff) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [False, True])
 def test_growing_series_are_not_cointegrated(log):
     panels = [growing(np.random.default_rng([12, seed]), 400, 3) for seed in range(30)]
@@ -107,6 +109,7 @@ def test_an_identity_that_fails_only_outside_the_regression_is_named(row):
         bv.fit(panel, k_ar_diff=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["ticks", "everywhere"])
 def test_noise_on_a_walk_is_not_reversion(noise):
     found = 0
@@ -118,6 +121,7 @@ def test_noise_on_a_walk_is_not_reversion(noise):
     assert found <= 1
 
 
+@pytest.mark.slow
 def test_two_stationary_series_are_no_pair():
     for seed in range(8):
         rng = np.random.default_rng([20, seed])
@@ -136,6 +140,7 @@ def test_relations_that_share_series_stay_sparse():
     assert [len(one) for one in found] == [2] * 5 and set().union(*found) == set(range(6))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Dropped", "ignore:There are no rows for 1 period")
 def test_fred_md_has_sparse_relations_that_revert(real_data):
     fit = bv.fit(bv.read_panel(real_data / "as_saved" / "fred_md_current.csv"))

@@ -61,6 +61,7 @@ def test_bootstrap_recursion_equals_the_simulator():
         assert np.array_equal(simulate(np.zeros((2, 3)), shocks, signs, matrices, 3), panel[::3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "n_series", "rank", "n_obs"),
     [
@@ -84,6 +85,7 @@ def test_scenarios(scenario, n_series, rank, n_obs):
     assert right >= 4
 
 
+@pytest.mark.slow
 def test_p_values_without_cointegration_hold_their_level():
     p_values = []
     for seed in range(120):
@@ -97,6 +99,7 @@ def test_p_values_without_cointegration_hold_their_level():
     assert np.mean(np.array(p_values) <= 0.2) > 0.08  # and are not far too cautious
 
 
+@pytest.mark.slow
 def test_a_leading_series_is_not_taken_for_error_correction():
     found = 0
     for seed in range(20):
@@ -151,6 +154,7 @@ def test_real_share_classes(stocks):
     assert members(fit.beta) == {frozenset(["GOOG", "GOOGL"]), frozenset(["NWS", "NWSA"])}
 
 
+@pytest.mark.slow
 def test_pairs_planted_among_real_stocks(stocks):
     trials = [planted(np.log(stocks.iloc[:375]), seed) for seed in range(100, 104)]
     assert sum(members(bv.fit(panel).beta) == pairs for panel, pairs in trials) >= 3

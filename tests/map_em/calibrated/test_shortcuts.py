@@ -151,6 +151,7 @@ def test_the_stated_error_of_a_tail_is_near_its_true_one():
         assert np.std(logs) == pytest.approx(nulls._error(count, draws), rel=0.3)
 
 
+@pytest.mark.slow
 def test_no_seed_stops_early_on_a_p_value_far_too_high(stocks):
     panel = np.log(stocks[["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]].to_numpy()[:375])
     found = [map_em.estimate(panel, rank=0, random_seed=seed).evidence for seed in range(30)]

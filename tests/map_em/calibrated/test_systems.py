@@ -34,6 +34,7 @@ def test_with_equal_rows_it_gives_johansens_statistics_and_relations(seed, monke
     assert angle(np.c_[weights, np.r_[second, 0]], expected.evec[:, :2]) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_gap_that_shows_mostly_in_what_it_predicts_is_found():
     alpha, beta = np.c_[[0.2, 0.32, -0.3]], np.c_[[1.0, -1, 0]]
     found = []
@@ -44,6 +45,7 @@ def test_a_gap_that_shows_mostly_in_what_it_predicts_is_found():
     assert sum(found) >= 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["I(2)", "faster and faster", "cross lags"])
 def test_series_that_predict_changes_without_a_relation_seldom_pass(kind):
     found = 0
@@ -58,6 +60,7 @@ def test_series_that_predict_changes_without_a_relation_seldom_pass(kind):
     assert found <= 2
 
 
+@pytest.mark.slow
 def test_two_pairs_among_four_series_are_not_reported_as_their_mixture():
     clean = 0
     for seed in range(30):
@@ -86,6 +89,7 @@ def test_employment_and_its_shrinking_part_have_no_clear_relation(real_data):
     assert bv.fit(data, log=True, rank=1).relations["p_value"].item() > 0.005
 
 
+@pytest.mark.slow
 def test_a_relation_has_no_p_value_below_that_of_its_own_series():
     """Fitted alone, its series pay for a smaller search, so they should not look much weaker."""
     for seed in range(12):
@@ -97,6 +101,7 @@ def test_a_relation_has_no_p_value_below_that_of_its_own_series():
         assert own.relations["p_value"].item() < max(10 * fit.relations["p_value"]["r1"], 0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_obs", [90, 130])
 def test_a_leader_of_many_makes_no_dense_relation_where_the_rows_hardly_allow_a_lag(n_obs):
     for seed in range(12):
@@ -113,6 +118,7 @@ def test_a_wide_curve_in_few_rows_is_called_collinear():
         bv.fit(curve)
 
 
+@pytest.mark.slow
 def test_a_note_says_when_the_trace_test_counts_growth():
     fits = [bv.fit(growing(np.random.default_rng([34, seed]), 400, 3)) for seed in range(5)]
     apart = [x for x in fits if not x.rank and x.rank_table(draws=499)["trace_p"][0] <= 0.002]

@@ -119,6 +119,7 @@ def test_cache_version_follows_constants_from_other_files(tmp_path, monkeypatch)
     assert source_version(reader.read) != before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "absent"),
     [

@@ -195,6 +195,7 @@ def test_a_tracked_hedge_pays_for_rebalancing():
     assert cost == pytest.approx(0.001 * (200 + 0.2 * 50 + 101 + 2.2 * 51) / 200)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.ModelWarning")
 @pytest.mark.parametrize("log", [False, True])
 def test_no_later_row_changes_a_tracked_trade(log):

@@ -95,6 +95,7 @@ def test_pairs_of_chosen_partners(command, pairs):
     assert [row["q_value"] for row in rows] == pytest.approx(expected["q_value"].tolist())
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_saved_fit(command):
     text = command("rank prices.csv --save fit.nc").out
     assert command("rank fit.nc").out == text
@@ -109,6 +110,7 @@ def test_every_command_takes_a_saved_fit(command):
     assert "--log cannot change a saved fit" in command("rank fit.nc --log", 1).err
 
 
+@pytest.mark.slow
 def test_forecast_as_table_csv_and_plot(command, fit, tmp_path):
     out = command("forecast prices.csv --steps 3 --show y2,y5 --csv - --plot fan.png -q").out
     table = pd.read_csv(io.StringIO(out), index_col=[0, 1])
@@ -121,6 +123,7 @@ def test_forecast_as_table_csv_and_plot(command, fit, tmp_path):
     assert "90% intervals" in command("forecast prices.csv --steps 1 --draws 300 -q").out
 
 
+@pytest.mark.slow
 def test_studies(command, tmp_path):
     assert "paper p/100" in command("study paper --samples 1 --max-series 10 --jobs 1").out
     assert "johansen" in command("study scenarios --samples 1 --max-series 8 --jobs 1").out
@@ -161,6 +164,7 @@ def test_messages_name_flags(command, tmp_path):
     assert "--dayfirst or --monthfirst" in command("rank early.csv", 1).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("word", "value"), [("no", False), ("False", False), ("yes", True)])
 def test_set_reads_words_for_true_and_false(command, word, value):
     command(f"rank prices.csv --set simple={word} --save fit.nc")
@@ -180,6 +184,7 @@ def test_pairs_agree_in_every_format(command, pairs):
     assert command("pairs fit.nc --top 3").out == text
 
 
+@pytest.mark.slow
 def test_rank_with_a_false_discovery_rate_and_some_logs(command, pairs):
     fit = bv.fit(pairs.data, fdr=0.1, log=["y1", "y2"])
     line = "rank prices.csv --fdr 0.1 --log-series y1,y2"
@@ -191,6 +196,7 @@ def test_rank_with_a_false_discovery_rate_and_some_logs(command, pairs):
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_terminal_and_in_csv(command):
     out = command("portfolio odd.csv --test-start 2020-11-02 --no-screen --weights w.csv").out
     out += command("rank odd.csv").out + command("forecast odd.csv --steps 1 --csv f.csv -q").out
@@ -203,6 +209,7 @@ def test_names_stay_text_in_the_terminal_and_in_csv(command):
         assert {"'=1+1", "'007", NAMES[0]} < names
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on PATH")
 def test_reports_in_a_browser(command, tmp_path):
     from playwright.sync_api import sync_playwright
@@ -231,6 +238,7 @@ def test_reports_in_a_browser(command, tmp_path):
         browser.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "n_series"),
     [
@@ -313,6 +321,7 @@ def test_monitor_and_its_exit_status(command, pairs):
     assert found["relations"][0]["alarm"].startswith("2020-10") and found["n_alarms"] == 1
 
 
+@pytest.mark.slow
 def test_trading_and_the_look_ahead_of_a_saved_fit(command, pairs):
     line = "--window 150 --step 50 --no-screen --jobs 1 --rule entry=1.5 --rule alarm=none"
     out = command(f"portfolio prices.csv {line} --trades trades.csv --report walk.html").out

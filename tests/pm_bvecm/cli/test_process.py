@@ -18,6 +18,7 @@ PROGRAM = [sys.executable, "-c", "from pm_bvecm.cli.main import main; main()"]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_ctrl_c_stops_compiled_work_and_leaves_no_file(tmp_path):
     line = ["sample", "example:market", "--tune", "1000000", "-o", "out.nc"]
@@ -32,6 +33,7 @@ def test_ctrl_c_stops_compiled_work_and_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_two_first_runs_at_once_from_a_read_only_install(tmp_path):
     site = tmp_path / "site"
     for package in (map_em, pm_bvecm):
@@ -67,6 +69,7 @@ def run(*line, **environment):
     return subprocess.run(line, env=os.environ | environment, **PIPES)
 
 
+@pytest.mark.slow
 def test_a_damaged_kernel_is_rebuilt_and_a_read_only_home_is_no_obstacle(tmp_path):
     (home := tmp_path / "home").write_text("Nothing can be made below a file, even by root.")
     places = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "TMPDIR": str(tmp_path)}
@@ -83,6 +86,7 @@ def test_a_damaged_kernel_is_rebuilt_and_a_read_only_home_is_no_obstacle(tmp_pat
     assert kernel.read_bytes() != damaged
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="limits the size of files")
 def test_a_full_disk_raises_and_leaves_the_old_file(fit, tmp_path):
     fit.save(path := tmp_path / "fit.nc")

@@ -60,6 +60,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_clear_cycle_is_taken_out_and_a_seasonal_spread_is_found(name):
     dates, swing, seasons = CASES[name]
@@ -127,6 +128,7 @@ def test_walks_get_no_seasons_even_if_their_volatility_has_a_cycle(dates):
         assert chosen(pd.DataFrame(shocks.cumsum(axis=0), dates)) == (0, [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dates", "split"), [(HOURS, 1001), (SPRING, 590), (AUTUMN, 660)])
 def test_forecasts_and_new_rows_carry_the_cycle_on_across_a_change_of_clock(dates, split, tmp_path):
     swing = 5 * daily(dates)
@@ -142,6 +144,7 @@ def test_forecasts_and_new_rows_carry_the_cycle_on_across_a_change_of_clock(date
     assert 0.7 < fit.monitor(levels[split:]).z["r1"].std() < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [None, 1])
 def test_a_trading_rule_measures_a_spread_from_its_seasonal_mean(pairs):
     settings = {"window": 601, "step": 299, "screen": False, "rule": bv.TradingRule(pairs=pairs)}
@@ -152,6 +155,7 @@ def test_a_trading_rule_measures_a_spread_from_its_seasonal_mean(pairs):
     assert len(signals[0] & signals[1]) >= 0.5 * max(map(len, signals)) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::UserWarning")
 @pytest.mark.parametrize("command", ["rank", "pairs"])
 def test_the_commands_take_seasons(command, tmp_path, capsys):

@@ -23,6 +23,7 @@ def economy():
     return pd.DataFrame({"money": money, "income": income, "rate": rate, "balance": balance})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "log", ["auto", ["income", "money"], {"income": True, "money": True, "rate": False}]
 )
@@ -38,6 +39,7 @@ def test_a_mixed_panel_has_quantities_in_logs_and_rates_as_they_are(economy, log
     assert (np.abs(forecast.values - economy.iloc[-1]) < steps).all()
 
 
+@pytest.mark.slow
 def test_long_lags_do_not_take_the_place_of_a_relation(economy):
     draws = bv.fit(economy, log="auto").sample_joint().posterior
     assert "momentum" in draws and (draws["rank"] == 1).mean() > 0.8

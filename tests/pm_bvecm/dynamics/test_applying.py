@@ -27,6 +27,7 @@ def by_formula(fit, levels, exog, step, periods):
     return spreads, changes[1:] - explained - np.transpose(outside)[2:] @ vecm.outside
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"])
 def test_own_and_appended_rows_follow_the_formula(code, tmp_path):
     data, rows = panel(0), np.arange(260)
@@ -60,6 +61,7 @@ def test_own_and_appended_rows_follow_the_formula(code, tmp_path):
     np.testing.assert_allclose(late.residuals[-18:], residuals[-18:], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_forecasts_start_from_the_new_last_row_with_the_old_posterior():
     data = panel(1)
     fit = bv.fit(data[:200], deterministic="coli", k_ar_diff=1)

@@ -46,6 +46,7 @@ def test_z_allows_for_a_trend_and_seasons():
         )
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare_and_breaks_are_caught():
     alarms = []
     for seed in range(100):

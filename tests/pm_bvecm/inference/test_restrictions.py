@@ -198,6 +198,7 @@ def test_a_given_relation_pays_for_no_search_and_explosion_is_no_reversion():
         assert bv.fit(data, beta={"s1": 1, "s0": -1}).relations["p_value"].iloc[0] > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains", "ignore:Estimated shape")
 def test_restricted_fits_sample_forecast_save_and_compare(free, tmp_path):
     hypothesis = CASES["ties, a fixed constant and exogeneity"][0]
@@ -230,6 +231,7 @@ def test_restricted_fits_sample_forecast_save_and_compare(free, tmp_path):
     assert int(fit.sample(300, 300).posterior["n_relations"].median()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_the_pymc_model_of_a_restricted_fit_agrees_with_gibbs():
     data = panel(3, 150)[["c", "a", "b"]]
@@ -243,6 +245,7 @@ def test_the_pymc_model_of_a_restricted_fit_agrees_with_gibbs():
         assert (abs(one - other) <= 0.25 * (one[2] - one[0]) + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_a_known_break_in_the_mean(tmp_path):
     rng, dates = np.random.default_rng(5), pd.date_range("2000", periods=303, freq="MS")
     step = pd.Series(np.arange(303) >= 150, dates, float, "after")

@@ -250,6 +250,7 @@ def test_bad_input_is_named(fit, relations):
             call()
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_plot(pairs):
     data = pairs.data.set_axis(NAMES, axis=1)
     fit = bv.fit(data)

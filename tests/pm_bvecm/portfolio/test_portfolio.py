@@ -83,6 +83,7 @@ def test_test_prices_cannot_reach_the_weights(prices, method):
     assert "0 of 2 spreads still revert" in other.summary()
 
 
+@pytest.mark.slow
 def test_later_prices_cannot_reach_any_window(prices):
     plain = bv.walk_forward(prices, window=240, step=60)
     assert len(plain.weights) == 4 and (plain.windows["rank"] > 0).all()
@@ -139,6 +140,7 @@ def test_bad_input(prices):
         bv.backtest(prices.assign(y3=prices["y3"][:-9]), SPLIT, screen=False)
 
 
+@pytest.mark.slow
 def test_the_papers_study_on_real_stocks(stocks, real_data):
     spy = bv.read_panel(real_data / "spy.csv")
     with pytest.warns(bv.ModelWarning, match="fits exactly"):

@@ -71,6 +71,7 @@ def test_the_books_follow_from_the_prices(log):
     assert walk.table["sharpe"].iloc[0] == pytest.approx(net.mean() / net.std() * 252**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pm_bvecm.DataWarning")
 def test_it_earns_on_planted_pairs_and_nothing_without():
     for pairs in (None, 3):
@@ -84,6 +85,7 @@ def test_it_earns_on_planted_pairs_and_nothing_without():
     assert (gains.mean().abs() < 3 * gains.sem()).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*stopped trading")
 @pytest.mark.parametrize("pairs", [None, 2])
 def test_no_later_price_changes_an_earlier_trade(pairs):
@@ -153,6 +155,7 @@ def test_old_quotes_are_named():
         bv.walk_forward(prices, **WALK, rule=bv.TradingRule())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [True, False])
 @pytest.mark.parametrize("legs", [["y6", "y14"], ["y14", "y6"]])
 def test_a_long_trade_gains_when_the_spread_as_written_rises(legs, log):

@@ -45,6 +45,7 @@ def test_pymc_predicts_from_our_draws_and_not_from_the_prior():
     np.testing.assert_allclose(theirs.std(draws), ours.std(draws), rtol=0.2)
 
 
+@pytest.mark.slow
 def test_nuts_and_unnamed_models_leave_the_callers_model_alone():
     fit = bv.fit(small(0).data, rank=0, k_ar_diff=0)
     with pm.Model() as theirs:
@@ -55,6 +56,7 @@ def test_nuts_and_unnamed_models_leave_the_callers_model_alone():
     assert list(theirs.named_vars) == ["own"] and not theirs.coords
 
 
+@pytest.mark.slow
 def test_named_models_add_up_and_each_fit_finds_its_own_draws():
     fits = {"north": small(1), "south": bv.fit(small(2).data[:40].add_prefix("s"), rank=1)}
     with pm.Model() as both:
@@ -81,6 +83,7 @@ def test_the_step_takes_its_model_by_position():
         assert step.step(model.initial_point())[0]["R"].shape == (2, 2)
 
 
+@pytest.mark.slow
 def test_the_step_runs_in_single_precision():
     program = """
 import pytensor

@@ -68,6 +68,7 @@ def assert_summary_is_right(idata):
         assert mean == pytest.approx(float(values)), label
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["sample", "sample_relations", "build_model", "build_relations_model"]
 )
@@ -150,6 +151,7 @@ def test_summaries_put_numbers_on_their_own_rows(size, settings):
     assert_summary_is_right(fit.sample_relations(10, 2, tune=10))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains", "ignore:Estimated shape parameter")
 def test_likelihoods_of_ranks_and_lags_can_be_compared():
     data = bv.simulate("lagged", n_series=4, rank=2, n_obs=120, speed=0.5).data
@@ -164,6 +166,7 @@ def test_likelihoods_of_ranks_and_lags_can_be_compared():
             bv.compare_models({"a": draws["(2, 1)"], "b": other.sample_relations(20, 1)})
 
 
+@pytest.mark.slow
 def test_a_check_is_ok_just_when_its_value_is_in_its_range():
     fit = bv.fit(bv.simulate("market", n_series=5, rank=1, n_obs=600).data)
     tables = {

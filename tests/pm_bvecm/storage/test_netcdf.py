@@ -13,6 +13,7 @@ FIXTURES = Path(__file__).parents[2] / "fixtures"
 NAMES = ["a/b", "Nestlé", "=1+1", "NA", "007", "日本", " x ", "time"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "index"),
     [

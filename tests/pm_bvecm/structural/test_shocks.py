@@ -79,6 +79,7 @@ def test_known_shocks_are_found(known, draws):
     np.testing.assert_allclose(shocks.fevd(5).sel(step=5), squares / squares.sum("shock"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains")
 def test_bands_cover_the_true_responses():
     covered = []
@@ -130,6 +131,7 @@ def test_signs_give_a_set(known, draws):
     assert abs(both.sel(step=80, shock="passing")).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signs", [None, {"up": {"y1": 1}}])
 def test_the_history_adds_up(signs):
     data = bv.simulate("lagged", n_series=3, rank=1, n_obs=120).data

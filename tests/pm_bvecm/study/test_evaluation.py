@@ -78,6 +78,7 @@ def test_a_relation_helps_the_series_that_adjusts_and_no_other(result):
     assert line.get_ydata()[0] == pytest.approx(stats.gmean(ratios))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_later_rows_and_the_number_of_jobs_change_no_earlier_score(data, result):
     changed = data.copy()

@@ -51,6 +51,7 @@ def test_all_pairs_at_once_equal_statsmodels(pairs):
     np.testing.assert_allclose(engle_granger.p_values(statistics)[small], expected[small, 1])
 
 
+@pytest.mark.slow
 def test_studies_beside_statsmodels(prices):
     small = small_study(10, max_series=3)
     assert (small.loc[(3, 0, 100), ["exact", "trace exact"]] >= 70).all()
@@ -101,12 +102,14 @@ def test_screened_samples_pass_statsmodels():
         assert min(adfuller(sample[name])[1] for name in sample) > 0.05
 
 
+@pytest.mark.slow
 def test_paper_study():
     table = paper_study(5, max_series=30)
     assert len(table) == 14 and table["ours p/100"].mean() >= 90
     assert table.loc[(1, 30, 5, 300), "paper p/100"] == 65
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:Dropped", "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )

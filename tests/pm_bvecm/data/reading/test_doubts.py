@@ -174,6 +174,7 @@ def test_a_heading_is_no_signature(heading):
     same(read(MONTHS.rename_axis(heading).to_csv()), MONTHS)
 
 
+@pytest.mark.slow
 def test_periods_in_parquet_in_a_new_process(tmp_path):
     DAYS.to_period("D").to_parquet(path := tmp_path / "days.parquet")
     line = "import sys, pm_bvecm as bv; print(bv.read_panel(sys.argv[1]).index[0])"

@@ -136,6 +136,7 @@ def bars(seed, rows=80):
     return pd.DataFrame(dict(zip("ohlcv", fields, strict=True)), index).round(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_bars_are_told_by_their_values_in_any_order(seed):
     rng, table = np.random.default_rng(seed), bars(seed)
@@ -191,6 +192,7 @@ def test_each_series_has_its_best_field():
 FOUR = ["AT CPI", "AT GDP", "BE CPI", "BE GDP"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("freq", "label"), [("YS", lambda d: d.year), ("QS", lambda d: f"{d.year}-Q{d.quarter}")]
 )

@@ -33,6 +33,7 @@ print(json.dumps(said | {f.__name__: refusal(f, wide) for f in (bv.fit, bv.find_
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
 def test_refusals_under_a_cap_of_3_gb(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

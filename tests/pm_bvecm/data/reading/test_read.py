@@ -264,6 +264,7 @@ def test_size_limits_hold_before_and_after_unpacking(tmp_path, monkeypatch):
         read(gzip.compress(b"1,2\n" * 100_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(120))
 def test_random_panels_in_random_dialects(seed):
     rng = np.random.default_rng(seed)
@@ -307,6 +308,7 @@ def test_random_panels_in_random_dialects(seed):
     same(read(pick(bytes, gzip.compress)(content)), panel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "shape", "span", "cell"),
     [

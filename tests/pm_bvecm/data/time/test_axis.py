@@ -79,6 +79,7 @@ def seasonal(seed, absent, rank=1):
     return pd.DataFrame(walks, months, ["sales", "other"]).drop(months[absent])
 
 
+@pytest.mark.slow
 def test_december_stays_december_after_an_absent_month():
     with pytest.warns(bv.DataWarning, match="no rows for 1 period between 2009-11-01 and 2010-01"):
         fit = bv.fit(seasonal(0, [107]), seasons=12)
@@ -102,6 +103,7 @@ def test_a_gap_at_the_seasonal_peak_is_no_reversion():
     assert sum(ranks) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", ["empty", "absent", "undated"])
 def test_a_shared_hole_is_named_and_not_crossed(pairs, rows):
     data = pairs.data.reset_index(drop=True) if rows == "undated" else pairs.data.copy()

@@ -91,6 +91,7 @@ def case(request):
         return Case(request.param)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", DATED | COUNTED)
 def test_every_index_gives_the_same_fit_forecast_and_file(case, kind, tmp_path):
     index = DATED[kind](case.dates) if kind in DATED else COUNTED[kind](case.periods)

@@ -41,6 +41,7 @@ def brute_force(levels, count, rng):
     return special.softmax(evidence)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "rank", "seed"), [(2, 1, 1), (2, 0, 5), (3, 1, 2)])
 def test_it_matches_brute_force_integration(size, rank, seed):
     levels = bv.simulate("small", n_series=size, rank=rank, n_obs=20, random_seed=seed).data
@@ -57,6 +58,7 @@ def data():
     return bv.simulate("small", n_series=3, rank=1, n_obs=100, random_seed=2).data
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["co", "ci", "coli", "colo", "cili"])
 def test_units_order_and_the_fits_own_rank_do_not_matter(data, code):
     terms = {"k_ar_diff": 1, "deterministic": code}
@@ -68,6 +70,7 @@ def test_units_order_and_the_fits_own_rank_do_not_matter(data, code):
     np.testing.assert_allclose(plain, special.softmax(plain.attrs["log_bayes_factor"]), atol=0.001)
 
 
+@pytest.mark.slow
 def test_its_standard_error_is_the_scatter_over_seeds(data):
     fit = bv.fit(data.iloc[:50], k_ar_diff=0)
     runs = [fit.rank_posterior(random_seed=seed) for seed in range(12)]
@@ -91,6 +94,7 @@ def test_a_slow_relation_shows_best_under_a_prior_that_expects_one():
     assert default[1] > 0.9 and fast[0] > 0.9
 
 
+@pytest.mark.slow
 def test_sensitivity_repeats_it_under_the_priors_that_it_names(data):
     fit = bv.fit(data, k_ar_diff=1)
     table = fit.rank_sensitivity()

@@ -13,6 +13,7 @@ RUNS = {"shortlist": (200, 20), "separate": (100, 8)}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", JOINT_CASES)
 def test_simulation_based_calibration(case):
     p_values = joint_p_values(case, *RUNS.get(case, (400, 8)), seed=0)
@@ -36,6 +37,7 @@ def truth():
     return bv.simulate("small", n_series=3, rank=1, n_obs=600, random_seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", ["co", "coli", "ci"])
 def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
     fit = bv.fit(truth.data, rank=1, sparse=False, k_ar_diff=1, deterministic=code, seasons=4)
@@ -58,6 +60,7 @@ def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
     assert_summary_is_right(joint)
 
 
+@pytest.mark.slow
 def test_draws_are_stable_systems_of_their_rank_and_follow_the_series(truth):
     data, units = truth.data[:70], np.array([1e3, 1, 1e-2])
     fit = bv.fit(data)
@@ -80,6 +83,7 @@ def test_draws_are_stable_systems_of_their_rank_and_follow_the_series(truth):
             needs_names(idata)
 
 
+@pytest.mark.slow
 def test_forecasts_are_those_of_each_draw_and_average_over_the_rank_by_default(truth):
     fit, levels = bv.fit(truth.data[:200]), truth.data[:200].to_numpy()
     idata = fit.sample_joint(**FEW)
@@ -93,6 +97,7 @@ def test_forecasts_are_those_of_each_draw_and_average_over_the_rank_by_default(t
     assert "held" in fit.forecast_spreads(1).attrs["note"]
 
 
+@pytest.mark.slow
 def test_among_many_each_candidate_has_a_probability_and_three_ties_count_as_two():
     rng = np.random.default_rng(3)
     levels = (rng.normal(size=(300, 16)) + rng.normal(size=(300, 1))).cumsum(axis=0)
@@ -150,6 +155,7 @@ def test_too_few_rows_for_all_series_take_the_shortlist():
     assert "shortlist" in draws.attrs["note"] and (draws["rank"] == 0).mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_explosive_data_get_a_message_and_still_a_forecast():
     shocks, own = np.random.default_rng(6).normal(size=(120, 2)), np.array([[1.0], [0]])

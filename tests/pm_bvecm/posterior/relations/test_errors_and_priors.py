@@ -18,12 +18,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:Numba will 
 ALPHA, BETA = np.array([[-0.3], [0.0]]), np.array([[1.0], [-1.0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", RELATION_CASES)
 def test_simulation_based_calibration(errors):
     p_values = relations_p_values(errors, 200 if "separate" in errors else 600, thin=12, seed=0)
     assert p_values.min() > 0.01 / len(p_values) and p_values.median() > 0.2
 
 
+@pytest.mark.slow
 def test_volatile_errors_agree_with_nuts():
     shocks = market_shocks(np.random.default_rng(0), 30, 2) * np.geomspace(0.5, 2, 30)[:, None]
     fit = bv.fit(run_vecm(shocks, 3 * ALPHA, BETA, 0.0), rank=1, k_ar_diff=0)
@@ -91,6 +93,7 @@ def test_auto_tells_the_three_apart(n_obs, size):
     assert (right >= 37).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The spreads")
 @pytest.mark.parametrize("last", [0.25, 4.0])
 def test_forecasts_carry_the_volatility_forward(last):
@@ -118,6 +121,7 @@ def test_forecasts_carry_the_tails_forward():
     assert parameters.volatility is None and "latent" not in idata
 
 
+@pytest.mark.slow
 def test_a_prior_on_a_hedge_ratio_combines_with_the_data_as_normals_do(fit):
     series = fit.beta.index[(fit.beta["r1"] != 0) & (fit.beta["r1"] != 1)][0]
 
@@ -134,6 +138,7 @@ def test_a_prior_on_a_hedge_ratio_combines_with_the_data_as_normals_do(fit):
         fit.sample_relations(priors=bv.Priors(hedge_ratios={"nope": (1, 1)}))
 
 
+@pytest.mark.slow
 def test_the_prior_on_half_lives_is_the_one_asked_for(fit):
     import pymc as pm
 

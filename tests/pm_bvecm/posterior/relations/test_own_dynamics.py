@@ -33,6 +33,7 @@ def widths(paths):
     return (paths.quantile(0.84, DRAWS) - paths.quantile(0.16, DRAWS)).squeeze().to_numpy() / 2
 
 
+@pytest.mark.slow
 def test_each_series_is_forecast_at_its_own_volatility_in_any_order_and_units(parting):
     data, fit, idata = parting
     assert idata.posterior.attrs["errors"] == "separate"
@@ -58,6 +59,7 @@ def test_own_volatilities_follow_new_rows(parting):
     np.testing.assert_allclose(found, shocks[-20:].std(axis=0), rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_common_volatility_does_not_ask_for_separate_ones():
     for seed in range(5):
         shocks = np.random.default_rng(seed).standard_normal((300, 3)) @ np.triu(np.ones((3, 3)))
@@ -76,6 +78,7 @@ def test_a_series_that_stands_still_for_years_keeps_a_volatility():
     assert 0.01 < pegged < 0.12 and 0.8 < other < 1.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 30])
 def test_the_log_likelihood_is_that_of_the_pymc_model(size):
     data = bv.simulate("market", n_series=size, rank=1, n_obs=60).data
@@ -93,6 +96,7 @@ def first_draw(group):
     return {name: values[0, 0].to_numpy() for name, values in group.data_vars.items()}
 
 
+@pytest.mark.slow
 def test_a_large_panel_keeps_the_cells_of_some_draws(parting, monkeypatch):
     _, fit, _ = parting
     monkeypatch.setattr(keeping, "BUDGET", 0)
@@ -112,6 +116,7 @@ def wandering(request):
     return fit, fit.sample_joint(**FEW)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_a_wandering_growth_rate_is_followed_and_is_no_relation(wandering):
     fit, idata = wandering

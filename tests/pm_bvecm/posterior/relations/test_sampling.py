@@ -15,6 +15,7 @@ VAGUE = bv.Priors(lag_scale=1)
 short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
 
+@pytest.mark.slow
 @short_chains
 @pytest.mark.parametrize(("code", "lags"), [("ci", 1), ("coli", 0), ("cili", 2), ("n", 0)])
 def test_posterior_centres_on_maximum_likelihood_with_its_standard_errors(code, lags):
@@ -47,6 +48,7 @@ def test_posterior_centres_on_maximum_likelihood_with_its_standard_errors(code, 
     )
 
 
+@pytest.mark.slow
 @short_chains
 def test_factor_form_recovers_covariance_and_own_lags():
     rng, none = np.random.default_rng(0), np.zeros(60)
@@ -72,6 +74,7 @@ def test_factor_form_recovers_covariance_and_own_lags():
     assert {"weights", "own_lags", "factor_loadings", "outer_variance"} < set(model.named_vars)
 
 
+@pytest.mark.slow
 @short_chains
 def test_factors_keep_their_size_with_more_series_than_rows():
     data = bv.simulate("market", n_series=300, rank=0, n_obs=150).data
@@ -80,6 +83,7 @@ def test_factors_keep_their_size_with_more_series_than_rows():
     assert (paths.to_numpy() @ weights).std() == pytest.approx((data.diff() @ weights).std(), 0.08)
 
 
+@pytest.mark.slow
 @short_chains
 def test_intervals_cover():
     ranks = []
@@ -119,6 +123,7 @@ def test_relations_too_dense_to_sample_are_held_aloud():
         assert not specification.specify(fit.record, "normal", bv.Priors()).free.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TEXTBOOKS)
 def test_chains_mix_on_the_textbook_data(real_data, name):
     series, settings = TEXTBOOKS[name]
@@ -131,6 +136,7 @@ def test_chains_mix_on_the_textbook_data(real_data, name):
         assert ((low <= getattr(fit, name)) & (getattr(fit, name) <= high)).all(axis=None)
 
 
+@pytest.mark.slow
 def test_an_identity_does_not_stall_the_chains():
     data = bv.simulate(n_series=4, rank=1).data
     fit = bv.fit(data.assign(total=(data["y1"] + data["y2"] + data["y3"]).round(2)))
@@ -140,6 +146,7 @@ def test_an_identity_does_not_stall_the_chains():
     np.testing.assert_allclose(abs(weights).median(DRAWS), 1, atol=0.003)
 
 
+@pytest.mark.slow
 @short_chains
 def test_a_half_life_beyond_the_sample_is_finite_only_in_the_draws():
     fit = bv.fit(bv.simulate(n_series=2, rank=0, n_obs=60, random_seed=1).data, rank=1)

@@ -17,6 +17,7 @@ def hidden(data, share, seed=0):
     return data.mask(np.random.default_rng(seed).random(data.shape) < share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "size", "sparse"), [("dense", 3, False), ("market", 30, True)]
 )
@@ -48,6 +49,7 @@ def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario
     assert abs(np.cov(white.T) - np.eye(8)).max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "size"), [("lagged", 4), ("market", 14)])
 def test_intervals_hold_nine_in_ten_hidden_cells(scenario, size):
     data = bv.simulate(scenario, n_series=size, rank=2, n_obs=4000 // size, random_seed=3).data

@@ -102,6 +102,7 @@ def test_em_climbs_the_density_to_a_local_maximum(fit):
         assert paper_density(design, r, theta, sigma2, 800) < heights[-1]
 
 
+@pytest.mark.slow
 def test_map_through_pymc_agrees_with_the_em(fit):
     model = bv.build_model(fit, spike_rate=800)
     mode = run_em(fit.record.design, 800.0, Options(posterior_mode=True))
@@ -117,6 +118,7 @@ def test_map_through_pymc_agrees_with_the_em(fit):
     assert (cold["R"].to_numpy()[np.abs(mode.coefficients) > 0.02] != 0).all()
 
 
+@pytest.mark.slow
 def test_pymc_workflow_runs_unaided(pairs):
     with bv.build_model(pairs.data.iloc[:60, :2], spike_rate=60):
         trace = pm.sample(100, tune=150, chains=1, random_seed=0, progressbar=False)

@@ -15,6 +15,7 @@ from pm_bvecm.support import memory
 from tests.calibration import calibration_p_values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("simple", [False, True])
 def test_gibbs_matches_numerical_integration(simple):
     rng = np.random.default_rng(0)
@@ -53,6 +54,7 @@ def test_gibbs_matches_numerical_integration(simple):
     )
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration():
     assert min(calibration_p_values(1500, thin=15, seed=0)) > 0.001
 
@@ -62,6 +64,7 @@ def test_calibration_where_blocks_take_turns():
     assert min(p_values) > 0.01 / len(p_values) and min(p_values[-4:]) > 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior.s median rank")
 def test_gibbs_matches_nuts_where_nuts_mixes(pairs):
     fit = bv.fit(pairs.data.iloc[:80, :3], rank=1, spike_rate=40)
@@ -168,6 +171,7 @@ def test_short_chains_warn(fit):
         fit.sample(20, 0, 2)
 
 
+@pytest.mark.slow
 def test_checks_pass_on_the_model_and_fail_off_it(fit, idata):
     assert bv.check_posterior(fit, idata)["ok"].all()
     for scenario, settings, word in (
