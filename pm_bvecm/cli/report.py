@@ -12,7 +12,7 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pm_bvecm import plots, summary, tables
+from pm_bvecm import plots
 from pm_bvecm.cli.output import MOST_CHARTS
 from pm_bvecm.cli.wording import in_command_terms
 from pm_bvecm.data.logs import written
@@ -23,6 +23,7 @@ from pm_bvecm.result import Fit
 from pm_bvecm.support.files import atomic
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.support.version import __version__
+from pm_bvecm.views import summary, tables
 
 Section = dict[str, Any]
 #: What a reader needs to know under each table or figure, by its title.

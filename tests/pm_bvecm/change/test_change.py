@@ -147,6 +147,7 @@ def test_each_filter_ends_where_statsmodels_smoother_does(number):
     assert (abs(past.estimates - whole.estimates) < 0.02 * whole.deviations)[-1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "most"), [("constant", 1.2), ("walk", 0.7)])
 def test_tracking_beats_rolling_regressions(kind, most):
     ours, rolling, covered, chances = [], [], [], []

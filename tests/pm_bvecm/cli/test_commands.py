@@ -123,7 +123,6 @@ def test_forecast_as_table_csv_and_plot(command, fit, tmp_path):
     assert "90% intervals" in command("forecast prices.csv --steps 1 --draws 300 -q").out
 
 
-@pytest.mark.slow
 def test_studies(command, tmp_path):
     assert "paper p/100" in command("study paper --samples 1 --max-series 10 --jobs 1").out
     assert "johansen" in command("study scenarios --samples 1 --max-series 8 --jobs 1").out

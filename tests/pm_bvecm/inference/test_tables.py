@@ -26,7 +26,6 @@ def test_denmark_as_urca_prints_it(real_data):
     assert table["max_eigen"].round(3).tolist() == [30.087, 10.362, 6.343, 2.352]
 
 
-@pytest.mark.filterwarnings("ignore:Casting complex values")  # within statsmodels
 @pytest.mark.parametrize(("code", "order"), [("n", -1), ("co", 0)])
 def test_statistics_equal_statsmodels(pairs, code, order):
     table = bv.fit(pairs.data, k_ar_diff=2, deterministic=code).rank_table(draws=19)

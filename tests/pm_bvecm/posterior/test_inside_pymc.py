@@ -32,6 +32,7 @@ def test_the_draws_free_variables_give_their_results_in_the_model(size, errors):
         np.testing.assert_allclose(found, one[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 def test_pymc_predicts_from_our_draws_and_not_from_the_prior():
     fit = small(0)
     idata = fit.sample_relations(300, 2)

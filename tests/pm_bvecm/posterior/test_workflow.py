@@ -90,6 +90,7 @@ def test_arviz_and_our_checks_take_every_result(small, results, name):
     assert bv.check_posterior(small, idata)["ok"].all()
 
 
+@pytest.mark.slow
 def test_both_samplers_give_the_same_answers(small, results):
     ours, nuts = results["sample_relations"], results["build_relations_model"]
     tables = [bv.summarize_relations(one) for one in (ours, nuts)]
@@ -107,6 +108,7 @@ def test_both_samplers_give_the_same_answers(small, results):
     assert len(elpd) == 2
 
 
+@pytest.mark.slow
 def test_prior_predictive_and_do(small, models):
     spike_slab, relations = models
     for model in models:
@@ -127,6 +129,7 @@ def test_prior_predictive_and_do(small, models):
     np.testing.assert_allclose(ratio, -known["beta"][known["beta"] != 1][0])
 
 
+@pytest.mark.slow
 def test_a_changed_prior_is_still_this_fits_posterior(small, data, results):
     with bv.build_model(small, slab_rate=3.0, prior_b=9.0, spike_rate=200):
         idata = pm.sample(step=bv.SpikeSlabGibbs(), random_seed=0, cores=1)
@@ -151,7 +154,6 @@ def test_summaries_put_numbers_on_their_own_rows(size, settings):
     assert_summary_is_right(fit.sample_relations(10, 2, tune=10))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains", "ignore:Estimated shape parameter")
 def test_likelihoods_of_ranks_and_lags_can_be_compared():
     data = bv.simulate("lagged", n_series=4, rank=2, n_obs=120, speed=0.5).data

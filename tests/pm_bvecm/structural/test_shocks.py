@@ -131,7 +131,6 @@ def test_signs_give_a_set(known, draws):
     assert abs(both.sel(step=80, shock="passing")).max() < 1e-8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("signs", [None, {"up": {"y1": 1}}])
 def test_the_history_adds_up(signs):
     data = bv.simulate("lagged", n_series=3, rank=1, n_obs=120).data

@@ -102,7 +102,6 @@ def test_em_climbs_the_density_to_a_local_maximum(fit):
         assert paper_density(design, r, theta, sigma2, 800) < heights[-1]
 
 
-@pytest.mark.slow
 def test_map_through_pymc_agrees_with_the_em(fit):
     model = bv.build_model(fit, spike_rate=800)
     mode = run_em(fit.record.design, 800.0, Options(posterior_mode=True))
