@@ -9,7 +9,8 @@ volatility and Student-t tails of its own.
 from typing import Any
 
 import numpy as np
-from scipy import signal, special, stats
+import scipy  # signal and stats load on first use, which spares most summaries a second
+from scipy import special
 
 from map_em.arrays import Array, orthonormal_basis, project_out, svd, unit_columns
 from map_em.errors import check_choice
@@ -54,11 +55,11 @@ def tamed_rows(residuals: Array) -> Array:
 
 def _recent(values: Array) -> Array:
     """Return a sum of the earlier rows, which fade within some 10."""
-    return signal.lfilter([0, 1], [1, -0.9], values, axis=0)
+    return scipy.signal.lfilter([0, 1], [1, -0.9], values, axis=0)
 
 
 def _normal_scores(values: Array) -> Array:
-    return special.ndtri(stats.rankdata(values, axis=0) / (len(values) + 1))
+    return special.ndtri(scipy.stats.rankdata(values, axis=0) / (len(values) + 1))
 
 
 def recent_size(residuals: Array) -> Array:
