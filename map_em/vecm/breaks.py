@@ -172,8 +172,11 @@ def find_breaks(
     rng: np.random.Generator,
     threads: int | None,
     progress: Progress,
-) -> tuple[TraceTest, list[Dated]]:
-    """Test the ranks in turn, and then add breaks at that rank while they are significant."""
+) -> tuple[TraceTest, list[Dated], tuple[int, float] | None]:
+    """Test the ranks in turn, and then add breaks at that rank while they are significant.
+
+    The last result is the row and the p-value of the first break that was not.
+    """
     scan, tests = Scan.of(system := system.standardised()), []
 
     def tested(statistic: partial[Array], rank: int, rows: list[int]) -> tuple[float, float]:
@@ -193,15 +196,17 @@ def find_breaks(
         if tests[-1][1] > max(level, KEPT) and null + 1 >= (rank or 0):
             break
     test, rows, chances = TraceTest(*np.transpose(tests)), [], list[float]()
-    rank = test.rank_at(level) if rank is None else rank
+    rank, further = test.rank_at(level) if rank is None else rank, None
     while rank and len(rows) < MOST:
         chance = tested(partial(scan.statistic, slice(rank), rows), rank, rows)[1]
+        more = scan.with_one_more(rank, rows)
         if chance > BREAK_LEVEL:
+            further = more[-1], chance
             break
-        rows, chances = scan.with_one_more(rank, rows), [*chances, chance]
+        rows, chances = more, [*chances, chance]
     found = []
     for row, chance in zip(rows, chances, strict=True):
         merit = scan.profile(rank, [other for other in rows if other != row])
         low, high = scan.every[merit >= merit.max() - WITHIN][[0, -1]]
         found.append(Dated(row, min(int(low), row), max(int(high), row), chance))
-    return test, sorted(found)
+    return test, sorted(found), further

@@ -77,15 +77,18 @@ def searched_breaks(
         raise InputError(f"breaks='auto' needs {needed} observations, not {system.n_obs}.")
     rng = np.random.default_rng(settings.random_seed)
     with reporting(progressbar, "Dating breaks") as progress, single_threaded_blas():
-        test, found = find_breaks(
+        test, found, further = find_breaks(
             system, settings.rank, settings.level, rng, settings.options.threads, progress
         )
     if not found:
         said = "No break in a relation's mean was confirmed, so this is the ordinary fit."
-        if settings.rank is None and not test.rank_at(settings.level):
+        if further is not None:
+            date = when(levels.index[further[0]])
+            said += f" The likeliest date is {date}, with a p-value of {further[1]:.2g}."
+        elif settings.rank is None:
             said += (
-                " Breaks are sought only in a relation, and allowing for them the p-value of "
-                f"rank 0 is {test.p_values[0]:.2g}. If you expect a relation, give rank=1."
+                " Dates are sought only in a relation that passes a test which allows for them, "
+                f"and its p-value is {test.p_values[0]:.2g}. Give rank=1 to seek them anyway."
             )
         note(said)
     return test, [_named(levels.index, settings, *one) for one in found]

@@ -1,6 +1,7 @@
 """Breaks, tests of stability and tracking, on pairs whose changes are known."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -58,6 +59,15 @@ def test_a_break_is_dated_and_reveals_its_relation(shifted):
     assert fit.relations["p_value"].item() >= 0.001  # the least that the dates' bootstrap gives
     assert any("mean shifts at" in text for text in fit.notes)
     assert bv.plots.spreads(fit)[0].lines[-1].get_xdata()[0] == found.date
+
+
+def test_a_break_that_is_not_confirmed_is_still_dated():
+    data = pair("steady", 2)[0]
+    data.loc[150:, "y"] += 0.9 * DEVIATION
+    fit = bv.fit(data, breaks="auto")
+    (said,) = (text for text in fit.notes if "likeliest date" in text)
+    date, p_value = map(float, re.findall(r"\d[\d.]*\d", said))
+    assert fit.breaks.empty and abs(date - 150) < 60 and p_value > 0.05
 
 
 def test_two_breaks_whatever_the_units():
