@@ -20,6 +20,8 @@ def test_docstring(name):
     thing = PUBLIC[name]
     text = inspect.getdoc(thing)
     assert text
+    headings = re.findall(r"^(.+)\n-{4,}$", text, re.MULTILINE)
+    assert len(headings) == len(set(headings))
     if not callable(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return
     assert "\nExamples\n--------\n>>> " in text

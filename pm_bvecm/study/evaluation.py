@@ -132,10 +132,6 @@ def evaluate_forecasts(
 
     See Also
     --------
-    plots.forecast_scores : Plots the result.
-
-    See Also
-    --------
     Fit.forecast, plots.forecast_scores
 
     Notes
