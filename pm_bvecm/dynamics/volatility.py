@@ -68,17 +68,21 @@ def _filtered(draws: Parameters, residuals: Array, rng: np.random.Generator) -> 
     if draws.own_process is not None and draws.own_nu is not None:
         own = _Filter(draws.own_process, draws.own_process[..., 3], draws.own_nu, 1)
     for row in shocks.swapaxes(0, 1):
-        left = row
+        left, doubt = row, 0.0
         for _ in range(1 if own is None else 2):  # a series' outlier must not pass for the row's
             if own is not None:
-                squares = left**2 * np.exp(-2 * common.expected())[:, None]
+                squares = left**2 * np.exp(-2 * common.expected())[:, None] + doubt
                 weights = (own.nu + 1) / ((own.nu - 2) * np.exp(2 * own.expected()) + squares)
             weighted = loadings * weights[:, None]
             inner = weighted @ loadings.mT + np.eye(loadings.shape[1])
-            left = row - (loadings.mT @ np.linalg.solve(inner, weighted @ row[..., None]))[..., 0]
+            solved = np.linalg.inv(inner) @ loadings
+            left = row - np.vecdot(solved.mT, np.vecdot(weighted, row[:, None])[:, None])
+            # The factors are only estimated. Taken as known, they would fit a calm series ever
+            # better, and its own volatility would fall without end.
+            doubt = np.vecdot(solved, loadings, axis=1)
         common.update(np.maximum(np.vecdot(row * weights, left), 0))
         if own is not None:
-            own.update(left**2 * np.exp(-2 * common.mean)[:, None])
+            own.update(left**2 * np.exp(-2 * common.mean)[:, None] + doubt)
         path.append(np.exp(common.mean))
     path[-1] = common.drawn(rng)
     return np.transpose(path), weights if own is None else own.drawn(rng)

@@ -3,6 +3,7 @@
 import itertools
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from pm_bvecm.posterior.joint.specification import MAX_SERIES, Joint, specify_jo
 from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.relations import units
-from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.conjugate import states
 from pm_bvecm.posterior.relations.keeping import Kept, rows_every
 from pm_bvecm.posterior.relations.parameters import filled_slots
 from pm_bvecm.posterior.relations.sampling import finished, labelled, monitored, require_memory
@@ -96,10 +97,10 @@ def batches(
 
     The weights are drawn once in ``at_least`` so many sweeps.
     """
-    sampler = Chains(spec.short, Slots(spec, chains, rng), chains, rng)
-    states = sampler.draws(tune, max(at_least, rows_every(spec.short)))
+    every = max(at_least, rows_every(spec.short))
+    source = states(spec.short, partial(Slots, spec), chains, rng, tune, every, spec.threads)
     while True:
-        some = list(itertools.islice(states, BATCH))
+        some = list(itertools.islice(source, BATCH))
         yield some, stable_among(spec, some)
 
 

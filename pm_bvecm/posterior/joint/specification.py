@@ -80,6 +80,8 @@ class Joint:
         By block, the numbers of its slots, and what they may hold.
     small
         Whether every slot may hold all series.
+    threads
+        The most that the fit's options allow.
     """
 
     short: ShortRun
@@ -89,6 +91,7 @@ class Joint:
     slots: list[Array]
     layouts: list[Layout]
     small: bool
+    threads: int | None
 
     @property
     def n_slots(self) -> int:
@@ -165,7 +168,8 @@ def specify_joint(
         )
         slots.append(np.flatnonzero(np.isin(owners, own)))
         layouts.append(layout)
-    return Joint(short, regressors, to_weights, [places[x] for x in owners], slots, layouts, small)
+    places, threads = [places[x] for x in owners], record.settings.options.threads
+    return Joint(short, regressors, to_weights, places, slots, layouts, small, threads)
 
 
 def _unrestricted(system: System) -> Array:

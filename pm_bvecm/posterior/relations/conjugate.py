@@ -5,12 +5,14 @@ and heavy tails give the shocks, the factors, and any unobserved cells.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from operator import methodcaller
 
 import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import compile_ahead
+from map_em.parallel import available_threads, thread_map
 from pm_bvecm.posterior.relations.blocks import Blocks, Rng
 from pm_bvecm.posterior.relations.regressions import Regressions, Relations
 from pm_bvecm.posterior.relations.row_scales import RowScales, exchange
@@ -19,6 +21,9 @@ from pm_bvecm.posterior.relations.unobserved import redraw, shifted
 
 #: The weights are drawn in each of this many first sweeps, however seldom they are later.
 FIRST_SWEEPS = 20
+#: With fewer values that have their own volatility, a sweep is mostly Python's work, which threads
+#: cannot share.
+WORTH_A_THREAD = 10_000
 
 
 class Chains(Regressions):
@@ -140,21 +145,44 @@ class Chains(Regressions):
                 state["factor_values"] = values * np.sqrt(self.row_weights)[..., None]
         return state
 
-    def draws(self, tune: int, rows_every: int = 1) -> Iterator[dict[str, Array]]:
-        """Yield the state at every step after ``tune``, without end.
+    def sweep(self, number: int, tune: int, rows_every: int = 1) -> dict[str, Array]:
+        """Make the sweep with that ``number``, and return the state unless it is still tuning.
 
-        The weights, the factors and the unobserved cells are drawn once in ``rows_every`` steps.
+        The weights, the factors and the unobserved cells are drawn once in ``rows_every`` sweeps.
         """
         weighted = self.rows is not None or self.factors is not None
-        for number in itertools.count():
-            self._draw_regressions(number)
-            if (weighted or self.shift.size) and (number < FIRST_SWEEPS or not number % rows_every):
-                if self.own_rows is not None:
-                    self._draw_own_weights(self.own_rows, number < tune)
-                if weighted:
-                    self._draw_rows(number < tune)
-                if self.shift.size:
-                    self._draw_unobserved()
-                self._weigh()
-            if number >= tune:
-                yield self._state()
+        self._draw_regressions(number)
+        if (weighted or self.shift.size) and (number < FIRST_SWEEPS or not number % rows_every):
+            if self.own_rows is not None:
+                self._draw_own_weights(self.own_rows, number < tune)
+            if weighted:
+                self._draw_rows(number < tune)
+            if self.shift.size:
+                self._draw_unobserved()
+            self._weigh()
+        return self._state() if number >= tune else {}
+
+
+def states(
+    spec: ShortRun,
+    relations: Callable[[int, Rng], Relations],
+    chains: int,
+    rng: Rng,
+    tune: int,
+    rows_every: int,
+    threads: int | None,
+) -> Iterator[dict[str, Array]]:
+    """Yield the state of all chains after each sweep beyond ``tune``, without end.
+
+    A large model's chains run in two teams, on a thread each if there are two. The teams depend
+    on the model alone, so the draws do not depend on the threads.
+    """
+    counts, rngs = [chains], [rng]
+    if chains > 1 and spec.errors == "separate" and spec.system.changes.size >= WORTH_A_THREAD:
+        counts, rngs = [chains - chains // 2, chains // 2], rng.spawn(2)
+    teams = [Chains(spec, relations(n, x), n, x) for n, x in zip(counts, rngs, strict=True)]
+    threads = threads or available_threads()
+    for number in itertools.count():
+        parts = list(thread_map(methodcaller("sweep", number, tune, rows_every), teams, threads))
+        if number >= tune:
+            yield {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}

@@ -3,6 +3,7 @@
 import itertools
 import re
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,14 @@ from map_em.arrays import Array
 from map_em.checks import listed
 from map_em.errors import ModelWarning, check_choice
 from map_em.notes import note
-from map_em.parallel import single_threaded_blas
+from map_em.parallel import single_threaded_blas, thread_map
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
 from map_em.vecm.system import System
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import free_variables, units
-from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.conjugate import states
 from pm_bvecm.posterior.relations.error_law import SHOCK_ORDER, shock_places
 from pm_bvecm.posterior.relations.keeping import Kept, rows_every, stride_of_cells
 from pm_bvecm.posterior.relations.long_run import LongRun
@@ -232,8 +233,10 @@ def run_gibbs(
     """Return draws in the data's units, each shaped (chain, draw, ...)."""
     kept = Kept(spec.short, chains, draws)
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
-        sampler = Chains(spec.short, LongRun(spec, chains, rng), chains, rng)
-        for state in itertools.islice(sampler.draws(tune, rows_every(spec.short)), draws):
+        run = tune, rows_every(spec.short), record.settings.options.threads
+        for state in itertools.islice(
+            states(spec.short, partial(LongRun, spec), chains, rng, *run), draws
+        ):
             kept.add(state)
             progress("draws")
         raw = kept.raw
@@ -292,13 +295,18 @@ def _predictive(
     system, draws = record.system, len(coords[dims.DRAW])
     store = Predictive(system.changes, len(coords[dims.CHAIN]), draws)
     columns = max(record.n_obs, record.n_series * store.whole)
-    for chain in coords[dims.CHAIN]:
+    rngs = rng.spawn(len(coords[dims.CHAIN]))
+
+    def fill(chain: int) -> None:
         for rows, batch in parameters[chain * draws : (chain + 1) * draws].batches(columns):
             residuals = batch.residuals(system)
             density = batch.log_likelihood_by_series if store.whole else batch.log_likelihood
             store.log_likelihood[chain, rows] = density(residuals)
             chosen, slots = kept_draws(rows.start, len(batch), store.stride)
             kept = batch[chosen]
-            shocks = kept.shocks(rng, record.n_obs, kept.volatility, kept.own_volatility)
+            shocks = kept.shocks(rngs[chain], record.n_obs, kept.volatility, kept.own_volatility)
             store.replicated[chain, slots] = system.changes - residuals[chosen] + shocks.mT
+
+    with single_threaded_blas():
+        list(thread_map(fill, coords[dims.CHAIN], record.settings.options.threads))
     return store.groups(coords)

@@ -26,9 +26,11 @@ NU, SCALE, PERSISTENCE, STEP, TILT, WIDTHS = range(6)
 #: What is given: the shocks in a row, whether g varies, and the power of the factor on S in the
 #: priors and what they have in their exponents, both times -2.
 SIZE, VOLATILE, FREEDOM, SQUARES = range(4)
-#: The rows of working space: the approximation's precision L D L' and ``D^-1 L^-1 precision mean``,
-#: the point around which it expands the likelihood, and the distances with and without it.
-DIAGONAL, BELOW, SHIFT, CENTRE, RELATIVE, DISTANCES = range(6)
+#: The rows of working space. The approximation's precision is ``R (I - v v') R'``, where R is
+#: bidiagonal, and v takes out what an autoregression around zero would say of the level of g. The
+#: rows hold R's diagonal and the ratios below it, R' times the mean, and v; then the point around
+#: which the likelihood is expanded, and the distances with and without it.
+DIAGONAL, BELOW, SHIFT, LEVEL, CENTRE, RELATIVE, DISTANCES = range(7)
 ACCEPTANCE = 0.35
 
 
@@ -41,32 +43,60 @@ def _autoregression(point: Array) -> tuple[float, float, float]:
 
 @loop
 def _approximate(point: Array, tilt: float, size: float, work: Array) -> None:
+    """Lay out the normal approximation to g in ``work``."""
     (persistence, precision, pull), nu = _autoregression(point), 2 + math.exp(point[NU])
-    diagonal, below, shift, centre, relative = work[0], work[1], work[2], work[3], work[4]
-    typical, level = nu * math.exp(point[SCALE]), total(centre) / len(centre)
+    diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
+    centre, relative, typical = work[CENTRE], work[RELATIVE], nu * math.exp(point[SCALE])
     for row in range(len(centre)):
         ratio = relative[row] / (relative[row] + typical)
         slope = (nu + size) / 2 * ratio
         diagonal[row] = slope * (1 - ratio) + (1 + persistence**2) * precision
-        shift[row] = slope * (1 + (1 - ratio) * centre[row]) - (size + tilt) / 2 + pull * level
+        shift[row] = slope * (1 + (1 - ratio) * centre[row]) - (size + tilt) / 2
+        level[row] = pull
     for row in (0, len(centre) - 1):
         diagonal[row] -= persistence**2 * precision
-        shift[row] += persistence * (1 - persistence) * precision * level
-    before, carried = 0.0, 0.0
+        level[row] += persistence * (1 - persistence) * precision
+    before, last_shift, last_level, whole = 0.0, 0.0, 0.0, total(level)
     for row in range(len(centre)):
         diagonal[row] += before * persistence * precision
-        carried, inverse = shift[row] - before * carried, 1 / diagonal[row]
-        shift[row], before = carried * inverse, -persistence * precision * inverse
-        below[row] = before
+        shift[row] = last_shift = shift[row] - before * last_shift
+        level[row] = last_level = level[row] - before * last_level
+        below[row] = before = -persistence * precision / diagonal[row]
+    for row in range(len(centre)):
+        diagonal[row] = math.sqrt(diagonal[row])
+        shift[row] /= diagonal[row]
+        level[row] /= diagonal[row] * math.sqrt(whole)
+    along = dot(level, shift) / _narrowing(work) ** 2
+    for row in range(len(centre)):
+        shift[row] += along * level[row]
+
+
+@loop
+def _narrowing(work: Array) -> float:
+    """Return the factor by which a prior on the level of g would narrow that level."""
+    return math.sqrt(max(1 - dot(work[LEVEL], work[LEVEL]), 1e-14))
 
 
 @loop
 def _fill_path(work: Array, z: Array, path: Array) -> None:
-    diagonal, below, shift, after = work[DIAGONAL], work[BELOW], work[SHIFT], 0.0
+    diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
+    narrowing, after = _narrowing(work), 0.0
+    along = dot(level, z) / (narrowing * (1 + narrowing))
     for row in range(len(path)):
-        path[row] = shift[row] + z[row] / math.sqrt(diagonal[row])
+        path[row] = (shift[row] + z[row] + along * level[row]) / diagonal[row]
     for row in range(len(path) - 1, -1, -1):
         path[row] = after = path[row] - below[row] * after
+
+
+@loop
+def _fill_z(work: Array, path: Array, z: Array) -> None:
+    """Undo `_fill_path`."""
+    for row in range(len(path)):
+        after = work[BELOW, row] * path[row + 1] if row + 1 < len(path) else 0.0
+        z[row] = (path[row] + after) * work[DIAGONAL, row] - work[SHIFT, row]
+    along = dot(work[LEVEL], z) / (1 + _narrowing(work))
+    for row in range(len(path)):
+        z[row] -= along * work[LEVEL, row]
 
 
 @loop
@@ -95,7 +125,7 @@ def _log_density(point: Array, given: Array, work: Array, z: Array, path: Array)
         _fill_path(work, z, path)
         for row in range(count):
             volume += log(diagonal[row])
-        found += (dot(z, z) - volume) / 2 + _log_path_prior(point, path)
+        found += dot(z, z) / 2 - volume - math.log(_narrowing(work)) + _log_path_prior(point, path)
     for row in range(count):
         misfit += log(1 + distances[row] * exp(max(min(-path[row] - scale, 300.0), -300.0)))
     change = total(path) / count + point[SCALE]
@@ -154,7 +184,7 @@ def step_volatility(
     """
     points, centres, paths, count = points.copy(), centres.copy(), paths.copy(), paths.shape[1]
     work, z, tried_z, tried_path = (
-        np.empty((6, count)),
+        np.empty((DISTANCES + 1, count)),
         np.zeros(count),
         np.zeros(count),
         np.zeros(count),
@@ -168,9 +198,7 @@ def step_volatility(
             _approximate(point, point[TILT], given[SIZE], work)
             for row in range(count * first):
                 path[row] = work[CENTRE, row]
-            for row in range(count):
-                after = work[BELOW, row] * path[row + 1] if row + 1 < count else 0.0
-                z[row] = (path[row] + after - work[SHIFT, row]) * math.sqrt(work[DIAGONAL, row])
+            _fill_z(work, path, z)
         height, kinds = (
             _log_density(point, given, work, z, path),
             len(directions) + int(given[VOLATILE]),

@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import signal
 
 import pm_bvecm as bv
-from pm_bvecm.posterior.relations import keeping
+from pm_bvecm.dynamics import volatility
+from pm_bvecm.posterior.relations import conjugate, keeping, volatility_steps
+from pm_bvecm.posterior.relations.error_law import ErrorLaw
+from pm_bvecm.posterior.relations.row_scales import RowScales
 from pm_bvecm.support.compat import container, groups_of
 from tests.helpers import is_stable
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
@@ -57,6 +61,49 @@ def test_own_volatilities_follow_new_rows(parting):
     later = pd.DataFrame(data.values[-1] + shocks.cumsum(axis=0), range(300, 380), data.columns)
     found = widths(fit.apply(later).forecast(1, posterior=idata))
     np.testing.assert_allclose(found, shocks[-20:].std(axis=0), rtol=0.25)
+
+
+def test_a_series_that_is_nearly_a_factor_keeps_its_volatility_on_new_rows():
+    rng, count, size = np.random.default_rng(0), 40, 10
+    law = ErrorLaw(
+        cov=np.empty((count, 0, 0)),
+        variance=np.ones((count, size)),
+        factors=np.tile(np.r_[8.0, np.ones(size - 1)][:, None], (count, 1, 1)),
+        core=np.empty(0, int),
+        nu=np.full(count, 50.0),
+        volatility=np.ones((count, 1)),
+        process=np.tile([0.9, 0.05, 0], (count, 1)),
+        own_nu=np.full((count, size), 50.0),
+        own_process=np.tile([0.99, 0.2, 0, 1, 1], (count, size, 1)),
+    )
+    own = volatility._filtered(law, law.shocks(rng, 150, None).mT, rng)[1]
+    np.testing.assert_allclose(np.median(own, axis=0), 1, atol=0.3)
+
+
+def test_a_volatility_that_starts_flat_comes_to_vary():
+    rng, size, steps = np.random.default_rng(0), 100, []
+    path = signal.lfilter([0.2], [1, -0.9], rng.standard_normal(400))
+    distances = np.tile(np.exp(path) * rng.chisquare(size, 400), (4, 1))
+    scales = RowScales(True, size, np.zeros(4), rng)
+    scales.points[:, volatility_steps.STEP] = np.log(1e-4)
+    for sweep in range(300):
+        distances = distances / scales.draw(distances, np.zeros(4), sweep < 200)[1][:, None]
+        steps.append(scales.state["volatility_step"])
+    np.testing.assert_allclose(np.mean(steps[200:], axis=0), 0.2, atol=0.07)
+
+
+def test_teams_of_chains_draw_the_same_on_any_threads(parting, monkeypatch):
+    data, _, together = parting
+    monkeypatch.setattr(conjugate, "WORTH_A_THREAD", 0)
+    one, two = (
+        bv.fit(data, rank=0, k_ar_diff=0, threads=n).sample_relations(40, 3, tune=40)
+        for n in (1, 2)
+    )
+    for group in ("posterior", "posterior_predictive"):
+        assert groups_of(one)[group].equals(groups_of(two)[group])
+    assert len(np.unique(two.posterior["sigma"][:, -1, 0])) == 3
+    sizes = (x.posterior["sigma"].mean(DRAWS) for x in (two, together))
+    np.testing.assert_allclose(*sizes, rtol=0.05)
 
 
 @pytest.mark.slow

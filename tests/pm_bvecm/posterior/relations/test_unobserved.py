@@ -33,7 +33,8 @@ def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario
         spec = specification.specify(record, "separate", bv.Priors(lag_scale=0.3))
     rng = np.random.default_rng(0)
     chains = Chains(spec.short, LongRun(spec, 1, rng), 1, rng)
-    next(chains.draws(5))
+    for number in range(6):
+        chains.sweep(number, 5)
     cells, shocks = [], []
     for _ in range(600):
         chains._draw_unobserved()
