@@ -89,10 +89,10 @@ def estimate(point: Reduced, wanted: Restrictions) -> Array:
         impact = found[algebra.misfit(found, many.root).round(9).argmin()]
     effects = point.effects[0] @ impact
     lasts = np.abs(effects[size:]).max(axis=0) > algebra.TINY
-    effects = np.where(lasts & wanted.are_absent, effects[size:], impact)
-    lead = np.abs(effects).argmax(axis=0)
-    if not wanted.are_absent:
-        lead = np.where(np.abs(impact[wanted.rises, shocks]) > algebra.TINY, wanted.rises, lead)
+    named = (wanted.rises >= 0) & (np.abs(impact[wanted.rises, shocks]) > algebra.TINY)
+    lasts &= ~named & (wanted.are_absent or wanted.lasting_zeros.any())
+    effects = np.where(lasts, effects[size:], impact)
+    lead = np.where(named, wanted.rises, np.abs(effects).argmax(axis=0))
     signed, met = _signed(impact[None] * np.sign(effects[lead, shocks]), point, wanted)
     if not met[0]:
         raise InputError("The zeros identify the shocks, and those do not meet the signs.")

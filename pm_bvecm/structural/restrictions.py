@@ -18,7 +18,8 @@ from pm_bvecm.support import dims
 class Restrictions:
     """``zeros`` are as `map_em.vecm.structural` takes them, and ``signs`` are 1, -1 or 0 for none.
 
-    The signs hold up to the step ``horizon``. A shock without any raises its series in ``rises``.
+    The signs hold up to the step ``horizon``. A shock without any raises its series in ``rises``,
+    or where that is -1, the series that it moves most.
     """
 
     series: pd.Index
@@ -62,7 +63,8 @@ def read(series: pd.Index, rank: int, horizon: int, **given: Any) -> Restriction
     """Join the tables ``impact``, ``long_run`` and ``signs``. Shocks that none names are added."""
     size = len(series)
     tables = {what: _table(x, series, what) for what, x in given.items() if x is not None}
-    names = list(dict.fromkeys(name for table in tables.values() for name in table.columns))
+    widest_first = sorted(tables.values(), key=lambda table: -table.shape[1])
+    names = list(dict.fromkeys(name for table in widest_first for name in table.columns))
     if len(names) > size:
         raise InputError(f"{size} series have as many shocks, but {len(names)} are named.")
     if tables and all(table.isna().all(axis=None) for table in tables.values()):
@@ -80,7 +82,8 @@ def read(series: pd.Index, rank: int, horizon: int, **given: Any) -> Restriction
             f"The restrictions contradict each other: the impact of {names[both[0, 1]]!r} on "
             f"{series[both[0, 0]]!r} has a sign and is zero."
         )
-    diagonal = next((x.index for x in tables.values() if len(x) == size), range(size))
+    frames = (x for what, x in tables.items() if not isinstance(given[what], dict))
+    diagonal = next((x.index for x in frames if x.shape == (size, size)), -1)
     own = series.get_indexer(pd.Index(names))
     return Restrictions(
         series=series,

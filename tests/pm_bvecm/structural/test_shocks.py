@@ -67,6 +67,17 @@ def test_canada_as_vars_prints_it(canada):
     assert table.loc["multivariate ARCH"].tolist()[:2] == [pytest.approx(518.59, abs=1e-2), 500]
 
 
+@pytest.mark.parametrize("order", ["abc", "cab", "bca"])
+def test_named_restrictions_do_not_depend_on_the_order_of_the_series(order):
+    data = known_system(0, 2000) * [1, -1, 1]
+    fit = bv.fit(data[list(order)], rank=1, k_ar_diff=1, method="johansen")
+    shocks = fit.identify(
+        impact=ZEROS["impact"], long_run={"supply": {}, "demand": {}} | ZEROS["long_run"]
+    )
+    assert list(shocks.impact) == NAMES
+    np.testing.assert_allclose(shocks.impact.loc[list("abc")], IMPACT * [[1], [-1], [1]], atol=0.1)
+
+
 def test_known_shocks_are_found(known, draws):
     shocks = identified(known, posterior=draws)
     np.testing.assert_allclose(shocks.impact, IMPACT, atol=0.1)
