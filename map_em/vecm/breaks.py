@@ -25,10 +25,10 @@ from map_em.vecm.trace import DRAWS, KEPT, TraceTest
 SHORTEST, DATES, JUMPS = 0.1, 50, 4
 #: Rows are weighted by the median size of this many changes around them.
 WINDOW = 61
-#: Each test allows this many new breaks, since one can hide another, and charges this for each.
-AT_ONCE, PRICE = 2, 12.0
 #: The most breaks, and the level of the test for each.
 MOST, BREAK_LEVEL = 4, 0.05
+#: Each test allows several new breaks, since one can hide another, and charges this for each.
+PRICE = 12.0
 #: A 95% interval holds the dates within this likelihood ratio of the best (Siegmund, 1988).
 WITHIN = 7.35
 #: Drawing stops when so many draws exceed a statistic.
@@ -49,13 +49,14 @@ class Scan:
     """The likelihood of a break at many dates. Volatile rows have small ``weights``.
 
     Those, and the ``dates`` that the tests try, depend only on the sizes of the changes, which the
-    wild bootstrap keeps. ``every`` has all possible dates.
+    wild bootstrap keeps. ``every`` has all possible dates, and ``jumps`` the clear jumps among them.
     """
 
     system: System
     weights: Array
     every: Array
     dates: Array
+    jumps: Array
 
     @classmethod
     def of(cls, system: System) -> "Scan":
@@ -64,9 +65,11 @@ class Scan:
         weights = (ndimage.median_filter(sizes, WINDOW) / sizes.mean() + 0.02) ** -0.5
         inner = slice(margin := max(int(SHORTEST * system.n_obs), 3), -margin)
         every = system.rows[inner]
-        jumps = every[highest((sizes * weights**2)[inner], JUMPS)]
-        dates = np.union1d(every[:: max(system.n_obs // DATES, 1)], jumps)
-        return cls(system, weights[:, None], every, dates)
+        squares = (sizes * weights**2 / sizes.mean())[inner] * system.n_series
+        largest = highest(squares, JUMPS)
+        dates = np.union1d(every[:: max(system.n_obs // DATES, 1)], every[largest])
+        clear = largest[squares[largest] > PRICE + system.n_series]
+        return cls(system, weights[:, None], every, dates, every[clear])
 
     def ratios(self, panels: Array, known: Array, dates: Array) -> tuple[Array, Array, Array]:
         """Return what each relation adds to twice the log-likelihood (panel, date, relation).
@@ -130,7 +133,7 @@ class Scan:
         """Return the trace of the last ``relations``, or what more breaks add to the first ones."""
         known = np.tile(np.array(rows, int), (len(panels), 1))
         best, start = np.full(len(panels), -np.inf), np.zeros(len(panels))
-        for count in range(AT_ONCE):
+        for count in range(MOST - len(rows)):
             ratios, without, merit = self.likelihoods(panels, known, self.dates, relations)
             start = without if relations.stop and not count else start
             best = np.maximum(best, ratios.max(axis=1) - start - PRICE * count)
@@ -146,9 +149,10 @@ class Scan:
         """Add the likeliest date, and then choose each of the others again."""
         rows = [*known, 0]
         for place in [len(known), *range(len(rows) * bool(known))]:
-            rows[place] = int(
-                self.every[self.profile(rank, rows[:place] + rows[place + 1 :]).argmax()]
-            )
+            row = self.every[self.profile(rank, rows[:place] + rows[place + 1 :]).argmax()]
+            # The dummies of a date just before a jump cover that too, and so fit about as well.
+            covered = (x for x in self.jumps if 0 <= x - row <= len(self.system.lagged))
+            rows[place] = int(next(covered, row))
         return rows
 
 

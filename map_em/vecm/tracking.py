@@ -30,6 +30,8 @@ MEMORY, Z_ROWS = 0.98, 250
 SWITCH = 1e-4
 #: The first rows say too little for a z-score.
 SETTLING = 20
+#: An error this many times the usual size may be a bad tick, which spoils this many rows.
+WILD, SPOILT = 6.0, 3
 #: The filters that are drawn for the smoother.
 SMOOTHERS = 5
 
@@ -153,6 +155,7 @@ def _filter(
     """Return by row the mean and covariance of m and b and each rate's chance; then each filter's.
 
     ``y[t] - persistence y[t-1]`` is h times the last state, plus f times its drift, plus an error.
+    A row that is skipped as a bad tick has chances that add up to zero.
     """
     (rows, size), count, kept = now.shape, len(prior), len(outputs)
     means, covs = np.zeros((rows, kept)), np.zeros((rows, kept, kept))
@@ -160,6 +163,7 @@ def _filter(
     h, f, gain = np.empty((size, count)), np.empty((size, count)), np.empty((size, count))
     error, spread, value = np.empty(count), np.empty(count), np.empty(count)
     noise, chances, freedom = np.ones(count), np.zeros((rows, rate[-1] + 1)), 2.0
+    usual, resume = 1.0, SETTLING
     _pool(shares, state, cov, noise, means[0], covs[0])
     for t in range(1, rows):
         _switch(shares, prior, state, cov, noise, means[t - 1], covs[t - 1])
@@ -174,6 +178,13 @@ def _filter(
                 gain[i, m], value[m] = 0.0, value[m] - before[t, i] * state[i, m]
         for m in range(count):  # the last spread, as this filter sees it
             h[-1, m], error[m] = value[m], error[m] - value[m] * state[-1, m]
+            value[m] = error[m] ** 2
+        if t > resume and dot(shares, value) > WILD**2 * usual:
+            resume = t + SPOILT  # an error that is still there then is a real shift
+        if SETTLING < t < resume:
+            _pool(shares, state, cov, noise, means[t], covs[t])
+            continue
+        usual += (dot(shares, value) - usual) * max(1 - MEMORY, 1 / t)
         for i in range(size):
             for j in range(size):
                 for m in range(count):
@@ -227,14 +238,16 @@ def filtered(problem: Problem) -> tuple[Path, Array, Array]:
 
 
 def with_hindsight(problem: Problem, chances: Array) -> tuple[Array, float]:
-    """Return each row's expected drift given all rows, and the chance that b ever drifts."""
+    """Return each row's expected drift, or NaN if it was skipped, and the chance that b drifts."""
     bank, chances = problem.bank, chances.copy()
     chances[0] = prior = np.bincount(bank.rate, bank.prior)
+    chances = chances[used := chances.any(axis=1)]
     for now, later in zip(chances[-2::-1], chances[:0:-1], strict=True):
         ratios = later / ((1 - SWITCH) * now + SWITCH * prior)
         now *= (1 - SWITCH) * ratios + SWITCH * (prior @ ratios)
     drifts = bank.drift[..., np.unique(bank.rate, return_index=True)[1]]
-    return drifts @ chances.T, float((chances @ drifts[1:].any(axis=(0, 1))).max())
+    drift = np.where(used, drifts @ chances[used.cumsum() - 1].T, np.nan)
+    return drift, float((chances @ drifts[1:].any(axis=(0, 1))).max())
 
 
 def smoothed(problem: Problem, past: Path, drift: Array, last: Array) -> Path:
@@ -260,8 +273,9 @@ def _smoothed_by(problem: Problem, past: Path, drift: Array, number: int) -> Pat
     states = np.linalg.solve(outputs[:, : len(outputs)], (past.estimates - _base(problem)).T).T
     design[1:, size - 1] = (y - np.vecdot(states, now[:, : len(outputs)]))[:-1]
     model = KalmanSmoother(1, 2 * size, size, smoother_output=0)
-    model.bind(np.r_[np.nan, y[1:] - persistence * y[:-1]])
-    model["design"], model["obs_cov"], model["state_cov"] = design.T[None], np.eye(1), drift
+    model.bind(np.r_[np.nan, y[1:] - persistence * y[:-1]] + 0 * drift[0, 0])
+    model["design"], model["obs_cov"] = design.T[None], np.eye(1)
+    model["state_cov"] = np.nan_to_num(drift)
     model["transition"] = np.kron([[1.0, 1], [0, 0]], np.eye(size))
     model["selection"] = np.kron([[0.0], [1]], np.eye(size))
     model.initialize_known(np.zeros(2 * size), np.kron([[1.0, 0], [0, 0]], start))
@@ -273,13 +287,15 @@ def _smoothed_by(problem: Problem, past: Path, drift: Array, number: int) -> Pat
 
 
 def gaps_and_z(y: Array, x: Array, path: Path) -> tuple[Array, Array]:
-    """Return each row's spread at the estimates of the row before, and that over its past size."""
-    from scipy.signal import lfilter
+    """Return each row's spread at the estimates of the row before, and that over its past size.
 
+    A wild spread counts for less in that size, or one bad tick would shrink z for a year.
+    """
     gaps = np.r_[0, y[1:] - np.vecdot(np.c_[np.ones(len(y)), x][1:], path.estimates[:-1])]
-    counted = np.arange(len(y)) >= SETTLING // 2
-    squares, count = lfilter([0, 1], [1, 1 / Z_ROWS - 1], [counted * gaps**2, counted])
-    with np.errstate(all="ignore"):
-        return gaps, np.where(
-            np.arange(len(y)) >= SETTLING, gaps / np.sqrt(squares / count), np.nan
-        )
+    variances, variance, count = np.full(len(y), np.nan), 0.0, 0.0
+    for row, square in enumerate((gaps[SETTLING // 2 :] ** 2).tolist(), SETTLING // 2):
+        if row >= SETTLING and variance:
+            variances[row], square = variance, min(square, WILD**2 * variance)
+        count += 1 - count / Z_ROWS
+        variance += (square - variance) / count
+    return gaps, gaps / np.sqrt(variances)

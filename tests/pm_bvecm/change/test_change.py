@@ -29,7 +29,7 @@ def shifted():
 def test_the_scan_of_dates_is_johansens_likelihood():
     data = pair("jumps", 0)[0].to_numpy()
     scan = breaks.Scan(
-        System(data, Terms("ci", 4), Lags.uniform(1, 2, True)), np.ones((298, 1)), 0, 0
+        System(data, Terms("ci", 4), Lags.uniform(1, 2, True)), np.ones((298, 1)), 0, 0, 0
     )
     ratios, jumps, _ = scan.ratios(data[None], np.array([[60]]), np.array([120, 200]))
     found, theirs = ratios[0, :, 0] + jumps[0], []
@@ -68,6 +68,19 @@ def test_a_break_that_is_not_confirmed_is_still_dated():
     (said,) = (text for text in fit.notes if "likeliest date" in text)
     date, p_value = map(float, re.findall(r"\d[\d.]*\d", said))
     assert fit.breaks.empty and abs(date - 150) < 60 and p_value > 0.05
+
+
+def test_a_jump_is_dated_at_its_own_row_whatever_the_lags():
+    for seed in range(6):
+        data, row = pair("jumps", seed)
+        system = System(data.to_numpy(), Terms("co"), Lags.uniform(3, 2, True))
+        assert breaks.Scan.of(system.standardised()).with_one_more(1, []) == [row]
+
+
+def test_breaks_that_hide_each_other_are_found():
+    data = pair("steady", 3, 400)[0]
+    data["y"] += 12 * DEVIATION * (data.index // 100 % 2)
+    assert bv.fit(data, breaks="auto").breaks["date"].tolist() == [100, 200, 300]
 
 
 def test_two_breaks_whatever_the_units():
@@ -155,6 +168,25 @@ def test_each_filter_ends_where_statsmodels_smoother_does(number):
     whole = tracking.smoothed(alone, past, alone.bank.drift, np.ones(1))
     # The filter allows for a switch to itself, which the smoother leaves out.
     assert (abs(past.estimates - whole.estimates) < 0.02 * whole.deviations)[-1].all()
+
+
+@pytest.mark.parametrize(("name", "factor"), [("y", 1.1), ("y", 10), ("x", 0.5)])
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_bad_tick_leaves_no_trace(follows, name, factor):
+    data = drifting("constant", follows, 7, 600)[0]
+    fit, spoilt = bv.fit(data[:300], beta=["y", "x"]), data.copy()
+    spoilt.loc[400, name] *= factor
+    clean, found = fit.track(data), fit.track(spoilt)
+    for kind in ("weights", "smoothed"):
+        np.testing.assert_allclose(found[kind][300:], clean[kind][300:], atol=0.01)
+    np.testing.assert_allclose(found["z"][410:], clean["z"][410:], atol=0.25)
+
+
+def test_a_lasting_jump_is_not_taken_for_a_bad_tick():
+    data = drifting("constant", True, 7, 600)[0]
+    data.loc[400:, "y"] += 40
+    track = bv.fit(data[:300], beta=["y", "x"]).track(data)
+    assert track["z"][400] > 10 and abs(track["z"][430:]).max() < 4
 
 
 @pytest.mark.slow
