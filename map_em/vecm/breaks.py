@@ -49,7 +49,7 @@ class Scan:
     """The likelihood of a break at many dates. Volatile rows have small ``weights``.
 
     Those, and the ``dates`` that the tests try, depend only on the sizes of the changes, which the
-    wild bootstrap keeps. ``every`` has all possible dates, and ``jumps`` the clear jumps among them.
+    wild bootstrap keeps. ``every`` has all possible dates, and ``jumps`` the clear jumps.
     """
 
     system: System

@@ -79,7 +79,7 @@ def _filtered(draws: Parameters, residuals: Array, rng: np.random.Generator) -> 
             left = row - np.vecdot(solved.mT, np.vecdot(weighted, row[:, None])[:, None])
             # The factors are only estimated. Taken as known, they would fit a calm series ever
             # better, and its own volatility would fall without end.
-            doubt = np.vecdot(solved, loadings, axis=1)
+            doubt = np.vecdot(solved.mT, loadings.mT)
         common.update(np.maximum(np.vecdot(row * weights, left), 0))
         if own is not None:
             own.update(left**2 * np.exp(-2 * common.mean)[:, None] + doubt)
