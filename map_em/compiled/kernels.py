@@ -1,8 +1,10 @@
 """The decorators for compiled code."""
 
 import logging
+import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache as once
 from typing import Any
 
@@ -48,6 +50,22 @@ def _announce() -> None:
     logging.getLogger("map_em").info(message)
 
 
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Put Ctrl-C off. Numba crashes if it comes while a random generator is being passed in."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
+
+
 class Kernel:
     """A function that is compiled on first use. Threads can share it, and run it at once."""
 
@@ -66,7 +84,8 @@ class Kernel:
             with _BUILD_LOCK:
                 if key not in self._entries:
                     self._entries[key] = self.compiled(tuple(map(numba.typeof, values)))
-        outputs = self._entries[key].entry_point(*values)
+        with _interrupts_held() if (np.random.Generator, None, 0) in key else nullcontext():
+            outputs = self._entries[key].entry_point(*values)
         return outputs[0] if self._results and len(outputs) == 1 else outputs
 
     def compiled(self, signature: tuple[Any, ...]) -> Any:

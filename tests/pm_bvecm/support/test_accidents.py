@@ -1,13 +1,16 @@
 """Ctrl-C, joblib's backends and a container's quota."""
 
+import ctypes
 import signal
 import warnings
 
 import joblib
+import numpy as np
 import pytest
 
 import pm_bvecm as bv
 from map_em import parallel
+from map_em.compiled import kernel
 from map_em.notes import note
 from pm_bvecm.posterior import nuts
 from pm_bvecm.support.jobs import run_jobs
@@ -22,6 +25,11 @@ def keyboard():
     signal.signal(signal.SIGINT, before)
 
 
+@kernel
+def drawn(rng):
+    return rng.random()
+
+
 def test_ctrl_c_is_never_another_error():
     with pytest.raises(KeyboardInterrupt), reporting(False, ""):
         try:
@@ -29,6 +37,17 @@ def test_ctrl_c_is_never_another_error():
         except KeyboardInterrupt as error:  # as Numba does
             raise SystemError("returned a result with an exception set") from error
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_while_numba_takes_a_generator_apart(monkeypatch):
+    def pressed(*arguments, cast=ctypes.cast):
+        signal.raise_signal(signal.SIGINT)
+        return cast(*arguments)
+
+    drawn(np.random.default_rng(0))
+    monkeypatch.setattr(ctypes, "cast", pressed)
+    with pytest.raises(KeyboardInterrupt):
+        drawn(np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("after", [2, 12])
