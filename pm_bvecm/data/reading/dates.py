@@ -14,7 +14,7 @@ from pm_bvecm.data.reading.numbers import looks_like_number
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.codes import coded_dates
 from pm_bvecm.data.time.months import month_number
-from pm_bvecm.data.time.parsing import grain_of, looks_like_date, parse_dates
+from pm_bvecm.data.time.parsing import grain_of, looks_like_clock, looks_like_date, parse_dates
 
 NO_DATES = "none"
 #: Headings are looked for in this many rows, and dates in this many columns.
@@ -44,7 +44,7 @@ def headings(grid: Grid, column: int) -> list[str]:
 
 def is_date_heading(text: str) -> bool:
     """Say whether a heading announces dates."""
-    return len(text) < 40 and bool(DATE_HEADING.fullmatch(text))
+    return len(text) < 40 and bool(DATE_HEADING.fullmatch(text.strip("<>")))
 
 
 def is_period(cell: Any) -> bool:
@@ -57,7 +57,8 @@ def holds_dates(grid: Grid, column: int) -> bool:
     tail = below_headings(grid.cells[:, column])
     some = sample(tail[tail != ""])
     if any(map(looks_like_date, some)):
-        return mostly(is_period, tail) and len(set(some)) > (len(tail) > 2)
+        timed = any(map(looks_like_clock, grid.cells[len(grid.cells) // 2, column + 1 :][:1]))
+        return mostly(is_period, tail) and (timed or len(set(some)) > (len(tail) > 2))
     named = any(map(is_date_heading, headings(grid, column)))
     if not (named or column == 0) or not mostly(looks_like_number, tail):
         return False
@@ -85,6 +86,7 @@ def date_column(grid: Grid) -> int | None:
     width = grid.cells.shape[1]
     columns = sorted({*range(min(width, LEFT)), *range(max(width - 2, 0), width)})
     found = [column for column in columns if holds_dates(grid, column)]
+    found = [x for x in found if not mostly(looks_like_clock, grid.cells[:, x])] or found
     if len(found) < 2:
         return found[0] if found else None
 
@@ -176,6 +178,11 @@ def _bare(cell: Any) -> str:
     return as_text(cell).removesuffix(".0")
 
 
+def _is_year_and_month(cells: Array) -> bool:
+    year, month = map(_bare, [*cells, ""][:2])
+    return grain_of(year) == "yearly" and month.isalpha() and bool(month_number(month))
+
+
 def with_joined_dates(grid: Grid) -> Grid:
     """Join columns of years and of months or quarters, and perhaps days, into one of dates."""
     for row, cells in enumerate(grid.cells[:TOP, :LEFT]):
@@ -186,6 +193,8 @@ def with_joined_dates(grid: Grid) -> Grid:
 
         year, month, quarter = headed(_YEAR), headed(_MONTH), headed(_QUARTER)
         parts = [column for column in (month, quarter, headed("period[eo]?")) if column is not None]
+        if list(map(_is_year_and_month, grid.cells[row : row + 2])) == [False, True] and not parts:
+            year, parts = 0, [1]
         if year is None or not parts or row + 1 == len(grid.cells):
             continue
         body, by_quarter = grid.cells[row + 1 :], parts[0] == quarter

@@ -98,6 +98,8 @@ def as_cell(value: Any) -> str | float:
         return value.strip()
     if pd.isna(value) is True:
         return ""
+    if isinstance(value, pd.Period) and value.freqstr[:2] in ("Q-", "Y-"):  # it may be fiscal
+        return str(value.asfreq("D", "start"))
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return float(value) if isinstance(value, float | decimal.Decimal) else str(value)

@@ -12,6 +12,7 @@ from map_em.arrays import Array
 from map_em.checks import check_size, listed
 from map_em.errors import InputError
 from pm_bvecm.data.reading.bars import find_bars
+from pm_bvecm.data.reading.dates import is_date_heading
 from pm_bvecm.data.reading.grid import as_text, each, sample
 from pm_bvecm.data.reading.names import (
     DEFAULT_FIELDS,
@@ -58,6 +59,10 @@ class _Columns:
     def told_apart(self, columns: list[int]) -> int:
         return int(self.groups(columns, self.dates).max()) + 1
 
+    def fills_dates(self, column: int) -> bool:
+        """Say whether a column has no more values than a date has rows, as maturities do."""
+        return bool(self.codes(column).max() < np.bincount(self.dates).max())
+
     def fewest(self, candidates: list[int]) -> list[int]:
         """Keep those that are needed beside the dates: earlier ones, and ones without blanks."""
         keys: list[int] = []
@@ -100,8 +105,8 @@ def find_keys(
             for column, name in enumerate(names[:-1])
             if column not in words
             and key(name) not in FIELDS
-            and all(map(_is_label, sample(body[:, column])))
             and could_be_key(column)
+            and (all(map(_is_label, sample(body[:, column]))) or columns.fills_dates(column))
         ]
     keys = columns.fewest(words + digits)
     for column in words:  # series that follow one another need no key to be unique
@@ -110,7 +115,7 @@ def find_keys(
         if _splits_in_spells(series, columns.codes(column), table.dates):
             if (leads and not set(keys) & set(named)) or _UNITS.fullmatch(names[column]):
                 keys.append(column)
-            elif keys:
+            elif keys and not is_date_heading(names[column]):
                 request.warn(f"Some series go on across a change in their {names[column]!r}.")
     return sorted(keys) if keys or exported else None
 
@@ -188,7 +193,8 @@ def _labels(table: Table, names: list[str], keys: list[int], texts: list[int], s
         labels = labels + " " + part
     labels = each(str.strip, labels).astype(object)
     if (labels == "").any():
-        raise InputError(f"line {table.lines[np.argmax(labels == '')]} has no {names[keys[0]]!r}.")
+        line = table.lines[np.argmax(labels == "")]
+        raise InputError(f"line {line} has no {names[keys[0]]!r}. Fill in blank or merged cells.")
     return labels
 
 
@@ -197,12 +203,14 @@ def _wanted(
 ) -> list[str]:
     """Rank the fields by their names, or else by their values."""
     known = {key(name) for name in columns} & {*DEFAULT_FIELDS, key(request.field or "")}
-    if not known and len(set(columns.values())) > 1:
-        assert table.dates is not None
-        rows = np.flatnonzero(labels == pd.Series(labels).mode()[0])
-        rows = rows[np.argsort(table.dates[rows])]
-        moving = {n: c for n, c in columns.items() if not _is_setting(table.body[rows, c])}
-        moving = moving or columns
+    assert table.dates is not None
+    rows = np.flatnonzero(labels == pd.Series(labels).mode()[0])
+    rows = rows[np.argsort(table.dates[rows])]
+    moving = {n: c for n, c in columns.items() if not _is_setting(table.body[rows, c])} or columns
+    if known and not request.field and not is_price_history(list(moving)):
+        if others := [name for name in moving if key(name) not in FIELDS]:
+            request.warn(f"Skipped {listed(others, 12)}. Set field= to {ALL!r} to keep them too.")
+    elif not known and len(set(columns.values())) > 1:
         values = table.numbers(
             list(moving.values()), list(moving), replace(request, notes=[]), rows
         )

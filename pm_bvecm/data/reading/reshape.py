@@ -78,7 +78,7 @@ def by_period(grid: Grid, column: int, dated: Array, request: Request) -> Grid |
     rows = np.flatnonzero(dated)
     if request.field == ALL or not len(rows):
         return None
-    years = each(as_text, grid.cells[rows, column])
+    years = each(lambda cell: as_text(cell).removesuffix(".0"), grid.cells[rows, column])
     headers = grid.cells[: rows[0]][::-1][:3] if all(map(str.isdigit, years)) else ()
     for header in headers if grain_of(years[-1]) == "yearly" else ():
         if (found := _periods_in(header)) is not None:
@@ -87,7 +87,7 @@ def by_period(grid: Grid, column: int, dated: Array, request: Request) -> Grid |
         return None
     columns, periods = found
     others = [n for n in range(len(header)) if n != column and n not in columns]
-    keys = [n for n in others if n < columns[0]]
+    keys = [n for n in others if n < columns[0] and len(set(grid.cells[rows, n])) < len(rows)]
     if skipped := [header[n] for n in others if n not in keys and header[n] != ""]:
         request.note(f"Skipped the columns {listed(skipped, 12)}.")
     months = parse_dates("2000" + periods, None, dayfirst=None, date_format=None).month

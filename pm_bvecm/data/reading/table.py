@@ -30,8 +30,8 @@ from pm_bvecm.support.text import when
 _LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
 _COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
 _HOUR = re.compile(r"hours?([ _]?ending)?|hr|he|hh|time|stunden?|uhrzeit|heures?|horas?|ora", re.I)
-#: An hour, or the start of a range such as 00 - 01 or 00:15-00:30.
-_START = r"^(\d\d?)(?::(\d\d))?(?: ?[-\u2013] ?[\d:]+)?$"
+#: An hour, a time such as 013000, or the start of a range such as 00 - 01 or 00:15-00:30.
+_START = r"^(\d\d?)(?::?(\d\d))?(?::?(\d\d))?(?: ?[-\u2013] ?[\d:]+)?$"
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average|median|min|max|count|std|stdev", re.I)
 
 
@@ -96,12 +96,16 @@ def find_table(part: Part, request: Request) -> Table:
             stamps = np.frompyfunc(as_text, 1, 1)(stamps) + " " + body[:, column + 1]
             used = [column, column + 1]
         dates = read_dates(stamps, lines, request)
-        hours = [c for c, cells in enumerate(names[:9]) if any(map(_HOUR.fullmatch, cells))]
+        hours = [
+            c
+            for c, cells in enumerate(names[:9])
+            if any(_HOUR.fullmatch(x.strip("<>")) for x in cells)
+        ]
         for hour in [c for c in hours if c not in used][: dates.has_duplicates]:
             clock = pd.Series(each(as_text, body[:, hour])).str.extract(_START).astype(float)
             if clock[0].between(0, 25).all():
-                minutes = (60 * clock[0] + clock[1].fillna(0)).to_numpy()
-                used, dates = [*used, hour], dates + pd.to_timedelta(minutes, "min")
+                seconds = clock.fillna(0).to_numpy() @ [3600, 60, 1]
+                used, dates = [*used, hour], dates + pd.to_timedelta(seconds, "s")
         request.note(f"Dates like {as_text(stamps[-1])!r} are read as {when(dates[-1])}.")
         echoes = [
             c

@@ -224,3 +224,42 @@ def test_a_price_beside_other_words_names_what_goes_and_a_preamble_names_nothing
         read(walks(["Price", "Dividends", "Earnings"]).to_csv())
     table = bars(0).set_axis(["PX_OPEN", "PX_HIGH", "PX_LOW", "PX_LAST", "PX_VOLUME"], axis=1)
     same(read("Period,D\nCurrency,USD\n" + table.to_csv()), CLOSE)
+
+
+@pytest.mark.parametrize("freq", ["Q-MAR", "Q-NOV", "Q-DEC", "Y-JUN"])
+def test_fiscal_periods_are_dated_by_their_start(freq):
+    periods = pd.period_range("2000-01-01", periods=36, freq=freq, name="date")
+    same(read(binary(MONTHS.set_axis(periods).to_parquet)), MONTHS.set_axis(periods.to_timestamp()))
+
+
+def test_months_beside_years_stay_monthly():
+    year, month = MONTHS.index.year, MONTHS.index.strftime("%B")
+    same(read(MONTHS.set_axis([year.rename(None), month.rename(None)]).to_csv(sep=";")), MONTHS)
+    table = pd.DataFrame(MONTHS["A"].to_numpy().reshape(3, 12), columns=month[:12])
+    table.insert(0, "YEAR", [2000.0, 2001.0, 2002.0])
+    same(read(table.to_csv()), MONTHS[["A"]].set_axis(["input"], axis=1))
+
+
+@pytest.mark.parametrize(("day", "time"), [("%Y%m%d", "%H%M%S"), ("%Y.%m.%d", "%H:%M:%S")])
+@pytest.mark.parametrize("freq", ["D", "h", "30s"])
+def test_headings_in_angle_brackets(day, time, freq):
+    close = walks(["input"], freq, 100)
+    table = pd.DataFrame(
+        {"<DATE>": close.index.strftime(day), "<TIME>": close.index.strftime(time)}
+    )
+    for name, above in {"<OPEN>": 0.1, "<HIGH>": 1, "<LOW>": -1, "<CLOSE>": 0}.items():
+        table[name] = close["input"].to_numpy() + above
+    same(read(table.to_csv(index=False)), close)
+
+
+@pytest.mark.parametrize("keys", [["EUR1", "USD1"], ["0.5", "10"]])
+def test_keys_that_look_like_numbers(keys):
+    table = MONTHS.set_axis(keys, axis=1)
+    same(read(table.rename_axis(columns="kind").stack().rename("yield").to_csv()), table)
+
+
+def test_a_long_table_names_the_variables_that_it_leaves_out():
+    table = MONTHS.rename_axis(columns="firm").stack().to_frame("value").eval("capital = 2 * value")
+    with pytest.warns(bv.DataWarning, match="Skipped 'capital'. Set field= to 'all'"):
+        same(read(table.to_csv()), MONTHS)
+    assert read(table.to_csv(), field="all")["B capital"].tolist() == (2 * MONTHS["B"]).tolist()
