@@ -84,8 +84,8 @@ def to_frame(table: Table, request: Request, stem: str) -> pd.DataFrame:
     if by_name:
         sure = {"close", "high", "last", "pxlast", *ADJUSTED} & set(map(key, names))
         known = {*(FIELDS if sure else DEFAULT_FIELDS), key(request.field or "")}
-        moving = [names[c] for c in columns if len(set(table.body[:, c])) > 1]
-        if others := [name for name in moving if key(name) not in known]:
+        others = [names[c] for c in columns if key(names[c]) not in known]
+        if others := [name for name in others if not is_date_heading(name)]:
             request.warn(f"It holds one series' prices, so {listed(others, 12)} went. {_OR_ALL}")
         return _by_field(table, [(lone, name, c) for c, name in enumerate(names)], request)
     frame = _frame(table, {c: names[c] for c in columns}, request)
