@@ -8,9 +8,16 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.checks import MIN_ROWS
-from map_em.errors import InputError, TooLittleData, check_choice, check_count, check_share
-from map_em.notes import collecting
+from map_em.checks import MIN_ROWS, listed
+from map_em.errors import (
+    DataWarning,
+    InputError,
+    TooLittleData,
+    check_choice,
+    check_count,
+    check_share,
+)
+from map_em.notes import collecting, note
 from pm_bvecm.data.logs import with_logs
 from pm_bvecm.data.panel import as_panel, row_at
 from pm_bvecm.dynamics.forecast import modelled_futures
@@ -72,7 +79,7 @@ class Evaluation:
             f"Forecasts of {len(self.table.index.unique(dims.SERIES))} series from {len(origins)} "
             f"origins, {when(origins[0])} to {when(origins[-1])}.\nThe scores are relative to each "
             f"series' autoregression, and lower is better. Coverage should be {self.prob:g}.\n\n"
-            f"{table(self.overall(), 3)}"
+            f"{table(self.overall(), 3)}\n\nThe table by series has standard errors."
         )
 
     def __repr__(self) -> str:
@@ -113,7 +120,7 @@ def evaluate_forecasts(
     every, refit
         The rows between origins, and between fits. By default there are up to 100 origins and 8
         fits. Between fits, the last estimates are applied to the new rows. With ``gaps="model"``
-        every origin has its own fit.
+        every origin has its own fit, so by default there are 8 origins.
     prob
         The probability of the central intervals.
     draws, chains, errors
@@ -180,6 +187,12 @@ def evaluate_forecasts(
     found = run_jobs(_scores, jobs, title="Fits", n_jobs=n_jobs, progressbar=progressbar)
     if (scores := pd.concat(found)).empty:
         raise InputError("No origin is a complete row. Pass gaps='model', or clean the data first.")
+    if alone and len(unscored := panel.columns.difference(scores[dims.SERIES], sort=False)):
+        note(
+            f"There are no scores for {listed(list(unscored))}. A series needs values in the rows "
+            "that are forecast, so change start, every or steps.",
+            DataWarning,
+        )
     scores = scores.set_index([dims.SERIES, dims.STEP, MODEL, ORIGIN]).astype(float)
     return Evaluation(_table(scores, every), scores, prob)
 
@@ -218,10 +231,13 @@ def _scores(
             known.loc[: panel.index[origin]].items(), paths.T, strict=True
         ):
             yield name, OURS, ours.T
-            late = int(past.notna().to_numpy()[::-1].argmax())
+            # A baseline steps from one value to the next, which for a quarterly series is 3 months.
+            seen = np.flatnonzero(past.notna())
+            ahead = (len(past) - seen[-1] + np.arange(steps[-1])) / np.median(np.diff(seen))
+            own = np.maximum(np.rint(ahead).astype(int), 1)
             for model, one in baselines[name].items():
-                theirs = one.paths(past.dropna().to_numpy(), late + steps[-1], len(paths), rng)
-                yield name, model, theirs[:, late:]
+                theirs = one.paths(past.dropna().to_numpy(), own[-1], len(paths), rng)
+                yield name, model, theirs[:, own - 1]
 
     rows = [
         (name, step, model, panel.index[origin], *scored(paths[:, step - 1], outcome, prob))

@@ -115,3 +115,14 @@ def test_origins_with_gaps_are_skipped_or_modelled(data):
 def test_impossible_studies_are_refused(data, options, cause):
     with pytest.raises(bv.InputError, match=cause):
         bv.evaluate_forecasts(data, **options)
+
+
+def test_a_quarterly_series_among_monthly_ones_has_baselines_of_its_own_pace():
+    shocks = np.random.default_rng(0).normal(size=(240, 2)) + np.array([0, 3])
+    data = pd.DataFrame(shocks.cumsum(axis=0), columns=["monthly", "quarterly"])
+    data.loc[data.index % 3 > 0, "quarterly"] = np.nan
+    options = {"gaps": "model", "rank": 0, "every": 30, "draws": 50, "errors": "normal"}
+    table = bv.evaluate_forecasts(data, steps=[6], start=150, **options).table
+    assert table.loc[("quarterly", 6, "autoregression"), "squared_error"] < 4 * 6
+    with pytest.warns(bv.DataWarning, match="no scores for 'quarterly'"):
+        bv.evaluate_forecasts(data, steps=[1], start=210, **options)
