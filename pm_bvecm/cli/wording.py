@@ -7,6 +7,7 @@ _FLAGS = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
     "breaks='auto'": "--breaks auto",
+    "gaps='model'": "--gaps model",
     "log=True": "--log",
     "log='auto'": "--log-series auto",
     "fit.rank_posterior() gives": "pm-bvecm sample --joint gives",

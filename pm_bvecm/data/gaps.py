@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from map_em.checks import MIN_ROWS, listed
-from map_em.errors import TooLittleData
+from map_em.errors import DataWarning, TooLittleData
 from map_em.notes import note, release
 from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean
 from pm_bvecm.data.panel import as_panel, check_not_infinite
@@ -40,6 +40,12 @@ def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFra
             f"The posterior draws the unobserved cells, {whole.isna().sum().sum()} in all. The "
             f"rank, its p-values and the point estimates are of the {len(complete)} complete rows "
             f"of {len(whole)}, each taken as one period."
+        )
+    if len(late := whole.columns[whole.iloc[: len(whole) // 4].isna().all()]):
+        note(
+            f"Series that start long after the others: {listed(list(late))}. The posterior of so "
+            "long a stretch mixes slowly. If its chains disagree, start the sample later.",
+            DataWarning,
         )
     return complete, whole
 

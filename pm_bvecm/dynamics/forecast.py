@@ -19,7 +19,12 @@ from map_em.vecm.terms import Terms
 from pm_bvecm.data.exog import future_exog
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import spread_means
-from pm_bvecm.dynamics.scenario import conditioned, given_values, warn_if_unlikely
+from pm_bvecm.dynamics.scenario import (
+    conditioned,
+    given_values,
+    warn_if_unlikely,
+    with_revised_cells,
+)
 from pm_bvecm.dynamics.volatility import brought_up
 from pm_bvecm.posterior.defaults import draw_count, parameters_for
 from pm_bvecm.posterior.relations.parameters import Parameters
@@ -29,6 +34,8 @@ from pm_bvecm.support import dims, labels, memory
 #: A series is misjudged when over this many last rows its errors were this many times too large or
 #: too small for the model.
 RECENT, MISJUDGED = 20, 2.2
+#: A change in this many last rows is unprecedented at this multiple of the largest before them.
+LATEST, UNPRECEDENTED = 3, 3.0
 #: The attributes that have quantiles of each unobserved cell, as modelled and sorted by row.
 DRAWN_CELLS = "unobserved_low", "unobserved_median", "unobserved_high"
 
@@ -78,7 +85,7 @@ def _simulate(
     """Return the ``columns`` that ``measure`` makes of each future's levels and of its terms."""
     check_count("steps", steps, 1)
     if record.gappy is not None and record.applied is not None:
-        raise InputError("A fit with gaps cannot forecast from other rows. Fit those with its own.")
+        raise InputError("A fit with gaps cannot forecast after apply. Fit all the rows again.")
     (exog, exog_coint, posterior, random_seed), current = inputs, record.modelled.current
     memory.require(
         8.0 * draw_count(posterior) * steps * len(columns),
@@ -92,11 +99,18 @@ def _simulate(
     parameters, coords, known = parameters_for(record, posterior, random_seed, held)
     record, rng = record.modelled.with_lags(parameters.lags), np.random.default_rng(random_seed)
     parameters = brought_up(parameters, record, rng)
+    panel, p_value = current.system.panel, 1.0
+    if parameters.cells is not None and fixed.any():
+        batches = parameters.batches(steps)
+        free = [futures(x, panel, terms, np.nan * levels, rng)[0][:, fixed] for _, x in batches]
+        parameters, p_value = with_revised_cells(parameters, np.vstack(free), levels[fixed])
     paths, p_values = np.empty((len(parameters), steps, len(columns))), np.empty(len(parameters))
     for rows, batch in parameters.batches(steps * (1 + fixed.sum())):
-        drawn, p_values[rows] = futures(batch, current.system.panel, terms, levels, rng)
+        drawn, p_values[rows] = futures(batch, panel, terms, levels, rng)
         paths[rows] = measure(drawn, terms)
-    warn_if_unlikely(p_values)
+    warn_if_unlikely(min(p_values.mean(), p_value))
+    if parameters.gamma.size or parameters.momentum is not None:
+        _warn_of_extrapolation(current)
     if parameters.own_nu is None:
         _warn_of_recent_moves(record.current, parameters, rng)
     coords |= {dims.STEP: np.arange(1, steps + 1), columns.name: labels.storable(columns)}
@@ -156,6 +170,20 @@ def forecast_spreads(record: Record, steps: int, *inputs: Any) -> xr.Dataset:
     both = (dims.STEP, dims.RELATION)
     parts = {"spread": paths, "centre": (both, means[1:])}
     return xr.Dataset(parts | {"closed": (both, closed.mean(axis=(0, 1)))}, attrs=paths.attrs)
+
+
+def _warn_of_extrapolation(record: Record) -> None:
+    """The lags carry on a move like that of April 2020 as they would an ordinary one."""
+    changes = np.diff(record.system.panel, axis=0)
+    sizes = np.abs(changes - np.median(changes, axis=0))
+    wild = sizes[-LATEST:].max(axis=0) > UNPRECEDENTED * sizes[:-LATEST].max(axis=0)
+    if wild.any():
+        note(
+            f"The latest changes of {listed(list(record.series[wild]))} are far larger than any "
+            "before. The model carries them on like ordinary ones, so this forecast can be far off "
+            "and its intervals far too narrow. A scenario can state how the move will unwind.",
+            ModelWarning,
+        )
 
 
 def _warn_of_recent_moves(record: Record, parameters: Parameters, rng: np.random.Generator) -> None:

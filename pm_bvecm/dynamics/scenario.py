@@ -2,17 +2,18 @@
 
 A draw's future is linear in its shocks, which are normal once their sizes are drawn. So the shocks
 are conditioned on the given values by a regression (Waggoner and Zha, 1999). The parameters and the
-sizes of the shocks are not revised in the light of those values.
+sizes of the shocks are not revised in the light of those values, but unobserved cells are.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from map_em.arrays import Array
+from map_em.arrays import Array, least_squares
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
@@ -26,6 +27,8 @@ from pm_bvecm.support.text import when
 
 #: A scenario gets a warning if the model puts less than this on futures as far from its own.
 UNLIKELY = 0.005
+#: Unobserved cells are regressed on the given ones if there are this many draws for each of those.
+DRAWS_A_CELL = 5
 
 
 def given_values(given: Any, record: Record, future: pd.Index | None, steps: int) -> Array:
@@ -69,6 +72,26 @@ def _rows(index: pd.Index, record: Record, future: pd.Index | None, steps: int) 
     )
 
 
+def with_revised_cells(
+    parameters: Parameters, free: Array, given: Array
+) -> tuple[Parameters, float]:
+    """Move the unobserved cells towards the ``given`` values, and return those values' p-value.
+
+    ``free`` (draw, cell) has the given cells in futures without the scenario. Otherwise the first
+    shock alone would have to make up for the error of a nowcast. This is the update of an ensemble
+    Kalman filter, which takes the draws to be jointly normal.
+    """
+    assert parameters.cells is not None
+    if len(free) < DRAWS_A_CELL * len(given):
+        return parameters, 1.0
+    mean, scale = free.mean(axis=0), free.std(axis=0)
+    free, given = (free - mean) / scale, (given - mean) / scale
+    cells = parameters.cells + (given - free) @ least_squares(free, parameters.cells)
+    both = np.vstack([given, free])
+    distances = np.vecdot(both @ np.linalg.pinv(free.T @ free), both)
+    return replace(parameters, cells=cells), float((distances[1:] > distances[0]).mean())
+
+
 def conditioned(
     parameters: Parameters, sizes: Array, noise: Array, cells: tuple[Array, ...], gaps: Array
 ) -> tuple[Array, Array]:
@@ -89,9 +112,9 @@ def conditioned(
     return noise + (effects.mT @ solved[..., :1]).reshape(noise.shape), p_values
 
 
-def warn_if_unlikely(p_values: Array) -> None:
+def warn_if_unlikely(p_value: float) -> None:
     """Say so if the scenario lies far from the model's own futures."""
-    if p_values.mean() < UNLIKELY:
+    if p_value < UNLIKELY:
         note(
             f"The given values are very unlikely under the model: under {UNLIKELY:.1%} of its "
             "futures need shocks as large. Check their units. If they are right, the other series' "

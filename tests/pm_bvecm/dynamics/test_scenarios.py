@@ -85,3 +85,34 @@ def test_a_far_scenario_is_warned_of_and_a_wrong_one_is_refused(case):
     ):
         with pytest.raises(bv.InputError, match=cause):
             fit.forecast(2, posterior=draws, given=given)
+
+
+def test_a_scenario_for_a_late_series_revises_its_nowcast():
+    shocks = np.random.default_rng(0).normal(size=(400, 2)) @ [[1, 0.8], [0, 0.6]]
+    data = pd.DataFrame(shocks.cumsum(axis=0), columns=["early", "late"])
+    data.iloc[-20:, 1] = np.nan
+    fit = bv.fit(data, rank=0, k_ar_diff=0, gaps="model")
+    draws = fit.sample_relations(errors="normal")
+    free = fit.forecast(1, posterior=draws)
+    late = free.sel(series="late").mean().item() + 4
+    paths = fit.forecast(1, posterior=draws, given={"late": late})
+    # The late series' variance is that of 20 unseen shocks of its own, and of the next row's error.
+    variance = 20 * 0.36 + 1
+    early = paths.sel(series="early") - free.sel(series="early").mean()
+    assert early.mean().item() == pytest.approx(4 * 0.8 / variance, abs=0.1)
+    assert early.std().item() == pytest.approx((1 - 0.8**2 / variance) ** 0.5, rel=0.08)
+    revision = paths.attrs["unobserved_median"][-1] - free.attrs["unobserved_median"][-1]
+    assert revision == pytest.approx(4 * (1 - 1 / variance), abs=0.3)
+    with pytest.warns(bv.ModelWarning, match="very unlikely"):
+        fit.forecast(1, posterior=draws, given={"late": late + 10})
+
+
+def test_a_forecast_from_an_unprecedented_move_is_warned_of():
+    data = bv.simulate(n_series=2, rank=0).data
+    data.iloc[-2:, 1] -= 30 * data["y2"].diff().std()
+    fit = bv.fit(data[:-2], rank=0, k_ar_diff=1)
+    draws = fit.sample_relations(50, errors="student_t")
+    fit.forecast(2, posterior=draws)
+    with pytest.warns(bv.ModelWarning) as said:
+        fit.apply(data).forecast(2, posterior=draws)
+    assert any("changes of 'y2' are far larger" in str(one.message) for one in said)

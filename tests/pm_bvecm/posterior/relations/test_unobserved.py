@@ -106,6 +106,8 @@ def test_what_cannot_be_modelled_is_named(late):
         bv.fit(
             data.assign(early=data["early"].iloc[:100], late=data["late"].iloc[95:]), gaps="model"
         )
+    with pytest.warns(bv.DataWarning, match="start long after the others: 'late'"):
+        bv.fit(data.assign(late=data["late"].iloc[96:]), gaps="model", seasons=12)
     with pytest.raises(bv.InputError, match="gaps must be"):
         bv.fit(data, gaps="fill")
     with pytest.warns(bv.DataWarning, match="gaps='model'"):
