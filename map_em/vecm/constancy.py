@@ -5,12 +5,11 @@ The system holds the relation's spread and then the series whose weights were fr
 1993; Seo, 1998). The wild bootstrap estimates the relation anew in every panel.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, least_squares
 from map_em.vecm.bootstrap import Models, p_values
 from map_em.vecm.johansen import Reduced, regression_blocks
 from map_em.vecm.system import System
@@ -80,10 +79,13 @@ def constancy_tests(
 
 
 def recursive_estimates(system: System, ends: Array) -> Array:
-    """Return the speed, and what to add to each free weight, from the rows up to each end."""
-    found = []
-    for end in ends:
-        part = replace(system, panel=system.panel[: end + 1])
-        alpha, beta = (x[0, : system.n_series, 0] for x in _relation(part, part.panel[None]))
-        found.append(np.r_[-alpha @ beta, beta[1:] / beta[0]])
-    return np.array(found)
+    """Return the speed, and what to add to each free weight, from the rows up to each end.
+
+    They come from the spread's own equation. Johansen's first eigenvector would jump to another
+    combination wherever that reverts more clearly, as an interest rate alone can.
+    """
+    lagged, levels, changes = regression_blocks(system, system.panel[None])
+    regressors = np.hstack([levels[0], *(x[0] for x in lagged), system.terms.outside(system.rows)])
+    counts = ends - system.rows[0] + 1
+    slopes = np.array([least_squares(regressors[:n], changes[0, :n, :1])[:, 0] for n in counts])
+    return np.c_[-slopes[:, 0], slopes[:, 1 : system.n_series] / slopes[:, :1]]

@@ -22,7 +22,8 @@ _BAND = 1.645
 def stability(fit: Fit, relation: Any = None, *, ax: Any = None) -> Array:
     """Plot a relation's mean, speed and weights as estimated from the rows up to each date.
 
-    A constant one settles down at its final estimate. `Fit.test_stability` has the tests.
+    A constant one settles down at its final estimate. `Fit.test_stability` has the tests. These
+    estimates come from the spread's own equation, so the last need not be the fit's.
 
     Parameters
     ----------

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
@@ -148,6 +149,16 @@ def test_stability_finds_what_changed():
     assert fit.test_stability().loc[("r1", "speed"), "p_value"] < 0.01
     speeds = bv.plots.stability(fit)[1].lines[1].get_ydata()
     assert speeds[0] < 0.2 and speeds[-1] > speeds[0]
+
+
+def test_recursive_weights_stay_with_their_relation():
+    shocks = np.random.default_rng(0).normal(size=(2, 400))
+    x = 30 * np.r_[shocks[0, :200], shocks[0, 200:].cumsum()]  # at first it reverts at once
+    data = pd.DataFrame({"y": 2 * x + lfilter([1], [1, -0.7], shocks[1]), "x": x})
+    fit = bv.fit(data, beta=["y", "x"], k_ar_diff=1)
+    speeds, weights = (ax.lines[1].get_ydata() for ax in bv.plots.stability(fit)[1:])
+    np.testing.assert_allclose(weights, -2, atol=0.05)
+    assert speeds[-1] == pytest.approx(0.3, abs=0.08)
 
 
 @pytest.mark.slow
