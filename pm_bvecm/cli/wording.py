@@ -8,6 +8,7 @@ _FLAGS = {
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
     "breaks='auto'": "--breaks auto",
     "gaps='model'": "--gaps model",
+    ", as in fit.forecast(steps, posterior=fit.sample_joint(draws=4000))": " with --draws",
     "log=True": "--log",
     "log='auto'": "--log-series auto",
     "fit.rank_posterior() gives": "pm-bvecm sample --joint gives",

@@ -12,8 +12,8 @@ from pm_bvecm.support.dims import CHAIN, DRAW
 MAX_R_HAT = 1.01
 MIN_ESS_A_CHAIN = 100
 MORE_DRAWS = (
-    "Take more draws, and give them to a forecast as posterior=. If R-hat stays high, the "
-    "posterior has several modes."
+    "Take more draws, as in fit.forecast(steps, posterior=fit.sample_joint(draws=4000)). If R-hat "
+    "stays high, the posterior has several modes."
 )
 
 
