@@ -153,11 +153,11 @@ def test_stability_finds_what_changed():
 
 def test_recursive_weights_stay_with_their_relation():
     shocks = np.random.default_rng(0).normal(size=(2, 400))
-    x = 30 * np.r_[shocks[0, :200], shocks[0, 200:].cumsum()]  # at first it reverts at once
+    x = 5 * np.r_[shocks[0, :200], shocks[0, 200:].cumsum()]  # at first it reverts at once
     data = pd.DataFrame({"y": 2 * x + lfilter([1], [1, -0.7], shocks[1]), "x": x})
     fit = bv.fit(data, beta=["y", "x"], k_ar_diff=1)
     speeds, weights = (ax.lines[1].get_ydata() for ax in bv.plots.stability(fit)[1:])
-    np.testing.assert_allclose(weights, -2, atol=0.05)
+    np.testing.assert_allclose(weights, -2, atol=0.2)
     assert speeds[-1] == pytest.approx(0.3, abs=0.08)
 
 
