@@ -157,7 +157,7 @@ def test_recursive_weights_stay_with_their_relation():
     data = pd.DataFrame({"y": 2 * x + lfilter([1], [1, -0.7], shocks[1]), "x": x})
     fit = bv.fit(data, beta=["y", "x"], k_ar_diff=1)
     speeds, weights = (ax.lines[1].get_ydata() for ax in bv.plots.stability(fit)[1:])
-    np.testing.assert_allclose(weights, -2, atol=0.2)
+    np.testing.assert_allclose(weights, -2, atol=0.3)  # the first has a standard error of 0.1
     assert speeds[-1] == pytest.approx(0.3, abs=0.08)
 
 
