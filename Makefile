@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Each core has a worker, so threads of BLAS would only wait for each other.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadfile
 
 .PHONY: demo test test-all lint docs benchmarks notebooks installs oldest
 
@@ -8,10 +10,10 @@ demo: $(VENV)/.core
 	$(BIN)/pm-bvecm rank example:pairs
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-all: $(VENV)/.dev
-	$(BIN)/pytest -q -n auto --dist loadfile
+	$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -33,7 +33,8 @@ def build_relations_model(
     """Return the PyMC model whose posterior `Fit.sample_relations` draws.
 
     It is an ordinary model: extend it, intervene with ``pm.do``, and sample it with NUTS. The
-    result serves `Fit.forecast`, `Fit.irf`, `check_posterior` and `summarize_relations`.
+    result serves `Fit.forecast`, `Fit.irf`, `check_posterior` and `summarize_relations`. If
+    other work shares the cores, set ``OPENBLAS_NUM_THREADS=1``, or NUTS can be many times slower.
 
     Parameters
     ----------

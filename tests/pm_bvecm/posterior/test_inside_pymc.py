@@ -6,8 +6,10 @@ import sys
 import numpy as np
 import pymc as pm
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import pm_bvecm as bv
+from pm_bvecm.posterior.nuts import run_nuts
 from pm_bvecm.support.compat import container, groups_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:Numba will use object mode")
@@ -55,6 +57,19 @@ def test_nuts_and_unnamed_models_leave_the_callers_model_alone():
         assert "own" not in fit.sample(5, 5, 1, sampler="nuts").posterior
         bv.build_model(fit), bv.build_relations_model(fit)
     assert list(theirs.named_vars) == ["own"] and not theirs.coords
+
+
+@pytest.mark.slow
+def test_nuts_holds_blas_to_one_thread_and_gives_the_threads_back():
+    def threads():
+        return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}
+
+    with pm.Model() as model:
+        pm.Normal("x")
+    seen = set()
+    with threadpool_limits(2, user_api="blas"):
+        run_nuts(model, 3, tune=3, chains=1, callback=lambda **_: seen.update(threads()))
+        assert seen == {1} and threads() == {2}
 
 
 @pytest.mark.slow
