@@ -1,9 +1,11 @@
-"""Read the files of format version 2: ``python -m tests.promises.reading`` prints it all as JSON.
+"""Read stored files: ``python -m tests.promises.reading 3`` prints those of format 3 as JSON.
 
-Between them the fits hold every group and variable of the format, and every kind of row label.
+Between them the fits of format 2, and those of format 3, hold every group and variable of their
+format. Those of format 2 also hold every kind of row label.
 """
 
 import json
+import sys
 from dataclasses import asdict
 from pathlib import Path
 
@@ -20,6 +22,15 @@ RELATIONS = {
         {"exog": [0.0, 1.0, 0.5], "exog_coint": [1.0, 1.0, 1.0]},
     ),
     "posterior_v2_factors.nc": ("v2_many.nc", {}),
+}
+#: Each posterior that the third release stored: its fit, and that fit's next regressors.
+THIRD_POSTERIORS = {
+    "posterior_v3_joint.nc": ("v3_johansen.nc", {}),
+    "posterior_v3_shortlist.nc": ("v3_near_misses.nc", {"exog": [0.0, 1.0, 0.5]}),
+    "posterior_v3_separate.nc": (
+        "v3_given_ragged.nc",
+        {"exog": [0.0, 1.0, 0.5], "exog_coint": [1.0, 1.0, 1.0]},
+    ),
 }
 SAMPLE, SAMPLED_FIT = "posterior_v2_sample.nc", "v2_fdr_gaps.nc"
 PATHS = 20_000
@@ -66,30 +77,66 @@ def of_fit(name):
     }
 
 
-def of_relations(name):
-    """Return what follows from a stored posterior, for the first four series.
+def of_third_fit(name):
+    """Return `of_fit`, and the results that the third release added."""
+    fit = bv.load(FIXTURES / name)
+    trace, breaks = fit.record.estimate.trace, fit.breaks
+    return of_fit(name) | {
+        "stored_notes": list(fit.record.notes),
+        "trace_p_values": None if trace is None else _numbers(trace.p_values),
+        "break_dates": breaks[["date", "low", "high"]].astype(str).to_numpy().tolist(),
+        "break_sizes": _numbers(breaks[["size", "p_value"]]),
+        "unobserved": fit.record.unobserved.sum(axis=0).tolist(),
+        "largest_roots": _numbers(np.abs(fit.roots[:4])),
+    }
+
+
+def _dynamics(fit, stored, future):
+    """Return the forecasts and responses of a stored posterior, for the first four series.
 
     Its draws are repeated for the forecast, whose quantiles then hardly depend on the seed.
     """
-    source, future = RELATIONS[name]
-    fit, stored = bv.load(FIXTURES / source), _opened(name)
     first, groups = fit.data.columns[:4].tolist(), groups_of(stored)
     sizes = groups["posterior"].sizes
     again = np.arange(PATHS // sizes["chain"]) % sizes["draw"]
     repeated = {
         group: groups[group].isel(draw=again).assign_coords(draw=np.arange(len(again)))
-        for group in groups.keys() & {"posterior", "latent"}
+        for group in groups.keys() & {"posterior", "latent", "cells"}
     }
     paths = fit.forecast(3, posterior=container(repeated), **future).sel(series=first)
     irf = fit.irf(3, shocks=first[:1], responses=first, posterior=stored)
     return {
         "errors": stored.attrs["errors"],
-        "hedges": _numbers(bv.summarize_relations(stored)),
         "irf": _numbers(irf.mean(["chain", "draw"]).squeeze("shock")),
-        "checked": bool(np.isfinite(bv.check_posterior(fit, stored)["observed"]).all()),
         "times": list(map(str, paths["time"].to_index())),
         "forecast": _numbers(paths.quantile([0.1, 0.5, 0.9], ["chain", "draw"])),
     }
+
+
+def _can_be_checked(fit, stored):
+    return bool(np.isfinite(bv.check_posterior(fit, stored)["observed"]).all())
+
+
+def of_relations(name):
+    """Return what follows from a result of ``sample_relations`` that the second release stored."""
+    source, future = RELATIONS[name]
+    fit, stored = bv.load(FIXTURES / source), _opened(name)
+    return _dynamics(fit, stored, future) | {
+        "hedges": _numbers(bv.summarize_relations(stored)),
+        "checked": _can_be_checked(fit, stored),
+    }
+
+
+def of_third_posterior(name):
+    """Return what follows from a posterior that the third release stored."""
+    source, future = THIRD_POSTERIORS[name]
+    fit, stored = bv.load(FIXTURES / source), _opened(name)
+    found = _dynamics(fit, stored, future)
+    if "rank" not in stored.posterior:  # only held relations have names
+        found["hedges"] = _numbers(bv.summarize_relations(stored))
+    if fit.settings.gaps != "model":  # with gaps there are no predictive draws
+        found["checked"] = _can_be_checked(fit, stored)
+    return found
 
 
 def of_sample():
@@ -99,11 +146,20 @@ def of_sample():
     return {
         "ranks": _numbers(comparison.ranks),
         "coefficients": _numbers(comparison.coefficients),
-        "checked": bool(np.isfinite(bv.check_posterior(fit, stored)["observed"]).all()),
+        "checked": _can_be_checked(fit, stored),
     }
 
 
+def of_second_format():
+    fits = {path.name: of_fit(path.name) for path in sorted(FIXTURES.glob("v2_*.nc"))}
+    return fits | {name: of_relations(name) for name in RELATIONS} | {SAMPLE: of_sample()}
+
+
+def of_third_format():
+    fits = {path.name: of_third_fit(path.name) for path in sorted(FIXTURES.glob("v3_*.nc"))}
+    return fits | {name: of_third_posterior(name) for name in THIRD_POSTERIORS}
+
+
 if __name__ == "__main__":
-    found = {path.name: of_fit(path.name) for path in sorted(FIXTURES.glob("v2_*.nc"))}
-    found |= {name: of_relations(name) for name in RELATIONS} | {SAMPLE: of_sample()}
-    print(json.dumps(found, indent=1, allow_nan=False))
+    read = {"2": of_second_format, "3": of_third_format}[sys.argv[1]]
+    print(json.dumps(read(), indent=1, allow_nan=False))

@@ -1,7 +1,7 @@
 """A program written against an earlier release keeps working.
 
 The JSON files hold what ``surface.py`` and each program printed on the release of that number:
-1 is commit 1e89644, and 2 is commit 5e66996.
+1 is commit 1e89644, 2 is commit 5e66996, and 3 is commit b084876.
 """
 
 import json
@@ -10,11 +10,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.promises import program_1, program_2
+from tests.promises import program_1, program_2, program_3
 from tests.promises.surface import surface
 
 HERE = Path(__file__).parent
-PROGRAMS = {1: program_1, 2: program_2}
+PROGRAMS = {1: program_1, 2: program_2, 3: program_3}
 #: This was in each fit's own scaled units, and in a shape that az.loo_pit refuses.
 CORRECTED = {
     "log_likelihood/changes chain draw time": "log_likelihood/changes chain draw series time"

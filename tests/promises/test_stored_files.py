@@ -1,7 +1,7 @@
 """What an earlier release stored opens whole.
 
-``stored_1.json`` and ``stored_2.json`` hold what each release itself read from its files. The
-second is what ``reading.py`` printed.
+``stored_1.json`` and the like hold what each release itself read from its files. From the second
+on, that is what ``reading.py`` printed.
 """
 
 import json
@@ -18,7 +18,7 @@ from tests.promises.reading import FIXTURES
 
 READ_THEN = {
     release: json.loads(Path(__file__).with_name(f"stored_{release}.json").read_text())
-    for release in (1, 2)
+    for release in (1, 2, 3)
 }
 
 
@@ -58,7 +58,9 @@ def test_every_stored_value_is_still_there(path, tmp_path):
 )
 def test_results_are_those_of_the_release(release, name):
     then = {key: value for key, value in READ_THEN[release][name].items() if key != "forecast"}
-    assert_holds(reading.of_fit(name), then, name)
+    read = reading.of_third_fit if release == 3 else reading.of_fit
+    assert_holds(read(name), then, name)
+    assert set(then.get("stored_notes", [])) <= set(bv.load(FIXTURES / name).notes)
 
 
 def test_the_third_format_keeps_breaks_gaps_and_zones():
@@ -89,13 +91,23 @@ def test_posteriors_of_the_first_release_still_serve_their_fit():
     sample.close()
 
 
-@pytest.mark.parametrize("name", reading.RELATIONS)
-def test_relations_posteriors_of_the_second_release_still_serve_their_fit(name):
-    now, then = reading.of_relations(name), dict(READ_THEN[2][name])
+def assert_serves(now, then, name):
+    """Check what follows from a stored posterior."""
+    then = dict(then)
     low, _, high = quantiles = np.array(then.pop("forecast"))
     # Other random shocks move the quantiles by about 2% of this range.
     np.testing.assert_allclose((now["forecast"] - quantiles) / (high - low), 0, atol=0.05)
     assert_holds(now, then, name)
+
+
+@pytest.mark.parametrize("name", reading.RELATIONS)
+def test_relations_posteriors_of_the_second_release_still_serve_their_fit(name):
+    assert_serves(reading.of_relations(name), READ_THEN[2][name], name)
+
+
+@pytest.mark.parametrize("name", reading.THIRD_POSTERIORS)
+def test_posteriors_of_the_third_release_still_serve_their_fit(name):
+    assert_serves(reading.of_third_posterior(name), READ_THEN[3][name], name)
 
 
 @pytest.mark.filterwarnings("ignore::pm_bvecm.ConvergenceWarning")
