@@ -11,6 +11,7 @@ from benchmarks.common import SEED, trials
 from map_em.vecm.johansen import Reduced
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
+from pm_bvecm.study.scenarios import run_vecm
 
 PANELS, ROWS, LEVEL = 500, 100, 0.05
 #: For each case: the deterministic code, and the drift that all series share.
@@ -82,4 +83,43 @@ def test_sizes() -> None:
     print((100 * pd.DataFrame(shares)).round(1).to_string())
 
 
-BENCHMARKS = [test_sizes]
+CAUSAL = ["caused by others", "causes others"]
+#: For each correct model: its rows, series and rank, and whether it is fitted sparsely. With one
+#: lag, a sparse fit has full lags in 55 x 4 and 100 x 12, and own lags in 55 x 12 and 100 x 20.
+SHAPES = [
+    (55, 4, 1, False),
+    (55, 4, 1, True),
+    (200, 4, 1, False),
+    (100, 12, 3, False),
+    (100, 12, 3, True),
+    (55, 12, 3, True),
+    (100, 20, 3, True),
+]
+
+
+def residual_rejections(
+    n_rows: int, n_series: int, rank: int, sparse: bool, seed: int
+) -> pd.Series:
+    """Fit pairs with one own lag and normal shocks, and return each test's share of rejections."""
+    rng = np.random.default_rng(seed)
+    alpha = -0.4 * np.eye(n_series, rank)
+    beta = np.eye(n_series, rank) - np.eye(n_series, rank, k=-rank)
+    shocks = rng.normal(size=(n_rows + 50, n_series)) + 0.7 * rng.normal(size=(n_rows + 50, 1))
+    levels = run_vecm(shocks, alpha, beta, np.full(n_series, 0.3))[-n_rows:]
+    with warnings.catch_warnings(action="ignore"):
+        fit = bv.fit(levels, rank=rank, k_ar_diff=1, sparse=sparse, max_null_draws=24)
+        p_values = fit.diagnostics()["p_value"].drop(CAUSAL, level="test", errors="ignore")
+    is_joint = p_values.index.get_level_values("series") == "(all)"
+    return (p_values <= LEVEL).groupby(["test", np.where(is_joint, "joint", "each")]).mean()
+
+
+def diagnostic_sizes() -> None:
+    """percent of correct models whose residuals fit.diagnostics rejects at 5%"""
+    shares = {shape: pd.DataFrame(trials(residual_rejections, 300, *shape)) for shape in SHAPES}
+    table = pd.DataFrame({shape: rejected.mean() for shape, rejected in shares.items()})
+    print(
+        (100 * table).rename_axis(columns=["rows", "series", "rank", "sparse"]).round(1).to_string()
+    )
+
+
+BENCHMARKS = [test_sizes, diagnostic_sizes]

@@ -51,8 +51,8 @@ def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> N
         f"Lag criteria, least at: {best}\n{table(lags)}",
         f"Johansen's tests with k_ar_diff={fit.k_ar_diff} and the wild bootstrap. The first rank "
         f"kept at 5%: {kept}\n{table(ranks)}",
-        f"Tests of the residuals at rank {fit.rank} (chi-square), and of causality (F)\n"
-        + table(diagnostics),
+        f"Tests of the residuals at rank {fit.rank}, and of causality. Breusch-Godfrey and "
+        f"causality are F, and the others chi-square\n{table(diagnostics)}",
     ]
     click.echo("\n\n".join(blocks))
 

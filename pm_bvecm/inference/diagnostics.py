@@ -12,7 +12,8 @@ from statsmodels.tools import add_constant
 from statsmodels.tsa.tsatools import lagmat
 
 from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
-from map_em.errors import check_count
+from map_em.errors import ModelWarning, check_count
+from map_em.notes import note
 from map_em.vecm.residuals import residuals
 from map_em.vecm.trace import with_full_lags
 from pm_bvecm.inference.causality import LevelsRegression
@@ -34,7 +35,9 @@ def diagnostics(record: Record, lags: int | None) -> pd.DataFrame:
     check_count("lags", lags, order + 2, max(n_obs // 2 - 1, order + 2))
     errors = residuals(record.system, record.vecm)
     rows = [*_joint(record, errors, lags), *_single(record, errors, lags), *_causal(record)]
-    rows += _multipliers(record, errors, given)
+    if record.n_series <= MOST_CAUSES:
+        rows += _breusch_godfrey(record, errors, given)
+        rows += _multipliers(record, errors, given)
     table = pd.DataFrame(
         rows, columns=["test", dims.SERIES, "statistic", "df", "p_value", "bootstrap_p_value"]
     )
@@ -66,18 +69,71 @@ def _joint(record: Record, errors: Array, lags: int) -> Iterator[Row]:
     yield _chi_square("normality", JOINT, statistic, 2 * size)
 
 
+def _regressors(record: Record) -> Array:
+    """Return all that enters any equation: the terms, the lagged changes and the spreads."""
+    system, vecm = record.system, record.vecm
+    spreads = system.long_run_levels @ np.vstack([vecm.beta, vecm.inside])
+    own = [lagged[:, used] for lagged, used in zip(system.lagged, system.lags.own, strict=True)]
+    return np.hstack([system.shared, *own, spreads])
+
+
+def _breusch_godfrey(record: Record, errors: Array, lags: int | None) -> Iterator[Row]:
+    """Yield the Breusch-Godfrey test in the F form of Edgerton and Shukur (1999).
+
+    The errors, shaped (T, p), are regressed on the model's regressors with and without their own
+    lags, which are zero before the first row. Wilks' lambda is the ratio of the determinants of
+    what is left. It needs p rows beyond all regressors, and its F law holds well only while the
+    lagged errors take up no more than half of the rows that the model leaves free.
+    """
+    restricted = orthonormal_basis(_regressors(record))
+    net_errors = orthonormal_basis(project_out(restricted, errors))
+    n_obs, size = net_errors.shape
+    free_rows = n_obs - restricted.shape[1]
+    safe_lags = free_rows // (2 * record.n_series)
+    if lags is None:
+        lags = int(np.clip(safe_lags, 1, MULTIPLIER_LAGS))
+    if (lags + 1) * record.n_series > free_rows:
+        return
+    if lags > safe_lags:
+        note(
+            f"{n_obs} observations are few for a Breusch-Godfrey test of {record.n_series} series "
+            f"up to lag {lags}, so its p-value is likely to be too small.",
+            ModelWarning,
+        )
+    auxiliary = orthonormal_basis(np.c_[restricted, lagmat(errors, lags, trim="forward")])
+    left = project_out(auxiliary, net_errors)
+    log_lambda = np.linalg.slogdet(left.T @ left)[1]  # without the lags the determinant is 1
+    tested = auxiliary.shape[1] - restricted.shape[1]
+    statistic, df, residual_df = _rao_f(log_lambda, size, tested, n_obs - auxiliary.shape[1])
+    p_value = float(stats.f.sf(statistic, df, residual_df))
+    yield "Breusch-Godfrey", JOINT, statistic, df, p_value, np.nan
+
+
+def _rao_f(log_lambda: float, size: int, tested: int, spare: int) -> tuple[float, int, float]:
+    """Return Rao's F for Wilks' lambda, and its two degrees of freedom.
+
+    For p = ``size`` equations, m = ``tested`` regressors in each, and n = ``spare`` rows beyond
+    all the regressors::
+
+        F = (lambda^(-1/s) - 1) df2 / df1        s^2 = (p^2 m^2 - 4) / (p^2 + m^2 - 5)
+        df1 = p m                                df2 = s (n - (p - m + 1) / 2) - p m / 2 + 1
+    """
+    df = size * tested
+    s = np.sqrt((df**2 - 4) / (size**2 + tested**2 - 5)) if df > 2 else 1.0
+    residual_df = s * (spare - (size - tested + 1) / 2) - df / 2 + 1
+    return float(np.expm1(-log_lambda / s) * residual_df / df), df, float(residual_df)
+
+
 def _multipliers(record: Record, errors: Array, lags: int | None) -> Iterator[Row]:
     """Yield the Breusch-Godfrey and multivariate ARCH tests, as R's vars computes them.
 
     Each statistic is the rows times the squared canonical correlations of values with their lags.
     """
-    if record.n_series > MOST_CAUSES:
-        return
     system, scaled = with_full_lags(record.system), errors / errors.std(axis=0)
     centred, (first, second) = scaled - scaled.mean(axis=0), np.tril_indices(record.n_series)
     model = np.c_[system.shared, system.standardised().long_run_levels]
     tests = {
-        "Breusch-Godfrey": (scaled, model, False),
+        "Breusch-Godfrey (R vars)": (scaled, model, False),
         "multivariate ARCH": (
             centred[:, first] * centred[:, second],
             np.ones((len(errors), 1)),

@@ -203,17 +203,20 @@ class Tests:
         ----------
         lags
             The lags in the tests of whiteness and ARCH; by default 10, if the rows allow. The
-            Breusch-Godfrey and multivariate ARCH tests have up to 5 by default.
+            Breusch-Godfrey and multivariate ARCH tests have up to 5 by default. Breusch-Godfrey
+            warns if its lags take up over half of the rows that the model leaves free.
 
         Returns
         -------
         pandas.DataFrame
             ``statistic``, ``df`` and an asymptotic ``p_value``, by test and series. A small p-value
             speaks against whiteness and normality, and for ARCH and causality. The series "(all)"
-            is the joint test. The statistics are chi-square, but F for causality, where ``df`` is
-            the numerator's. Among up to 12 series, causality has a ``bootstrap_p_value`` too, which
-            is the one to trust. Joint and causal tests are left out when the rows are too few, and
-            causal ones among over 40 series.
+            is the joint test. The statistics are chi-square, but F for causality and for
+            "Breusch-Godfrey", where ``df`` is the numerator's. "Breusch-Godfrey (R vars)" is there
+            to reproduce that package, and rejects correct models far too often in short samples.
+            Among up to 12 series, causality has a ``bootstrap_p_value`` too, which is the one to
+            trust. Joint and causal tests are left out when the rows are too few. Among over 40
+            series, so are those of causality, Breusch-Godfrey and multivariate ARCH.
 
         See Also
         --------
@@ -222,6 +225,7 @@ class Tests:
         References
         ----------
         Lütkepohl (2005), New Introduction to Multiple Time Series Analysis, sections 7.6 and 8.4.
+        Edgerton and Shukur (1999), Econometric Reviews 18, 343-386.
 
         Examples
         --------

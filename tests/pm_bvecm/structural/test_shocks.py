@@ -63,7 +63,8 @@ def test_canada_as_vars_prints_it(canada):
     tested = canada.identify(impact=impact, long_run=long_run)
     assert tested.test[:2] == (pytest.approx(6.0745, abs=1e-4), 1)
     table = canada.diagnostics(5).xs("(all)", level="series")
-    assert table.loc["Breusch-Godfrey"].tolist()[:2] == [pytest.approx(84.716, abs=1e-3), 80]
+    as_in_vars = table.loc["Breusch-Godfrey (R vars)"]
+    assert as_in_vars.tolist()[:2] == [pytest.approx(84.716, abs=1e-3), 80]
     assert table.loc["multivariate ARCH"].tolist()[:2] == [pytest.approx(518.59, abs=1e-2), 500]
 
 
