@@ -36,6 +36,7 @@ from map_em.spike_slab.algorithm2 import Ensemble, algorithm2
 from map_em.spike_slab.design import Design, paper_design, relation_design
 from map_em.spike_slab.em import Mode
 from map_em.spike_slab.restarts import highest_mode
+from map_em.vecm.half_life import lasting_share
 from map_em.vecm.johansen import check_rows, maximum_likelihood
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
@@ -44,6 +45,7 @@ from map_em.vecm.loadings import (
     adjusting_pivots,
     complete,
     echelon_form,
+    free_inside,
     free_loadings,
     is_small,
     sparse_loadings,
@@ -267,12 +269,40 @@ def with_mode(system: System, fitted: Estimate, options: Options) -> Estimate:
     return replace(fitted, mode=highest_mode(design, rate, options))
 
 
+def spread_half_lives(
+    system: System, beta: Array, inside: Array | None = None, imposed: Imposed | None = None
+) -> Array:
+    """Return each relation's half-life, from an autoregression of its spread alone.
+
+    Every method takes its half-lives from here, so they depend on the data, the terms and the
+    weights, and on nothing else of a fit.
+
+    The autoregression frees the terms inside the relations. If their weights in ``inside`` were
+    ``imposed``, a share w of a deviation may never close. The rest must then fall to
+    (1/2 - w) / (1 - w) of its size, which at a steady rate takes log2((1 - w) / (1/2 - w)) of its
+    own half-lives. From w = 1/2 on the deviation never halves.
+    """
+    half_life = own_half_lives(system, beta)
+    if imposed is None or inside is None:
+        return half_life
+    for relation, may_move in enumerate(imposed.free.T):
+        free = free_inside(imposed.directions[:, may_move], system.n_series)
+        if free.shape[1] < len(inside):
+            lasting = lasting_share(system, beta[:, relation], inside[:, relation], free)
+            if lasting < 0.5:
+                half_life[relation] *= np.log2((1 - lasting) / (0.5 - lasting))
+            else:
+                half_life[relation] = np.inf
+    return half_life
+
+
 def on_relations(
     system: System,
     beta: Array,
     options: Options,
     pivots: Array | None = None,
     inside: Array | None = None,
+    imposed: Imposed | None = None,
 ) -> Estimate:
     """Find the relations' sparse loadings; and their pivots and inside terms, unless given."""
     rank = beta.shape[1]
@@ -283,16 +313,17 @@ def on_relations(
     basis, design = _relation_basis(system, beta)
     mode = highest_mode(design, relation_spike_rate(system, options), options)
     kept, selected = (beta != 0) | is_small(system), mode.coefficients[:rank].T != 0
+    half_life = spread_half_lives(system, beta, inside, imposed)
 
     def estimates(changes: Array, spreads: Array) -> Vecm:
         alpha = sparse_loadings(changes, spreads, kept, selected)
-        return complete(system, alpha, beta, pivots, inside)
+        return complete(system, alpha, beta, pivots, inside, half_life=half_life)
 
     vecm = estimates(system.net_changes(basis.own_lags), system.net_levels @ beta)
     if vecm.inside.size:  # so far these terms were free, and now they enter through the relations
         changes = system.without_own_lags(system.changes, basis.own_lags)
         vecm = estimates(*_net_of_shared(system, changes, beta, vecm.inside))
-    vecm = replace(with_clear_loadings(system, vecm), half_life=own_half_lives(system, beta))
+    vecm = with_clear_loadings(system, replace(vecm, imposed=imposed))
     return Estimate(system.lags, vecm, basis, mode)
 
 
@@ -342,7 +373,9 @@ def with_loadings(
     beta, inside = vectors[: system.n_series], vectors[system.n_series :]
     if alpha is None:
         alpha = free_loadings(*_net_of_shared(system, system.changes, beta, inside))
-    vecm = replace(complete(system, alpha, beta, pivots, inside), imposed=imposed)
+    half_life = spread_half_lives(system, beta, inside, imposed)
+    vecm = complete(system, alpha, beta, pivots, inside, half_life=half_life)
+    vecm = replace(vecm, imposed=imposed)
     basis = _relation_basis(system, beta)[0]
     return Estimate(system.lags, with_clear_loadings(system, vecm), basis, None)
 
@@ -395,5 +428,5 @@ def _run_algorithm(
     rows = design.pi(mode.coefficients[:, equations], equations)
     beta, pivots = echelon_form(system, rows.T, first_rows=False)
     alpha = design.pi(mode.coefficients)[:, pivots]
-    vecm = complete(system, alpha, beta, pivots)
+    vecm = complete(system, alpha, beta, pivots, half_life=spread_half_lives(system, beta))
     return Estimate(system.lags, vecm, Basis(design.basis, design.scale, own), mode, path, ensemble)

@@ -17,7 +17,7 @@ from map_em.parallel import single_threaded_blas
 from map_em.vecm.bootstrap import Models, double_p_value, p_values
 from map_em.vecm.johansen import Reduced, check_rows
 from map_em.vecm.lags import AMPLE, choose_full_lags, full_lag_criteria, longest_lag
-from map_em.vecm.loadings import Vecm, complete
+from map_em.vecm.loadings import free_inside
 from map_em.vecm.restricted import Hypothesis, climb, maximise, normalised
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
@@ -121,8 +121,8 @@ def estimate_given(
                 system = replace(
                     system, lags=robust_lags(system.panel, system.terms, vectors[:size])
                 )
-            estimate = on_relations(system, vectors[:size], options, pivots, vectors[size:])
-            estimate = replace(estimate, vecm=_heeding_inside(system, estimate.vecm, hypothesis))
+            beta, inside = vectors[:size], vectors[size:]
+            estimate = on_relations(system, beta, options, pivots, inside, imposed)
         else:
             check_rows(system, "sparse=False", "Use sparse=True.")
             estimate = _by_likelihood(system, hypothesis, options)[0]
@@ -132,22 +132,6 @@ def estimate_given(
         found = [_reverts(system, space, rng, options.threads) for space in hypothesis.spaces]
     imposed = replace(imposed, p_values=np.array(found))
     return replace(estimate, vecm=replace(estimate.vecm, imposed=imposed))
-
-
-def _free_inside(space: Array, n_series: int) -> Array:
-    """Return the directions of a space in echelon form that move only the inside terms."""
-    return space[n_series:, ~space[:n_series].any(axis=0)]
-
-
-def _heeding_inside(system: System, vecm: Vecm, hypothesis: Hypothesis) -> Vecm:
-    """Take the model's half-life where inside terms are fixed. A spread's own would free them."""
-    fixed = [
-        _free_inside(s, system.n_series).shape[1] < len(vecm.inside) for s in hypothesis.spaces
-    ]
-    if not any(fixed):
-        return vecm
-    model = complete(system, vecm.alpha, vecm.beta, vecm.pivots, vecm.inside)
-    return replace(vecm, half_life=np.where(fixed, model.half_life, vecm.half_life))
 
 
 def _small_system(panel: Array, terms: Terms, k_ar_diff: int | str) -> System:
@@ -198,7 +182,7 @@ def _reverts(system: System, space: Array, rng: np.random.Generator, threads: in
     panel = np.c_[system.panel, inside] @ space[:, space[:size].any(axis=0)]
     panel = panel[:, independent_columns(np.diff(panel, axis=0))]
     outside = "".join(part for part in ("co", "lo") if part in system.terms.deterministic)
-    free = inside @ _free_inside(space, size)
+    free = inside @ free_inside(space, size)
     terms = replace(
         system.terms, deterministic=outside or "n", exog_coint=free, coint_names=(), breaks=()
     )

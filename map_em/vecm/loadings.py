@@ -13,7 +13,6 @@ from map_em.arrays import (
     least_squares,
     triangular_factor,
 )
-from map_em.vecm.half_life import half_lives, typical_deviation
 from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import System
 
@@ -64,6 +63,7 @@ class Vecm:
 
     ``pivots`` are the series that the relations are normalised on, and ``adjusts`` flags the
     loadings that are clearly not zero. ``gamma`` is as `System.short_run` returns it.
+    ``half_life`` belongs to each spread, and does not depend on the loadings or the lags.
     """
 
     alpha: Array
@@ -75,6 +75,11 @@ class Vecm:
     gamma: Array
     half_life: Array
     imposed: Imposed | None = None
+
+
+def free_inside(space: Array, n_series: int) -> Array:
+    """Return the directions of a space in echelon form that move only the inside terms."""
+    return space[n_series:, ~space[:n_series].any(axis=0)]
 
 
 def free_loadings(changes: Array, spreads: Array) -> Array:
@@ -171,8 +176,10 @@ def complete(
     beta: Array,
     pivots: Array,
     inside: Array | None = None,
+    *,
+    half_life: Array,
 ) -> Vecm:
-    """Estimate everything else by least squares, given alpha and beta.
+    """Estimate the other coefficients by least squares, given alpha and beta.
 
     Every loading that is not zero is flagged as clear.
     """
@@ -184,8 +191,6 @@ def complete(
             inside = _inside_weights(system, response, terms, alpha, beta)
     response = response - terms @ inside @ alpha.T
     outside, gamma, _ = system.short_run(response, terms[:, :0])
-    start = typical_deviation(system, beta)
-    half_life = half_lives(alpha[None], beta[None], gamma[None], start, system.n_obs)[0]
     return Vecm(alpha, beta, pivots, alpha != 0, inside, outside, gamma, half_life)
 
 

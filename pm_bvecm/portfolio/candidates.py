@@ -8,9 +8,11 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import InputError
+from map_em.methods import spread_half_lives
 from map_em.vecm import engle_granger
 from map_em.vecm.alarms import Watch
-from map_em.vecm.half_life import half_lives
+from map_em.vecm.system import Lags, System
+from map_em.vecm.terms import Terms
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import watches
 from pm_bvecm.pairs import find_pairs
@@ -111,9 +113,8 @@ def _pair(levels: pd.DataFrame, first: Any, second: Any, hedge: float | None = N
         [1.0, -(one @ other / (other @ other) if hedge is None else hedge)], [first, second]
     )
     watch = Watch.of(one + weights.iloc[1] * other, other[:, None])
-    start = np.ones((1, 1)), np.zeros((watch.order, 1, 1))
-    slopes = watch.slopes.reshape(1, -1, 1, 1)
-    life = half_lives(slopes[:, 0], np.ones((1, 1, 1)), slopes[:, 1:], start, len(levels))
+    pair = System(np.c_[one, other], Terms(), Lags.uniform(0, 2))
+    life = spread_half_lives(pair, weights.to_numpy()[:, None])
     return Spread(weights, float(levels[weights.index].mean() @ weights), watch, life.item())
 
 
