@@ -15,8 +15,9 @@ from scipy import ndimage
 
 from map_em.arrays import Array, highest, orthonormal_basis, project_out
 from map_em.parallel import Progress
-from map_em.vecm.bootstrap import Models, p_values
+from map_em.vecm.bootstrap import p_values
 from map_em.vecm.johansen import Reduced, regression_blocks
+from map_em.vecm.null_model import note_failed_checks, null_model
 from map_em.vecm.system import System
 from map_em.vecm.trace import DRAWS, KEPT, TraceTest
 
@@ -182,6 +183,7 @@ def find_breaks(
     The last result is the row and the p-value of the first break that was not.
     """
     scan, tests = Scan.of(system := system.standardised()), []
+    moduli: dict[int, float] = {}
 
     def tested(statistic: partial[Array], rank: int, rows: list[int]) -> tuple[float, float]:
         """Test against the model of a ``rank`` with breaks at some ``rows``."""
@@ -189,8 +191,8 @@ def find_breaks(
             Reduced.of(null := with_breaks(system, rows)),
             statistic(system.panel[None])[0],
         )
-        beta = reduced.unrestricted()[1][..., :rank]
-        model = Models.of(null, system.panel[None], reduced.loadings(beta), beta, False)
+        model, modulus = null_model(null, reduced, reduced.unrestricted()[1][0, :, :rank])
+        moduli[rank] = max(modulus, moduli.get(rank, 0.0))
         drawn = model.statistics(statistic, observed, DRAWS, ENOUGH, rng, threads, progress)
         return float(observed[0]), float(p_values(drawn, observed)[0])
 
@@ -208,6 +210,7 @@ def find_breaks(
             further = more[-1], chance
             break
         rows, chances = more, [*chances, chance]
+    note_failed_checks(moduli)
     found = []
     for row, chance in zip(rows, chances, strict=True):
         merit = scan.profile(rank, [other for other in rows if other != row])

@@ -9,10 +9,11 @@ from map_em.arrays import Array
 from map_em.checks import determined, determined_series
 from map_em.errors import InputError
 from map_em.parallel import Progress, single_threaded_blas
-from map_em.vecm.bootstrap import Models, p_values
+from map_em.vecm.bootstrap import p_values
 from map_em.vecm.johansen import Reduced
 from map_em.vecm.lags import AMPLE, full_lag_criteria, longest_lag
 from map_em.vecm.loadings import FEW_SERIES
+from map_em.vecm.null_model import note_failed_checks, null_model
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
@@ -72,13 +73,15 @@ def rank_tests(
     """Return, by null rank: the eigenvalue, the trace and largest statistics, their p-values.
 
     With ``until``, the p-values end at the first rank that the trace test keeps at that level. With
-    ``only``, just that rank gets p-values, and large ones are rough.
+    ``only``, just that rank gets p-values, and large ones are rough. A note names the ranks whose
+    `null_model` failed its check, except with ``only``, whose p-values are not for reporting.
     """
     if len(exact := np.flatnonzero(determined_series(system.panel))):
         raise InputError(determined([f"series {number + 1}" for number in exact]))
     system, size = with_full_lags(system).standardised(), system.n_series
     table = np.full((size, 5), np.nan)
     enough = ENOUGH if size <= FEW_SERIES and only is None else ENOUGH_OF_MANY
+    moduli = {}
     with single_threaded_blas():
         reduced = Reduced.of(system)
         table[:, 0], vectors = (found[0] for found in reduced.unrestricted())
@@ -86,12 +89,14 @@ def rank_tests(
         table[:, 1:3] = np.c_[parts[::-1].cumsum()[::-1], parts]
         for rank in range(size) if only is None else [only]:
             row = table[rank]
-            beta, statistic = vectors[None, :, :rank], partial(_rank_statistics, system, rank)
-            model = Models.of(system, system.panel[None], reduced.loadings(beta), beta, False)
+            model, moduli[rank] = null_model(system, reduced, vectors[:, :rank])
+            statistic = partial(_rank_statistics, system, rank)
             drawn = model.statistics(statistic, row[1:3], draws, enough, rng, threads, progress)
             row[3:] = p_values(drawn, row[1:3])
             if (size > MANY and row[3:].min() > KEPT) if until is None else row[3] > until:
                 break
+    if only is None:
+        note_failed_checks(moduli)
     return table
 
 
