@@ -37,7 +37,7 @@ from map_em.spike_slab.design import Design, paper_design, relation_design
 from map_em.spike_slab.em import Mode
 from map_em.spike_slab.restarts import highest_mode
 from map_em.vecm.half_life import lasting_share
-from map_em.vecm.johansen import check_rows, maximum_likelihood
+from map_em.vecm.johansen import check_rows, maximum_likelihood, rows_needed
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
     Imposed,
@@ -53,10 +53,13 @@ from map_em.vecm.loadings import (
 from map_em.vecm.residuals import with_clear_loadings
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import ROWS_A_SEASON, Terms
-from map_em.vecm.trace import DRAWS, TraceTest, akaike_order, trace_test
+from map_em.vecm.trace import DRAWS, TraceTest, akaike_order, clearly_has_rank, trace_test
 
 ALGORITHMS = ("algorithm1", "algorithm2")
 METHODS = ("calibrated", "johansen", *ALGORITHMS)
+#: Johansen's rank is tested again with up to this many more lags, while the observations are
+#: over `ROOMY` times those that the model would fit exactly.
+MORE_LAGS, ROOMY = 2, 1.5
 _PATH_OPTIONS = {"spike_step", "patience", "max_steps", "pivot"}
 _RUN_OPTIONS = {"run_step", "threshold", "n_runs"}
 _SEARCH_OPTIONS = {"max_basket", "max_null_draws"}
@@ -353,7 +356,44 @@ def _by_johansen(
     if rank is not None:
         return _by_likelihood(system, rank)
     test = trace_test(system, level, random_seed, options.threads, progress)
-    return replace(_by_likelihood(system, test.rank_at(level)), trace=test)
+    rank = test.rank_at(level)
+    _note_rank_with_more_lags(system, rank, level, names, random_seed, options.threads, progress)
+    return replace(_by_likelihood(system, rank), trace=test)
+
+
+def _note_rank_with_more_lags(
+    system: System,
+    rank: int,
+    level: float,
+    names: Sequence[object],
+    random_seed: int | None,
+    threads: int | None,
+    progress: Progress,
+) -> None:
+    """Note the first longer lag at which the trace test gives another rank.
+
+    The whole test runs only if a quick look leaves doubt. It is then the very test that a fit with
+    those lags would run, so the user can reproduce the rank in the note.
+    """
+    order = system.lags.order
+    for longer_order in range(order + 1, order + MORE_LAGS + 1):
+        try:
+            longer = laid_out(system.panel, system.terms, longer_order, sparse=False, names=names)
+        except InputError:  # no fit with so many lags is possible
+            return
+        if longer.n_obs <= ROOMY * rows_needed(longer):
+            return
+        if clearly_has_rank(longer, rank, level, random_seed, threads):
+            continue
+        with collecting(hold=True):  # its notes are about another model
+            other_rank = trace_test(longer, level, random_seed, threads, progress).rank_at(level)
+        if other_rank != rank:
+            note(
+                f"The rank depends on the lags: the trace test gives {rank} with "
+                f"k_ar_diff={order}, but {other_rank} with k_ar_diff={longer_order}. Too few lags "
+                "can invent or hide relations, and too many cost power, so check the residuals."
+            )
+            return
 
 
 def _by_likelihood(system: System, rank: int) -> Estimate:

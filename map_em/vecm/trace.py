@@ -8,7 +8,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.checks import determined, determined_series
 from map_em.errors import InputError
-from map_em.parallel import Progress, single_threaded_blas
+from map_em.parallel import Progress, silent, single_threaded_blas
 from map_em.vecm.bootstrap import p_values
 from map_em.vecm.johansen import Reduced
 from map_em.vecm.lags import AMPLE, full_lag_criteria, longest_lag
@@ -22,6 +22,8 @@ DRAWS = 999
 ENOUGH, ENOUGH_OF_MANY = 200, 20
 #: Among more series than this, ranks past the first that both tests keep get no p-values.
 MANY, KEPT = 40, 0.1
+#: The draws of a quick look at one rank, and how far from the level it must be to settle it.
+QUICK_DRAWS, CLEARLY = 199, 2
 
 
 @dataclass(frozen=True)
@@ -108,3 +110,17 @@ def trace_test(
     table = rank_tests(system, DRAWS, rng, threads, progress, until=max(level, KEPT))
     tested = ~np.isnan(table[:, 3])
     return TraceTest(table[tested, 1], table[tested, 3])
+
+
+def clearly_has_rank(
+    system: System, rank: int, level: float, random_seed: int | None, threads: int | None
+) -> bool:
+    """Say whether a few draws show that the trace test rejects ``rank - 1`` and keeps ``rank``."""
+    rng = np.random.default_rng(random_seed)
+
+    def p_value(null_rank: int) -> float:
+        return rank_tests(system, QUICK_DRAWS, rng, threads, silent, only=null_rank)[null_rank, 3]
+
+    if rank > 0 and p_value(rank - 1) > level / CLEARLY:
+        return False
+    return rank == system.n_series or p_value(rank) > level * CLEARLY

@@ -10,6 +10,7 @@ from statsmodels.tsa.vector_ar.vecm import VECM, select_order
 import map_em
 import pm_bvecm as bv
 from pm_bvecm.cli.main import run
+from pm_bvecm.study.scenarios import run_vecm
 from tests.helpers import TEXTBOOKS, walks
 
 
@@ -67,6 +68,36 @@ def test_the_em_runs_only_for_what_needs_its_mode(monkeypatch, tmp_path):
         assert fit.forecast(2).notnull().all()
     dense = bv.fit(small(0), rank=2, k_ar_diff=fit.k_ar_diff, sparse=False)
     np.testing.assert_allclose(fit.idata.map_estimate["R"], dense.idata.map_estimate["R"])
+
+
+def notes_on_lags(fit):
+    return [text for text in fit.notes if text.startswith("The rank depends on the lags")]
+
+
+def test_a_note_gives_the_rank_that_more_lags_would(tmp_path):
+    """Two unrelated walks whose changes bounce back seem to revert, until that lag is modelled."""
+    none, shocks = np.zeros((2, 0)), np.random.default_rng(1).normal(size=(200, 2))
+    data = run_vecm(shocks, none, none, np.full(2, -0.85))
+    short, right = (bv.fit(data, method="johansen", k_ar_diff=lags) for lags in (0, 1))
+    assert short.rank > right.rank == 0 and not notes_on_lags(right)
+    short.save(tmp_path / "fit.nc")
+    (said,) = notes_on_lags(bv.load(tmp_path / "fit.nc"))
+    assert f"gives {short.rank} with k_ar_diff=0, but 0 with k_ar_diff=1." in said
+    assert not notes_on_lags(bv.fit(data, method="johansen", k_ar_diff=0, rank=1))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_that_note_agrees_with_fits_that_have_those_lags(seed):
+    fits = [bv.fit(small(seed), method="johansen", k_ar_diff=k, level=0.05) for k in (1, 2, 3)]
+    others = [f"{x.rank} with k_ar_diff={x.k_ar_diff}" for x in fits if x.rank != fits[0].rank]
+    said = [text.split(", but ")[1].split(".")[0] for text in notes_on_lags(fits[0])]
+    assert said == others[:1]
+
+
+def test_more_lags_are_not_tried_without_the_rows_for_them(monkeypatch):
+    monkeypatch.setattr("map_em.methods.clearly_has_rank", None)
+    data = np.random.default_rng(0).normal(size=(28, 4)).cumsum(axis=0)
+    assert not notes_on_lags(bv.fit(data, method="johansen", k_ar_diff=1))
 
 
 def test_a_fixed_rank_is_not_tested():
