@@ -17,6 +17,7 @@ from benchmarks import (
     sampling,
     sizes,
     speed,
+    unrelated,
 )
 from benchmarks.common import MissingData
 
@@ -28,6 +29,7 @@ BENCHMARKS = {
         accuracy,
         real_data,
         economies,
+        unrelated,
         agreement,
         forecasts,
         ranks,

@@ -12,6 +12,8 @@ from map_em.calibrated.search import DENSE, PAIR, SINGLE, Scored, Search
 NEAR_MISSES = 5
 #: A part of a candidate takes its place when it has this share of its margin.
 CLOSE_ENOUGH = 0.7
+#: A dense candidate may be dismissed on an earlier step's bootstrap if its p-value is above this.
+IN_REACH = 0.5
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,9 @@ def ranked(search: Search, null: Null, levels: list[float]) -> list[Candidate]:
             for index in np.argsort(-found[kind].scores)[:NEAR_MISSES]
         ]
         candidates.sort(key=lambda one: -one.strength)
+        in_reach = any(one.kind == DENSE and one.p_value < IN_REACH for one in candidates)
+        if in_reach and null.renew_dense(search):
+            continue
         if not null.refine([(one.kind, one.p_value) for one in candidates], levels):
             return candidates
 

@@ -10,20 +10,26 @@ from map_em.calibrated.prepared import Prepared
 from map_em.compiled import kernel, needed_by
 
 
-@needed_by("estimates", "d2 f2 d1 d3 l0")
+@needed_by("estimates", "d2 f2 d1 d2 d3 l0")
 @kernel
-def simulate(start: Array, shocks: Array, signs: Array, gamma: Array, stride: int) -> Array:
-    """Run a VAR in changes on from the rows ``start``, giving each row of ``shocks`` a sign.
+def simulate(
+    start: Array, shocks: Array, signs: Array, own: Array, full: Array, stride: int
+) -> Array:
+    """Run a VAR in changes on from the rows ``start``, giving each row of ``shocks`` a sign:
 
-    ``gamma`` is as `System.short_run` returns it. Only every ``stride``-th row is returned.
+        dy[t] = sum of own[l] * dy[t-l] + sum of dy[t-l] full[l] + signs[t] shocks[t].
+
+    ``own`` is (lag, series), and ``full`` (lag, series, equation). Changes before ``start`` are 0.
+    Only every ``stride``-th row is returned.
     """
     first, size = start.shape
     panel = np.empty((-(-(first + len(shocks)) // stride), size))
     # The changes go round in a ring. It is flat, since a view of a row costs more than its sums.
-    level, change, recent = start[0].copy(), np.empty(size), np.zeros(first * size)
-    slopes = gamma.ravel()
+    ring = max(len(own), len(full)) + 1
+    level, change, recent = start[0].copy(), np.empty(size), np.zeros(ring * size)
+    own_slopes, full_slopes = own.ravel(), full.ravel()
     for row in range(first + len(shocks)):
-        now = row % first
+        now = row % ring
         if row < first:
             for series in range(size):
                 change[series] = start[row, series] - start[max(row - 1, 0), series]
@@ -31,18 +37,15 @@ def simulate(start: Array, shocks: Array, signs: Array, gamma: Array, stride: in
             sign = signs[row - first]
             for series in range(size):
                 change[series] = sign * shocks[row - first, series]
-        for lag in range(len(gamma) if row >= first else 0):
-            then = (now - lag - 1 + first * (now <= lag)) * size
-            if gamma.shape[2] == 1:
+        for lag in range(ring - 1 if row >= first else 0):
+            then = (now - lag - 1 + ring * (now <= lag)) * size
+            for series in range(size if lag < len(own) else 0):
+                slope = own_slopes[np.uint64(lag * size + series)]
+                change[series] += slope * recent[np.uint64(then + series)]
+            for other in range(size if lag < len(full) else 0):
+                moved, at = recent[np.uint64(then + other)], (lag * size + other) * size
                 for series in range(size):
-                    slope = slopes[np.uint64(lag * size + series)]
-                    change[series] += slope * recent[np.uint64(then + series)]
-            else:
-                for series in range(size):
-                    added = 0.0
-                    for other in range(size):
-                        added += gamma[lag, series, other] * recent[np.uint64(then + other)]
-                    change[series] += added
+                    change[series] += moved * full_slopes[np.uint64(at + series)]
         for series in range(size):
             level[series] += change[series]
             recent[np.uint64(now * size + series)] = change[series]
@@ -58,15 +61,18 @@ class Walks:
 
     start: Array
     shocks: Array
-    gamma: Array
+    own: Array
+    full: Array
 
     def panel(self, signs: Array, stride: int = 1) -> Array:
-        """Return the levels that ``signs`` lead to."""
-        return simulate(self.start, self.shocks, signs, self.gamma, stride)
+        """Return the levels that ``signs`` lead to. Their last is for the last row."""
+        signs = signs[-len(self.shocks) :]
+        return simulate(self.start, self.shocks, signs, self.own, self.full, stride)
 
     def only(self, series: Array) -> "Walks":
-        """Keep some of the series, which must each have lags of their own alone."""
-        return Walks(*(x.take(series, axis=1) for x in (self.start, self.shocks, self.gamma)))
+        """Keep some of the series. There must be no ``full`` lags."""
+        start, shocks, own = (x.take(series, axis=1) for x in (self.start, self.shocks, self.own))
+        return Walks(start, shocks, own, self.full)
 
     def stable(self, signs: Array, changes: Array) -> "Walks":
         """Shrink lags that explode beside the data's ``changes``, as a misspecified model's can."""
@@ -75,7 +81,7 @@ class Walks:
         limit = np.maximum(100 * column_norms(changes), 2 * column_norms(self.shocks))
         with np.errstate(all="ignore"):
             while not np.all(column_norms(np.diff(walks.panel(signs), axis=0)) < limit):
-                walks = replace(walks, gamma=0.8 * walks.gamma)
+                walks = replace(walks, own=0.8 * walks.own, full=0.8 * walks.full)
         return walks
 
 
@@ -121,7 +127,7 @@ class Drawn:
         used[sets] = True
         used = used[:-1]
         if self._part is None or (used > self._part[0]).any():
-            whole = self._panel is not None or self._walks.gamma.shape[2] > 1
+            whole = self._panel is not None or len(self._walks.full) > 0
             if whole or 2 * used.sum() >= len(used):
                 return self.paths.judge(sets, weights, orders)
             panel = self._walks.only(np.flatnonzero(used)).panel(self._signs)

@@ -5,7 +5,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.calibrated.paths import padded
 from map_em.calibrated.search import BASKET, CLOSE, PAIR, Scored, Search
-from map_em.calibrated.systems import affordable
+from map_em.calibrated.shrinkage import affordable
 from map_em.errors import DataWarning
 from map_em.notes import note
 from map_em.vecm.outliers import ROUNDING, exact_weights
@@ -53,12 +53,12 @@ def identities(search: Search) -> list[tuple[Array, float]]:
     return [one[1:] for one in sorted(kept, key=lambda one: one[0])]
 
 
-def note_collinearity(search: Search, order: int) -> None:
+def note_collinearity(search: Search) -> None:
     """Warn of what may be identities of too many series for a shortlist or the system test."""
     n_obs = len(search.data.weights)
     for group in search.data.groups:
         size = len(group.series)
-        if affordable(n_obs, size, order) is None and 2 * size < n_obs:
+        if not affordable(n_obs, size) and 2 * size < n_obs:
             values = np.linalg.eigvalsh(group.correlation)
             if count := (values < ROUNDING**4).sum():
                 note(

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.calibrated.drawn import Drawn, Walks
+from map_em.calibrated.drawn import Drawn
 from map_em.calibrated.evidence import USUAL_LEVELS
-from map_em.calibrated.lags import robust_short_run
-from map_em.calibrated.search import DENSE, Scored, Search
+from map_em.calibrated.search import DENSE, Search
 from map_em.calibrated.shortlists import LARGE
+from map_em.calibrated.walks import fitted_walks
 from map_em.parallel import Progress
 
 FIRST_DRAWS = 24
@@ -30,6 +30,14 @@ def _error(count: float, draws: Any) -> Any:
     """
     reach = np.maximum(np.log(_in_tail(draws) / draws / count), 0)
     return np.sqrt((1 + reach**2) / _in_tail(draws))
+
+
+def seed_factor(level: float, draws: int) -> float:
+    """Return the factor by which another seed can move a p-value that lies near ``level``.
+
+    It is `CLEAR` standard errors of the difference, for a kind with a quarter of the level.
+    """
+    return float(np.exp(CLEAR * np.sqrt(2) * _error(level / 4, draws)))
 
 
 class Tail:
@@ -78,8 +86,8 @@ def critical_strength(level: float) -> float:
 class Null:
     """The search's scores on panels like its own, but with a random sign for each row of shocks.
 
-    That keeps volatility, heavy tails and correlation. Drift is left out: it would lower the
-    scores, and its estimate is mostly noise.
+    That keeps volatility, heavy tails and correlation. For the spread test drift is left out: it
+    would lower the scores, and its estimate is mostly noise.
 
     A candidate's *strength* puts all kinds on one scale. It is minus the logarithm of the number of
     false findings to expect, over all kinds, if each were cut off at that strength.
@@ -89,28 +97,33 @@ class Null:
         self, search: Search, rng: np.random.Generator, max_draws: int, progress: Progress
     ) -> None:
         self.search, self._max_draws, self._progress = search, max_draws, progress
+        self._dense_search = search
         self._seed = int(rng.integers(2**63))
+        signs = self._signs(0)
         ties = [tie for group in search.data.groups for tie in group.ties]
-        gamma, shocks = robust_short_run(search.system, ties)
-        # Rounding the shocks only adds a tiny random walk, and halves the memory to be read.
-        walks = Walks(search.system.panel[: len(gamma) + 1], shocks.astype("f4", "C"), gamma)
-        signs = self._signs(0, len(shocks))
-        self._walks = walks.stable(signs, search.system.changes)
+        self._walks = fitted_walks(search.system, ties).stable(signs, search.system.changes)
         self._moves = search.data.paths_of(self._walks.panel(signs)).moves(search.data.weights)
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
         self.extend(dict.fromkeys(search.kinds, FIRST_DRAWS))
 
-    def _signs(self, draw: int, count: int) -> Array:
-        """Return a panel's signs. They are the same whichever kind asks for them, and whenever."""
+    def _signs(self, draw: int) -> Array:
+        """Return a sign for each change. They are the same whichever kind asks, and whenever."""
+        count = len(self.search.system.panel) - 1
         return np.random.default_rng([self._seed, draw]).integers(2, size=count) * 2.0 - 1
 
-    def _draw(self, job: tuple[int, list[int]]) -> dict[int, Scored]:
+    def _draw(self, job: tuple[int, list[int]]) -> dict[int, Array]:
+        """Return the scores of some kinds in one bootstrap panel."""
         draw, kinds = job
-        signs = self._signs(draw, len(self._walks.shocks))
+        signs = self._signs(draw)
         drawn = Drawn(self._walks, signs, self.search.data, self._moves)
-        kinds = sorted(kinds, reverse=True)  # pairs can then use the panel that baskets have made
-        return self.search.run(drawn, kinds, draw if draw >= FIRST_DRAWS else None)
+        # In this order, pairs can use the panel that baskets have made.
+        sparse = sorted(set(kinds) - {DENSE}, reverse=True)
+        found = self.search.run(drawn, sparse, draw if draw >= FIRST_DRAWS else None)
+        scores = {kind: scored.scores for kind, scored in found.items()}
+        if DENSE in kinds:
+            scores[DENSE] = self._dense_search.dense_by_chance(signs)
+        return scores
 
     def extend(self, counts: dict[int, int]) -> None:
         """Search more panels, until each kind has its count of them."""
@@ -124,7 +137,7 @@ class Null:
         ]
         for (_, kinds), found in zip(jobs, self.search.map(self._draw, jobs), strict=True):
             for kind in kinds:
-                self._scores[kind].append(found[kind].scores if kind in found else np.empty(0))
+                self._scores[kind].append(found.get(kind, np.empty(0)))
             self._progress("bootstrap")
         for kind in counts:
             if all(map(len, draws := self._scores[kind])):
@@ -170,6 +183,17 @@ class Null:
         if wanted:
             self.extend(wanted)
         return bool(wanted)
+
+    def renew_dense(self, search: Search) -> bool:
+        """Draw the system test's scores afresh if they are an earlier step's, and say so.
+
+        The other kinds' scores hardly change from step to step. Its own depend on its lags' prior.
+        """
+        if search is self._dense_search:
+            return False
+        self._dense_search, self._scores[DENSE] = search, []
+        self.extend({DENSE: FIRST_DRAWS})
+        return True
 
     def _most_draws(self, level: float, share: float) -> int:
         """Among many series, where draws are dear, settle no level more finely than 1%."""

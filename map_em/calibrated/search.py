@@ -14,7 +14,8 @@ from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.reversion import MOST_SUPPORT
 from map_em.calibrated.scans import ALONE
 from map_em.calibrated.shortlists import BASKETS, SHORTLIST, sample_counts
-from map_em.calibrated.systems import SystemTest, affordable
+from map_em.calibrated.shrinkage import affordable
+from map_em.calibrated.systems import SystemTest
 from map_em.parallel import thread_map
 from map_em.vecm.system import Lags, System
 
@@ -71,8 +72,6 @@ class Search:
     observed
         If ``system`` holds estimated trends, the user's panel. A sparse candidate must pass in
         both: it must revert as reported, and not merely repeat an earlier relation.
-    system_order
-        The lags of the system test.
     threads
         The most threads to use; by default, all cores.
     """
@@ -84,7 +83,6 @@ class Search:
     kinds: tuple[int, ...] = tuple(range(len(KINDS)))
     penalty: float = 0.0
     observed: Paths | None = None
-    system_order: int = 0
     threads: int | None = None
 
     def with_lags(self, lags: Lags) -> "Search":
@@ -114,10 +112,10 @@ class Search:
         """A test for each group that has the rows for one, by its series."""
         held, tests = self.data.held, {}
         for series in self.data.members:
-            order = affordable(len(held) - 1, len(series) + held.shape[1], self.system_order)
-            if order is not None and (len(series) > 1 or self.system.n_series == 1):
+            enough_rows = affordable(len(held) - 1, len(series) + held.shape[1])
+            if enough_rows and (len(series) > 1 or self.system.n_series == 1):
                 series = np.sort(series)
-                tests[tuple(series)] = SystemTest(self.system, series, held, order)
+                tests[tuple(series)] = SystemTest(self.system, series, held)
         return tests
 
     def map(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
@@ -143,13 +141,14 @@ class Search:
     ) -> dict[int, Scored]:
         """Score the best candidates, in the data or in the bootstrap panel ``drawn``.
 
-        Scores compare only within a kind. By default all of the search's ``kinds`` are scored.
+        Scores compare only within a kind. By default all of the search's ``kinds`` are scored. The
+        system test has bootstrap panels of its own; see `dense_by_chance`.
         With a ``turn``, only a sample of the less promising pairs is; see `sample_counts`.
         """
         kinds = self.kinds if kinds is None else kinds
-        scorers = self._singles, partial(self._pairs, turn), self._close, self._basket, self._dense
+        scorers = self._singles, partial(self._pairs, turn), self._close, self._basket
         each = self.map if drawn is None else map  # bootstrap panels already keep the threads busy
-        found = each(lambda kind: scorers[kind](drawn), kinds)
+        found = each(lambda kind: self._dense() if kind == DENSE else scorers[kind](drawn), kinds)
         return {kind: one for kind, one in zip(kinds, found, strict=True) if one is not None}
 
     def _scored(self, sets: Array, drawn: Drawn | None) -> Scored:
@@ -199,20 +198,20 @@ class Search:
         path = self.shrinking(BASKET, sets[scores.argmax()], drawn)
         return max(path, key=lambda one: one[1] - self.penalty * one[0].sets.size)[0]
 
-    def _dense(self, drawn: Drawn | None) -> Scored | None:
-        found = []
-        for test in self._system_tests.values():
-            if drawn is None:
-                found.append(next(self.shrinking(DENSE, test.series))[0])
-            else:
-                score = test.by_chance(drawn.rows()) - DENSE_PENALTY * len(test.series)
-                found.append(Scored(np.array([score]), test.series[None], np.empty((1, 0))))
+    def _dense(self) -> Scored | None:
+        found = [next(self.shrinking(DENSE, x.series))[0] for x in self._system_tests.values()]
         return max(found, key=lambda one: (one.ceiling > 0, one.scores[0]), default=None)
+
+    def dense_by_chance(self, signs: Array) -> Array:
+        """Return the best group's score, or none, when the rows of shocks get these ``signs``."""
+        tests = self._system_tests.values()
+        scores = [test.by_chance(signs) - DENSE_PENALTY * len(test.series) for test in tests]
+        return np.sort(scores)[-1:]
 
     def score_as(self, kind: int, whole: Array, part: Array) -> float:
         """Return the score that a part of a candidate gets from the test of that one's kind."""
         if kind == DENSE:
-            score = next(self._system_tests[tuple(whole)].shrinking(np.isin(whole, part)))[1]
+            score = self._system_tests[tuple(whole)].score_of(part)
             return score - DENSE_PENALTY * len(whole)
         found = self.judge(padded([whole, part]))
         lost = found.own_scores[0] - found.own_scores[1]  # a series that only adjusts is no loss

@@ -11,7 +11,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.calibrated.choice import Candidate, choose, near_misses, ranked
-from map_em.calibrated.evidence import USUAL_LEVELS, Evidence
+from map_em.calibrated.evidence import LOOK_AHEAD, USUAL_LEVELS, Evidence, leading, pooled
 from map_em.calibrated.identities import identities, note_collinearity
 from map_em.calibrated.lags import lags_for, robust_lags
 from map_em.calibrated.null import Null, critical_strength
@@ -70,6 +70,15 @@ def _identity_steps(search: Search, system: System) -> list[Step]:
     return steps
 
 
+def _system_lags(system: System, group: Array) -> Lags | None:
+    """Choose any lags for the estimates of a dense relation, from the levels of its ``group``.
+
+    The system test does not use them.
+    """
+    order = choose_full_lags(without_outliers(group), system.terms).order
+    return fixed_lags(order, system.panel.shape) if order else None
+
+
 def _steps(
     system: System,
     trends: Trends,
@@ -87,15 +96,9 @@ def _steps(
         yield from exact
     if not search:
         return
-    note_collinearity(search, max(order, auto_lags))
-    if auto_lags:
-        widest = max(search.data.members, key=len)
-        order = choose_full_lags(
-            without_outliers(search.system.panel[:, widest]), system.terms
-        ).order
+    note_collinearity(search)
+    widest = search.system.panel[:, max(search.data.members, key=len)]
     while search:
-        # A criterion can overlook a first lag, and the system test then rejects far too often.
-        search = replace(search, system_order=max(order, auto_lags))
         if null is None or len(search.columns) <= FRESH * len(null.search.columns):
             lags = lags_for(search) if auto_lags else fixed_lags(order, search.system.panel.shape)
             orders = _on_all(np.array(lags.orders), search, np.array(system.lags.orders))
@@ -109,7 +112,7 @@ def _steps(
         fitted = partial(_weights, search, system, earlier)
         others, weights = [(fitted(x), x.p_value) for x in near_misses(candidates)], fitted(best)
         if best.kind == DENSE:
-            settled = fixed_lags(order, system.panel.shape) if order else None
+            settled = _system_lags(system, widest) if auto_lags else None
         else:
             settled = None if relations or depend_on_spreads(system.panel) else system.lags
         relations.append(Relation(weights, pivot(system, weights)))
@@ -129,13 +132,11 @@ def _false_shares(found: list[Candidate]) -> Array:
     return np.minimum(np.maximum(expected, [one.own_p_value for one in found]), 1)
 
 
-def _strengths_needed(found: list[Candidate], fdr: float, passed: int) -> Array:
-    """Undo `_false_shares`. A step that later ones carry over the line needs what it has."""
+def _strengths_needed(found: list[Candidate], fdr: float) -> Array:
+    """Undo `_false_shares`."""
     strengths, own = np.reshape([(one.strength, one.own_p_value) for one in found], (-1, 2)).T
     with np.errstate(divide="ignore"):
-        needed = np.maximum(-np.log(_counts_by_kind(found)), strengths + np.log(own)) - np.log(fdr)
-    needed[:passed] = np.minimum(needed, strengths)[:passed]
-    return needed
+        return np.maximum(-np.log(_counts_by_kind(found)), strengths + np.log(own)) - np.log(fdr)
 
 
 def find_relations(
@@ -172,14 +173,20 @@ def find_relations(
         steps.append(step)
         found.append(step.candidate)
         progress("relations")
-        going = step.candidate.p_value <= max(level, *USUAL_LEVELS)
+        going = step.candidate.p_value <= max(level, LOOK_AHEAD)
         # Later steps can carry an earlier one over a false discovery rate, so look to twice that.
         going |= fdr is not None and bool(_false_shares(found)[-1] <= min(2 * fdr, 0.99))
         if len(steps) > (limit if rank is None else rank) or (rank is None and not going):
             break
     p_values = np.array([one.p_value for one in found])
     q_values = np.minimum.accumulate(_false_shares(found)[::-1])[::-1]
-    passed = int(np.cumprod(p_values <= level if fdr is None else q_values <= fdr).sum())
+    passed = leading(pooled(p_values) <= level if fdr is None else q_values <= fdr)
+    strengths = np.array([one.strength for one in found])
+    if fdr is None:
+        needed = np.full(len(steps), critical_strength(level))
+    else:
+        needed = _strengths_needed(found, fdr)
+    needed[:passed] = np.minimum(needed, strengths)[:passed]  # a carried step needs what it has
     if rank is None and passed > limit:
         note(
             f"The search stopped at {limit} relations, all that {system.n_obs} rows allow.",
@@ -195,11 +202,10 @@ def find_relations(
         row[: len(step.maxima)] = step.maxima
     evidence = Evidence(
         p_values=p_values[:rank],
-        step_score=np.array([one.strength for one in found]),
-        step_critical=np.full(len(steps), critical_strength(level))
-        if fdr is None
-        else _strengths_needed(found, fdr, passed),
+        step_score=strengths,
+        step_critical=needed,
         step_p_value=p_values,
+        step_pooled_p_value=pooled(p_values),
         step_q_value=q_values,
         step_kind=np.array([KINDS[one.kind] for one in found], dtype=str),
         step_accepted=np.arange(len(steps)) < rank,
@@ -207,7 +213,7 @@ def find_relations(
         near_weights=in_data_units([weights for weights, _ in near]),
         near_p_values=np.array([p_value for _, p_value in near]),
     )
-    if auto_lags:  # the system test's come last, and a short panel's need the spreads
+    if auto_lags:  # those of a dense relation come last, and a short panel's need the spreads
         settled = [step.lags for step in steps[: max(rank, 1)] if step.lags]
         lags = settled[-1] if settled else robust_lags(system.panel, system.terms, beta)
         system = replace(system, lags=lags)

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import kernel
+from map_em.compiled import kernel, needed_by
 from map_em.parallel import Progress, silent, thread_map
 from map_em.vecm.johansen import regression_blocks
 from map_em.vecm.system import System
@@ -19,6 +19,7 @@ from map_em.vecm.system import System
 _BATCH_VALUES, _BATCH_PANELS = 1_000_000, 100
 
 
+@needed_by("estimates", "d2 d4 d3 d3 d2")
 @kernel
 def rerun(start: Array, slopes: Array, pushes: Array, shocks: Array, signs: Array) -> Array:
     """Run a VAR in levels on from ``start``, once for each row of ``signs``.

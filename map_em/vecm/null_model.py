@@ -33,17 +33,36 @@ def null_model(system: System, reduced: Reduced, beta: Array) -> tuple[Models, f
     """
     alpha = reduced.loadings(beta[None])
     model = Models.of(system, system.panel[None], alpha, beta[None], inflate=False)
-    relations = np.linalg.qr(beta[: system.n_series])[0]
-    projector = np.eye(system.n_series) - relations @ relations.T
-    stationary = _stationary_slopes(model.slopes[0], projector)
-    modulus = _largest_modulus(stationary)
+    slopes, modulus = stabilised(model.slopes[0], beta[: system.n_series], system.n_obs)
     if modulus < 1:
         return model, modulus
-    factor = (1 - 1 / system.n_obs) / modulus
-    lags = np.arange(1, len(stationary) + 1)
-    slopes = _level_slopes(stationary * factor ** lags[:, None, None], projector)
     forcing = _forcing(system, slopes, beta)
     return replace(model, slopes=slopes[None], pushes=forcing[None]), modulus
+
+
+def other_roots(slopes: Array, beta: Array) -> Array:
+    """Return the roots of a VAR in levels with the relations ``beta``, but for the trends'."""
+    order, size, _ = slopes.shape
+    companion = np.eye(order * size, k=size)
+    companion[:, :size] = _stationary_slopes(slopes, _projector(beta)).reshape(order * size, size)
+    return np.linalg.eigvals(companion)
+
+
+def stabilised(slopes: Array, beta: Array, n_obs: int) -> tuple[Array, float]:
+    """Return slopes that pass the check, and the largest modulus of the `other_roots` before."""
+    modulus = float(np.abs(other_roots(slopes, beta)).max())
+    if modulus < 1:
+        return slopes, modulus
+    projector = _projector(beta)
+    powers = ((1 - 1 / n_obs) / modulus) ** np.arange(1, len(slopes) + 1)
+    shrunk = _stationary_slopes(slopes, projector) * powers[:, None, None]
+    return _level_slopes(shrunk, projector), modulus
+
+
+def _projector(beta: Array) -> Array:
+    """Return P."""
+    relations = np.linalg.qr(beta)[0]
+    return np.eye(len(beta)) - relations @ relations.T
 
 
 def _stationary_slopes(slopes: Array, projector: Array) -> Array:
@@ -60,14 +79,6 @@ def _level_slopes(stationary: Array, projector: Array) -> Array:
     slopes[0] += projector
     slopes[1:] -= projector @ stationary[:-1]
     return slopes
-
-
-def _largest_modulus(slopes: Array) -> float:
-    """Return that of the eigenvalues of a VAR's companion matrix."""
-    order, size, _ = slopes.shape
-    companion = np.eye(order * size, k=size)
-    companion[:, :size] = slopes.reshape(order * size, size)
-    return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
 def _forcing(system: System, slopes: Array, beta: Array) -> Array:

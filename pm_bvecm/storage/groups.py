@@ -36,7 +36,7 @@ from pm_bvecm.support.dims import (
 from pm_bvecm.support.version import __version__
 
 FORMAT = "pm-bvecm fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Layout = dict[str, tuple[str, tuple[str, ...]]]
 
@@ -100,6 +100,7 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
             "step_score": ("step_score", ("search_step",)),
             "step_critical": ("step_critical", ("search_step",)),
             "step_p_value": ("step_p_value", ("search_step",)),
+            "step_pooled_p_value": ("step_pooled_p_value", ("search_step",)),
             "step_q_value": ("step_q_value", ("search_step",)),
             "step_kind": ("step_kind", ("search_step",)),
             "step_accepted": ("step_accepted", ("search_step",)),

@@ -86,6 +86,8 @@ def read(path: str | os.PathLike[str]) -> Record:
         raise InputError(f"{name} is damaged, or is not a saved fit ({error}).") from error
     if attrs["format_version"] == 1:
         _upgrade_version_1(groups, attrs)
+    if attrs["format_version"] < 4 and "search" in groups:  # each step then stood on its own
+        groups["search"]["step_pooled_p_value"] = groups["search"]["step_p_value"]
     record = from_groups(groups, attrs)
     return _with_recovered_notes(record) if attrs["format_version"] < 3 else record
 

@@ -55,10 +55,15 @@ def test_bootstrap_recursion_equals_the_simulator():
     rng = np.random.default_rng(0)
     shocks, signs, gamma = rng.normal(size=(50, 3)), rng.choice([-1.0, 1], 50), rng.random(3) / 2
     expected = run_vecm(shocks * signs[:, None], np.zeros((3, 0)), np.zeros((3, 0)), gamma)
-    for matrices in (gamma[None, :, None], np.diag(gamma)[None]):
-        panel = simulate(np.zeros((2, 3)), shocks, signs, matrices, 1)
+    own, full = gamma[None], np.diag(gamma)[None]
+    for lags in ((own, full[:0]), (own[:0], full), (own / 4, 3 * full / 4)):
+        panel = simulate(np.zeros((2, 3)), shocks, signs, *lags, 1)
         np.testing.assert_allclose(panel[1:], expected, atol=1e-12)
-        assert np.array_equal(simulate(np.zeros((2, 3)), shocks, signs, matrices, 3), panel[::3])
+        assert np.array_equal(simulate(np.zeros((2, 3)), shocks, signs, *lags, 3), panel[::3])
+    cross = rng.normal(0, 0.2, (3, 3))
+    expected = run_vecm(shocks * signs[:, None], np.zeros((3, 0)), np.zeros((3, 0)), cross)
+    panel = simulate(np.zeros((2, 3)), shocks, signs, own[:0], cross.T[None], 1)
+    np.testing.assert_allclose(panel[1:], expected, atol=1e-12)
 
 
 @pytest.mark.slow

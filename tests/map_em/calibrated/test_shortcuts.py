@@ -75,7 +75,8 @@ def test_a_spread_is_the_least_generalised_eigenvector(size, noise):
 def test_a_part_of_a_bootstrap_panel_scores_as_the_whole_does():
     rng = np.random.default_rng(3)
     system = system_of(walks(rng, 400, 30), 2, seasons=4)
-    source = Walks(system.panel[:3], system.changes, rng.uniform(-0.3, 0.3, (2, 30, 1)))
+    own, full = rng.uniform(-0.3, 0.3, (2, 30)), np.zeros((0, 30, 30))
+    source = Walks(system.panel[:3], system.changes, own, full)
     signs, orders = rng.choice([-1.0, 1.0], system.n_obs), rng.integers(3, size=30)
     part, whole = (Drawn(source, signs, Prepared(system, ()), np.ones(30)) for _ in range(2))
     for sets in (padded([[20, 3], [7, 3, 29], [11]]), padded([[29], [3]]), padded([[5, 3]])):
@@ -88,12 +89,13 @@ def test_a_part_of_a_bootstrap_panel_scores_as_the_whole_does():
 def test_explosive_lags_are_shrunk_and_steady_ones_kept_however_large_the_shocks(size):
     rng = np.random.default_rng(4)
     changes, signs = rng.normal(size=(300, 2)), rng.choice([-1.0, 1.0], 300)
+    start, no_full = np.zeros((2, 2)), np.zeros((0, 2, 2))
     steady, explosive = (
-        Walks(np.zeros((2, 2)), size * changes, np.full((1, 2, 1), slope)).stable(signs, changes)
+        Walks(start, size * changes, np.full((1, 2), slope), no_full).stable(signs, changes)
         for slope in (0.5, 1.2)
     )
-    assert (steady.gamma == 0.5).all()
-    assert ((explosive.gamma > 0.7) & (explosive.gamma < 1)).all()
+    assert (steady.own == 0.5).all()
+    assert ((explosive.own > 0.7) & (explosive.own < 1)).all()
 
 
 @pytest.mark.parametrize(("n_obs", "stride"), [(150, 1), (450, 3)])

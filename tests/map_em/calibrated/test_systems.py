@@ -6,32 +6,77 @@ import pytest
 from statsmodels.tsa.vector_ar.vecm import coint_johansen
 
 import pm_bvecm as bv
-from map_em.calibrated import systems
+from map_em.calibrated import shrinkage, shrunk_vecm, systems
+from map_em.notes import collecting
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 from pm_bvecm.study.scenarios import run_vecm
+from tests.economies import fred_md, unrelated_economy
 from tests.helpers import angle, autoregression, growing, members
 
 pytestmark = pytest.mark.filterwarnings("ignore:Series that")
 SIX = ["GOOG", "GOOGL", "FOX", "FOXA", "NWS", "NWSA"]
 
 
-def best_of(panel, series, held, order=1):
+def best_of(panel, series, held):
     system = System(panel, Terms(), Lags.uniform(0, panel.shape[1]))
-    return next(systems.SystemTest(system, np.array(series), held, order).shrinking())[:3]
+    return next(systems.SystemTest(system, np.array(series), held).shrinking())
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_with_equal_rows_it_gives_johansens_statistics_and_relations(seed, monkeypatch):
-    monkeypatch.setattr(systems, "_row_weights", lambda white, _: np.ones((len(white) - 1, 1)))
+def test_with_equal_rows_and_one_lag_it_gives_johansens_statistics_and_relations(seed, monkeypatch):
+    monkeypatch.setattr(shrunk_vecm, "_row_weights", lambda shocks: np.ones((len(shocks), 1)))
+    monkeypatch.setattr(shrunk_vecm, "lag_order", lambda n_rows, size: 1)
+    monkeypatch.setattr(shrinkage, "FREE_PRECISION", 1e-9)
     panel = bv.simulate("small", n_series=4, rank=2, n_obs=2000, random_seed=seed).data.to_numpy()
     expected = coint_johansen(panel, 0, 1)
-    _, score, weights = best_of(panel, range(4), panel[:, :0])
+    _, score, weights, _ = best_of(panel, range(4), panel[:, :0])
     assert 0.99 * expected.lr2[0] < 2 * score < expected.lr2[0] + 1e-3  # a trend takes a little
     assert angle(weights[:, None], expected.evec[:, :1]) < 1e-3
-    _, score, second = best_of(panel, range(3), panel @ weights[:, None])
+    _, score, second, _ = best_of(panel, range(3), panel @ weights[:, None])
     assert 0.99 * expected.lr2[1] < 2 * score < expected.lr2[1] + 1e-3
     assert angle(np.c_[weights, np.r_[second, 0]], expected.evec[:, :2]) < 1e-3
+
+
+def test_the_bootstrap_gives_the_data_back_when_no_sign_is_turned():
+    data = bv.simulate("small", n_series=4, rank=1, n_obs=200, random_seed=3)
+    panel = data.data.to_numpy()
+    system = System(panel, Terms(), Lags.uniform(0, 4))
+    model = shrunk_vecm.ShrunkVecm(system, np.arange(1, 4), panel @ data.beta.to_numpy())
+    np.testing.assert_allclose(model.redrawn(np.ones(len(panel) - 1)), model.white, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_unrelated_economies_seldom_have_a_relation(real_data):
+    monthly, ranks = fred_md(real_data), []
+    for seed in range(20_000, 20_060):
+        panel = unrelated_economy(monthly, np.random.default_rng(seed))
+        with collecting(hold=True):
+            ranks.append(bv.fit(panel).rank_by_level)
+    found = (pd.DataFrame(ranks) > 0).sum()
+    assert found[0.01] <= 3 and found[0.05] <= 8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"k_ar_diff": 1}])
+def test_the_level_holds_where_a_second_lag_is_easily_missed(settings):
+    found = 0
+    for seed in range(30):
+        rng = np.random.default_rng([38, seed])
+        changes = rng.normal(size=(100, 8))
+        for row in range(2, len(changes)):
+            changes[row] += 0.2 * changes[row - 1] + 0.3 * np.roll(changes[row - 2], 1)
+        found += bv.fit(changes.cumsum(axis=0), level=0.05, **settings).rank > 0
+    assert found <= 4
+
+
+@pytest.mark.slow
+def test_a_few_walks_seen_through_noise_are_seldom_a_system_with_a_relation():
+    found = 0
+    for seed in range(30):
+        steps, noise = np.random.default_rng([39, seed]).normal(size=(2, 300, 6))
+        found += bv.fit(steps.cumsum(axis=0) + 2.5 * noise, level=0.05).rank > 0
+    assert found <= 4
 
 
 @pytest.mark.slow
@@ -74,13 +119,12 @@ def test_two_pairs_among_four_series_are_not_reported_as_their_mixture():
     assert clean >= 27
 
 
-def test_the_ceiling_on_a_strength_is_half_the_rows_times_the_slowest_speed():
+def test_the_ceiling_on_a_strength_goes_with_the_rows_times_the_slowest_speed():
     rng = np.random.default_rng(35)
     walk = rng.normal(size=20_000).cumsum()
     panel = np.c_[walk, walk + autoregression(rng, 20_000, 0.9)]
-    system = System(panel, Terms(), Lags.uniform(0, 2))
-    ceiling = next(systems.SystemTest(system, np.arange(2), panel[:, :0], 1).shrinking())[3]
-    assert ceiling == pytest.approx(20_000 * 0.1 / 2, rel=0.1)
+    ceiling = best_of(panel, range(2), panel[:, :0]).ceiling
+    assert ceiling == pytest.approx(20_000 * 0.1 * systems.STRENGTH_OF_A_ROOT, rel=0.1)
 
 
 def test_employment_and_its_shrinking_part_have_no_clear_relation(real_data):
@@ -121,7 +165,8 @@ def test_a_wide_curve_in_few_rows_is_called_collinear():
 @pytest.mark.slow
 def test_a_note_says_when_the_trace_test_counts_growth():
     fits = [bv.fit(growing(np.random.default_rng([34, seed]), 400, 3)) for seed in range(5)]
-    apart = [x for x in fits if not x.rank and x.rank_table(draws=499)["trace_p"][0] <= 0.002]
+    with pytest.warns(bv.ModelWarning, match="is explosive"):  # the higher ranks' models are
+        apart = [x for x in fits if not x.rank and x.rank_table(draws=499)["trace_p"][0] <= 0.002]
     assert len(apart) > 2 and all("as among growing or I(2)" in x.summary() for x in apart)
 
 
@@ -130,7 +175,7 @@ def test_no_note_on_the_trace_test_where_the_two_agree(fit):
     assert "trace test" not in fit.summary()
 
 
-@pytest.mark.parametrize("name", ["canada", "verbeek_ppp"])
+@pytest.mark.parametrize("name", ["lutkepohl_e6", "verbeek_ppp"])
 def test_published_systems_have_a_relation(real_data, name):
     assert bv.fit(bv.read_panel(real_data / "economies" / f"{name}.csv"), level=0.05).rank == 1
 
