@@ -122,7 +122,8 @@ def real_dynamics(files: tuple[str, ...], rank: int, k_ar_diff: str, **arguments
 
     Johansen's model is fitted at --rank and at rank 0, and rerun on its own residuals with random
     signs. The table gives the percentage of exact ranks, and of reruns at rank 0 in which a
-    relation is found. The values are modelled as they are, so take any logs first.
+    relation is found. Its last column repeats those under richer lags, to show whether a method's
+    level rests on its choice of lags. The values are modelled as they are, so take any logs first.
     """
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.study.real_dynamics import real_dynamics_study
@@ -131,3 +132,7 @@ def real_dynamics(files: tuple[str, ...], rank: int, k_ar_diff: str, **arguments
     inputs.check_outputs(arguments["csv"])
     result = _run(partial(real_dynamics_study, inputs.panel(), rank, lags), **arguments)
     click.echo(f"\nThe reruns have rank {rank} or 0, and k_ar_diff={result.attrs['k_ar_diff']}.")
+    if (richer := result.attrs["richer_lags"]) is None:
+        click.echo("No model with richer lags is stable in these rows.")
+    else:
+        click.echo(f"Those with richer lags have rank 0 and k_ar_diff={richer}.")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.errors import check_count, check_seed
+from map_em.errors import InputError, check_count, check_seed
 from map_em.notes import collecting
 from map_em.vecm.bootstrap import Models
 from pm_bvecm.data.cleaning import prepare
@@ -48,6 +48,21 @@ def _ranks(panel: pd.DataFrame, rank: int, k_ar_diff: int, seed: int) -> dict[st
     }
 
 
+def _richer_lags(panel: pd.DataFrame, k_ar_diff: int) -> int | None:
+    """Return the most lags, up to two more or else four, that give a stable model at rank 0."""
+    for order in range(max(k_ar_diff + 2, 4), k_ar_diff, -1):
+        try:
+            with collecting(hold=True):
+                roots = fit(panel, method="johansen", rank=0, k_ar_diff=order).roots
+        except InputError:  # too few rows
+            continue
+        # Each series has a unit root, and the rest belong to the changes.
+        others = roots[np.argsort(np.abs(roots - 1))][panel.shape[1] :]
+        if np.abs(others).max() < 1:
+            return order
+    return None
+
+
 def real_dynamics_study(
     data: Any,
     rank: int,
@@ -58,21 +73,29 @@ def real_dynamics_study(
     n_jobs: int | None = None,
     progressbar: bool = False,
 ) -> pd.DataFrame:
-    """Rerun ``data`` at ``rank`` and at rank 0, and return two percentages for each method.
+    """Rerun ``data`` at ``rank`` and at rank 0, and return three percentages for each method.
 
     "exact rank" is how often it finds ``rank``, and "relation at rank 0" how often it finds a
-    relation where there is none. The reruns' lags are in ``attrs["k_ar_diff"]``. Our methods choose
-    their own.
+    relation where there is none. "with richer lags" is the latter for a model with more lags than
+    were chosen, which real series may well have. The reruns' lags are in ``attrs["k_ar_diff"]`` and
+    ``attrs["richer_lags"]``. Our methods choose their own.
     """
     panel = prepare(data, True)
     check_count("samples", samples, 1)
     check_count("rank", rank, 1, panel.shape[1])
     lags = fit(panel, method="johansen", rank=rank, k_ar_diff=k_ar_diff, seasons=0).k_ar_diff
-    jobs = [(panel, rank * (n < samples), lags, seed + 2 * n) for n in range(2 * samples)]
+    richer = _richer_lags(panel, lags)
+    models = [(rank, lags), (0, lags)] + ([] if richer is None else [(0, richer)])
+    reruns = [model for model in models for _ in range(samples)]
+    jobs = [(panel, *model, seed + 2 * number) for number, model in enumerate(reruns)]
     trials = run_jobs(_ranks, jobs, title="Samples", n_jobs=n_jobs, progressbar=progressbar)
     found = pd.DataFrame(trials)
-    shares = {"exact rank": found[:samples] == rank, "relation at rank 0": found[samples:] > 0}
-    table = pd.DataFrame({name: 100 * hits.mean() for name, hits in shares.items()})
-    table = table.where(found.notna().all(), axis=0).rename_axis("method")
-    table.attrs["k_ar_diff"] = lags
-    return table
+    related, unrelated, persistent = (found[n * samples : (n + 1) * samples] for n in range(3))
+    hits = {
+        "exact rank": (related == rank).where(related.notna()),
+        "relation at rank 0": (unrelated > 0).where(unrelated.notna()),
+        "with richer lags": (persistent > 0).where(persistent.notna()),
+    }
+    table = pd.DataFrame({name: 100 * x.astype(float).mean() for name, x in hits.items()})
+    table.attrs = {"k_ar_diff": lags, "richer_lags": richer}
+    return table.rename_axis("method")

@@ -78,8 +78,8 @@ def test_the_real_dynamics_command(tmp_path, capsys):
     files = [str(tmp_path / "own.csv"), "--csv", str(tmp_path / "table.csv")]
     assert not run(["study", "real-dynamics", *files, "--rank=1", "--samples=3", "--jobs=1"])
     table = pd.read_csv(tmp_path / "table.csv", index_col=0)
-    assert table.shape == (6, 2) and "k_ar_diff=" in capsys.readouterr().out
-    assert table.loc["default, 1%"].tolist() == [100, 0]
+    assert table.shape == (6, 3) and "have rank 0 and k_ar_diff=4" in capsys.readouterr().out
+    assert table.loc["default, 1%"].tolist() == [100, 0, 0]
 
 
 def test_the_trace_test_is_not_scored_without_critical_values():
