@@ -24,7 +24,7 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
-    from pm_bvecm.posterior.joint.ranks import in_words
+    from pm_bvecm.posterior.joint.ranks import conclusion
     from pm_bvecm.views.summary import describe
 
     inputs = Inputs(arguments)
@@ -34,7 +34,7 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
         if as_json:
             click.echo(output.fit_json(fit))
         else:
-            click.echo(describe(fit.record, full, in_words(fit.record), for_terminal))
+            click.echo(describe(fit.record, full, conclusion(fit.record), for_terminal))
         printed += fit.notes
     if save:
         fit.save(save)

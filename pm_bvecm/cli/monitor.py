@@ -94,7 +94,7 @@ def _tracked_text(tracked: dict[str, dict[str, Any]]) -> str:
     import pandas as pd
 
     from pm_bvecm.support.sums import weighted_sum
-    from pm_bvecm.views.summary import aligned
+    from pm_bvecm.views.layout import aligned
 
     cells = {
         name: {

@@ -55,7 +55,7 @@ def pairs(
     from pm_bvecm.data.cleaning import NOTES, cleaning_record, losses_of
     from pm_bvecm.data.logs import with_logs
     from pm_bvecm.pairs import find_pairs
-    from pm_bvecm.views.summary import aligned
+    from pm_bvecm.views.layout import aligned
 
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv, report)
@@ -115,7 +115,7 @@ def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.Data
 
     from pm_bvecm.data.logs import written
     from pm_bvecm.support.sums import weighted_sum
-    from pm_bvecm.views.summary import rows_to_halve, small_share
+    from pm_bvecm.views.layout import rows_to_halve, small_share
 
     rows = [
         {

@@ -110,7 +110,7 @@ def _series(panel: pd.DataFrame, dropped: dict[str, str], full: bool) -> str:
     import pandas as pd
 
     from pm_bvecm.support.text import when
-    from pm_bvecm.views.summary import aligned
+    from pm_bvecm.views.layout import aligned
 
     def facts(name: Any) -> dict[str, str]:
         values = panel[name].dropna()

@@ -18,7 +18,8 @@ from pm_bvecm.cli.wording import in_command_terms
 from pm_bvecm.data.logs import written
 from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
-from pm_bvecm.posterior.joint.ranks import in_words
+from pm_bvecm.posterior.joint.ranks import conclusion
+from pm_bvecm.record import Record
 from pm_bvecm.result import Fit
 from pm_bvecm.support.files import atomic
 from pm_bvecm.support.text import printable, when
@@ -41,6 +42,8 @@ CAPTIONS = {
     "Clearest loadings": "These include series outside the relation that respond to it.",
     "Spreads": "Each combination over time. One that is real crosses its mean often, in all parts "
     "of the sample. The weights were chosen to make it look so, and this picture is no test.",
+    summary.LIKELY: "The posterior favours these, and the test sees some sign of them, but not "
+    "enough to confirm them. They are not part of this fit.",
     "Nearest candidates that were not accepted": "Their p-values allow for the whole search. A "
     "slow relation in a short sample can be real and still end up here.",
     "Evidence": "The same search was run on simulated panels with no further relation. The further "
@@ -105,7 +108,7 @@ def _estimates(fit: Fit) -> pd.DataFrame:
     )
 
 
-def _fit_sections(fit: Fit) -> list[Section]:
+def _fit_sections(fit: Fit, likely: Record | None = None) -> list[Section]:
     sections = [
         _table(title, rows) for title, rows in summary.readable_relations(fit.record).items()
     ]
@@ -118,12 +121,11 @@ def _fit_sections(fit: Fit) -> list[Section]:
         sections.append(_table("Clearest loadings", loadings))
     if fit.rank:
         sections.append(_figure("Spreads", plots.spreads, fit))
-    if len(fit.candidates):
-        sections.append(
-            _table(
-                "Nearest candidates that were not accepted", summary.readable_candidates(fit.record)
-            )
-        )
+    if likely is not None:
+        relations, loadings = summary.readable_likely(fit.record, likely)
+        sections.append(_table(summary.LIKELY, relations.join(loadings)))
+    elif len(near := summary.readable_candidates(fit.record)):
+        sections.append(_table("Nearest candidates that were not accepted", near))
     if fit.record.estimate.evidence is not None:
         sections.append(_figure("Evidence", plots.scores, fit))
     if fit.record.estimate.path is not None:
@@ -159,9 +161,10 @@ def write_report(
     """Write the page. It has no scripts and loads nothing."""
     if isinstance(result, Fit):
         title, record = "Long-run relations", result.record
-        lines = summary.headline(record) + in_command_terms(in_words(record))
-        lines += summary.legend(record) + in_command_terms(result.notes)
-        sections = _fit_sections(result)
+        verdict, likely = conclusion(record)
+        lines = in_command_terms(verdict) + summary.headline(record)
+        lines += summary.legend(likely or record) + in_command_terms(result.notes)
+        sections = _fit_sections(result, likely)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()
         lines += in_command_terms(result.fit.notes)

@@ -28,7 +28,7 @@ def for_terminal(message: object) -> str:
     text = " ".join(str(message).split())
     for setting, flag in _FLAGS.items():
         text = text.replace(setting, flag)
-    text = re.sub(r"\bseasons=(?=\d)", "--seasons ", text)
+    text = re.sub(r"\b(seasons|rank)=(?=\d)", r"--\1 ", text)
     text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 

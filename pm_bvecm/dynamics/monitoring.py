@@ -18,7 +18,7 @@ from pm_bvecm.dynamics.applying import rows_of
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import when
 from pm_bvecm.views import tables
-from pm_bvecm.views.summary import Summary, aligned
+from pm_bvecm.views.layout import Summary, aligned
 
 LOWEST_LEVEL = 1e-4
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pm_bvecm.support.text import printable
-from pm_bvecm.views.summary import small_share
+from pm_bvecm.views.layout import small_share
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,7 +13,8 @@ from map_em.errors import InputError
 from pm_bvecm.plots.common import axes, check_most, legend_below, panels, shortened, whole_numbers
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import plot_label
-from pm_bvecm.views.summary import SMALLEST_P, error_rate
+from pm_bvecm.views.conclusion import error_rate
+from pm_bvecm.views.layout import SMALLEST_P
 
 
 def rank_path(fit: Fit, *, ax: Axes | None = None) -> Axes:

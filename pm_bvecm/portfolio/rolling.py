@@ -16,7 +16,7 @@ from pm_bvecm.portfolio.baselines import INDEX, OURS, RANDOM
 from pm_bvecm.portfolio.rule import NO_PRICE, UNPRICED, TradingRule
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
-from pm_bvecm.views.summary import Summary
+from pm_bvecm.views.layout import Summary
 
 HOLDING = (
     "All in percent a year but drawdown (percent) and turnover (gross exposure traded a refit). "

@@ -15,7 +15,8 @@ from pm_bvecm.portfolio import market
 from pm_bvecm.portfolio.baselines import INDEX, LOW_VARIANCE, RANDOM, baselines
 from pm_bvecm.result import Fit
 from pm_bvecm.support.text import printable, table, when
-from pm_bvecm.views.summary import Summary, headline
+from pm_bvecm.views.layout import Summary
+from pm_bvecm.views.summary import headline
 from pm_bvecm.views.weights import unit_gross
 
 MIN_TEST_ROWS = 3

@@ -17,6 +17,8 @@ from pm_bvecm.result.new_rows import NewRows
 from pm_bvecm.result.posteriors import Posteriors
 from pm_bvecm.result.tests import Tests
 from pm_bvecm.views import summary, tables
+from pm_bvecm.views.layout import Summary
+from pm_bvecm.views.notes import notes
 
 if TYPE_CHECKING:
     from pm_bvecm.support.compat import Inference
@@ -48,11 +50,12 @@ class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
     (500, 20)
     """
 
-    def summary(self, *, full: bool = False) -> summary.Summary:
+    def summary(self, *, full: bool = False) -> Summary:
         """Describe the fit in words and tables.
 
-        For a small system whose rank was tested, it has the probability of each rank too. That
-        takes a second or two the first time, and is then kept.
+        It leads with a verdict on the rank. For a small system whose rank was tested, it has the
+        probability of each rank too, and shows any relation that is likely but not confirmed. The
+        probabilities take a second or two the first time, and are then kept.
 
         Parameters
         ----------
@@ -74,9 +77,9 @@ class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
         >>> "Rank 3 among 20 series" in bv.fit(bv.example("pairs")).summary()
         True
         """
-        from pm_bvecm.posterior.joint.ranks import in_words
+        from pm_bvecm.posterior.joint.ranks import conclusion
 
-        return summary.describe(self.record, full, in_words(self.record))
+        return summary.describe(self.record, full, conclusion(self.record))
 
     @property
     def notes(self) -> list[str]:
@@ -85,7 +88,7 @@ class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
         They include every warning from reading, cleaning and fitting its data. The summary, the
         JSON and the report show the same list, and a saved fit keeps it.
         """
-        return summary.notes(self.record)
+        return notes(self.record)
 
     @property
     def rank(self) -> int:

@@ -23,7 +23,7 @@ from pm_bvecm.structural import impacts, restrictions
 from pm_bvecm.structural.history import contributions
 from pm_bvecm.support import dims, labels, memory
 from pm_bvecm.support.text import printable, table
-from pm_bvecm.views.summary import small_share
+from pm_bvecm.views.layout import small_share
 
 MOST_SERIES = 40
 #: The part of a historical decomposition that no shock explains, and the draws that it averages.

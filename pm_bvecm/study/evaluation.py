@@ -29,7 +29,7 @@ from pm_bvecm.study.baselines import fit_baselines
 from pm_bvecm.support import dims
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
-from pm_bvecm.views.summary import Summary
+from pm_bvecm.views.layout import Summary
 
 OURS, BASELINE = "pm-bvecm", "autoregression"
 MODEL, ORIGIN = "model", "origin"

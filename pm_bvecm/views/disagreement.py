@@ -34,15 +34,18 @@ def disagreement(record: Record) -> list[str]:
         return []
     if rank < len(evidence.step_p_value):
         trace, largest = _p_values(record, rank, order, 499)
-        if trace <= min(settings.level, evidence.step_p_value[rank] / WIDELY):
+        if trace <= min(settings.level, evidence.step_pooled_p_value[rank] / WIDELY):
             if _p_values(record, rank, order + 1, 199)[0] > WIDELY * trace + 0.01:
                 why = f"That rests on k_ar_diff={order}: one more lag weakens its evidence."
             elif largest > WIDELY * trace + 0.01:
-                why = "It adds up several weak relations, while the search needs each to be clear."
+                why = (
+                    "It adds up several weak relations, while the search needs each to be clear. "
+                    "In a short sample, persistent changes can pass for those."
+                )
             else:
                 why = (
-                    "It counts what the search discounts: volatile rows, and spreads that revert "
-                    "very slowly or follow a trend, as among growing or I(2) series."
+                    "It counts what the search discounts: longer lags, volatile rows, and spreads "
+                    "that revert very slowly or follow a trend, as among growing or I(2) series."
                 )
             return [f"{_TEST} finds more relations. {why}"]
     tested = rank and not are_identities(system, record.vecm.beta)[-1]

@@ -1,34 +1,27 @@
 """A fit in words, and in tables laid out for reading."""
 
-import html
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from map_em.checks import listed
-from map_em.vecm.lines import line_does_as_well
-from map_em.vecm.loadings import are_identities
+from map_em.calibrated.evidence import LOOK_AHEAD
 from map_em.vecm.residuals import loading_errors
-from map_em.vecm.roots import linked_series, roots
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.views import tables
-from pm_bvecm.views.disagreement import disagreement
+from pm_bvecm.views.conclusion import Conclusion, error_rate
+from pm_bvecm.views.layout import Summary, aligned, as_html, rows_to_halve, small_share, wrapped
+from pm_bvecm.views.notes import notes
 from pm_bvecm.views.tables import ALONE, IDENTITY, NEAR_COPY
 
-SMALLEST_P = 1e-4
 #: The rows of each table in a summary that is not full.
 BRIEF = 8
 #: The loadings that are written out for a relation: its own series' first.
 LOADINGS = 4
-#: A p-value within this factor of the level can cross it with another seed.
-CLOSE_CALL = 2.0
-#: The notes look for an explosive root if the companion matrix has up to this many rows.
-QUICK_ROOTS = 400
 TIES = "Relations among series"
+LIKELY = "Likely, but not confirmed"
 TRACE_TEST = "Trace test of each rank, by the wild bootstrap"
 #: The heading that each kind of relation stands under, if not `TIES`.
 HEADINGS = {
@@ -38,35 +31,8 @@ HEADINGS = {
 }
 
 
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """Text that shows as it is, whether printed or the last line of a notebook cell."""
-
-    text: str
-    markup: str | None = None
-
-    def __repr__(self) -> str:
-        return self.text
-
-    def __contains__(self, part: str) -> bool:
-        return part in self.text
-
-    def _repr_html_(self) -> str:
-        return self.markup or f"<pre>{html.escape(self.text)}</pre>"
-
-
-def small_share(value: float) -> str:
-    """Write a p-value or a q-value."""
-    return "-" if np.isnan(value) else f"<{SMALLEST_P:g}" if value < SMALLEST_P else f"{value:.2g}"
-
-
-def rows_to_halve(value: float, n_obs: int) -> str:
-    """Write a half-life."""
-    return f">{n_obs}" if np.isinf(value) else "<1" if value < 1 else f"{value:.1f}"
-
-
-def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
-    """Return the relations under their headings, with every cell as text."""
+def _relation_cells(record: Record) -> pd.DataFrame:
+    """Return the relations with every cell as text."""
 
     def adjusts(names: list[Any]) -> str:
         more = f" +{len(names) - 3}" if len(names) > 3 else ""
@@ -83,7 +49,13 @@ def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
     )
     if record.settings.method == "johansen":  # its p-values belong to ranks
         cells = cells.drop(columns="p-value")
-    headings = found["kind"].map(lambda kind: HEADINGS.get(kind, TIES))
+    return cells
+
+
+def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
+    """Return the relations under their headings, with every cell as text."""
+    cells = _relation_cells(record)
+    headings = tables.relations(record)["kind"].map(lambda kind: HEADINGS.get(kind, TIES))
     return {
         heading: rows if heading == TIES else rows.drop(columns="adjusts")
         for heading in (TIES, *HEADINGS.values())
@@ -95,7 +67,7 @@ def readable_loadings(record: Record) -> pd.DataFrame:
     """Return each relation's clearest loadings as text, leaving out identities and near copies."""
     vecm, cells = record.vecm, {}
     errors = loading_errors(record.system, vecm)
-    for j in np.flatnonzero(~are_identities(record.system, vecm.beta)):
+    for j in np.flatnonzero(~tables.hold_almost_exactly(record)):
         rows = np.flatnonzero(vecm.alpha[:, j])
         rows = rows[
             np.lexsort([-np.abs(vecm.alpha[rows, j]) / errors[rows, j], vecm.beta[rows, j] == 0])
@@ -107,8 +79,9 @@ def readable_loadings(record: Record) -> pd.DataFrame:
 
 
 def readable_candidates(record: Record) -> pd.DataFrame:
-    """Return `candidates` with every cell as text."""
+    """Return the `candidates` that stand out from noise at all, with every cell as text."""
     near = tables.candidates(record)
+    near = near[near["p_value"] <= LOOK_AHEAD]
     cells = {"p-value": near["p_value"].map(small_share), "candidate": near["equation"]}
     return pd.DataFrame(cells).set_axis([""] * len(near))
 
@@ -124,23 +97,6 @@ def readable_trace_test(record: Record) -> pd.DataFrame:
         "verdict": np.where(test.p_values <= record.settings.level, "rejected", "not rejected"),
     }
     return pd.DataFrame(cells, [""] * len(test.p_values))
-
-
-def aligned(frame: pd.DataFrame) -> str:
-    """Lay out a table of text, flush left."""
-    rows = [["", *frame.columns], *([printable(x) for x in row] for row in frame.itertuples())]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
-def error_rate(record: Record) -> str:
-    """Name the rule by which relations were accepted."""
-    settings = record.settings
-    return (
-        f"level {settings.level:g}"
-        if settings.fdr is None
-        else f"false discovery rate {settings.fdr:g}"
-    )
 
 
 def in_logs(log: bool | list[Any]) -> str:
@@ -180,38 +136,6 @@ def headline(record: Record) -> list[str]:
     ]
 
 
-def _borderline(record: Record) -> list[str]:
-    """Say whether another level, or another seed, could give another rank."""
-    settings, ranks = record.settings, tables.rank_by_level(record)
-    evidence, trace = record.estimate.evidence, record.estimate.trace
-    said: list[str] = []
-    if trace is not None:
-        ratios = trace.p_values / settings.level
-    elif evidence is None or settings.rank is not None:
-        return said
-    elif settings.fdr is None:
-        ratios = evidence.step_p_value / settings.level
-    else:
-        ratios = evidence.step_q_value / settings.fdr
-    if (ranks != record.rank).any():
-        others = ", ".join(f"{rank} at level {level:g}" for level, rank in ranks.items())
-        said.append(f"The rank is {'borderline: ' if settings.fdr is None else ''}{others}.")
-    ratios = ratios[: record.rank + 1]
-    if np.any((ratios > 1 / CLOSE_CALL) & (ratios < CLOSE_CALL)):
-        said.append("It was a close call, so another random_seed may give another rank.")
-    return said
-
-
-def _trend_stationary(record: Record) -> list[Any]:
-    """Return the pivots that a straight line explains as well as their relation's other series."""
-    system, vecm = record.system, record.vecm
-    if "l" in system.terms.deterministic or record.estimate.evidence is None or not record.rank:
-        return []
-    # Johansen's pivots are merely the first series, so those that adjust most stand in for them.
-    pivots = vecm.pivots if record.settings.sparse else (vecm.alpha * vecm.beta).argmin(axis=0)
-    return list(record.series[pivots[line_does_as_well(system, vecm.beta, pivots)]].unique())
-
-
 def legend(record: Record) -> list[str]:
     """Say how to read the table of relations."""
     settings = record.settings
@@ -233,70 +157,6 @@ def legend(record: Record) -> list[str]:
     return [f"Half-lives are in rows of the data. {errors}"]
 
 
-def _imposed(record: Record) -> list[str]:
-    """Say what was imposed, and which of the relations asked for the data do not bear out."""
-    if record.settings.restrictions:
-        return [printable(f"Imposed: {'; '.join(record.settings.restrictions)}.")]
-    if not (weak := ", ".join(record.relation_names[tables.unproven(record)])):
-        return []
-    if record.vecm.imposed is not None:
-        return [f"The data do not show that these revert: {weak}."]
-    if record.estimate.evidence is not None and record.settings.sparse:
-        return [f"The rank was fixed, and the data do not show that these revert: {weak}."]
-    return []
-
-
-def _breaks(record: Record) -> list[str]:
-    index = record.levels.index
-    said = [
-        f"A relation's mean shifts at {when(index[row])} (95% interval {when(index[low])} to "
-        f"{when(index[high])}, p-value {small_share(p_value)})."
-        for _, row, _, low, high, p_value in record.breaks
-        if p_value is not None
-    ]
-    return said + [
-        "The trace test pays for choosing the dates. Posteriors and all other tests take them as "
-        "known."
-    ] * bool(said)
-
-
-def _explosive(record: Record) -> list[str]:
-    system, vecm = record.system, record.vecm
-    if linked_series(system, vecm).sum() * (system.lags.order + 1) > QUICK_ROOTS:
-        return []
-    if (largest := abs(roots(system, vecm)[0])) < 1 + 1e-5:
-        return []
-    return [
-        f"The estimates are explosive: the largest root has the modulus {largest:.5g}. The rank "
-        "may be too high, or some series may need logs or differences."
-    ]
-
-
-def notes(record: Record) -> list[str]:
-    """See `Fit.notes`: what the estimates show, and then the notes that the record has stored."""
-    said, ranks = [], record.rank_draws
-    if record.rank == 0 and record.settings.rank is None:
-        said.append(
-            "No long-run relation was found. Slow adjustment can hide one in a short sample."
-        )
-    said += _imposed(record)
-    if record.rank == record.n_series and record.settings.rank is None and not record.settings.beta:
-        said.append("At full rank every series is stationary, so there is no trend to share.")
-    if lines := _trend_stationary(record):
-        said.append(
-            f"A straight line explains {listed(lines)} about as well as the relation does, so "
-            "the other series may add nothing. If the line slopes, try deterministic='coli'."
-        )
-    said += _breaks(record) + _explosive(record) + _borderline(record) + disagreement(record)
-    if isinstance(record.settings.log, list):
-        plain = list(record.series[~record.logged])
-        said.append(f"In logs: {listed(record.settings.log)}. As they are: {listed(plain)}.")
-    if ranks is not None:
-        counts = ", ".join(f"rank {r}: {n}" for r, n in enumerate(np.bincount(ranks)) if n)
-        said.append(f"Mean rank {ranks.mean():.2f} over {len(ranks)} runs ({counts}).")
-    return [*said, *record.notes]
-
-
 def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]:
     """Return the tables of relations and of loadings, each between a heading and a last line."""
     relations, sections = readable_relations(record), []
@@ -310,28 +170,35 @@ def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]
     return sections
 
 
+def readable_likely(record: Record, likely: Record | None) -> list[pd.DataFrame]:
+    """Return the relations that the ``likely`` fit adds to ``record``'s, and their loadings."""
+    if likely is None:
+        return []
+    added = likely.relation_names[record.rank :]
+    loadings = readable_loadings(likely)
+    return [_relation_cells(likely).loc[added], loadings[loadings.index.isin(added)]]
+
+
 def describe(
-    record: Record, full: bool, chances: list[str], worded: Callable[[str], str] = printable
+    record: Record, full: bool, conclusion: Conclusion, worded: Callable[[str], str] = printable
 ) -> Summary:
-    """Put the headline, the ranks' ``chances``, the relations and the ``worded`` notes together."""
-    blocks: list[list[str | pd.DataFrame]] = [[*headline(record)], [*map(worded, chances)]]
+    """Put the ``conclusion``, the headline, the relations and the ``worded`` notes together."""
+    blocks: list[list[str | pd.DataFrame]] = [[*map(worded, conclusion.sentences)]]
+    blocks.append([*headline(record)])
     if len(ranks := readable_trace_test(record)):
         blocks.append([f"{TRACE_TEST}:", ranks])
     blocks += [[*section] for section in _sections(record, full)]
-    blocks.append([*legend(record), *map(worded, notes(record))])
-    if (full or not record.rank) and len(near := readable_candidates(record)):
+    if (likely := conclusion.likely) is not None:
+        relations, loadings = readable_likely(record, likely)
+        blocks += [[worded(f"{LIKELY}, as fitted with rank={likely.rank}:"), relations], [loadings]]
+    elif (full or not record.rank) and len(near := readable_candidates(record)):
         blocks.append(["Nearest candidates:", near])
-    text = ["\n".join(x if isinstance(x, str) else aligned(x) for x in b if len(x)) for b in blocks]
-    page = "".join(_as_html(part) for block in blocks for part in block if len(part))
-    return Summary("\n\n".join(filter(None, text)), f"<div>{page}</div>")
+    blocks.append([*legend(likely or record), *map(worded, notes(record))])
+    blocks = [[part for part in block if len(part)] for block in blocks]
+    text = "\n\n".join("\n".join(map(_as_text, block)) for block in blocks if block)
+    page = "".join(as_html(part) for block in blocks for part in block)
+    return Summary(text, f"<div>{page}</div>")
 
 
-def _as_html(part: str | pd.DataFrame) -> str:
-    """Escape text for a notebook, which would also take dollar signs for mathematics."""
-    if isinstance(part, str):
-        markup = f"<p>{html.escape(part)}</p>"
-    else:
-        markup = part.map(printable).to_html(border=0, justify="left", index_names=False)
-        markup = markup.replace("<td>", '<td style="text-align: left">')
-        markup = markup.replace("<th>", '<th style="text-align: left">')
-    return markup.replace("$", "<span>$</span>")
+def _as_text(part: str | pd.DataFrame) -> str:
+    return part if isinstance(part, str) else aligned(wrapped(part))

@@ -13,6 +13,8 @@ from pm_bvecm.support.sums import weighted_sum
 MAX_TERMS = 8
 #: A relation that was asked for counts as shown to revert up to this p-value, or the fit's level.
 SHOWN_AT = 0.05
+#: The largest p-value of an identity.
+BEYOND_DOUBT = 1e-4
 _TERMS = {"constant": "", "trend": "t"}
 ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
 
@@ -61,12 +63,23 @@ def _significance(record: Record) -> tuple[Array, Array]:
     return none if imposed is None else imposed.p_values, none
 
 
+def hold_almost_exactly(record: Record) -> Array:
+    """Flag the identities and the near copies.
+
+    A spread can be tiny and still wander, so an identity must also revert beyond doubt.
+    """
+    beta = record.vecm.beta
+    doubtful = _significance(record)[0] > BEYOND_DOUBT
+    is_pair = np.count_nonzero(beta, axis=0) == 2
+    return are_identities(record.system, beta) & (is_pair | ~doubtful)
+
+
 def relations(record: Record) -> pd.DataFrame:
     """Return a row for each relation."""
     vecm, names = record.vecm, record.inside_names
     pull = np.abs(vecm.alpha) / record.estimate.basis.scale[:, None]
     p_values, q_values = _significance(record)
-    exact = are_identities(record.system, vecm.beta)
+    exact = hold_almost_exactly(record)
     closes = vecm.adjusts & (vecm.alpha * vecm.beta < 0)
     rows = [
         {

@@ -146,9 +146,7 @@ def test_idata_holds_no_false_posterior(method):
 def test_rank_zero_says_so_and_lists_near_misses():
     fit = bv.fit(bv.simulate(rank=0).data)
     assert fit.rank == 0 and not fit.pi.to_numpy().any() and fit.relations.empty
-    assert (
-        "No long-run relation was found" in fit.summary() and "Nearest candidates" in fit.summary()
-    )
+    assert str(fit.summary()).startswith("No relation is confirmed at level 0.01.")
     assert (
         fit.candidates["p_value"].is_monotonic_increasing and fit.candidates["p_value"].min() > 0.01
     )

@@ -82,3 +82,61 @@ def test_a_relation_that_only_a_fixed_rank_brings_is_pointed_out():
     data = bv.simulate("pairs", n_series=6, rank=1, n_obs=300, random_seed=2).data
     assert "do not show that these revert: r2." in bv.fit(data, rank=2).summary()
     assert "do not show" not in bv.fit(data, rank=1).summary()
+
+
+def test_a_relation_that_is_likely_leads_the_summary_and_is_shown_like_any_other(real_data):
+    data = bv.read_panel(real_data / "economies/canada.csv")
+    text, forced = str(bv.fit(data).summary()), bv.fit(data, rank=1)
+    assert text.startswith("One relation is likely, but not confirmed at level 0.01.")
+    assert f"{forced.relations['half_life'].item():.1f}" in text
+    assert forced.relations["equation"].item() in text and "loadings" in text
+    assert "No relation" not in text and "candidate" not in text
+
+
+@pytest.mark.slow
+def test_the_verdict_agrees_with_the_rank_and_the_probabilities():
+    shown = 0
+    for seed in range(8):
+        fit = bv.fit(small(seed))
+        text = str(fit.summary())
+        likely = "likely, but not confirmed" in text.splitlines()[0]
+        assert likely == ("Likely, but not confirmed, as fitted with rank=" in text)
+        assert not likely or fit.rank_posterior()[fit.rank + 1 :].sum() > 0.5
+        shown += likely
+    assert 0 < shown < 8
+
+
+def test_the_summary_leaves_out_candidates_that_noise_would_give():
+    fit = bv.fit(bv.simulate(n_series=15, rank=0, n_obs=300, random_seed=1).data)
+    listed = [equation in fit.summary(full=True) for equation in fit.candidates["equation"]]
+    assert listed == (fit.candidates["p_value"] <= 0.25).tolist() and not all(listed)
+
+
+def test_long_names_keep_the_tables_within_a_line_and_lose_nothing():
+    data = bv.simulate("baskets", n_series=8, rank=2, n_obs=300).data
+    data = data.add_prefix("Gross value added, chained volumes, seasonally adjusted, of region ")
+    fit = bv.fit(data)
+    text = str(fit.summary())
+    tables = [block for block in text.split("\n\n") if block.startswith(" ")]
+    assert len(tables) == 2 and max(len(x) for table in tables for x in table.splitlines()) <= 100
+    start = tables[0].index("stationary combination")
+    column = " ".join(line[start:].strip() for line in tables[0].splitlines()[1:] if line[start:])
+    assert column == " ".join(fit.relations["equation"])
+
+
+def test_a_tiny_spread_that_wanders_is_no_identity():
+    rng = np.random.default_rng(2)
+    a, b = rng.normal(size=(2, 200)).cumsum(axis=1)
+    errors = {"identity": autoregression(rng, 200, 0), "3 series": autoregression(rng, 200, 0.95)}
+    for kind, error in errors.items():
+        fit = bv.fit(pd.DataFrame({"a": a, "b": b, "total": a + b + 0.01 * error}), rank=1)
+        assert fit.relations["kind"].item() == kind
+        assert ("Identities" in fit.summary()) == (fit.relations["p_value"].item() < 1e-4)
+
+
+def test_a_saved_fit_keeps_the_rank_that_later_steps_carried(tmp_path):
+    fits = (bv.fit(small(seed), level=0.05) for seed in range(100))
+    fit = next(one for one in fits if (one.relations["p_value"] > 0.05).any())
+    assert "count because clearer relations follow them: r1." in fit.summary()
+    fit.save(tmp_path / "fit.nc")
+    assert bv.load(tmp_path / "fit.nc").rank_by_level[0.05] == fit.rank > 1

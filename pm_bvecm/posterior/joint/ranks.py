@@ -28,6 +28,7 @@ from pm_bvecm.posterior.relations.short_run import LAG_SCALE
 from pm_bvecm.posterior.results import fingerprints
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
+from pm_bvecm.views.conclusion import Conclusion, conclude
 
 #: The chains, and the sweeps for each draw of the rows' weights, which cost a small system most and
 #: hardly matter to its rank.
@@ -143,29 +144,20 @@ def beside_the_test(record: Record) -> pd.Series | None:
     return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
 
 
-def in_words(record: Record) -> list[str]:
-    """Give the probabilities and how to read them, or else say how to get them."""
-    if (ranks := beside_the_test(record)) is None:
-        worth_it = not record.relations_given and whole_system(record) is not None
-        worth_it = worth_it and not objection(record)
-        return ["fit.rank_posterior() gives the probability of each rank."] * worth_it
+def conclusion(record: Record) -> Conclusion:
+    """Give the verdict with the probabilities, or else say how to get them."""
+    ranks = beside_the_test(record)
+    if ranks is None:
+        possible = not record.relations_given and whole_system(record) is not None
+        if possible and not objection(record):
+            return conclude(
+                record, None, ["fit.rank_posterior() gives the probability of each rank."]
+            )
+        return conclude(record, None, [])
     if explosive(ranks):
-        return [f"The ranks have no probabilities. {EXPLOSIVE}"]
-    shown, mode = ranks[ranks >= 0.005], ranks.idxmax()
-    listed = ", ".join(f"{min(x, 0.99):.2f} for rank {rank}" for rank, x in shown.items())
-    if mode > record.rank:
-        reading = (
-            "The test counts only what it can confirm, so more relations are likely, but unproven."
-        )
-    elif mode < record.rank:
-        reading = (
-            "The probabilities favour fewer relations than the test, since they expect relations "
-            "to close fast and to involve any of the series."
-        )
-    else:
-        reading = "The test counts what it can confirm, and here that is also the likeliest rank."
+        return conclude(record, None, [f"The ranks have no probabilities. {EXPLOSIVE}"])
     doubt = _doubt(ranks)
-    return [f"Posterior probability: {listed}.", reading, *([doubt[0]] if doubt else [])]
+    return conclude(record, ranks, [doubt[0]] if doubt else [])
 
 
 def rank_sensitivity(

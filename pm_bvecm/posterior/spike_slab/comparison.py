@@ -17,7 +17,7 @@ from pm_bvecm.record import Record
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 from pm_bvecm.support.text import table
-from pm_bvecm.views.summary import Summary
+from pm_bvecm.views.layout import Summary
 
 LISTED_FROM = 0.05
 SHOWN = 20
