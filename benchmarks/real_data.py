@@ -71,8 +71,10 @@ def fred_md() -> None:
         print(fit.summary(full=True))
         print(f"median size {(fit.beta != 0).sum().median()}; ADF p-values over 0.01:")
         print(p_values[p_values > 0.01].round(3).to_dict())
-        others = [bv.fit(data, log=log, random_seed=seed) for seed in range(10_000, 10_012)]
+        others = [bv.fit(data, log=log, random_seed=seed) for seed in range(SEED, SEED + 10)]
         print("ranks with other seeds:", sorted(other.rank for other in others))
+        noted = sum("another random_seed" in " ".join(other.notes) for other in others)
+        print(f"{noted} of them note that a seed could change the rank")
         print("of the lowest:", min(others, key=lambda other: other.rank).summary())
 
 

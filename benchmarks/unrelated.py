@@ -8,7 +8,7 @@ from benchmarks.common import folder, trials
 from tests.economies import fred_md, rerun_without_relations, swiss, unrelated_economy
 
 LEVELS = (0.01, 0.05)
-PANELS, SWISS_PANELS = 2000, 400
+PANELS, SWISS_PANELS, CROWDED_PANELS = 2000, 400, 600
 
 
 def _first_steps(panel: pd.DataFrame, seed: int) -> dict[str, object]:
@@ -28,6 +28,15 @@ def _swiss_economy(levels: pd.DataFrame, seed: int) -> dict[str, object]:
     return _first_steps(rerun_without_relations(levels, 2, np.random.default_rng([seed, 1])), seed)
 
 
+def _crowded_economy(monthly: pd.DataFrame, seed: int) -> dict[str, float]:
+    rng = np.random.default_rng([seed, 2])
+    size, rows_a_series = rng.integers(6, 28, endpoint=True), rng.uniform(3.5, 8.5)
+    rows = max(int(size * rows_a_series), 30)
+    panel = unrelated_economy(monthly, rng, (size, size), (rows, rows))
+    ranks = bv.fit(panel, random_seed=seed).rank_by_level
+    return {"rows a series": rows / size} | {f"{x:.0%}": 100.0 * (ranks[x] > 0) for x in LEVELS}
+
+
 def unrelated_economies() -> None:
     """percent of random reruns of FRED-MD, and of Swiss data, in which a relation is reported"""
     found = pd.DataFrame(trials(_random_economy, PANELS, fred_md(folder())))
@@ -40,4 +49,12 @@ def unrelated_economies() -> None:
     print(f"Swiss, {SWISS_PANELS} reruns:", found.iloc[:, 2:].mean().round(1).to_dict())
 
 
-BENCHMARKS = [unrelated_economies]
+def crowded_economies() -> None:
+    """the same for 6 to 28 series with only 3.5 to 8.5 rows a series"""
+    found = pd.DataFrame(trials(_crowded_economy, CROWDED_PANELS, fred_md(folder())))
+    cells = found.groupby(pd.cut(found.pop("rows a series"), [3, 5, 6.5, 8.5]), observed=True)
+    print(cells.mean().assign(panels=cells.size()).round(1).to_string())
+    print(f"all {CROWDED_PANELS}:", found.mean().round(1).to_dict())
+
+
+BENCHMARKS = [unrelated_economies, crowded_economies]

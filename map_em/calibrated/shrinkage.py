@@ -26,6 +26,10 @@ DECAYS = (0.0, 0.5, 1.0, 1.5, 2.0, 3.0)
 FEWEST_LAGS, MOST_REGRESSORS = 4, 240
 #: A long sample gets as many lags as a criterion could choose, up to this many regressors.
 CHEAP_REGRESSORS = 100
+#: The rows that each series needs beyond one for each lag: one for its level, one for the shocks'
+#: covariance, and a margin. With fewer the model fits almost exactly, the evidence favours the
+#: widest prior, and the bootstrap no longer resembles the data.
+SPARE_ROWS = 2.5
 #: A learnt prior is widened by these factors, for the estimates and for a bootstrap. Shrunk lags
 #: understate the dynamics, so panels that were drawn from them would hold too little by chance.
 ESTIMATE_WIDENING, BOOTSTRAP_WIDENING = 1.5, 2.5
@@ -33,16 +37,24 @@ ESTIMATE_WIDENING, BOOTSTRAP_WIDENING = 1.5, 2.5
 FREE_PRECISION, CLEAR_T = 0.1, 2.0
 
 
+def lags_allowed(n_obs: int, size: int) -> int:
+    """Return the most lags of ``size`` series whose prior can be learnt from ``n_obs`` rows."""
+    return int(n_obs / size - SPARE_ROWS)
+
+
+def _lags_needed(size: int) -> int:
+    return max(min(FEWEST_LAGS, MOST_REGRESSORS // size), 1)
+
+
 def affordable(n_obs: int, size: int) -> bool:
     """Say whether there are rows enough for a model of ``size`` series together."""
-    return n_obs >= 3.5 * size and size**2 <= 50 * n_obs
+    return lags_allowed(n_obs, size) >= _lags_needed(size) and size**2 <= 50 * n_obs
 
 
-def lag_order(n_rows: int, size: int) -> int:
+def lag_order(n_obs: int, size: int) -> int:
     """Return the lags to keep for ``size`` series. They depend on the panel's shape alone."""
-    fewest = min(FEWEST_LAGS, MOST_REGRESSORS // size)
-    longer = min(longest_lag(n_rows), CHEAP_REGRESSORS // size)
-    return max(fewest, longer, 1)
+    longer = min(longest_lag(n_obs + 1), CHEAP_REGRESSORS // size)
+    return min(max(_lags_needed(size), longer), lags_allowed(n_obs, size))
 
 
 def whitening(changes: Array) -> Array:

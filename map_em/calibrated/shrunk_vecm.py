@@ -83,7 +83,8 @@ class ShrunkVecm:
         whitener = whitening(np.diff(moved, axis=0))
         white = without_outliers(moved @ whitener)
         origin = -white.mean(axis=0) if system.terms.has_constant else panel[0] @ whitener
-        self.order = max(lag_order(*panel.shape), system.lags.order if system.lags.full else 0)
+        full_lags = system.lags.order if system.lags.full else 0
+        self.order = max(lag_order(len(panel) - 1, panel.shape[1]), full_lags)
         self.white = _backcast(white + origin, self.order - 1)
         self.held, self.own = np.hsplit(np.linalg.inv(whitener), [held.shape[1]])
         # A trend among the terms takes up any drift.

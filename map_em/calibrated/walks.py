@@ -24,8 +24,8 @@ from map_em.calibrated.shrinkage import (
     MOST_REGRESSORS,
     SCALES,
     Regression,
-    affordable,
     lag_order,
+    lags_allowed,
     whitening,
 )
 from map_em.calibrated.volatility import common_weights, standardise_all
@@ -53,7 +53,7 @@ def fitted_walks(system: System, ties: list[Array]) -> Walks:
         full, shocks = _full_short_run(changes, plain.net_levels, order)
     elif order:
         own, shocks = _own_short_run(changes, system.lags, ties)
-    if size * FEWEST_LAGS <= MOST_REGRESSORS and affordable(len(changes), size):
+    if size * FEWEST_LAGS <= MOST_REGRESSORS and lags_allowed(len(changes), size) > 0:
         missed, shocks = _missed_lags(changes, plain.net_levels, shocks)
         chosen, full = full, np.zeros((max(len(full), len(missed)), size, size))
         full[: len(chosen)] += chosen

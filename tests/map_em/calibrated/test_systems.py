@@ -71,6 +71,16 @@ def test_the_level_holds_where_a_second_lag_is_easily_missed(settings):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("rows_a_series", [3.6, 4.5, 5, 5.5, 6.6, 7.5])
+def test_the_level_holds_where_the_lags_would_use_up_the_rows(rows_a_series):
+    found = 0
+    for size in (10, 12, 16, 20, 25, 30, 40, 60):
+        steps = np.random.default_rng([40, size]).normal(size=(int(rows_a_series * size) + 1, size))
+        found += bv.fit(steps.cumsum(axis=0)).rank > 0
+    assert found <= 1
+
+
+@pytest.mark.slow
 def test_a_few_walks_seen_through_noise_are_seldom_a_system_with_a_relation():
     found = 0
     for seed in range(30):
