@@ -125,18 +125,18 @@ def test_long_names_keep_the_tables_within_a_line_and_lose_nothing():
 
 
 def test_a_tiny_spread_that_wanders_is_no_identity():
-    rng = np.random.default_rng(2)
-    a, b = rng.normal(size=(2, 200)).cumsum(axis=1)
-    errors = {"identity": autoregression(rng, 200, 0), "3 series": autoregression(rng, 200, 0.95)}
-    for kind, error in errors.items():
-        fit = bv.fit(pd.DataFrame({"a": a, "b": b, "total": a + b + 0.01 * error}), rank=1)
+    for kind, persistence in {"identity": 0, "3 series": 0.85}.items():
+        rng = np.random.default_rng(4)
+        a, b = rng.normal(size=(2, 200)).cumsum(axis=1)
+        total = a + b + 0.01 * autoregression(rng, 200, persistence)
+        fit = bv.fit(pd.DataFrame({"a": a, "b": b, "total": total}), rank=1)
         assert fit.relations["kind"].item() == kind
         assert ("Identities" in fit.summary()) == (fit.relations["p_value"].item() < 1e-4)
 
 
 def test_a_saved_fit_keeps_the_rank_that_later_steps_carried(tmp_path):
-    fits = (bv.fit(small(seed), level=0.05) for seed in range(100))
-    fit = next(one for one in fits if (one.relations["p_value"] > 0.05).any())
+    fit = bv.fit(bv.simulate("small", n_series=4, rank=3, n_obs=120, random_seed=18).data)
+    assert (fit.relations["p_value"] > 0.01).tolist() == [True, False, False]
     assert "count because clearer relations follow them: r1." in fit.summary()
     fit.save(tmp_path / "fit.nc")
-    assert bv.load(tmp_path / "fit.nc").rank_by_level[0.05] == fit.rank > 1
+    assert bv.load(tmp_path / "fit.nc").rank_by_level[0.01] == 3

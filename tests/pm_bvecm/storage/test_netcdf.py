@@ -100,8 +100,8 @@ def test_damaged_newer_and_foreign_files(tmp_path, fit):
             bv.load(path)
     path.write_bytes(whole)
     with h5netcdf.File(path, "a") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(bv.InputError, match="version 4.*Upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(bv.InputError, match="version 5.*Upgrade"):
         bv.load(path)
     xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(bv.InputError, match="not a fit"):
