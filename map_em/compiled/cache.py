@@ -23,7 +23,8 @@ from map_em.home import kernel_folder
 def source_version(function: Callable[..., Any]) -> str:
     """Hash the source files of ``function`` and of all the compiled code that it reaches.
 
-    The constants that they read count too, since Numba freezes them wherever they are defined.
+    The constants that they read count too, since Numba freezes them wherever they are defined. So
+    do their modules' names, which it imports when it loads the machine code.
     """
     files, constants = {*map(str, Path(__file__).parent.glob("*.py"))}, set()
     seen, waiting = set(), [function]
@@ -33,6 +34,7 @@ def source_version(function: Callable[..., Any]) -> str:
             continue
         seen.add(current)
         files.add(inspect.getfile(current))
+        constants.add(current.__module__.encode())
         for name in current.__code__.co_names:
             value = current.__globals__.get(name)
             value = getattr(value, "py_func", value)

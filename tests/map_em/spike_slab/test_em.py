@@ -108,6 +108,14 @@ def test_cache_version_follows_the_source_of_callees(tmp_path, monkeypatch):
     assert source_version(outer) != before
 
 
+def test_cache_version_follows_a_module_that_moves(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    for name in ("old_place", "new_place"):
+        (tmp_path / f"{name}.py").write_text("def step():\n    return 1\n")
+    old, new = (source_version(__import__(name).step) for name in ("old_place", "new_place"))
+    assert old != new
+
+
 def test_cache_version_follows_constants_from_other_files(tmp_path, monkeypatch):
     (tmp_path / "limits.py").write_text("LIMIT = 1.25\n")
     (tmp_path / "reader.py").write_text("from limits import LIMIT\ndef read():\n    return LIMIT\n")
