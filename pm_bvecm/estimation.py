@@ -25,8 +25,9 @@ from pm_bvecm.data.gaps import bridged, with_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.record import Break, Record, Rows, Settings
+from pm_bvecm.record import Break, Record, Settings
 from pm_bvecm.result import Fit
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import memory
 from pm_bvecm.support.progress import reporting
 from pm_bvecm.support.text import when
@@ -180,14 +181,20 @@ def fit(
             gaps=gaps,
         )
         guessed = bridged(with_logs(whole, log)) if len(whole) > len(panel) else levels
-        cycles = Cycles(guessed, settings.terms(exog, None, exog_coint), k_ar_diff)
+        cycles = Cycles(
+            guessed, Sample(guessed, Terms(deterministic), exog, exog_coint).terms, k_ar_diff
+        )
         terms = cycles.resolved(seasons, removes=method == "calibrated" and settings.sparse)
         warn_of_doubts(cycles, is_logged(panel.columns, log), terms.seasons)
         if len(whole) > len(panel):
             rows, complete = np.arange(len(whole)), np.flatnonzero(whole.notna().all(axis=1))
-            gappy = Rows(with_logs(whole, log), exog, exog_coint, terms.calendar, rows)
+            gappy = Sample(with_logs(whole, log), replace(terms, trend=rows), exog, exog_coint)
             exog, exog_coint = (None if x is None else x.iloc[complete] for x in (exog, exog_coint))
-            terms = cycles.on_rows(complete, settings.terms(exog, None, exog_coint), terms.seasons)
+            terms = cycles.on_rows(
+                complete,
+                Sample(levels, Terms(deterministic), exog, exog_coint).terms,
+                terms.seasons,
+            )
         settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
         test, dated = _dated(breaks, levels, terms, settings, beta, progressbar)
         terms = terms.with_breaks([one[:3] for one in dated])
@@ -202,8 +209,11 @@ def fit(
         else:
             result = _found(levels, terms, settings, progressbar)
     seconds = time.perf_counter() - started
-    record = Record(levels, exog, settings, cleaning, seconds, result, terms.calendar, exog_coint)
-    return Fit(replace(record, gappy=gappy, breaks=tuple(dated)).with_notes(said))
+    fitted = Sample(levels, terms, exog, exog_coint)
+    record = Record(
+        gappy or fitted, fitted, settings, cleaning, seconds, result, breaks=tuple(dated)
+    )
+    return Fit(record.with_notes(said))
 
 
 def _dated(

@@ -16,12 +16,9 @@ from map_em.parallel import single_threaded_blas
 from map_em.spike_slab.design import Design
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
-from map_em.vecm.seasons import Calendar
-from map_em.vecm.system import Lags, System
-from map_em.vecm.terms import Terms
-from pm_bvecm.data.gaps import bridged
+from map_em.vecm.system import System
 from pm_bvecm.data.logs import is_logged
-from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims
 
 
@@ -50,17 +47,6 @@ class Settings:
     gaps: str = "drop"
     breaks: str | list[str] | None = None
 
-    def terms(
-        self,
-        exog: pd.DataFrame | None,
-        calendar: Calendar | None,
-        exog_coint: pd.DataFrame | None,
-    ) -> Terms:
-        """Return the deterministic terms joined with the other regressors."""
-        outside, inside = (None if x is None else x.to_numpy() for x in (exog, exog_coint))
-        names = () if exog_coint is None else tuple(map(str, exog_coint.columns))
-        return Terms(self.deterministic, self.seasons, outside, calendar, inside, names)
-
 
 class Break(NamedTuple):
     """A shift in the relations' means, as `Terms.with_breaks` takes it, with any interval."""
@@ -74,37 +60,30 @@ class Break(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rows:
-    """Other rows than those fitted, with their regressors, seasons and trend."""
-
-    levels: pd.DataFrame
-    exog: pd.DataFrame | None
-    exog_coint: pd.DataFrame | None
-    calendar: Calendar | None
-    trend: Array
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """All that is stored of a fit. ``levels`` are as modelled, and the estimates in their units.
+    """All that is stored of a fit. The estimates are in the units of the modelled levels.
 
-    They are the rows that were fitted. What goes row by row takes the `current` record instead.
-    ``notes`` are those said while the data was read, cleaned and fitted. If gaps are modelled,
-    ``gappy`` has all rows, and the posterior takes the `modelled` record.
+    Attributes
+    ----------
+    all_rows
+        All of the data, which the posteriors of the VECM explain. Only with ``gaps="model"`` does
+        it have unobserved cells.
+    fitted
+        Its complete rows, which the search, the tests and the point estimates are of.
+    applied
+        The rows that `Fit.apply` was last given, after the earlier ones.
+    notes
+        Those said while the data was read, cleaned and fitted.
     """
 
-    levels: pd.DataFrame
-    exog: pd.DataFrame | None
+    all_rows: Sample
+    fitted: Sample
     settings: Settings
     cleaning: dict[str, Any]
     seconds: float
     estimate: Estimate
-    calendar: Calendar | None = None
-    exog_coint: pd.DataFrame | None = None
-    trend: Array | None = None
-    applied: Rows | None = None
+    applied: Sample | None = None
     notes: tuple[str, ...] = ()
-    gappy: Rows | None = None
     breaks: tuple[Break, ...] = ()
 
     @classmethod
@@ -118,52 +97,35 @@ class Record:
         """Return the record with those of ``notes`` added that it lacks."""
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
-    def with_lags(self, lags: Lags) -> "Record":
-        """Return the record with its data laid out for other lags, which its estimates lack."""
-        return replace(self, estimate=replace(self.estimate, lags=lags))
-
     @property
     def relations_given(self) -> bool:
         """Whether the user fixed the rank, or the relations themselves."""
         return self.settings.rank is not None or self.vecm.imposed is not None
 
-    @cached_property
-    def current(self) -> "Record":
-        """The same estimates on the rows that they were applied to, if any."""
-        return self if self.applied is None else replace(self, applied=None, **vars(self.applied))
+    @property
+    def latest(self) -> Sample:
+        """All rows up to the last that the fit has seen, from which forecasts start."""
+        return self.applied or self.all_rows
 
-    @cached_property
-    def modelled(self) -> "Record":
-        """The record of all rows, with a first guess in any gaps and a short run to match."""
-        if self.gappy is None or len(self.gappy.levels) == len(self.levels):
-            return self
-        whole = replace(self, **vars(self.gappy) | {"levels": bridged(self.gappy.levels)})
-        vecm = self.vecm
-        outside, gamma, _ = whole.system.given_relations(vecm.alpha, vecm.beta, vecm.inside)
-        vecm = replace(vecm, outside=outside, gamma=gamma)
-        return replace(whole, estimate=replace(self.estimate, vecm=vecm))
+    @property
+    def current(self) -> Sample:
+        """The complete ones among them, on which the point estimates give spreads and residuals."""
+        return self.applied or self.fitted
 
-    @cached_property
-    def unobserved(self) -> Array:
-        """Flags by row and series for the cells of the `modelled` record that are guesses."""
-        return (self.levels if self.gappy is None else self.gappy.levels).isna().to_numpy()
+    @property
+    def levels(self) -> pd.DataFrame:
+        """The levels that were fitted."""
+        return self.fitted.levels
 
     @property
     def vecm(self) -> Vecm:
         """The point estimates."""
         return self.estimate.vecm
 
-    @cached_property
+    @property
     def system(self) -> System:
         """The data laid out as the regression that was fitted."""
-        terms = self.settings.terms(self.exog, self.calendar, self.exog_coint)
-        terms = replace(terms, trend=self.trend).with_breaks([one[:3] for one in self.breaks])
-        return System(self.levels.to_numpy(), terms, self.estimate.lags)
-
-    @cached_property
-    def axis(self) -> TimeAxis:
-        """What the row labels say about time."""
-        return TimeAxis(self.levels.index)
+        return self.fitted.system(self.estimate.lags)
 
     @cached_property
     def design(self) -> Design:
@@ -208,13 +170,12 @@ class Record:
     @property
     def inside_names(self) -> list[str]:
         """The names of the terms inside the relations."""
-        return list(self.system.terms.inside_columns(self.system.rows[:1]))
+        return self.fitted.inside_names
 
     @property
     def outside_names(self) -> list[str]:
         """The names of the unrestricted terms."""
-        exog = [] if self.exog is None else [f"exog {name}" for name in self.exog.columns]
-        return [*self.system.terms.outside_columns(self.system.rows), *exog]
+        return self.fitted.outside_names
 
     @property
     def logged(self) -> Array:

@@ -15,11 +15,14 @@ from map_em import Options
 from map_em.parallel import silent
 from map_em.spike_slab.design import Design
 from map_em.vecm.system import Lags
+from pm_bvecm.posterior.draws.variables import variables_of
+from pm_bvecm.posterior.gibbs import units
+from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint import sampling as joint_sampling
 from pm_bvecm.posterior.joint import specification as joint
 from pm_bvecm.posterior.joint.sampling import in_data_units, stable_draws
 from pm_bvecm.posterior.joint.shortlist import Shortlist
-from pm_bvecm.posterior.relations import specification, units
+from pm_bvecm.posterior.relations import specification
 from pm_bvecm.posterior.relations.model import declare
 from pm_bvecm.posterior.relations.sampling import run_gibbs
 from pm_bvecm.posterior.relations.specification import specify
@@ -95,14 +98,14 @@ def relations_p_values(case, replications, thin, seed):
     record = bv.fit(data, rank=rank, **settings).record
     priors = bv.Priors(half_life=(0.5, 5), hedge_ratio_scale=0.4, loading_scale=0.3)
     with _with_long_lags(specification):
-        spec = specify(record, case.split()[0], priors)
+        spec = specify(Start.observed(record), case.split()[0], priors)
     short = replace(spec.short, n_factors=2 * (len(spec.short.outer) > 0))
     spec = replace(spec, short=short)
-    truth = pm.sample_prior_predictive(replications, model=declare(record, spec), random_seed=seed)
+    truth = pm.sample_prior_predictive(replications, model=declare(spec), random_seed=seed)
     surprise = truth.prior_predictive["changes"].to_numpy()[0] - record.system.changes
     spec = replace(spec, short=replace(short, changes=short.changes + surprise / short.scale))
     rng = np.random.default_rng(seed)
-    draws = run_gibbs(record, spec, thin * (BINS - 1), 15 * thin, replications, rng, False)
+    draws = run_gibbs(spec, rng, draws=thin * (BINS - 1), tune=15 * thin, chains=replications)
     found = {}
     # The data do not tell how factors are turned or scaled, so only what they add up to is tested.
     names = {name for name in truth.prior.data_vars if not name.startswith("factor_")}
@@ -134,13 +137,13 @@ def _joint_model(case):
     priors = bv.Priors(half_life=lives, loading_scale=0.5, drift_scale=0.05)
     if sets is None:
         with _with_long_lags(joint):
-            return joint.specify_joint(record, errors, priors, rng, silent)
+            return joint.specify_joint(Start.observed(record), errors, priors, rng, silent)
     system = replace(record.system, lags=Lags.uniform(1, size))
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
     listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes, False)
     with patch.multiple(joint, MAX_SERIES=0, shortlist=lambda *_: listed):
-        spec = joint.specify_joint(record, errors, priors, rng, silent)
+        spec = joint.specify_joint(Start.observed(record), errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
 
 
@@ -279,7 +282,7 @@ def joint_p_values(case, replications, thin, seed):
     with patch.object(joint_sampling, "PATIENCE", np.inf):
         raw = stable_draws(spec, thin * (BINS - 1), 15 * thin, replications, rng, silent)[0]
     draws, found = in_data_units(spec, raw), {}
-    for name in sorted(truth.keys() & units.DIMS.keys() - {"cov", "lag_size"}):
+    for name in sorted(truth.keys() & variables_of(spec.short).keys() - {"cov", "lag_size"}):
         true = truth[name].reshape(replications, 1, -1)
         drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
         for entry in np.flatnonzero(np.ptp(true.astype(float), axis=0))[:9]:

@@ -6,7 +6,8 @@ from map_em.arrays import Array
 from map_em.calibrated.volatility import row_weights
 from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import differences, dot, multiply, orthogonalise, slopes_from, total
-from map_em.vecm.half_life import deviations, half_lives
+from map_em.vecm.dynamics import Dynamics, LagOperator
+from map_em.vecm.half_life import deviations
 from map_em.vecm.lags import longest_lag
 from map_em.vecm.outliers import exact_weights, without_outliers
 from map_em.vecm.system import System
@@ -74,5 +75,6 @@ def own_half_lives(system: System, beta: Array) -> Array:
         order = np.flatnonzero(slopes.any(axis=0)).max(initial=0)
         slopes, ones = slopes[:, : order + 1, None, None], np.ones((len(slopes), 1, 1))
         start = ones, recent.T[:order, :, None, None]
-        found[moving] = half_lives(slopes[:, 0], ones, slopes[:, 1:], start, system.n_obs)[:, 0]
+        each_alone = Dynamics(slopes[:, 0], ones, LagOperator.of(slopes[:, 1:]))
+        found[moving] = each_alone.half_lives(start, system.n_obs)[:, 0]
     return found

@@ -70,7 +70,8 @@ class Terms:
         """Whether there is a constant, inside the relations or outside."""
         return "c" in self.deterministic
 
-    def _place(self, rows: Array) -> Array:
+    def places(self, rows: Array) -> Array:
+        """Return the rows' places on the trend. Outside the panel they follow on."""
         return rows if self.trend is None else counted_on(self.trend, rows)
 
     def with_breaks(self, breaks: Sequence[tuple[str, int, int]]) -> "Terms":
@@ -83,7 +84,7 @@ class Terms:
         rows = np.arange(first, n_rows)
         calendar = self.calendar or Calendar.of_rows(n_rows)
         exog, exog_coint = (None if x is None else x[first:] for x in (self.exog, self.exog_coint))
-        calendar, trend = replace(calendar, periods=calendar.at(rows)), self._place(rows)
+        calendar, trend = replace(calendar, periods=calendar.at(rows)), self.places(rows)
         return replace(self, exog=exog, exog_coint=exog_coint, calendar=calendar, trend=trend)
 
     def outside_columns(self, rows: Array) -> dict[str, Array]:
@@ -98,9 +99,9 @@ class Terms:
             for number, dummy in enumerate(self.calendar.dummies(rows, self.seasons), 1):
                 columns[f"after gap {number}"] = dummy
         if "lo" in self.deterministic:
-            columns["trend"] = self._place(rows) + 1.0
+            columns["trend"] = self.places(rows) + 1.0
         for name, place in self.jumps:
-            columns[name] = np.where(self._place(rows) == place, 1.0, 0.0)
+            columns[name] = np.where(self.places(rows) == place, 1.0, 0.0)
         return columns
 
     def inside_columns(self, rows: Array) -> dict[str, Array]:
@@ -109,12 +110,12 @@ class Terms:
         if "ci" in self.deterministic:
             columns["constant"] = np.ones(len(rows))
         if "li" in self.deterministic:
-            columns["trend"] = self._place(rows - 1) + 1.0
+            columns["trend"] = self.places(rows - 1) + 1.0
         for number, values in enumerate(() if self.exog_coint is None else self.exog_coint.T):
             name = self.coint_names[number] if self.coint_names else f"z{number + 1}"
             columns[name] = values[np.maximum(rows - 1, 0)]
         for name, first in self.breaks:
-            columns[name] = np.where(self._place(np.maximum(rows - 1, 0)) < first, 0.0, 1.0)
+            columns[name] = np.where(self.places(np.maximum(rows - 1, 0)) < first, 0.0, 1.0)
         return columns
 
     def outside(self, rows: Array) -> Array:

@@ -74,6 +74,8 @@ def recursive(record: Record, relation: int) -> pd.DataFrame:
     first = max([first, *(one.row + 5 for one in record.breaks)])
     ends = np.unique(np.linspace(first, rows - 1, ESTIMATES).astype(int))
     values = recursive_estimates(system, ends) + np.r_[0, record.vecm.beta[series, relation]]
-    means = tables.spreads(record).iloc[:, relation].expanding().mean().to_numpy()[ends]
+    means = (
+        tables.spreads(record, record.fitted).iloc[:, relation].expanding().mean().to_numpy()[ends]
+    )
     names = [*PARAMETERS[:2], *(f"weight of {name}" for name in record.series[series])]
     return pd.DataFrame(np.c_[means, values], record.levels.index[ends], names)

@@ -23,7 +23,7 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     if free.sum(axis=0).max() >= FEW_SERIES:
         raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
     if new_data is None:
-        whole, terms = record.current.levels.loc[:, used], record.current.system.terms
+        whole, terms = record.current.levels.loc[:, used], record.current.terms
     else:
         whole, _, terms = with_new_rows(record, new_data, exog_coint)
     rows, beta = np.arange(len(whole)), vecm.beta[used]

@@ -164,9 +164,9 @@ parallel = _together(
 
 errors = click.option(
     "--errors",
-    type=click.Choice(["auto", "normal", "student_t", "volatile", "separate"]),
+    metavar="LAW",
     default="auto",
-    help="The law of the shocks.",
+    help="The law of the shocks: auto, normal, student_t, volatile or separate.",
 )
 
 chains = _together(

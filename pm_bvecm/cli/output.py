@@ -170,14 +170,14 @@ def write_picture(figure: Any, path: str) -> None:
 
 def _nowcast(fit: Fit, posterior: Any, name: Any, levels: list[float]) -> pd.DataFrame | None:
     """Return the quantiles of a series' last rows, as step 0 and before, if they are unobserved."""
-    record = fit.record.modelled
+    record, sample = fit.record, fit.record.all_rows
     column = record.series.get_loc(name)
-    if not (count := int(record.unobserved[::-1, column].argmin())):
+    if not (count := int(sample.unobserved[::-1, column].argmin())):
         return None
     draws = posterior.latent["levels"].sel({dims.SERIES: name}).to_numpy()[..., -count:]
     quantiles = np.quantile(np.exp(draws) if record.logged[column] else draws, levels, (0, 1)).T
     table = pd.DataFrame(quantiles, pd.RangeIndex(1 - count, 1, name=dims.STEP), _QUANTILES)
-    return table.assign(**{dims.TIME: record.levels.index[-count:]})
+    return table.assign(**{dims.TIME: sample.levels.index[-count:]})
 
 
 def write_forecast(

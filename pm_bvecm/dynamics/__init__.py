@@ -1,6 +1,6 @@
 """What a fit says of other rows than its own.
 
-`forecast.py` simulates one future for each posterior draw, and `scenario.py` conditions those on
-given values. `responses.py` follows a shock, and its `propagate` is the place to start.
-`applying.py`, `monitoring.py` and `volatility.py` carry a fit on to newer data.
+Start at `forecast.py`, which simulates one future for each posterior draw. `horizon.py` carries the
+terms on to its steps, `scenario.py` conditions it on given values, and `doubts.py` warns of it.
+`responses.py` follows a shock. `applying.py` and `monitoring.py` carry a fit on to newer data.
 """

@@ -14,7 +14,6 @@ from map_em.vecm.alarms import Watch
 from map_em.vecm.residuals import free_directions
 from map_em.vecm.terms import Terms
 from pm_bvecm.data import newer
-from pm_bvecm.dynamics.applying import rows_of
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import when
 from pm_bvecm.views import tables
@@ -82,14 +81,16 @@ def _path_terms(terms: Terms, rows: Array) -> Array:
 def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
     """Return the spreads' training means at some ``rows`` of a panel that has those ``terms``."""
     own = _path_terms(record.system.terms, np.arange(len(record.levels)))
-    return _path_terms(terms, rows) @ least_squares(own, tables.spreads(record).to_numpy())
+    return _path_terms(terms, rows) @ least_squares(
+        own, tables.spreads(record, record.fitted).to_numpy()
+    )
 
 
 def watches(record: Record) -> list[Watch]:
     """Return what each spread did in training."""
     system, rows = record.system, np.arange(len(record.levels))
     terms = orthonormal_basis(_path_terms(system.terms, rows))
-    gaps = project_out(terms, tables.spreads(record).to_numpy())
+    gaps = project_out(terms, tables.spreads(record, record.fitted).to_numpy())
     directions, free = free_directions(system, record.vecm)
     levels = np.c_[system.panel, system.spread_terms] @ directions
     others = project_out(terms, levels)
@@ -125,8 +126,7 @@ def with_new_rows(
     )
     whole = newer.joined_rows(old, new, resample)
     later = np.flatnonzero(newer.later_than(old.index[: len(record.levels)], whole.index))
-    rows = rows_of(record.current, old.index, whole, {"exog_coint": exog_coint})
-    return whole, later, replace(record, applied=rows).current.system.terms
+    return whole, later, record.current.extended(whole, old.index, exog_coint=exog_coint).terms
 
 
 def monitor(

@@ -1,130 +1,151 @@
-"""Impulse responses and forecast error variance decompositions, for chosen series only."""
+"""Impulse responses and forecast error variance decompositions, for chosen series only.
+
+With Psi[h] the levels' response to a unit error h steps earlier, a shock whose impact is b has the
+response ``Psi[h] b``. Its share in the variance of series i is ``sum of (Psi[h] b)[i]**2`` over
+``sum of (Psi[h] Sigma Psi[h]')[i, i]``.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import check_choice, check_count
-from map_em.vecm.half_life import advanced
-from map_em.vecm.system import SPANS
 from pm_bvecm.data.panel import positions
-from pm_bvecm.posterior.defaults import draw_count, parameters_for
-from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.defaults import draws_for, expected_count
+from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 
 KINDS = ("generalised", "orthogonalised")
 
 
-def _unit_vectors(parameters: Parameters, series: Array) -> Array:
-    vectors = np.zeros((*parameters.variance.shape, len(series)))
+class Selection(NamedTuple):
+    """The ``kind`` of shock, and the places of the series that are shocked and that respond."""
+
+    kind: str
+    shocks: Array
+    responses: Array
+
+
+def _unit_vectors(draws: Draws, series: Array) -> Array:
+    """Return one for each of the ``series``, shaped (draw, all series, column)."""
+    vectors = np.zeros((len(draws), draws.dynamics.n_series, len(series)))
     vectors[:, series, np.arange(len(series))] = 1
     return vectors
 
 
-def _impact(parameters: Parameters, kind: str, shocks: Array) -> Array:
+def _impact(draws: Draws, kind: str, shocks: Array) -> Array:
     """Return each shock's effect on all series in its own period, shaped (draw, series, shock)."""
-    if kind == "orthogonalised":  # a column of the Cholesky factor needs only the series before it
-        leading = np.arange(shocks.max() + 1)
-        columns = parameters.covariance_times(_unit_vectors(parameters, leading))
-        upper = np.linalg.cholesky(columns[:, leading]).swapaxes(1, 2)
-        return columns @ np.linalg.solve(upper, _unit_vectors(parameters, shocks)[:, leading])
-    units = _unit_vectors(parameters, shocks)
+    covariance, units = draws.errors.covariance, _unit_vectors(draws, shocks)
     if kind == "unit":
         return units
-    columns = parameters.covariance_times(units)
-    return columns / np.sqrt(columns[:, shocks, np.arange(len(shocks))])[:, None]
+    if kind == "generalised":
+        columns = covariance.times(units)
+        return columns / np.sqrt(columns[:, shocks, np.arange(len(shocks))])[:, None]
+    leading = np.arange(shocks.max() + 1)  # a column of the Cholesky factor needs no later series
+    columns = covariance.times(_unit_vectors(draws, leading))
+    upper_root = np.linalg.cholesky(columns[:, leading]).mT
+    return columns @ np.linalg.solve(upper_root, units[:, leading])
 
 
-def propagate(parameters: Parameters, impact: Array, count: int) -> Iterator[Array]:
-    """Yield the levels' response in the period of the ``impact`` and in those after it."""
-    order, spans = parameters.gamma.shape[1], 0 if parameters.momentum is None else len(SPANS)
-    levels, recent = impact, advanced([0 * impact] * (order + spans), impact, order)
-    for _ in range(count):
-        yield levels
-        change = parameters.expected_change(levels, recent)
-        levels, recent = levels + change, advanced(recent, change, order)
+def _rows_of_psi(draws: Draws, series: Array, count: int) -> Iterator[Array]:
+    """Yield some series' rows of each Psi, transposed to (draw, error, series).
 
-
-def responses_of(parameters: Parameters, series: Array, count: int) -> Array:
-    """Return their responses to the shocks of `Parameters.coloured` (draw, shock, series, step)."""
-    rows = propagate(parameters.transposed(), _unit_vectors(parameters, series), count)
-    to_errors = np.concatenate(list(rows), axis=2)
-    own = np.sqrt(parameters.variance)[..., None] * to_errors
-    own[:, parameters.core] = parameters.root().mT @ to_errors[:, parameters.core]
-    both = np.concatenate([own, parameters.factors.mT @ to_errors], axis=1)
-    return both.reshape(*both.shape[:2], count, len(series)).swapaxes(2, 3)
-
-
-def impulse_responses(
-    parameters: Parameters, count: int, kind: str, shocks: Array, responses: Array
-) -> Array:
-    """Return responses shaped (draw, step, response, shock)."""
-    paths = propagate(parameters, _impact(parameters, kind, shocks), count)
-    return np.stack([levels[:, responses] for levels in paths], axis=1)
-
-
-def variance_shares(
-    parameters: Parameters, count: int, kind: str, shocks: Array, responses: Array
-) -> Array:
-    """Return shares shaped (draw, step, response, shock).
-
-    The total variance needs a response to every shock, which the transposed system gives at the
-    cost of one.
+    The transposed system gives a series' response to every error at the cost of one.
     """
-    rows = propagate(parameters.transposed(), _unit_vectors(parameters, responses), count)
-    added = np.stack([(row * parameters.covariance_times(row)).sum(axis=1) for row in rows], axis=1)
-    squares = impulse_responses(parameters, count, kind, shocks, responses) ** 2
-    return squares.cumsum(axis=1) / added.cumsum(axis=1)[..., None]
+    return draws.dynamics.transposed().responses(_unit_vectors(draws, series), count)
 
 
-def irf(record: Record, steps: int, kind: str, *choices: Any) -> xr.DataArray:
-    """See `Fit.irf`."""
-    check_count("steps", steps, 1)
-    kind = check_choice("kind", kind, (*KINDS, "unit"))
-    return _labelled(impulse_responses, record, range(steps + 1), kind, *choices).rename("irf")
+def responses_to_shocks(draws: Draws, series: Array, count: int) -> Array:
+    """Return their responses to the shocks of the `Covariance`, (draw, shock, series, step)."""
+    to_errors = np.concatenate(list(_rows_of_psi(draws, series, count)), axis=2)
+    to_shocks = draws.errors.covariance.effects_of_shocks(to_errors)
+    return to_shocks.reshape(*to_shocks.shape[:2], count, len(series)).swapaxes(2, 3)
 
 
-def fevd(record: Record, steps: int, kind: str, *choices: Any) -> xr.DataArray:
-    """See `Fit.fevd`."""
-    check_count("steps", steps, 1)
-    kind = check_choice("kind", kind, KINDS)
-    return _labelled(variance_shares, record, range(1, steps + 1), kind, *choices).rename("fevd")
+def impulse_responses(draws: Draws, count: int, chosen: Selection) -> Array:
+    """Return responses shaped (draw, step, response, shock)."""
+    paths = draws.dynamics.responses(_impact(draws, chosen.kind, chosen.shocks), count)
+    return np.stack([levels[:, chosen.responses] for levels in paths], axis=1)
 
 
-def _labelled(
-    compute: Callable[..., Array],
+def variance_shares(draws: Draws, count: int, chosen: Selection) -> Array:
+    """Return shares shaped (draw, step, response, shock)."""
+    rows = _rows_of_psi(draws, chosen.responses, count)
+    variances = np.stack([(x * draws.errors.covariance.times(x)).sum(axis=1) for x in rows], axis=1)
+    squares = impulse_responses(draws, count, chosen) ** 2
+    return squares.cumsum(axis=1) / variances.cumsum(axis=1)[..., None]
+
+
+def _selection(record: Record, kind: str, shocks: Any, responses: Any) -> Selection:
+    shocks = positions(shocks, record.series, "shocks")
+    return Selection(kind, shocks, positions(responses, record.series, "responses"))
+
+
+def irf(
     record: Record,
-    steps: range,
+    steps: int,
+    *,
     kind: str,
     shocks: Any,
     responses: Any,
     posterior: Any,
     random_seed: int | None,
 ) -> xr.DataArray:
-    shocks = positions(shocks, record.series, "shocks")
-    responses = positions(responses, record.series, "responses")
-    shape = (len(steps), len(responses), len(shocks))
+    """See `Fit.irf`."""
+    check_count("steps", steps, 1)
+    chosen = _selection(record, check_choice("kind", kind, (*KINDS, "unit")), shocks, responses)
+    found = _labelled(impulse_responses, record, range(steps + 1), chosen, posterior, random_seed)
+    return found.rename("irf")
+
+
+def fevd(
+    record: Record,
+    steps: int,
+    *,
+    kind: str,
+    shocks: Any,
+    responses: Any,
+    posterior: Any,
+    random_seed: int | None,
+) -> xr.DataArray:
+    """See `Fit.fevd`."""
+    check_count("steps", steps, 1)
+    chosen = _selection(record, check_choice("kind", kind, KINDS), shocks, responses)
+    found = _labelled(variance_shares, record, range(1, steps + 1), chosen, posterior, random_seed)
+    return found.rename("fevd")
+
+
+def _labelled(
+    compute: Callable[[Draws, int, Selection], Array],
+    record: Record,
+    steps: range,
+    chosen: Selection,
+    posterior: Any,
+    random_seed: int | None,
+) -> xr.DataArray:
+    """Call ``compute`` on batches of the draws, and label what it gives."""
+    kind, shocks, responses = chosen
+    shape = len(steps), len(responses), len(shocks)
     memory.require(
-        8.0 * draw_count(posterior) * np.prod(shape, dtype=float),
+        8.0 * expected_count(posterior) * np.prod(shape, dtype=float),
         f"{len(responses)} responses to {len(shocks)} shocks",
         "Name the series that matter in shocks= and responses=.",
     )
-    parameters, coords, known = parameters_for(record, posterior, random_seed)
-    values = np.empty((len(parameters), *shape))
-    widest = max(
-        len(responses), len(steps), len(shocks), (shocks.max() + 1) * (kind == "orthogonalised")
-    )
-    for rows, batch in parameters.batches(widest):
-        values[rows] = compute(batch, len(steps), kind, shocks, responses)
+    draws = draws_for(record, posterior, random_seed)
+    values = np.empty((len(draws), *shape))
+    cholesky_columns = shocks.max() + 1 if kind == "orthogonalised" else 0
+    for places, batch in draws.batches(max(*shape, cholesky_columns)):
+        values[places] = compute(batch, len(steps), chosen)
     series = labels.storable(record.series)
-    coords |= {
+    coords = draws.labels | {
         dims.STEP: np.array(steps),
         dims.RESPONSE: series[responses],
         dims.SHOCK: series[shocks],
     }
-    values = values.reshape(*map(len, coords.values()))
-    return xr.DataArray(values, coords, list(coords), attrs={"kind": kind, "note": known})
+    values = values.reshape([len(one) for one in coords.values()])
+    attrs = {"kind": kind, "note": draws.conditioning_note}
+    return xr.DataArray(values, coords, list(coords), attrs=attrs)

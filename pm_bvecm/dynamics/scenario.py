@@ -20,8 +20,9 @@ from map_em.notes import note
 from pm_bvecm.data.exog import future_table
 from pm_bvecm.data.panel import check_not_infinite, check_positive, positions
 from pm_bvecm.data.time.axis import TimeAxis
-from pm_bvecm.dynamics.responses import responses_of
-from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.dynamics.horizon import Horizon
+from pm_bvecm.dynamics.responses import responses_to_shocks
+from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import when
 
@@ -31,28 +32,29 @@ UNLIKELY = 0.005
 DRAWS_A_CELL = 5
 
 
-def given_values(given: Any, record: Record, future: pd.Index | None, steps: int) -> Array:
+def given_values(given: Any, record: Record, horizon: Horizon) -> Array:
     """Return them by step and series, in the data's units and with NaN where they are free."""
-    values = np.full((steps, record.n_series), np.nan)
+    values = np.full((horizon.steps, record.n_series), np.nan)
     if isinstance(given, Mapping):  # each series may come in a form of its own
         for name, path in given.items():
-            one = pd.Series(path, range(steps) if np.isscalar(path) else None, name=name)
-            values = np.fmax(values, given_values(one, record, future, steps))
+            one = pd.Series(path, range(horizon.steps) if np.isscalar(path) else None, name=name)
+            values = np.fmax(values, given_values(one, record, horizon))
         return values
     if not isinstance(given, pd.DataFrame | pd.Series):
         raise InputError(f"given must be a frame with named series, not a {type(given).__name__}.")
-    table = future_table(given, record.levels.index, "given")
+    table = future_table(given, record.latest.levels.index, "given")
     series = positions(list(table.columns), record.series, "given")
     check_not_infinite(table, "given values")
     check_positive(table.loc[:, record.logged[series]], "A given series that is modelled in logs")
-    values[_rows(table.index, record, future, steps)[:, None], series] = table.to_numpy()
+    values[_rows(table.index, record, horizon)[:, None], series] = table.to_numpy()
     return values
 
 
-def _rows(index: pd.Index, record: Record, future: pd.Index | None, steps: int) -> Array:
+def _rows(index: pd.Index, record: Record, horizon: Horizon) -> Array:
     """Match labels as dates, as the forecast's own labels, or as steps. Without any, count rows."""
+    steps, future = horizon.steps, horizon.labels
     if (axis := TimeAxis(index)).dates is not None:
-        if future is None or record.axis.dates is None:
+        if future is None or record.latest.axis.dates is None:
             raise InputError("given has dates, but the data has none. Give it a row for each step.")
         if ((rows := axis.rows_in(TimeAxis(future), "given")) < 0).any():
             raise InputError(
@@ -72,44 +74,48 @@ def _rows(index: pd.Index, record: Record, future: pd.Index | None, steps: int) 
     )
 
 
-def with_revised_cells(
-    parameters: Parameters, free: Array, given: Array
-) -> tuple[Parameters, float]:
+def revise_latent(draws: Draws, unconditioned: Array, given: Array) -> tuple[Draws, float]:
     """Move the unobserved cells towards the ``given`` values, and return those values' p-value.
 
-    ``free`` (draw, cell) has the given cells in futures without the scenario. Otherwise the first
-    shock alone would have to make up for the error of a nowcast. This is the update of an ensemble
-    Kalman filter, which takes the draws to be jointly normal.
+    ``unconditioned`` (draw, cell) has the given cells in futures without the scenario. Otherwise
+    the first shock alone would have to make up for the error of a nowcast. This is the update of an
+    ensemble Kalman filter, which takes the draws to be jointly normal.
     """
-    assert parameters.cells is not None
-    if len(free) < DRAWS_A_CELL * len(given):
-        return parameters, 1.0
-    mean, scale = free.mean(axis=0), free.std(axis=0)
-    free, given = (free - mean) / scale, (given - mean) / scale
-    cells = parameters.cells + (given - free) @ least_squares(free, parameters.cells)
-    both = np.vstack([given, free])
-    distances = np.vecdot(both @ np.linalg.pinv(free.T @ free), both)
-    return replace(parameters, cells=cells), float((distances[1:] > distances[0]).mean())
+    if len(draws) < DRAWS_A_CELL * len(given):
+        return draws, 1.0
+    mean, scale = unconditioned.mean(axis=0), unconditioned.std(axis=0)
+    ensemble = (unconditioned - mean) / scale
+    target = (given - mean) / scale
+    gain = least_squares(ensemble, draws.latent - draws.latent.mean(axis=0))
+    revised = replace(draws, latent=draws.latent + (target - ensemble) @ gain)
+    precision = np.linalg.pinv(ensemble.T @ ensemble)
+    further = np.vecdot(ensemble @ precision, ensemble) > target @ precision @ target
+    return revised, float(further.mean())
 
 
 def conditioned(
-    parameters: Parameters, sizes: Array, noise: Array, cells: tuple[Array, ...], gaps: Array
+    draws: Draws, sizes: Array, noise: Array, fixed: Array, gaps: Array
 ) -> tuple[Array, Array]:
-    """Return the ``noise`` that moves the ``cells`` by their ``gaps``, and each draw's p-value.
+    """Return the ``noise`` that moves the ``fixed`` cells by their ``gaps``, and p-values by draw.
 
-    The cells are steps and series, and their gaps (draw, cell) are from the future without shocks.
-    The shocks are ``sizes * noise``, shaped (draw, shock, step).
+    The shocks are ``sizes * noise``, shaped (draw, shock, step). ``fixed`` flags cells by step and
+    series, and their gaps (draw, cell) are from the future without shocks. With R the cells'
+    responses to the noise z, the result is ``z + R' (R R')^-1 (gaps - R z)``.
     """
-    series, column = np.unique(cells[1], return_inverse=True)
-    responses = responses_of(parameters, series, cells[0].max() + 1)
-    effects = np.zeros((len(sizes), len(column), *sizes.shape[1:]))
-    for cell, step in enumerate(cells[0]):
-        effects[:, cell, :, : step + 1] = responses[:, :, column[cell], step::-1]
-    effects = (effects * sizes[:, None]).reshape(*gaps.shape, -1)
-    left = gaps - (effects @ noise.reshape(len(noise), -1, 1))[..., 0]
-    solved = np.linalg.solve(effects @ effects.mT, np.stack([left, gaps], axis=2))
-    p_values = special.chdtrc(len(column), np.vecdot(gaps, solved[..., 1]))
-    return noise + (effects.mT @ solved[..., :1]).reshape(noise.shape), p_values
+    steps, columns = np.nonzero(fixed)
+    series, places = np.unique(columns, return_inverse=True)
+    responses = responses_to_shocks(draws, series, steps.max() + 1)
+    effects = np.zeros((*gaps.shape, *sizes.shape[1:]))
+    for cell, (step, place) in enumerate(zip(steps, places, strict=True)):
+        effects[:, cell, :, : step + 1] = responses[:, :, place, step::-1]
+    effects *= sizes[:, None]
+    effects = effects.reshape(*gaps.shape, -1)
+
+    missing = gaps - np.vecdot(effects, noise.reshape(len(noise), 1, -1))
+    solved = np.linalg.solve(effects @ effects.mT, np.stack([missing, gaps], axis=2))
+    correction = effects.mT @ solved[..., :1]
+    p_values = special.chdtrc(len(steps), np.vecdot(gaps, solved[..., 1]))
+    return noise + correction.reshape(noise.shape), p_values
 
 
 def warn_if_unlikely(p_value: float) -> None:

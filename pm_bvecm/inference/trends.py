@@ -8,9 +8,9 @@ import pandas as pd
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.errors import InputError, check_share
 from map_em.vecm.residuals import residuals
-from pm_bvecm.posterior.defaults import HELD, parameters_for
-from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.results import NEEDS_NAMES
+from pm_bvecm.posterior.defaults import draws_for
+from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
+from pm_bvecm.posterior.draws.groups import NEEDS_NAMES
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, memory
 
@@ -21,11 +21,11 @@ DRAWS = 1000
 ALL_ORDERS = 12
 
 
-def _draws(record: Record, posterior: Any, random_seed: int | None) -> Parameters:
-    parameters, _, known = parameters_for(record, posterior, random_seed, held=True)
-    if known != HELD:
+def _draws(record: Record, posterior: Any, random_seed: int | None) -> Draws:
+    draws = draws_for(record, posterior, random_seed, fixed_rank=True)
+    if not draws.rank_is_fixed:
         raise InputError(NEEDS_NAMES)
-    return parameters[:: max(len(parameters) // DRAWS, 1)]
+    return draws.thinned(DRAWS)
 
 
 def _levels(prob: float) -> list[float]:
@@ -56,7 +56,7 @@ def common_trends(
     transitory[0] = spreads @ effects.T
     if record.rank:
         drawn = _draws(record, posterior, random_seed)
-        spreads, effects = pieces(drawn.alpha, drawn.beta, drawn.inside)
+        spreads, effects = pieces(drawn.dynamics.alpha, drawn.dynamics.beta, drawn.inside)
         for series in np.flatnonzero(effects.any(axis=(0, 2))):
             paths = (spreads @ effects[:, series, :, None])[..., 0]
             transitory[1:, :, series] = np.quantile(paths, levels, axis=0)
@@ -67,7 +67,7 @@ def common_trends(
         for statistic, block in zip(STATISTICS, parts[part], strict=True)
     }
     table = pd.concat(frames, axis=1, names=["part", "statistic", dims.SERIES])
-    table.attrs["note"] = HELD
+    table.attrs["note"] = RANK_FIXED
     return table
 
 
@@ -87,15 +87,18 @@ def price_discovery(
             f"{record.rank}. Fit only the prices of one asset, with beta= or rank= if need be."
         )
     errors, drawn = residuals(record.system, vecm), _draws(record, posterior, random_seed)
-    covariance = drawn.covariance_times(np.tile(np.eye(size), (len(drawn), 1, 1)))
+    covariance = drawn.errors.covariance.matrix()
     estimate = shares(vecm.alpha[None], vecm.beta[None], (errors.T @ errors)[None])
     values = np.vstack(
-        [estimate, np.quantile(shares(drawn.alpha, drawn.beta, covariance), levels, 0)]
+        [
+            estimate,
+            np.quantile(shares(drawn.dynamics.alpha, drawn.dynamics.beta, covariance), levels, 0),
+        ]
     )
     kinds = ["component share", "least information share", "most information share"]
     index = pd.MultiIndex.from_product([kinds, record.series], names=["quantity", dims.SERIES])
     table = pd.DataFrame(values.reshape(len(STATISTICS), -1).T + 0.0, index, STATISTICS)
-    table.attrs["note"] = HELD
+    table.attrs["note"] = RANK_FIXED
     return table
 
 

@@ -121,12 +121,9 @@ def fan_chart(
     """
     draws, ax = _pick(forecast, dims.SERIES, series), axes(ax)
     name = draws[dims.SERIES].item()
-    record = fit.record.modelled.current
-    column, coded, past = (
-        record.series.get_loc(name),
-        record.axis.dates,
-        record.levels.iloc[-history:],
-    )
+    record, sample = fit.record, fit.record.latest
+    column, coded = record.series.get_loc(name), sample.axis.dates
+    past = sample.levels.iloc[-history:]
     future = pd.Index(draws[dims.TIME].to_index().tolist()) if dims.TIME in draws.coords else None
     if future is not None and is_dated(future) and coded is not None:
         before, after = along(ax, coded[-history:]), along(ax, future)
@@ -134,9 +131,9 @@ def fan_chart(
         before = along(ax, past.index)
         numbered = future is not None and future.dtype.kind in "iuf"
         after = np.array(future if numbered else before[-1] + draws[dims.STEP])
-    cells = np.tile(record.system.panel, (len(DRAWN_CELLS), 1, 1))
-    cells[:, record.unobserved] = [draws.attrs.get(x, [np.nan]) for x in DRAWN_CELLS]
-    cells, hidden = cells[:, -history:, column], record.unobserved[-history:, column]
+    cells = np.tile(sample.panel, (len(DRAWN_CELLS), 1, 1))
+    cells[:, sample.unobserved] = [draws.attrs.get(x, [np.nan]) for x in DRAWN_CELLS]
+    cells, hidden = cells[:, -history:, column], sample.unobserved[-history:, column]
     (low, middle, high), paths = np.exp(cells) if record.logged[column] else cells, _paths(draws)
     ax.plot(
         before,

@@ -1,6 +1,6 @@
 """The posteriors.
 
-Start at `relations/`, which has the VECM's Gibbs sampler with the relations held. `joint/` frees
-the rank in that sampler, and `spike_slab/` is the paper's own model. The files here are what they
-share: priors, the choice of errors, result groups and checks.
+`gibbs/` is the VECM's sampler, and `errors/` has the laws of its errors. `relations/` runs it with
+the relations held, and `joint/` with the rank free. `draws/` carries their results to the rest of
+the package. `spike_slab/` is the paper's own model. The files here are what they share.
 """

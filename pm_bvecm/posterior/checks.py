@@ -8,8 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array, unit_columns
-from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.posterior.results import EITHER, as_drawn, draws_of, with_cells
+from map_em.vecm.system import System
+from pm_bvecm.posterior.draws.draws import Draws
+from pm_bvecm.posterior.draws.groups import EITHER, Model, posterior_in
+from pm_bvecm.posterior.draws.reading import draws_from
+from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.record import Record
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
@@ -41,12 +44,15 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
     }
 
 
-def _statistics(record: Record, errors: Array, residuals: Array) -> dict[str, float]:
+def _statistics(
+    record: Record, system: System, errors: Array, residuals: Array
+) -> dict[str, float]:
     """Describe the data that has ``errors`` in place of its ``residuals``."""
-    found, beta, design = _residual_statistics(errors), record.vecm.beta, record.design
-    last = slice(-min(len(errors), record.n_obs), None)  # the joint posterior has its own lags
-    spreads = record.system.net_levels[last] @ beta
-    moves = (design.response[last] * design.scale - residuals[last] + errors[last]) @ beta
+    found, beta = _residual_statistics(errors), record.vecm.beta
+    last = slice(-min(len(errors), system.n_obs), None)  # the joint posterior has its own lags
+    spreads = system.net_levels[last] @ beta
+    changes = system.net_changes(record.estimate.basis.own_lags)
+    moves = (changes[last] - residuals[last] + errors[last]) @ beta
     for part, rows in (("first", slice(len(moves) // 2)), ("second", slice(len(moves) // 2, None))):
         centred = spreads[rows] - spreads[rows].mean(axis=0)
         slopes = -(centred * moves[rows]).sum(axis=0) / (centred**2).sum(axis=0)
@@ -61,11 +67,10 @@ def _spread_over(count: int) -> Array:
     return np.linspace(0, count - 1, min(count, REPLICATIONS)).astype(int)
 
 
-def _relations_errors(record: Record, draws: xr.Dataset, rng: np.random.Generator) -> Errors:
-    parameters, record = Parameters.of(record, draws), as_drawn(record, draws)
-    for _, batch in parameters[_spread_over(len(parameters))].batches(record.n_obs):
-        fresh = batch.shocks(rng, record.n_obs, batch.volatility, batch.own_volatility).mT
-        yield from zip(batch.residuals(record.system), fresh, strict=True)
+def _vecm_errors(draws: Draws, rng: np.random.Generator) -> Errors:
+    for _, batch in draws[_spread_over(len(draws))].batches(draws.n_obs):
+        fresh = batch.errors.replicate(rng, draws.n_obs)
+        yield from zip(batch.residuals(draws.n_obs), fresh, strict=True)
 
 
 def _spike_slab_errors(
@@ -129,14 +134,13 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     True
     """
     record = Record.of(fit)
-    draws, rng = draws_of(idata, EITHER, record), np.random.default_rng(0)
-    errors = (
-        _spike_slab_errors(record, draws, idata, rng)
-        if "R" in draws
-        else _relations_errors(record, with_cells(draws, groups_of(idata)), rng)
-    )
-    record = record if "R" in draws else record.modelled
-    rows = [[_statistics(record, one, pair[0]) for one in pair] for pair in errors]
+    posterior, rng = posterior_in(idata, EITHER, record, cells=True), np.random.default_rng(0)
+    if posterior.model is Model.SPIKE_SLAB:
+        errors, system = _spike_slab_errors(record, posterior.variables, idata, rng), record.system
+    else:
+        errors = _vecm_errors(draws_from(record, posterior), rng)
+        system = starting_point(record).system
+    rows = [[_statistics(record, system, one, pair[0]) for one in pair] for pair in errors]
     seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     observed = seen.mean()
     p_value = 2 * np.minimum((drawn >= observed).mean(), (drawn <= observed).mean())

@@ -4,40 +4,36 @@ from typing import Any
 
 from map_em.errors import ModelWarning
 from map_em.notes import note
+from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
+from pm_bvecm.posterior.draws.reading import draw_count, read_draws
 from pm_bvecm.posterior.joint.sampling import Unsuitable, sample_joint
-from pm_bvecm.posterior.relations.parameters import LEAD, Parameters
 from pm_bvecm.posterior.relations.sampling import sample_relations
-from pm_bvecm.posterior.results import RELATIONS, draws_of
 from pm_bvecm.record import Record
-from pm_bvecm.support import dims
 from pm_bvecm.support.compat import Inference
 
-AVERAGED = "The draws average over the rank."
-HELD = "The rank and each relation's series are held at the fit's."
+#: The draws of all chains, by default.
+DEFAULT_COUNT = 4000
 
 
-def default_posterior(record: Record, held: bool = False, **settings: Any) -> Inference:
-    """Average over the rank, unless the relations are ``held`` or the user has fixed them."""
-    if not held and not record.relations_given:
+def default_posterior(record: Record, *, fixed_rank: bool = False, **settings: Any) -> Inference:
+    """Average over the rank, unless a ``fixed_rank`` is needed or the user has fixed it."""
+    if not fixed_rank and not record.relations_given:
         try:
             return sample_joint(record, predictive=False, **settings)
         except Unsuitable as reason:
-            note(f"{reason} {HELD}", ModelWarning)
+            note(f"{reason} {RANK_FIXED}", ModelWarning)
     return sample_relations(record, predictive=False, **settings)
 
 
-def parameters_for(
-    record: Record, posterior: Any, random_seed: int | None, held: bool = False
-) -> tuple[Parameters, dict[str, Any], str]:
-    """Return the draws, their labels, and what they take as known. Sample first if need be."""
+def draws_for(
+    record: Record, posterior: Any, random_seed: int | None, *, fixed_rank: bool = False
+) -> Draws:
+    """Return the draws of the user's ``posterior``, or else of the `default_posterior`."""
     if posterior is None:
-        posterior = default_posterior(record, held, random_seed=random_seed)
-    draws = draws_of(posterior, RELATIONS, record)
-    labels = {dim: draws[dim].to_numpy() for dim in LEAD}
-    return Parameters.of(record, draws), labels, AVERAGED if "rank" in draws else HELD
+        posterior = default_posterior(record, fixed_rank=fixed_rank, random_seed=random_seed)
+    return read_draws(record, posterior)
 
 
-def draw_count(posterior: Any) -> int:
-    """Return how many draws `parameters_for` will give, without sampling."""
-    sizes = getattr(getattr(posterior, "posterior", None), "sizes", {})
-    return sizes.get(dims.CHAIN, 4) * sizes.get(dims.DRAW, 1000)
+def expected_count(posterior: Any) -> int:
+    """Return how many draws `draws_for` will give, without sampling."""
+    return draw_count(posterior, DEFAULT_COUNT)

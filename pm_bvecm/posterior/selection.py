@@ -11,7 +11,7 @@ import xarray as xr
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
-from pm_bvecm.posterior.results import EITHER, draws_of
+from pm_bvecm.posterior.draws.groups import EITHER, posterior_in
 from pm_bvecm.support.compat import Inference, arviz, container, groups_of
 from pm_bvecm.support.dims import CHAIN, DRAW, SERIES, TIME
 
@@ -76,7 +76,7 @@ def compare_models(posteriors: Mapping[str, Any], **options: Any) -> pd.DataFram
 
 
 def _groups(name: str, idata: Any) -> dict[str, xr.Dataset]:
-    draws_of(idata, EITHER)
+    posterior_in(idata, EITHER)
     groups = groups_of(idata)
     if "changes" not in groups.get("log_likelihood", {}):
         advice = "Add it with pm.compute_log_likelihood."

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dynamics:
+class Forecasts:
     """The part of `Fit` that this file describes."""
 
     record: Record
@@ -75,7 +75,15 @@ class Dynamics:
         """
         from pm_bvecm.dynamics.forecast import forecast
 
-        return forecast(self.record, steps, given, exog, exog_coint, posterior, random_seed)
+        return forecast(
+            self.record,
+            steps,
+            given=given,
+            exog=exog,
+            exog_coint=exog_coint,
+            posterior=posterior,
+            random_seed=random_seed,
+        ).paths
 
     def forecast_spreads(
         self,
@@ -113,7 +121,14 @@ class Dynamics:
         """
         from pm_bvecm.dynamics.forecast import forecast_spreads
 
-        return forecast_spreads(self.record, steps, exog, exog_coint, posterior, random_seed)
+        return forecast_spreads(
+            self.record,
+            steps,
+            exog=exog,
+            exog_coint=exog_coint,
+            posterior=posterior,
+            random_seed=random_seed,
+        )
 
     def irf(
         self,
@@ -168,7 +183,15 @@ class Dynamics:
         """
         from pm_bvecm.dynamics.responses import irf
 
-        return irf(self.record, steps, kind, shocks, responses, posterior, random_seed)
+        return irf(
+            self.record,
+            steps,
+            kind=kind,
+            shocks=shocks,
+            responses=responses,
+            posterior=posterior,
+            random_seed=random_seed,
+        )
 
     def fevd(
         self,
@@ -213,7 +236,15 @@ class Dynamics:
         """
         from pm_bvecm.dynamics.responses import fevd
 
-        return fevd(self.record, steps, kind, shocks, responses, posterior, random_seed)
+        return fevd(
+            self.record,
+            steps,
+            kind=kind,
+            shocks=shocks,
+            responses=responses,
+            posterior=posterior,
+            random_seed=random_seed,
+        )
 
     def identify(
         self,

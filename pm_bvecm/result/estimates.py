@@ -92,17 +92,17 @@ class Estimates:
 
         It includes any constant, trend or ``exog_coint`` inside the relations.
         """
-        return tables.spreads(self.record.current)
+        return tables.spreads(self.record, self.record.current)
 
     @property
     def fitted(self) -> pd.DataFrame:
         """The levels as predicted one period earlier, for the last `n_obs` rows of `data`."""
-        return estimates.fitted(self.record.current)
+        return estimates.fitted(self.record, self.record.current)
 
     @property
     def residuals(self) -> pd.DataFrame:
         """`data` less `fitted`, time by series."""
-        return estimates.residuals(self.record.current)
+        return estimates.residuals(self.record, self.record.current)
 
     @property
     def cov(self) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from pm_bvecm.record import Settings
-from pm_bvecm.result.dynamics import Dynamics
+from pm_bvecm.result.dynamics import Forecasts
 from pm_bvecm.result.estimates import Estimates
 from pm_bvecm.result.new_rows import NewRows
 from pm_bvecm.result.posteriors import Posteriors
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
+class Fit(Estimates, Posteriors, Forecasts, Tests, NewRows):
     """A fitted vector error correction model. `fit` and `load` make one.
 
     The model is ``dY[t] = alpha beta' Y[t-1] + sum of gamma[i] dY[t-i] + other terms + e[t]``.
@@ -141,7 +141,7 @@ class Fit(Estimates, Posteriors, Dynamics, Tests, NewRows):
     @property
     def n_obs(self) -> int:
         """The changes that the model explains, T: the rows less one, less the lags."""
-        return self.record.current.n_obs
+        return len(self.record.current.explained_rows(self.k_ar_diff))
 
     @property
     def k_ar_diff(self) -> int:

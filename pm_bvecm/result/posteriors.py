@@ -85,7 +85,14 @@ class Posteriors:
         from pm_bvecm.posterior.joint.sampling import sample_joint
 
         return sample_joint(
-            self.record, draws, tune, chains, random_seed, progressbar, errors, priors
+            self.record,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            errors=errors,
+            priors=priors,
         )
 
     def rank_posterior(
@@ -259,7 +266,15 @@ class Posteriors:
         from pm_bvecm.posterior.relations.sampling import sample_relations
 
         return sample_relations(
-            self.record, draws, tune, chains, sampler, random_seed, progressbar, errors, priors
+            self.record,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            sampler=sampler,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            errors=errors,
+            priors=priors,
         )
 
     def sample(

@@ -18,8 +18,10 @@ from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
+from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
-from pm_bvecm.record import Break, Record, Rows, Settings
+from pm_bvecm.record import Break, Record, Settings
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import labels
 from pm_bvecm.support.dims import (
     BASIS,
@@ -115,7 +117,7 @@ _PARTS: dict[str, tuple[type, str, Layout]] = {
         {"statistics": ("statistic", ("null_rank",)), "p_values": ("p_value", ("null_rank",))},
     ),
 }
-_OTHER_ROWS = {"applied": "applied_data", "gappy": "data_with_gaps"}
+_APPLIED, _WITH_GAPS = "applied_data", "data_with_gaps"
 _COINT = "exog_coint_series"
 _IMPOSED = {
     "directions": ("weight", "direction"),
@@ -127,21 +129,15 @@ _IMPOSED = {
 
 def coordinates(record: Record) -> dict[str, Any]:
     """Return the labels of every dimension that has some. Time covers the explained changes."""
-    system, series = record.system, labels.storable(record.series)
+    series = labels.storable(record.series)
     vectors = record.estimate.basis.vectors
     basis = [f"s{number + 1}" for number in range(vectors.shape[1])]
     if record.settings.method == "calibrated" or not record.settings.sparse:
         singles = series[np.abs(vectors[:, record.rank :]).argmax(axis=0)]
         basis = [*record.relation_names, *(f"level {name}" for name in singles)]
-    return {
-        TIME: labels.storable(record.levels.index[system.rows]),
-        SERIES: series,
-        EQUATION: series,
+    return record.fitted.coordinates(record.estimate.lags.order) | {
         BASIS: np.array(basis, str),
         RELATION: np.array(record.relation_names, str),
-        LAG: np.arange(1, record.estimate.lags.order + 1),
-        TERM: np.array(record.outside_names, str),
-        INSIDE_TERM: np.array(record.inside_names, str),
     }
 
 
@@ -153,15 +149,27 @@ def dataset(
     return xr.Dataset(variables, {dim: values for dim, values in coords.items() if dim in used})
 
 
-def _regressors(rows: Record | Rows) -> dict[str, Any]:
-    frames = {"exog": (EXOG, rows.exog), "exog_coint": (_COINT, rows.exog_coint)}
-    found = {k: ((TIME, dim), x.to_numpy()) for k, (dim, x) in frames.items() if x is not None}
-    if rows.calendar is None:
-        return found
-    return found | {
-        "period": ((TIME,), rows.calendar.periods),
-        "unusual_seasons": (("gap_term", "rows_back"), rows.calendar.unusual),
-    }
+def _terms(sample: Sample) -> dict[str, Any]:
+    """Return the variables that hold a sample's regressors, and its rows' places in time."""
+    variables: dict[str, Any] = {}
+    if sample.exog is not None:
+        variables["exog"] = (TIME, EXOG), sample.exog.to_numpy()
+    if sample.exog_coint is not None:
+        variables["exog_coint"] = (TIME, _COINT), sample.exog_coint.to_numpy()
+    if (calendar := sample.terms.calendar) is not None:
+        variables["period"] = (TIME,), calendar.periods
+        variables["unusual_seasons"] = ("gap_term", "rows_back"), calendar.unusual
+    if sample.terms.trend is not None:
+        variables["trend"] = (TIME,), sample.terms.trend
+    return variables
+
+
+def _sample_group(sample: Sample, coords: dict[str, Any]) -> xr.Dataset:
+    """Return a group for other rows than those that were fitted."""
+    variables = {"levels": ((TIME, SERIES), sample.panel), **_terms(sample)}
+    group = dataset(variables, coords | {TIME: labels.storable(sample.levels.index)})
+    group.attrs["time_index"] = json.dumps(labels.describe(sample.levels.index))
+    return group.copy(deep=True)
 
 
 def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
@@ -175,8 +183,8 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     variables["point_estimate"]["rank"] = ((), record.rank)
     variables["observed_data"] = {"levels": ((TIME, SERIES), record.levels.to_numpy())}
     variables["constant_data"]["lag_order"] = ((SERIES,), np.array(record.estimate.lags.orders))
-    variables["constant_data"] |= _regressors(record)
-    for dim, frame in ((EXOG, record.exog), (_COINT, record.exog_coint)):
+    variables["constant_data"] |= _terms(record.fitted)
+    for dim, frame in ((EXOG, record.fitted.exog), (_COINT, record.fitted.exog_coint)):
         coords |= {} if frame is None else {dim: labels.storable(frame.columns)}
     if (imposed := record.vecm.imposed) is not None:
         variables["imposed"] = {k: (dims, getattr(imposed, k)) for k, dims in _IMPOSED.items()}
@@ -193,15 +201,10 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         "seconds": record.seconds,
     }
     groups = {name: dataset(content, coords).copy(deep=True) for name, content in variables.items()}
-    for field, name in _OTHER_ROWS.items():
-        if (rows := getattr(record, field)) is not None:
-            content = {
-                "levels": ((TIME, SERIES), rows.levels.to_numpy()),
-                "trend": ((TIME,), rows.trend),
-            }
-            times = {TIME: labels.storable(rows.levels.index)}
-            groups[name] = dataset(content | _regressors(rows), coords | times).copy(deep=True)
-            groups[name].attrs["time_index"] = json.dumps(labels.describe(rows.levels.index))
+    if record.applied is not None:
+        groups[_APPLIED] = _sample_group(record.applied, coords)
+    if not record.all_rows.is_complete:
+        groups[_WITH_GAPS] = _sample_group(record.all_rows, coords)
     return groups, attrs
 
 
@@ -222,35 +225,45 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
         parts["vecm"] = replace(parts["vecm"], imposed=imposed)
     constant, observed = groups["constant_data"], groups["observed_data"]
     lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
-    settings, others = json.loads(attrs["settings"]), dict[str, Any]()
-    for field, name in _OTHER_ROWS.items():
-        if (group := groups.get(name)) is not None:
-            content = _rows(group, group, group.attrs["time_index"])
-            others[field] = Rows(**content, trend=group["trend"].to_numpy())
+    stored = json.loads(attrs["settings"])
+    settings = Settings(**stored | {"options": Options(**stored["options"])})
+    breaks = tuple(Break(**one) for one in json.loads(attrs.get("breaks", "[]")))
+    terms = Terms(settings.deterministic, settings.seasons, trend=_values(constant, "trend"))
+    terms = terms.with_breaks([one[:3] for one in breaks])
+    fitted = _sample(observed, constant, attrs["time_index"], terms)
+    others = {
+        name: _sample(groups[name], groups[name], groups[name].attrs["time_index"], terms)
+        for name in groups.keys() & {_APPLIED, _WITH_GAPS}
+    }
     return Record(
-        settings=Settings(**settings | {"options": Options(**settings["options"])}),
+        all_rows=others.get(_WITH_GAPS, fitted),
+        fitted=fitted,
+        applied=others.get(_APPLIED),
+        settings=settings,
         cleaning=json.loads(attrs["cleaning"]),
         seconds=float(attrs["seconds"]),
         estimate=Estimate(lags=lags, mode=parts.pop("mode", None), **parts),
         notes=tuple(json.loads(attrs.get("notes", "[]"))),
-        breaks=tuple(Break(**one) for one in json.loads(attrs.get("breaks", "[]"))),
-        **_rows(observed, constant, attrs["time_index"]) | others,
+        breaks=breaks,
     )
 
 
-def _rows(observed: xr.Dataset, constant: xr.Dataset, time_index: str) -> dict[str, Any]:
+def _values(group: xr.Dataset, name: str) -> Any:
+    return group[name].to_numpy() if name in group else None
+
+
+def _sample(observed: xr.Dataset, constant: xr.Dataset, time_index: str, terms: Terms) -> Sample:
+    """Read a sample's levels and, from ``constant``, what `_terms` stored."""
     index = labels.restore(observed[TIME].to_numpy(), json.loads(time_index))
 
     def frame(values: xr.DataArray) -> pd.DataFrame:
         return pd.DataFrame(values.to_numpy(), index, values[values.dims[1]].to_numpy().tolist())
 
-    found = {
-        name: frame(constant[name]) if name in constant else None for name in ("exog", "exog_coint")
+    calendar = None
+    if "period" in constant:
+        calendar = Calendar(_values(constant, "period"), _values(constant, "unusual_seasons"))
+    terms = replace(terms, calendar=calendar, trend=_values(constant, "trend"))
+    regressors = {
+        name: frame(constant[name]) for name in ("exog", "exog_coint") if name in constant
     }
-    seasons = [
-        constant[name].to_numpy() for name in ("period", "unusual_seasons") if name in constant
-    ]
-    return found | {
-        "levels": frame(observed["levels"]),
-        "calendar": Calendar(*seasons) if seasons else None,
-    }
+    return Sample(frame(observed["levels"]), terms, **regressors)

@@ -1,31 +1,34 @@
 """Split the data into what each shock has added, and where it would have gone without them."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.vecm.half_life import advanced
-from map_em.vecm.system import System
-from pm_bvecm.posterior.relations.parameters import Parameters
+from map_em.vecm.dynamics import State
+from pm_bvecm.posterior.draws.draws import Draws
 
 
-def contributions(parameters: Parameters, impact: Array, system: System) -> Array:
-    """Return them (time, series, shock) as means over the draws, with that baseline last."""
-    parameters, terms, size = replace(parameters, cells=None), system.terms, system.n_series
-    shocks = np.linalg.solve(impact, parameters.residuals(system).mT)
-    steady = terms.outside(system.rows) @ parameters.outside
-    steady += terms.inside(system.rows) @ parameters.inside @ parameters.alpha.mT
+def contributions(draws: Draws, impact: Array) -> Array:
+    """Return them (time, series, shock) as means over the draws, with that baseline last.
 
-    def at_start(values: Array) -> Array:
-        return np.tile(np.c_[np.zeros((size, size)), values[0]], (len(impact), 1, 1))
+    Each is a path of the model. A shock's starts at zero, and is forced by that shock alone through
+    its column of ``impact`` (draw, series, shock). The baseline starts at the first rows, and is
+    forced by the deterministic terms and exog.
+    """
+    count, size = len(draws), draws.dynamics.n_series
+    shocks = np.linalg.solve(impact, draws.residuals(draws.n_obs).mT)
+    of_terms = draws.forcing(draws.sample.terms, draws.explained_rows)
 
-    levels = at_start(system.levels)
-    recent = list(map(at_start, system.past(parameters.momentum is not None)))
-    result = np.empty((system.n_obs, size, size + 1))
-    for row in range(system.n_obs):
-        pushes = np.concatenate([impact * shocks[:, None, :, row], steady[:, row, :, None]], axis=2)
-        change = parameters.expected_change(levels, recent) + pushes
-        levels, recent = levels + change, advanced(recent, change, system.lags.order)
-        result[row] = levels.mean(axis=0)
-    return result
+    def in_last_column(by_row: Array) -> Array:
+        columns = np.zeros((count, size, size + 1))
+        columns[..., -1] = by_row[..., 0]
+        return columns
+
+    def forcing() -> Iterator[Array]:
+        for row in range(draws.n_obs):
+            yield np.concatenate([impact * shocks[:, None, :, row], of_terms[..., row, None]], 2)
+
+    levels, recent = draws.states(draws.n_obs + 1)
+    start = State(in_last_column(levels), list(map(in_last_column, recent)))
+    return np.array([paths.mean(axis=0) for paths in draws.dynamics.run(start, forcing())])

@@ -7,10 +7,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.vecm import structural as algebra
-from map_em.vecm.residuals import residuals
-from pm_bvecm.dynamics.responses import propagate
-from pm_bvecm.posterior.relations.parameters import Parameters
-from pm_bvecm.record import Record
+from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.structural.restrictions import Restrictions
 
 #: The starts from which the likelihood is climbed at the estimates.
@@ -22,47 +19,37 @@ ROTATIONS, ROUNDS = 20_000, 12
 class Reduced(NamedTuple):
     """Draws of the reduced form. ``root`` and ``effects`` are in a ``unit`` for each series."""
 
-    parameters: Parameters
+    draws: Draws
     unit: Array
     root: Array
     effects: Array
 
     @classmethod
-    def of(cls, parameters: Parameters, unit: Array, held: bool = True) -> "Reduced":
-        """Work them out. There are long-run effects only if the rank is ``held``."""
-        identity = np.tile(np.eye(len(unit)), (len(parameters), 1, 1))
-        root = np.linalg.cholesky(parameters.covariance_times(identity) / np.outer(unit, unit))
-        lasting = 0 * identity
-        if held:  # a steady change is equal to all of its lags and averages
-            count = sum(
-                x.shape[1] for x in (parameters.gamma, parameters.momentum) if x is not None
-            )
-            lag_sum = parameters.expected_change(lasting, [identity] * count) * unit / unit[:, None]
-            alpha, beta = parameters.alpha / unit[:, None], parameters.beta * unit[:, None]
+    def of(cls, draws: Draws, unit: Array, *, long_run: bool) -> "Reduced":
+        """Work them out. The ``long_run`` effects need a fixed rank, and are otherwise zero."""
+        dynamics, identity = draws.dynamics, np.tile(np.eye(len(unit)), (len(draws), 1, 1))
+        root = np.linalg.cholesky(draws.errors.covariance.matrix() / np.outer(unit, unit))
+        lasting = np.zeros_like(identity)
+        if long_run:
+            alpha, beta = dynamics.alpha / unit[:, None], dynamics.beta * unit[:, None]
+            lag_sum = dynamics.lags.total() * unit / unit[:, None]
             lasting = algebra.long_run_effects(alpha, beta, lag_sum)
-        return cls(parameters, unit, root, np.concatenate([identity, lasting], axis=1))
+        return cls(draws, unit, root, np.concatenate([identity, lasting], axis=1))
 
     @classmethod
-    def at_estimates(cls, record: Record) -> "Reduced":
-        """Take the fit's estimates as a single draw."""
-        vecm, size, errors = record.vecm, record.n_series, residuals(record.system, record.vecm)
-        parameters = Parameters(
-            **{x: getattr(vecm, x)[None] for x in ("alpha", "beta", "inside", "outside", "gamma")},
-            cov=(errors.T @ errors)[None] / len(errors),
-            variance=np.zeros((1, size)),
-            factors=np.zeros((1, size, 0)),
-            core=np.arange(size),
-        )
-        return cls.of(parameters, np.sqrt(np.diag(parameters.cov[0])))
+    def at(cls, point: Draws) -> "Reduced":
+        """Take a single draw, in units of its own errors."""
+        unit = np.sqrt(np.diag(point.errors.covariance.matrix()[0]))
+        return cls.of(point, unit, long_run=True)
 
     def take(self, rows: Array) -> "Reduced":
         """Keep or repeat some draws."""
-        return Reduced(self.parameters[rows], self.unit, self.root[rows], self.effects[rows])
+        return Reduced(self.draws[rows], self.unit, self.root[rows], self.effects[rows])
 
 
 def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Array, Array]:
     """Turn round each shock whose opposite meets its signs, and flag the draws that meet all."""
-    paths = propagate(reduced.parameters, reduced.unit[:, None] * impact, wanted.horizon + 1)
+    paths = reduced.draws.dynamics.responses(reduced.unit[:, None] * impact, wanted.horizon + 1)
     agreement = np.sign(list(paths)) * wanted.signs
     score = agreement.sum(axis=(0, 2))
     met = np.abs(score) == np.abs(wanted.signs).sum(axis=0) * (wanted.horizon + 1)
@@ -70,7 +57,7 @@ def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Arra
 
 
 def _split(reduced: Reduced) -> Array:
-    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.parameters.beta.shape[2]
+    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.draws.dynamics.beta.shape[2]
     return algebra.permanent_and_transitory(reduced.root, lasting, rank)
 
 

@@ -39,6 +39,11 @@ class Restrictions:
         """Whether there are none, so that shocks are only split into permanent and transitory."""
         return not (self.zeros.any() or self.signs.any())
 
+    @property
+    def need_a_rank(self) -> bool:
+        """Whether they speak of the long run, which has a meaning only at a fixed rank."""
+        return self.are_absent or bool(self.lasting_zeros.any())
+
 
 def _table(values: Any, series: pd.Index, what: str) -> pd.DataFrame:
     """Return numbers by shock, with the places of their series as the index."""

@@ -15,9 +15,9 @@ from map_em.errors import InputError, ModelWarning, check_count, check_seed
 from map_em.notes import collecting, note
 from map_em.vecm.structural import TINY, independent_zeros, misfit
 from pm_bvecm.data.panel import positions
-from pm_bvecm.dynamics.responses import propagate
-from pm_bvecm.posterior.defaults import HELD, parameters_for
-from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.posterior.defaults import draws_for
+from pm_bvecm.posterior.draws.draws import Draws
+from pm_bvecm.posterior.draws.reading import read_draws
 from pm_bvecm.record import Record
 from pm_bvecm.structural import impacts, restrictions
 from pm_bvecm.structural.history import contributions
@@ -44,11 +44,11 @@ class LikelihoodRatio(NamedTuple):
     p_value: float
 
 
-class _Draws(NamedTuple):
-    parameters: Parameters
+class _Identified(NamedTuple):
+    """Posterior draws, an impact matrix for each, and the share of rotations that was accepted."""
+
+    draws: Draws
     impact: Array
-    coords: dict[str, Any]
-    known: str
     accepted: float
 
 
@@ -89,7 +89,7 @@ class Shocks:
     @property
     def accepted(self) -> float:
         """The share of rotations that met the signs, over the posterior. It is 1 without signs."""
-        return self._draws.accepted if self._wanted.signs.any() else 1.0
+        return self._identified.accepted if self._wanted.signs.any() else 1.0
 
     def _effects(self, part: int) -> pd.DataFrame:
         if self._estimate is None:
@@ -102,11 +102,10 @@ class Shocks:
         return pd.DataFrame(effects, self._wanted.series, self._wanted.shocks)
 
     @cached_property
-    def _draws(self) -> _Draws:
+    def _identified(self) -> _Identified:
         wanted, seed, unit = self._wanted, self._random_seed, self._point.unit
-        held = wanted.are_absent or bool(wanted.lasting_zeros.any())
-        parameters, coords, known = parameters_for(self._record, self._posterior, seed, held)
-        reduced = impacts.Reduced.of(parameters, unit, held)
+        draws = draws_for(self._record, self._posterior, seed, fixed_rank=wanted.need_a_rank)
+        reduced = impacts.Reduced.of(draws, unit, long_run=wanted.need_a_rank)
         counts = [independent_zeros(x.effects, wanted.zeros) for x in (reduced, self._point)]
         if (counts[0] != counts[1]).any():
             raise InputError(
@@ -123,7 +122,7 @@ class Shocks:
                 ModelWarning,
             )
         impact = np.where(wanted.zeros[: len(unit)], 0, impact * unit[:, None])
-        return _Draws(parameters[rows], impact, coords, known, share)
+        return _Identified(draws[rows], impact, share)
 
     def irf(
         self,
@@ -153,21 +152,26 @@ class Shocks:
     def _responses(self, name: str, steps: Array, shocks: Any, responses: Any) -> xr.DataArray:
         shocks = positions(shocks, self._wanted.shocks, "shocks")
         responses = positions(responses, self._wanted.series, "responses")
-        parameters, impact, coords, known, _ = self._draws
+        draws, impact, _ = self._identified
         needed = 32.0 * impact[:, responses].size * len(steps)
         memory.require(needed, "Drawing the responses", "Name fewer series in responses=.")
-        values = np.stack([x[:, responses] for x in propagate(parameters, impact, len(steps))], 1)
+        paths = draws.dynamics.responses(impact, len(steps))
+        values = np.stack([levels[:, responses] for levels in paths], axis=1)
         if name == "fevd":
             values = (values**2).cumsum(axis=1)
             values /= values.sum(axis=3, keepdims=True)
-        coords = coords | {
+        coords = draws.labels | {
             dims.STEP: steps,
             dims.RESPONSE: labels.storable(self._wanted.series)[responses],
             dims.SHOCK: labels.storable(self._wanted.shocks)[shocks],
         }
         values = values[..., shocks].reshape(*map(len, coords.values()))
         return xr.DataArray(
-            values, coords, list(coords), name, {"kind": "structural", "note": known}
+            values,
+            coords,
+            list(coords),
+            name,
+            {"kind": "structural", "note": draws.conditioning_note},
         )
 
     def historical_decomposition(self) -> xr.DataArray:
@@ -178,19 +182,19 @@ class Shocks:
         estimates, or where signs identify only a set, a mean over the posterior.
         """
         if self._estimate is None:
-            some = slice(None, None, max(len(self._draws.impact) // HISTORY_DRAWS, 1))
-            parameters, impact = self._draws.parameters[some], self._draws.impact[some]
+            some = slice(None, None, max(len(self._identified.impact) // HISTORY_DRAWS, 1))
+            draws, impact = self._identified.draws[some], self._identified.impact[some]
         else:
-            parameters, impact = self._point.parameters, self.impact.to_numpy()[None]
-        record = self._record.current
-        record = record.with_lags(parameters.lags) if self._estimate is None else record
-        time = record.levels.index[record.system.rows]
+            draws, impact = self._point.draws, self.impact.to_numpy()[None]
+        record = self._record
+        draws = draws.on(record.current)
+        time = draws.sample.levels.index[draws.explained_rows]
         coords = {
             dims.TIME: labels.for_xarray(time),
             dims.SERIES: labels.storable(record.series),
             dims.SHOCK: [*map(str, self._wanted.shocks), BASELINE],
         }
-        values = contributions(parameters, impact, record.system)
+        values = contributions(draws, impact)
         return xr.DataArray(values, coords, list(coords), "contribution")
 
     def __repr__(self) -> str:
@@ -213,11 +217,11 @@ def identify(
             "the series that matter on their own."
         )
     wanted = restrictions.read(record.series, record.rank, horizon, **given)
-    held = wanted.are_absent or wanted.lasting_zeros.any()
-    if posterior is not None and parameters_for(record, posterior, 0)[2] != HELD and held:
+    is_given = posterior is not None
+    if is_given and not read_draws(record, posterior).rank_is_fixed and wanted.need_a_rank:
         raise InputError("Long-run zeros need a fixed rank. Pass a result of sample_relations.")
     try:
-        point = impacts.Reduced.at_estimates(record)
+        point = impacts.Reduced.at(Draws.at_estimates(record))
     except np.linalg.LinAlgError:
         raise InputError("Some series follows exactly from the others. Leave it out.") from None
     spare = 0 if wanted.are_absent else restrictions.spare_zeros(wanted, point.effects, record.rank)
@@ -234,7 +238,7 @@ def identify(
             test = _tested(record.n_obs * float(misfit(estimate[None], point.root)[0]), spare)
         if wanted.are_absent:
             note(_SPLIT)
-        if held:
+        if wanted.need_a_rank:
             note(f"The rank is taken as known to be {record.rank}.")
     return Shocks(test, tuple(said), record, wanted, point, estimate, posterior, random_seed)
 

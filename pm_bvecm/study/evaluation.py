@@ -13,7 +13,6 @@ from map_em.errors import (
     DataWarning,
     InputError,
     TooLittleData,
-    check_choice,
     check_count,
     check_share,
 )
@@ -24,7 +23,7 @@ from pm_bvecm.dynamics.forecast import modelled_futures
 from pm_bvecm.estimation import fit
 from pm_bvecm.posterior.defaults import default_posterior
 from pm_bvecm.posterior.diagnostics import check_run_length
-from pm_bvecm.posterior.errors import ERRORS
+from pm_bvecm.posterior.errors.laws import check_errors
 from pm_bvecm.study.baselines import fit_baselines
 from pm_bvecm.support import dims
 from pm_bvecm.support.jobs import run_jobs
@@ -162,7 +161,7 @@ def evaluate_forecasts(
     for step in horizons or [None]:
         check_count("steps", step, 1)
     check_share("prob", prob)
-    check_choice("errors", errors, ERRORS)
+    check_errors(errors)
     check_run_length(draws, TUNE, chains, random_seed)
     if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
         raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
@@ -214,7 +213,7 @@ def _scores(
         raise TooLittleData(f"Up to the origin {origin}: {error} Or take a later start.") from None
     posterior = default_posterior(fitted.record, random_seed=seed, **sampling)
     levels = with_logs(panel[fitted.record.levels.columns], fitted.settings.log)
-    known = levels.loc[fitted.record.modelled.levels.index[0] :]
+    known = levels.loc[fitted.record.all_rows.levels.index[0] :]
     baselines = {
         name: fit_baselines(x.dropna().to_numpy())
         for name, x in known.loc[: levels.index[origins[0]]].items()
@@ -224,7 +223,7 @@ def _scores(
         rng = np.random.default_rng(None if seed is None else [seed, origin])
         with collecting(hold=True):  # the fit has said what there is to say of the data
             later = fitted if origin == origins[0] else fitted.apply(panel.iloc[: origin + 1])
-            if later.record.modelled.current.levels.index[-1] != panel.index[origin]:
+            if later.record.latest.levels.index[-1] != panel.index[origin]:
                 return
             paths = modelled_futures(later.record, steps[-1], posterior, int(rng.integers(2**31)))
         for (name, past), ours in zip(

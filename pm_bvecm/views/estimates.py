@@ -10,6 +10,7 @@ from map_em.errors import ModelWarning
 from map_em.notes import note
 from map_em.vecm import residuals as classical
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims, labels, memory
 
 if TYPE_CHECKING:
@@ -21,15 +22,17 @@ def by_relation(record: Record, values: Array) -> pd.DataFrame:
     return pd.DataFrame(values, record.series, record.relation_names, copy=True)
 
 
-def residuals(record: Record) -> pd.DataFrame:
-    """See `Fit.residuals`."""
-    errors = classical.residuals(record.system, record.vecm)
-    return pd.DataFrame(errors, record.levels.index[record.system.rows], record.levels.columns)
+def residuals(record: Record, sample: Sample) -> pd.DataFrame:
+    """Return what the estimates leave of a complete ``sample``. See `Fit.residuals`."""
+    system, levels = sample.system(record.estimate.lags), sample.levels
+    errors = classical.residuals(system, record.vecm)
+    return pd.DataFrame(errors, levels.index[system.rows], levels.columns)
 
 
-def fitted(record: Record) -> pd.DataFrame:
+def fitted(record: Record, sample: Sample) -> pd.DataFrame:
     """See `Fit.fitted`."""
-    return record.levels.iloc[record.system.rows] - residuals(record).to_numpy()
+    errors = residuals(record, sample).to_numpy()
+    return sample.levels.iloc[-len(errors) :] - errors
 
 
 def covariance(record: Record) -> pd.DataFrame:

@@ -117,9 +117,9 @@ def headline(record: Record) -> list[str]:
     parts.append(f"deterministic={settings.deterministic}")
     extras = {
         f"seasons={settings.seasons}": settings.seasons,
-        "with exog": record.exog is not None,
+        "with exog": record.fitted.exog is not None,
         "with breaks": record.breaks,
-        "with exog_coint": record.exog_coint is not None,
+        "with exog_coint": record.fitted.exog_coint is not None,
         f"within {len(settings.groups or ())} groups": settings.groups,
         in_logs(settings.log): settings.log,
         "Johansen's estimates": not settings.sparse and settings.method != "johansen",

@@ -8,6 +8,7 @@ from map_em.calibrated.evidence import USUAL_LEVELS
 from map_em.vecm.loadings import are_identities
 from pm_bvecm.data.logs import written
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.support.sums import weighted_sum
 
 MAX_TERMS = 8
@@ -44,13 +45,11 @@ def _kind(size: int, exact: bool) -> str:
     return {1: ALONE, 2: "pair"}.get(size, f"{size} series")
 
 
-def spreads(record: Record) -> pd.DataFrame:
-    """Return each relation's value over time."""
-    vecm, system = record.vecm, record.system
-    inside = system.spread_terms @ vecm.inside
-    return pd.DataFrame(
-        system.panel @ vecm.beta + inside, record.levels.index, record.relation_names
-    )
+def spreads(record: Record, sample: Sample) -> pd.DataFrame:
+    """Return each relation's value in the rows of a complete ``sample``."""
+    vecm, system = record.vecm, sample.system(record.estimate.lags)
+    values = system.panel @ vecm.beta + system.spread_terms @ vecm.inside
+    return pd.DataFrame(values, sample.levels.index, record.relation_names)
 
 
 def _significance(record: Record) -> tuple[Array, Array]:

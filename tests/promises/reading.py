@@ -86,7 +86,7 @@ def of_third_fit(name):
         "trace_p_values": None if trace is None else _numbers(trace.p_values),
         "break_dates": breaks[["date", "low", "high"]].astype(str).to_numpy().tolist(),
         "break_sizes": _numbers(breaks[["size", "p_value"]]),
-        "unobserved": fit.record.unobserved.sum(axis=0).tolist(),
+        "unobserved": fit.record.all_rows.unobserved.sum(axis=0).tolist(),
         "largest_roots": _numbers(np.abs(fit.roots[:4])),
     }
 

@@ -68,7 +68,7 @@ def test_the_third_format_keeps_breaks_gaps_and_zones():
     assert shifted.breaks["date"].astype(str).tolist() == ["2006-07-01"]
     assert shifted.breaks["size"].item() == pytest.approx(-7.24133, abs=1e-5)
     assert shifted.apply(shifted.data).spreads.equals(shifted.spreads)
-    assert holed.record.unobserved.sum(axis=0).tolist() == [5, 0]
+    assert holed.record.all_rows.unobserved.sum(axis=0).tolist() == [5, 0]
     assert str(holed.data.index[6]) == "2000-07-01 00:00:00+01:00"
 
 

@@ -119,6 +119,17 @@ class TimeAxis:
         """Whether rows are so close that a few absent ones are normal: weekly or closer."""
         return self.spacing is None or self.spacing.per_year > 50
 
+    @property
+    def holidays(self) -> float:
+        """The most periods that a gap can skip and still be a holiday, in which no time passes."""
+        return self.hole_length() if self.has_holidays and self.spacing is not None else 0
+
+    @property
+    def elapsed(self) -> Array:
+        """The periods from the first row to each, holidays aside."""
+        absent = np.where(self.skipped > self.holidays, self.skipped, 0)
+        return np.r_[0, 1 + absent].cumsum()
+
     def hole_length(self, max_hole: float = MAX_HOLE) -> float:
         """Return the most periods that a gap can skip without being a hole.
 

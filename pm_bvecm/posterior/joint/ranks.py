@@ -9,23 +9,23 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_choice, check_seed
+from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_seed
 from map_em.notes import note
 from map_em.parallel import single_threaded_blas
-from pm_bvecm.posterior.errors import ERRORS
+from pm_bvecm.posterior.draws.fingerprints import fingerprints
+from pm_bvecm.posterior.errors.laws import LAWS, check_errors
+from pm_bvecm.posterior.gibbs.short_run import LAG_SCALE
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.sampling import (
     EXPLOSIVE,
     PATIENCE,
     batches,
-    covers,
+    conditioning_note,
     objection,
     prepared,
 )
-from pm_bvecm.posterior.joint.specification import MAX_SERIES, whole_system
+from pm_bvecm.posterior.joint.specification import MAX_SERIES, small_system_lags
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
-from pm_bvecm.posterior.relations.short_run import LAG_SCALE
-from pm_bvecm.posterior.results import fingerprints
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 from pm_bvecm.views.conclusion import Conclusion, conclude
@@ -74,8 +74,9 @@ def _weighed(
         "method": "marginal likelihood" if spec.small else "search",
         "note": f"{EXPLOSIVE} Explosive roots count as relations here."
         if unstable
-        else covers(spec, priors),
+        else conditioning_note(spec, priors),
         "errors": spec.short.errors,
+        "explosive": bool(unstable),
         "log_bayes_factor": odds.tolist(),
         "fit": fingerprints(record)["fit"],
         "standard_error": spread.tolist(),
@@ -99,7 +100,7 @@ def _shares(ranks: Array, kept: Array, size: int) -> tuple[Array, Array]:
 
 def explosive(ranks: pd.Series) -> bool:
     """Say whether the probabilities had to count unstable systems."""
-    return bool(ranks.attrs["note"].startswith(EXPLOSIVE))
+    return bool(ranks.attrs["explosive"])
 
 
 def _doubt(ranks: pd.Series) -> tuple[str, type[Warning]] | None:
@@ -122,7 +123,7 @@ def rank_posterior(
     progressbar: bool = False,
 ) -> pd.Series:
     """See `Fit.rank_posterior`."""
-    check_choice("errors", errors, ERRORS)
+    check_errors(errors)
     check_seed(random_seed)
     ranks = _weighed(record, checked(priors), random_seed, errors, progressbar)
     if doubt := _doubt(ranks):
@@ -133,13 +134,17 @@ def rank_posterior(
 def beside_the_test(record: Record) -> pd.Series | None:
     """Return the probabilities for a summary, if a test chose the rank and they come quickly."""
     quick = record.n_series <= QUICK_SERIES and record.n_obs <= QUICK_ROWS
-    if record.relations_given or whole_system(record) is None or not (quick or record in _KEPT):
+    if (
+        record.relations_given
+        or small_system_lags(record) is None
+        or not (quick or record in _KEPT)
+    ):
         return None
     if objection(record):
         return None
     if record not in _KEPT and record.n_series > QUICK_SEPARATE:
         spec = prepared(record, "auto", DEFAULT_PRIORS, np.random.default_rng(0), False)
-        if spec.short.errors == "separate":
+        if spec.short.law.by_series:
             return None
     return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
 
@@ -148,7 +153,7 @@ def conclusion(record: Record) -> Conclusion:
     """Give the verdict with the probabilities, or else say how to get them."""
     ranks = beside_the_test(record)
     if ranks is None:
-        possible = not record.relations_given and whole_system(record) is not None
+        possible = not record.relations_given and small_system_lags(record) is not None
         if possible and not objection(record):
             return conclude(
                 record, None, ["fit.rank_posterior() gives the probability of each rank."]
@@ -164,17 +169,18 @@ def rank_sensitivity(
     record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
 ) -> pd.DataFrame:
     """See `Fit.rank_sensitivity`."""
-    if (system := whole_system(record)) is None:
+    if (lags := small_system_lags(record)) is None:
         raise InputError(
             f"rank_sensitivity takes no system of over {MAX_SERIES} series, or of under 3 rows a "
             "series. Give rank_posterior other priors, one at a time."
         )
-    shortest, longest = half_life_range(checked(priors), system.n_obs, system.n_series)
+    n_obs, terms = len(record.all_rows.explained_rows(lags.order)), record.settings.deterministic
+    shortest, longest = half_life_range(checked(priors), n_obs, record.n_series)
     variants = {"as given": priors}
     scales: dict[str, Any] = {"loading_scale": priors.loading_scale}
-    if system.lags.order:
+    if lags.order:
         scales["lag_scale"] = priors.lag_scale or LAG_SCALE
-    if "co" in system.terms.deterministic or "li" in system.terms.deterministic:
+    if "co" in terms or "li" in terms:
         scales["drift_scale"] = priors.drift_scale
     for limit in (max(longest / FACTOR, np.sqrt(shortest * longest)), longest * FACTOR):
         lives = shortest, float(limit)
@@ -187,12 +193,11 @@ def rank_sensitivity(
         for name, variant in variants.items():
             rows[name] = rank_posterior(record, variant, random_seed, errors)
             progress("priors")
-        for order in (system.lags.order - 1, system.lags.order + 1)[not system.lags.order :]:
-            other = record.with_lags(system.lags.uniform(order, record.n_series, True))
-            other = replace(other, settings=replace(record.settings, k_ar_diff=order))
-            if whole_system(other) is not None:
+        for order in (lags.order - 1, lags.order + 1) if lags.order else (1,):
+            other = replace(record, settings=replace(record.settings, k_ar_diff=order))
+            if small_system_lags(other) is not None:
                 rows[f"k_ar_diff={order}"] = rank_posterior(other, priors, random_seed, errors)
-        errors = "volatile" if rows["as given"].attrs["errors"] == "normal" else "normal"
+        errors = "normal" if LAWS[rows["as given"].attrs["errors"]].is_robust else "volatile"
         rows[f"errors={errors}"] = rank_posterior(record, priors, random_seed, errors)
     table = pd.DataFrame(rows).T.rename_axis("assumption")
     table.attrs = {"standard_error": max(max(row.attrs["standard_error"]) for row in rows.values())}

@@ -2,13 +2,11 @@
 
 import itertools
 import time
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from map_em.arrays import Array
 from map_em.checks import determined, determined_series
@@ -16,17 +14,20 @@ from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
+from pm_bvecm.posterior.draws.groups import Model
+from pm_bvecm.posterior.draws.slots import Members, filled_slots, member_label
+from pm_bvecm.posterior.draws.variables import result_coordinates
+from pm_bvecm.posterior.draws.writing import Results
+from pm_bvecm.posterior.gibbs import units
+from pm_bvecm.posterior.gibbs.chains import states
+from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory, rows_every
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
 from pm_bvecm.posterior.joint.specification import MAX_SERIES, Joint, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
-from pm_bvecm.posterior.relations import units
-from pm_bvecm.posterior.relations.conjugate import states
-from pm_bvecm.posterior.relations.keeping import Kept, rows_every
-from pm_bvecm.posterior.relations.parameters import filled_slots
-from pm_bvecm.posterior.relations.sampling import finished, labelled, monitored, require_memory
+from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 from pm_bvecm.support.compat import Inference
@@ -71,10 +72,10 @@ def prepared(
             ModelWarning,
         )
     with reporting(progressbar, "Searching") as progress, single_threaded_blas():
-        return specify_joint(record, errors, priors, rng, progress)
+        return specify_joint(starting_point(record), errors, priors, rng, progress)
 
 
-def covers(spec: Joint, priors: Priors) -> str:
+def conditioning_note(spec: Joint, priors: Priors) -> str:
     """Say what the posterior is conditional on."""
     system = spec.short.system
     if spec.small:
@@ -98,7 +99,15 @@ def batches(
     The weights are drawn once in ``at_least`` so many sweeps.
     """
     every = max(at_least, rows_every(spec.short))
-    source = states(spec.short, partial(Slots, spec), chains, rng, tune, every, spec.threads)
+    source = states(
+        spec.short,
+        partial(Slots, spec),
+        chains,
+        rng,
+        tune=tune,
+        rows_every=every,
+        threads=spec.threads,
+    )
     while True:
         some = list(itertools.islice(source, BATCH))
         yield some, stable_among(spec, some)
@@ -122,10 +131,15 @@ def stable_draws(
 
 def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
     """Return the results, each shaped (chain, draw, ...)."""
-    short, (places, slots), drifts = spec.short, spec.members, int(spec.short.has_drift)
-    members = short.core[places], slots, short.system.n_series
+    short, (places, slots) = spec.short, spec.members
+    drifts = int(short.has_drift)
     alpha, beta, terms = filled_slots(
-        raw["included"], raw["loading"], raw["weight"], raw["terms"], *members
+        Members(short.core[places], slots),
+        short.system.n_series,
+        included=raw["included"],
+        loading=raw["loading"],
+        weight=raw["weight"],
+        terms=raw["terms"],
     )
     relations = {"alpha": alpha, "beta": beta, "offset": terms[..., :drifts, :]}
     parts = units.from_draws(short, raw | relations | {"inside": terms[..., drifts:, :]})
@@ -146,6 +160,7 @@ def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
 
 def sample_joint(
     record: Record,
+    *,
     draws: int = 1000,
     tune: int = 200,
     chains: int = 4,
@@ -162,36 +177,36 @@ def sample_joint(
     require_memory(spec.short, min(spec.n_slots, record.rank + 10), draws * chains)
     with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
         raw, share = stable_draws(spec, draws, tune, chains, rng, progress)
-    parts = in_data_units(spec, raw)
-    coords = units.result_coordinates(record.modelled.with_lags(spec.short.system.lags), spec.short)
+
+    coords = result_coordinates(record, spec.short)
+    coords |= _candidate_labels(spec, coords[dims.CORE])
     coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
-    posterior = _labelled(spec, parts, coords)
+    model = Model.JOINT if spec.small else Model.SHORTLIST
+    results = Results(record, spec.short, model, in_data_units(spec, raw), coords)
+    posterior = results.posterior().variables
     advice = MORE_DRAWS if spec.small else RIVALS
-    posterior.attrs = diagnose(monitored(posterior), advice=advice, most_r_hat=MAX_R_HAT) | {
+    posterior.attrs = {
+        **diagnose(results.monitored(), advice=advice, most_r_hat=MAX_R_HAT),
         "sampler": "gibbs",
         "tune": tune,
-        "note": covers(spec, priors),
+        "note": conditioning_note(spec, priors),
         "stable_share": share,
     }
-    groups = {"posterior": posterior}
-    return finished(
-        record, spec.short, priors, parts, coords, groups, rng if predictive else None, started
+    predictive_rng = rng if predictive else None
+    return results.to_inference_data(
+        posterior, priors, started=started, predictive_rng=predictive_rng
     )
 
 
-def _labelled(spec: Joint, parts: dict[str, Array], coords: dict[str, Any]) -> xr.Dataset:
+def _candidate_labels(spec: Joint, core_names: Array) -> dict[str, Array]:
     """Name a candidate after its series, and each of its members after both."""
-    places, slots = spec.members
-    series = coords[dims.CORE][places]
-    names = pd.Series(
-        [" & ".join(map(str, series[slots == one])) for one in range(spec.n_slots)], dtype=object
-    )
-    repeats = names.groupby(names).cumcount()
-    names = np.array(
-        [f"{x} ({n + 1})" if n else x for x, n in zip(names, repeats, strict=True)], str
-    )
-    members = np.array(
-        [f"{one} in {names[slot]}" for one, slot in zip(series, slots, strict=True)], str
-    )
-    coords = coords | {dims.CANDIDATE: names, dims.MEMBER: members}
-    return labelled(spec.short.system, parts, coords)
+    seen, candidates = Counter[str](), []
+    for places in spec.places:
+        name = " & ".join(map(str, core_names[places]))
+        seen[name] += 1
+        candidates.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    members = [
+        member_label(core_names[place], candidates[slot])
+        for place, slot in zip(*spec.members, strict=True)
+    ]
+    return {dims.CANDIDATE: np.array(candidates, str), dims.MEMBER: np.array(members, str)}

@@ -16,7 +16,8 @@ from map_em.parallel import Progress
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.system import Lags, System
 from pm_bvecm.data.grouping import group_columns
-from pm_bvecm.posterior.relations.long_lags import FEW_LAGS, memory_is_long
+from pm_bvecm.posterior.gibbs.long_lags import FEW_LAGS, memory_is_long
+from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.record import Record
 
 #: The level of the search whose relations are on the list.
@@ -43,8 +44,9 @@ class Shortlist(NamedTuple):
     long: bool
 
 
-def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> Shortlist:
+def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Shortlist:
     """Search afresh, so that the list depends on neither the fit's method nor its rank."""
+    record = start.record
     settings, panel, terms = record.settings, record.system.panel, record.system.terms
     with collecting(hold=True):  # the fit has said what there is to say of the data
         groups = group_columns(settings.groups, record.levels, "")
@@ -61,11 +63,7 @@ def shortlist(record: Record, rng: np.random.Generator, progress: Progress) -> S
             names=list(record.series),
             progress=progress,
         )
-    system, size, vecm = (
-        replace(record.modelled.system, lags=found.lags),
-        record.n_series,
-        found.vecm,
-    )
+    system, size, vecm = start.with_lags(found.lags), record.n_series, found.vecm
     pairs, chances, shares = likely_pairs(panel, tuple(groups or [np.arange(size)]), terms)
     known = {frozenset(pair): share for pair, share in zip(pairs, shares, strict=True)}
     accepted = [np.flatnonzero(weights) for weights in vecm.beta.T]

@@ -15,12 +15,13 @@ from scipy.linalg import block_diag
 from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
 from map_em.parallel import Progress
 from map_em.vecm.system import Lags, System
+from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
+from pm_bvecm.posterior.gibbs.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
+from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint.loadings import loading_prior
 from pm_bvecm.posterior.joint.moves import REPULSION
 from pm_bvecm.posterior.joint.shortlist import shortlist
 from pm_bvecm.posterior.priors import Priors
-from pm_bvecm.posterior.relations.long_lags import memory_is_long
-from pm_bvecm.posterior.relations.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
 from pm_bvecm.record import Record
 
 #: Up to this many series, every slot may hold all of them.
@@ -62,6 +63,13 @@ class Layout(NamedTuple):
     patterns: Array
 
 
+class SlotMembers(NamedTuple):
+    """Each series of each slot, as its place in the core and the slot's number."""
+
+    places: Array
+    slots: Array
+
+
 @dataclass(frozen=True)
 class Joint:
     """The slots and their regressors, beside the rest of the model.
@@ -99,40 +107,49 @@ class Joint:
         return len(self.places)
 
     @cached_property
-    def members(self) -> tuple[Array, Array]:
-        """Each series of each slot, as its place in the core and the slot's number."""
+    def members(self) -> SlotMembers:
+        """The series of all slots."""
         found = [(x, slot) for slot, places in enumerate(self.places) for x in places]
-        places, slots = np.reshape(np.array(found, int), (-1, 2)).T
-        return places, slots
+        return SlotMembers(*np.reshape(np.array(found, int), (-1, 2)).T)
 
 
-def whole_system(record: Record) -> System | None:
-    """Return the system with full lags, unless its series are too many, also for its rows."""
-    system, order = record.modelled.system, record.system.lags.order
-    if record.settings.k_ar_diff == "auto":
-        order = max(order, min(LAGS, len(system.panel) // ROWS_A_LAG))
-    system = replace(system, lags=Lags.uniform(order, system.n_series, True))
-    needed = 3 * system.n_series + system.terms.outside(system.rows).shape[1] + 2
-    needed += system.terms.inside(system.rows).shape[1]
-    return system if system.n_series <= MAX_SERIES and system.n_obs >= needed else None
+def small_system_lags(record: Record) -> Lags | None:
+    """Return a small system's full lags, or None if the series are too many, also for the rows."""
+    sample, order = record.all_rows, record.settings.k_ar_diff
+    if isinstance(order, str):
+        order = max(record.estimate.lags.order, min(LAGS, len(sample) // ROWS_A_LAG))
+    needed = 3 * record.n_series + len(sample.outside_names) + len(sample.inside_names) + 2
+    if record.n_series > MAX_SERIES or len(sample.explained_rows(order)) < needed:
+        return None
+    return Lags.uniform(order, record.n_series, full=True)
 
 
 def specify_joint(
-    record: Record, errors: str, priors: Priors, rng: np.random.Generator, progress: Progress
+    start: Start, errors: str, priors: Priors, rng: np.random.Generator, progress: Progress
 ) -> Joint:
     """Set up the model from a fit's data and terms, whatever its rank and relations."""
-    small = (system := whole_system(record)) is not None
-    if system is not None:
+    record = start.record
+    small = (lags := small_system_lags(record)) is not None
+    if lags is not None:
+        system = start.with_lags(lags)
         every = np.arange(system.n_series)
         sets, counts, blocks, residuals = [every], [len(every)], [every], _unrestricted(system)
         log_odds = [_uniform_rank(len(every))]
         long = memory_is_long(record, system, residuals, system.levels)
     else:
-        sets, counts, log_shares, blocks, system, residuals, long = shortlist(record, rng, progress)
+        sets, counts, log_shares, blocks, system, residuals, long = shortlist(start, rng, progress)
         log_odds = [x + np.log(np.arange(sum(counts)) + FIRST_OF_ITS_SIZE) for x in log_shares]
     scale, (system, residuals) = system.typical_change, _blurred(system, residuals, blocks, rng)
     short = short_run(
-        system, residuals, scale, blocks, errors, priors, True, long, record.unobserved
+        system,
+        residuals,
+        scale,
+        blocks,
+        errors,
+        priors,
+        drift=True,
+        long=long,
+        unobserved=record.all_rows.unobserved,
     )
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
     regressors, to_weights = _regressors(short, whiten, priors)

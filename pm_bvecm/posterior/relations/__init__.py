@@ -1,6 +1,5 @@
-"""The VECM's Gibbs sampler, and the posterior given the rank and each relation's series.
+"""The posterior given the rank and each relation's series.
 
-Start at `conjugate.py`, which has one sweep. `short_run.py` and `specification.py` set up the data
-and the priors, and `model.py` declares the same model in PyMC. `units.py` turns draws into the
-data's units, and `parameters.py` reads them back for forecasts.
+Start at `sampling.py`. `specification.py` sets up the relations and their priors, and `long_run.py`
+is their step in the Gibbs sampler. `model.py` declares the same model in PyMC.
 """

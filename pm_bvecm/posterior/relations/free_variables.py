@@ -9,10 +9,9 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.vecm.system import SPANS
-from pm_bvecm.posterior.relations import units
-from pm_bvecm.posterior.relations.short_run import FACTOR_VARIANCE, ShortRun
+from pm_bvecm.posterior.draws.variables import result_coordinates
+from pm_bvecm.posterior.gibbs.short_run import FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, weight_names
-from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 
 #: They have dimensions of their own, which keeps those of the results in order.
@@ -30,15 +29,13 @@ DIMS = {
     "factor_chi_square": (COMMON,),
     "factor_weights": (RESPONSE, COMMON),
     "factor_shared": (REGRESSOR, COMMON),
-    "nu_above_two": (),
-    "own_nu_above_two": (dims.SERIES,),
-    "volatility_shocks": (dims.TIME,),
 }
 
 
-def coordinates(record: Record, spec: Specification) -> dict[str, Any]:
+def coordinates(spec: Specification) -> dict[str, Any]:
     """Return the labels of all dimensions that the model uses."""
-    coords = units.result_coordinates(record, spec.short)
+    record = spec.start.record
+    coords = result_coordinates(record, spec.short)
     own_lags = [f"lag {x}" for x in spec.short.own_groups]
     own_lags[len(own_lags) - len(SPANS) * spec.short.long :] = [
         f"span {x}" for x in SPANS
@@ -78,14 +75,7 @@ def from_draws(
         "outer_variance": raw["variance"],
         **_of_scale_matrix(spec.short, raw),
     }
-    free |= {f"{name}_above_two": raw[name] - 2 for name in ("nu", "own_nu") if name in raw}
-    if "volatility" in raw:
-        persistence = raw["volatility_persistence"][..., None]
-        path = 2 * (np.log(raw["volatility"]) - raw["volatility_log_level"][..., None])
-        first, later = path[..., :1], path[..., 1:] - persistence * path[..., :-1]
-        shocks = np.concatenate([first * np.sqrt(1 - persistence**2), later], axis=-1)
-        free["volatility_shocks"] = shocks / raw["volatility_step"][..., None]
-    return free
+    return free | spec.short.law.free_values(raw)
 
 
 def _bartlett(name: str, mean: Array, root: Array, order: Array) -> tuple[dict[str, Array], Array]:

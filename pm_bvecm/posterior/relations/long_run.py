@@ -7,7 +7,7 @@ then never the small difference of two large numbers.
 import numpy as np
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.relations.blocks import Rng, draw_normal
+from pm_bvecm.posterior.normals import Rng, draw_normal
 from pm_bvecm.posterior.relations.specification import Specification
 
 #: The most loadings that are drawn together, unless one relation has more.

@@ -10,16 +10,18 @@ import pytensor.tensor as pt
 from map_em.arrays import Array
 from map_em.vecm.half_life import typical_deviation
 from pm_bvecm.posterior.declaring import named, new_model
+from pm_bvecm.posterior.draws.fingerprints import FIT_ID, fit_id
+from pm_bvecm.posterior.draws.variables import GAPPY, ROW, SCALES, SHOCK_ORDER, variables_of
+from pm_bvecm.posterior.errors.observed import Observed
+from pm_bvecm.posterior.gibbs import units
+from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
+from pm_bvecm.posterior.gibbs.unobserved import shifted
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
-from pm_bvecm.posterior.relations import free_variables, units
-from pm_bvecm.posterior.relations.distribution import correlated_rows, separate_shocks
-from pm_bvecm.posterior.relations.error_law import SHOCK_ORDER, shock_places
+from pm_bvecm.posterior.relations import free_variables
+from pm_bvecm.posterior.relations import units as relation_units
+from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.posterior.relations.free_variables import COMMON, PAST, SPREAD
-from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
-from pm_bvecm.posterior.relations.unobserved import shifted
-from pm_bvecm.posterior.relations.volatility_steps import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
-from pm_bvecm.posterior.results import FIT_ID, GAPPY, ROW, fit_id
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels
 
@@ -72,51 +74,48 @@ def build_relations_model(
     >>> model.named_vars_to_dims["beta"]
     ('series', 'relation')
     """
-    record = Record.of(fit).modelled
-    return declare(record, specify(record, errors, priors), name)
+    return declare(specify(starting_point(Record.of(fit)), errors, priors), name)
 
 
-def declare(record: Record, spec: Specification, name: str = "") -> pm.Model:
+def declare(spec: Specification, name: str = "") -> pm.Model:
     """Write ``spec`` as a PyMC model."""
-    system, short, parts = record.system, spec.short, {}
+    record, short, parts = spec.start.record, spec.short, {}
+    variables = variables_of(short)
 
     def result(name: str, value: Any) -> None:
         """Name a result before it is used, so that ``pm.do`` can replace it."""
-        parts[name] = pm.Deterministic(name, value, dims=named(*units.dims_of(name, system)))
+        parts[name] = pm.Deterministic(name, value, dims=named(*variables[name]))
 
-    with new_model(name, free_variables.coordinates(record, spec)) as model:
+    with new_model(name, free_variables.coordinates(spec)) as model:
         pm.Data(FIT_ID, fit_id(record))
         scales = _scales(short)
         if record.rank:
-            weights = units.weights(record, spec, _shift(spec))
-            for one in ["beta", "inside"][: 1 + bool(record.vecm.inside.size)]:
-                result(one, weights[one])
-            result("alpha", units.loadings(spec, _core_alpha(spec, parts["beta"])))
+            weights = relation_units.weights(spec, _shift(spec))
+            result("beta", weights["beta"])
+            if record.inside_names:
+                result("inside", weights["inside"])
+            result("alpha", relation_units.loadings(spec, _core_alpha(spec, parts["beta"])))
+
         shared = _free(pm.Normal, "shared") if short.shared.size else None
-        own = pt.zeros(short.own.shape)
-        if short.own.any():
-            used = np.nonzero(short.own)
-            own = own[used].set(_free(pm.Normal, "own_lags", 0, scales[short.own_groups[used[0]]]))
+        own = _own_lags(short, scales)
         scale_matrix, shared = _scale_matrix(short, shared)
         slopes = None if shared is None else shared * scales[short.groups, None]
-        if short.errors != "normal":
-            result("nu", 2 + _free(pm.Gamma, "nu_above_two", *NU_PRIOR))
-        if short.errors == "separate":
-            result("own_nu", 2 + _free(pm.Gamma, "own_nu_above_two", *NU_PRIOR))
+        parts |= short.law.declare_parameters()
         found = units.covariance(short, scale_matrix, parts) | units.lags(short, slopes, own)
         for one, value in found.items():
             result(one, value)
-        if record.vecm.outside.size:
+        if spec.start.vecm.outside.size:
             result("outside", units.outside(short, slopes, parts))
         result("sigma", units.deviations(short, parts))
-        mean = units.expected_changes(system, parts)
-        _observe(
-            short, parts, mean + _gaps(record, short, parts) if short.unobserved.any() else mean
-        )
+
+        mean = units.expected_changes(short.system, parts)
+        if short.unobserved.any():
+            mean = mean + _gaps(record, short, parts)
+        _observe(short, parts, mean)
         if record.rank:
-            _starting_deviations(record, short.long)
-    order = list(units.DIMS)
-    model.deterministics.sort(key=lambda one: order.index(one.name) if one.name in order else 99)
+            _starting_deviations(spec)
+    places = {name: place for place, name in enumerate(variables)}
+    model.deterministics.sort(key=lambda one: places.get(one.name, len(places)))
     return model
 
 
@@ -129,8 +128,17 @@ def _scales(spec: ShortRun) -> pt.TensorVariable:
     prior, scales = spec.log_scales, pt.as_tensor(np.exp(spec.log_scales.mean))
     for name, rows in units.scale_numbers(spec).items():
         law = prior.mean[rows], prior.sd[rows]
-        scales = scales[rows].set(pm.LogNormal(name, *law, dims=named(*units.DIMS[name])))
+        scales = scales[rows].set(pm.LogNormal(name, *law, dims=named(*SCALES[name])))
     return scales
+
+
+def _own_lags(spec: ShortRun, scales: Any) -> pt.TensorVariable:
+    """Declare those that are in the model, and return all, (lag, series)."""
+    own = pt.zeros(spec.own.shape)
+    if not spec.own.any():
+        return own
+    lags, series = np.nonzero(spec.own)
+    return own[lags, series].set(_free(pm.Normal, "own_lags", 0, scales[spec.own_groups[lags]]))
 
 
 def _normal(mean: Any, sd: Any, size: Any) -> pt.TensorVariable:
@@ -221,7 +229,7 @@ def _gaps(record: Record, spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVar
         pm.Deterministic("shift_of_cells", cells)
     )
     pm.modelcontext(None).add_coords(
-        dict(zip(named(ROW, GAPPY), map(labels.storable, record.levels.axes), strict=True))
+        dict(zip(named(ROW, GAPPY), map(labels.storable, record.all_rows.levels.axes), strict=True))
     )
     levels = pm.Deterministic("levels", system.panel + shift, dims=named(ROW, GAPPY))
     first = (
@@ -233,52 +241,28 @@ def _gaps(record: Record, spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVar
         1.0 * (gappy[:, None] == np.arange(len(system.panel)))[..., None], order, spec.long
     )
     lags = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
-    moved = units.pushes(system, parts, shift[order:-1], np.empty(0), *lags)
+    moved = units.dynamic_effect(system, parts, shift[order:-1], np.empty(0), *lags)
     return moved - changes[..., 0].T @ shift[gappy]
 
 
 def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any) -> None:
-    n_obs, cov, nu = spec.system.n_obs, _joined(spec, parts), parts.get("nu")
-    changes = spec.system.changes + spec.dither * spec.scale
-    observed = {"observed": changes, "dims": named(dims.TIME, dims.SERIES)}
-    loadings = parts["factor_loadings"] if spec.n_factors else None
-    volatility = (
-        np.ones(n_obs) if spec.errors in ("normal", "student_t") else _volatility("", n_obs)
+    """Declare the likelihood, by the law of the errors."""
+    if spec.law.by_series:
+        pm.Data(SHOCK_ORDER, spec.shock_places, dims=named(dims.SERIES))
+    observed = Observed(
+        changes=spec.system.changes + spec.dither * spec.scale,
+        mean=mean,
+        cov=_joined(spec, parts),
+        loadings=parts["factor_loadings"] if spec.n_factors else None,
+        shock_places=spec.shock_places,
     )
-    if spec.errors != "separate":
-        cov = cov if loadings is None else cov + loadings @ loadings.T
-        correlated_rows("changes", mean, cov, volatility, nu, **observed)
-        return
-    own, places = _volatility("own_", n_obs, dims.SERIES), shock_places(spec)
-    pm.Deterministic("own_volatility_last", own[-1], dims=named(dims.SERIES))
-    pm.Deterministic("own_volatility_peak", own.max(axis=0), dims=named(dims.SERIES))
-    pm.Data(SHOCK_ORDER, places, dims=named(dims.SERIES))
-    weights = pm.Gamma("row_weight", parts["nu"] / 2, parts["nu"] / 2, dims=named(dims.TIME))
-    rows = (volatility * pt.sqrt((1 - 2 / parts["nu"]) / weights))[:, None]
-    if loadings is not None:
-        mean += rows * pm.Normal("factor_values", dims=named(dims.TIME, dims.FACTOR)) @ loadings.T
-    root = pt.linalg.cholesky(cov[np.ix_(*2 * [np.argsort(places)])])[np.ix_(places, places)]
-    separate_shocks("changes", mean, root, rows * own, parts["own_nu"], **observed)
+    spec.law.declare_likelihood(observed, parts)
 
 
-def _volatility(prefix: str, n_obs: int, *others: str) -> pt.TensorVariable:
-    """Declare a volatility by time, or one for each entry of the ``others`` dimensions."""
-    name, each, paths = f"{prefix}volatility", named(*others), named(dims.TIME, *others)
-    persistence = pm.Beta(f"{name}_persistence", PERSISTENCE_PRIOR, 1, dims=each)
-    step = pm.HalfNormal(f"{name}_step", STEP_PRIOR, dims=each)
-    path = step * pm.Normal(f"{name}_shocks", dims=paths)
-    path = path[0].set(path[0] / pt.sqrt(1 - persistence**2))
-    reach = 1
-    while reach < n_obs:  # the autoregression, by doubling the rows that each sum covers
-        path = path[reach:].inc(persistence**reach * path[:-reach])
-        reach *= 2
-    pm.Deterministic(f"{name}_log_level", -path.mean(axis=0) / 2, dims=each)
-    return pm.Deterministic(name, pt.exp((path - path.mean(axis=0)) / 2), dims=paths)
-
-
-def _starting_deviations(record: Record, long: bool) -> None:
+def _starting_deviations(spec: Specification) -> None:
     """Store what `summarize_relations` needs to work out half-lives."""
-    spreads, recent = typical_deviation(record.system, record.vecm.beta, long)
+    start = spec.start
+    spreads, recent = typical_deviation(start.system, start.vecm.beta, long=spec.short.long)
     pm.Data("typical_spreads", spreads, dims=named(SPREAD, dims.RELATION))
     if len(recent):
         pm.Data("typical_changes", recent, dims=named(PAST, dims.SERIES, dims.RELATION))

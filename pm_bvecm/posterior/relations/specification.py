@@ -16,9 +16,11 @@ from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
+from map_em.vecm.system import System
+from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
+from pm_bvecm.posterior.gibbs.short_run import Normal, ShortRun, covariance, short_run
+from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.priors import Priors, checked
-from pm_bvecm.posterior.relations.long_lags import memory_is_long
-from pm_bvecm.posterior.relations.short_run import Normal, ShortRun, covariance, short_run
 from pm_bvecm.posterior.relations.speeds import speeds_for
 from pm_bvecm.record import Record
 
@@ -58,6 +60,7 @@ class Specification:
         The prior of alpha (core, relation). A pivot's entry is that of minus the speed instead.
     """
 
+    start: Start
     short: ShortRun
     levels: Array
     beta: Array
@@ -70,24 +73,28 @@ class Specification:
     units: Units
 
 
-def specify(record: Record, errors: str, priors: Priors) -> Specification:
+def specify(start: Start, errors: str, priors: Priors) -> Specification:
     """Set up the model from a fit's rank, relations and lags."""
-    system, vecm, scale = record.system, record.vecm, record.estimate.basis.scale
-    priors, root_rows, relations = checked(priors), np.sqrt(record.n_obs), np.arange(record.rank)
-    free, core = _pattern(record)
+    record, system, vecm = start.record, start.system, start.vecm
+    scale = record.estimate.basis.scale
+    priors, root_rows, relations = checked(priors), np.sqrt(system.n_obs), np.arange(record.rank)
+    free, core = _pattern(start)
     pilot = residuals(system, vecm)
     long = memory_is_long(record, system, pilot, system.levels @ vecm.beta)
-    short = short_run(system, pilot, scale, [core], errors, priors, False, long, record.unobserved)
+    unobserved = record.all_rows.unobserved
+    short = short_run(
+        system, pilot, scale, [core], errors, priors, drift=False, long=long, unobserved=unobserved
+    )
 
     directions, estimate, free, used = _coordinates(record, free)
-    levels, standardise = _standard_levels(record, short.flat, directions, free)
+    levels, standardise = _standard_levels(system, short.flat, directions, free)
     to_weights, beta = directions @ standardise, np.linalg.solve(standardise, estimate)
     spreads = project_out(orthonormal_basis(short.shared), levels @ beta)
     floor = EXACT * np.abs(vecm.beta * scale[:, None]).max(axis=0)
     exact = column_norms(spreads) < floor * root_rows
     free[:, exact] = False
     # Each spread is scaled by what the others leave of it, so a standard error is 1 / sqrt(T).
-    gram = spreads.T @ spreads / record.n_obs + np.diag(floor**2)
+    gram = spreads.T @ spreads / system.n_obs + np.diag(floor**2)
     pivot = np.sqrt(np.diag(np.linalg.inv(gram)))
     beta *= pivot
 
@@ -97,7 +104,7 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
         np.zeros(outsiders.shape),
         np.where(outsiders, priors.spillover / root_rows, priors.loading_scale),
     )
-    speeds = _speed_prior(record, priors, pivot * np.sqrt(np.diag(gram)), exact)
+    speeds = _speed_prior(start, priors, pivot * np.sqrt(np.diag(gram)), exact)
     loadings.mean[pivots, relations], loadings.sd[pivots, relations] = -speeds.mean, speeds.sd
     adjusts = np.ones(len(core), bool) if vecm.imposed is None else vecm.imposed.may_adjust[core]
     loadings.mean[~adjusts], loadings.sd[~adjusts] = 0, NO_LOADING
@@ -109,6 +116,7 @@ def specify(record: Record, errors: str, priors: Priors) -> Specification:
     units = Units(used, to_weights, pivot)
     plain = project_out(orthonormal_basis(np.c_[short.shared, spreads]), short.changes[:, core])
     return Specification(
+        start=start,
         short=replace(short, core_cov=_thinner(short.shocks[:, core], plain * short.tame)),
         levels=levels,
         beta=beta,
@@ -158,10 +166,10 @@ def _coordinates(record: Record, free: Array) -> tuple[Array, Array, Array, Arra
 
 
 def _standard_levels(
-    record: Record, terms: Array, directions: Array, free: Array
+    system: System, terms: Array, directions: Array, free: Array
 ) -> tuple[Array, Array]:
     """Return the levels in each direction with mean square 1, and the weights that make them."""
-    levels, weights = record.system.long_run_levels @ directions, np.eye(directions.shape[1])
+    levels, weights = system.long_run_levels @ directions, np.eye(directions.shape[1])
     for constant in np.flatnonzero((levels == 1).all(axis=0) & free.all(axis=1))[:1]:
         # A constant that is free in all relations can take up the others' means.
         weights[constant] = np.where(weights[constant], 1, -levels.mean(axis=0))
@@ -170,11 +178,11 @@ def _standard_levels(
     return levels / sizes, weights / sizes
 
 
-def _speed_prior(record: Record, priors: Priors, overlap: Array, exact: Array) -> Normal:
+def _speed_prior(start: Start, priors: Priors, overlap: Array, exact: Array) -> Normal:
     """By default, allow for spreads that ``overlap``: one may then close fast as another opens."""
-    mean, sd = np.full(record.rank, 0.5), overlap
-    if priors.half_life is not None and record.rank:
-        fast, slow = speeds_for(record, priors.half_life)
+    mean, sd = np.full(len(overlap), 0.5), overlap
+    if priors.half_life is not None and len(overlap):
+        fast, slow = speeds_for(start, priors.half_life)
         mean, sd = (fast + slow) / 2, (fast - slow) / (2 * 1.645)
     return Normal(np.where(exact, 1.0, mean), np.where(exact, 0.01, sd))
 
@@ -204,11 +212,11 @@ def weight_names(record: Record, rows: Array, columns: Array) -> list[tuple[str,
     return [(record.relation_names[j], names[i]) for i, j in zip(rows, columns, strict=True)]
 
 
-def _pattern(record: Record) -> tuple[Array, Array]:
+def _pattern(start: Start) -> tuple[Array, Array]:
     """Return the free entries of beta, and the core series."""
-    vecm, n_obs = record.vecm, record.n_obs
+    record, vecm, n_obs = start.record, start.vecm, start.system.n_obs
     members = vecm.beta != 0
-    few = all_may_adjust(record.system)
+    few = all_may_adjust(start.system)
     searched = record.settings.sparse and vecm.imposed is None
     if not few and searched and (crowded := members.sum(axis=0) > n_obs / 2.5).any():
         members[:, crowded] = False
@@ -226,4 +234,4 @@ def _pattern(record: Record) -> tuple[Array, Array]:
             "observations. Fit a lower rank or fewer series."
         )
     estimated = np.vstack([members, np.ones(vecm.inside.shape, bool)])
-    return estimated & free_weights(record.system, vecm), core
+    return estimated & free_weights(start.system, vecm), core

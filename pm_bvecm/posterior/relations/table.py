@@ -8,61 +8,46 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_share
-from map_em.vecm.half_life import half_lives
-from pm_bvecm.posterior.results import NEEDS_NAMES, RELATIONS, draws_of
+from pm_bvecm.posterior.draws.groups import NEEDS_NAMES, VECM, Model, Posterior, posterior_in
+from pm_bvecm.posterior.draws.reading import held_dynamics
 from pm_bvecm.support import dims
 from pm_bvecm.support.compat import groups_of
 
+#: The values of alpha in one batch of draws.
+BATCH_VALUES = 10**6
 
-def drawn_half_lives(draws: xr.Dataset, start: tuple[Array, Array], n_obs: int) -> xr.DataArray:
+
+def drawn_half_lives(posterior: Posterior, start: tuple[Array, Array], n_obs: int) -> xr.DataArray:
     """Return each draw's half-lives from a `typical_deviation`, cut off at ``n_obs``.
 
     An infinite one would spoil ArviZ's summaries and plots.
     """
-    lead = draws.sizes[dims.CHAIN], draws.sizes[dims.DRAW]
-
-    def flat(name: str, *order: Any) -> Array:
-        values = draws[name].transpose(dims.CHAIN, dims.DRAW, *order).to_numpy()
-        return values.reshape(-1, *values.shape[2:])
-
-    alpha, beta = (flat(name, dims.SERIES, dims.RELATION) for name in ("alpha", "beta"))
-    moving = np.any((alpha != 0) | (beta != 0), axis=0).sum(axis=1) > 0
-    full = "gamma" in draws and dims.EQUATION in draws["gamma"].dims
-    moving |= full
-
-    def lags(name: str, dim: str) -> Array:
-        if name not in draws:
-            return np.zeros((len(alpha), 0, moving.sum(), 1))
-        return (
-            flat(name, dim, dims.EQUATION, dims.SERIES)
-            if full
-            else flat(name, dim, dims.SERIES)[:, :, moving, None]
-        )
-
-    start = start[0], start[1][:, moving]
-    count = 1 + len(alpha) * moving.sum() * alpha.shape[2] // 10**6
-    gamma, momentum = lags("gamma", dims.LAG), lags("momentum", dims.SPAN)
-    lives = [
-        half_lives(alpha[b][:, moving], beta[b][:, moving], gamma[b], start, n_obs, momentum[b])
-        for b in np.array_split(np.arange(len(alpha)), count)
-    ]
+    dynamics = held_dynamics(posterior)
+    if not dynamics.lags.is_full:  # the other series then have no effect on the spreads
+        involved = dynamics.alpha.any(axis=(0, 2)) | dynamics.beta.any(axis=(0, 2))
+        dynamics = dynamics.among(np.flatnonzero(involved))
+        start = start[0], start[1][:, involved]
+    batches = np.array_split(np.arange(len(dynamics)), 1 + dynamics.alpha.size // BATCH_VALUES)
+    lives = np.concatenate([dynamics[batch].half_lives(start, n_obs) for batch in batches])
+    sizes = posterior.variables.sizes
     return xr.DataArray(
-        np.minimum(np.concatenate(lives), n_obs).reshape(*lead, -1),
+        np.minimum(lives, n_obs).reshape(sizes[dims.CHAIN], sizes[dims.DRAW], -1),
         dims=(dims.CHAIN, dims.DRAW, dims.RELATION),
         attrs={"longest": n_obs, "note": "The sample's length stands for any longer half-life."},
     )
 
 
-def _with_half_lives(draws: xr.Dataset, posterior: Any) -> xr.Dataset:
+def _with_half_lives(posterior: Posterior, idata: Any) -> xr.Dataset:
     """Add them to what PyMC drew from `build_relations_model`, which holds their start."""
+    draws = posterior.variables
     if "half_life" in draws or "typical_spreads" not in draws:
         return draws
-    groups = groups_of(posterior)
+    groups = groups_of(idata)
     known = groups["constant_data"]
-    none = np.zeros((0, draws.sizes[dims.SERIES], draws.sizes[dims.RELATION]))
-    start = known["typical_spreads"].to_numpy(), np.asarray(known.get("typical_changes", none))
+    no_lags = np.zeros((0, draws.sizes[dims.SERIES], draws.sizes[dims.RELATION]))
+    start = known["typical_spreads"].to_numpy(), np.asarray(known.get("typical_changes", no_lags))
     n_obs = groups["observed_data"].sizes[dims.TIME]
-    return draws.assign(half_life=drawn_half_lives(draws, start, n_obs))
+    return draws.assign(half_life=drawn_half_lives(posterior, start, n_obs))
 
 
 def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
@@ -95,9 +80,10 @@ def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
     ['hedge ratio', 'loading', 'half-life']
     """
     check_share("prob", prob)
-    draws = _with_half_lives(draws_of(posterior, RELATIONS), posterior)
-    if "rank" in draws:
+    found = posterior_in(posterior, VECM)
+    if found.model is not Model.RELATIONS:
         raise InputError(NEEDS_NAMES)
+    draws = _with_half_lives(found, posterior)
     levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
     rows = {}
     for relation in draws.indexes.get(dims.RELATION, []):

@@ -9,11 +9,13 @@ import xarray as xr
 
 from map_em.errors import InputError
 from map_em.spike_slab.prior import inclusion
+from pm_bvecm.posterior.draws.fingerprints import fingerprints
+from pm_bvecm.posterior.draws.groups import SPIKE_SLAB, in_order, posterior_in
 from pm_bvecm.posterior.joint.ranks import rank_posterior
-from pm_bvecm.posterior.results import SPIKE_SLAB, draws_of, fingerprints, in_order
 from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL
 from pm_bvecm.record import Record
+from pm_bvecm.storage.groups import coordinates
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
 from pm_bvecm.support.text import table
@@ -156,12 +158,10 @@ def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparis
 
 def _summarised(idata: Any, record: Record) -> tuple[xr.Dataset, xr.Dataset]:
     """Return the draws and their means, adding what `Fit.sample` has and ``pm.sample`` has not."""
-    posterior, summary = (
-        draws_of(idata, SPIKE_SLAB, record),
-        groups_of(idata).get("posterior_summary"),
-    )
+    posterior = posterior_in(idata, SPIKE_SLAB, record).variables
+    summary = groups_of(idata).get("posterior_summary")
     if summary is not None:
-        return posterior, in_order(summary, record)
+        return posterior, in_order(summary, coordinates(record))
     if "inclusion" not in posterior:
         raise InputError("The posterior lacks inclusion. Pass all of it.")
     values, chances = (posterior[name].to_numpy() for name in ("R", "inclusion"))

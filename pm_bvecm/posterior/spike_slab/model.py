@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from map_em.errors import InputError, check_choice
 from pm_bvecm.posterior.declaring import named, new_model
-from pm_bvecm.posterior.results import FIT_ID
+from pm_bvecm.posterior.draws.fingerprints import FIT_ID
 from pm_bvecm.posterior.spike_slab.distribution import Jeffreys, SpikeSlabLasso
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.support.dims import BASIS, EQUATION, SERIES, TIME

@@ -12,7 +12,7 @@ from map_em.notes import note
 from map_em.options import Options
 from map_em.spike_slab.design import Design, paper_design
 from pm_bvecm.data.cleaning import prepare
-from pm_bvecm.posterior.results import fit_id
+from pm_bvecm.posterior.draws.fingerprints import fit_id
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates
 from pm_bvecm.support import labels

@@ -7,7 +7,7 @@ import xarray as xr
 
 from map_em.arrays import Array, matrix_rank
 from map_em.spike_slab.prior import inclusion
-from pm_bvecm.posterior.results import Predictive, kept_draws, thinning
+from pm_bvecm.posterior.predictive import Predictive, kept_draws, thinning
 from pm_bvecm.posterior.spike_slab.gibbs import State
 from pm_bvecm.posterior.spike_slab.problem import Problem
 from pm_bvecm.storage.groups import dataset

@@ -13,7 +13,8 @@ from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm.data.panel import positions
 from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
-from pm_bvecm.posterior.results import fingerprints
+from pm_bvecm.posterior.draws.fingerprints import fingerprints
+from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State, dispersed
 from pm_bvecm.posterior.spike_slab.problem import JEFFREYS, Problem
 from pm_bvecm.posterior.spike_slab.recorder import Recorder, affordable_equations
@@ -68,6 +69,7 @@ def sample(
     divergences = int(extra["sample_stats"]["diverging"].sum()) if extra else 0
     worst = float(groups["posterior_summary"]["R_r_hat"].max())
     attrs = diagnose(_monitored(recorder, groups["posterior_summary"]), worst, divergences) | {
+        "model": Model.SPIKE_SLAB.value,
         "sampler": sampler,
         "tune": tune,
         "variance_prior": "Jeffreys"

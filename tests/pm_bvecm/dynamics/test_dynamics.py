@@ -5,20 +5,13 @@ from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
 from pm_bvecm.data.time.axis import TimeAxis
-from pm_bvecm.dynamics.forecast import _future, project
-from pm_bvecm.dynamics.responses import impulse_responses, variance_shares
-from pm_bvecm.posterior.relations.parameters import Parameters
+from pm_bvecm.dynamics.horizon import horizon_after
+from pm_bvecm.dynamics.responses import Selection, impulse_responses, variance_shares
+from pm_bvecm.posterior.draws.draws import Draws
 
 CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
 DRAWS = ["chain", "draw"]
 short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
-
-
-def at_estimate(fit, cov):
-    vecm, size = fit.record.vecm, fit.n_series
-    parts = {name: getattr(vecm, name) for name in ("alpha", "beta", "inside", "outside", "gamma")}
-    parts |= {"cov": cov, "variance": np.zeros(size), "factors": np.zeros((size, 0))}
-    return Parameters(**{name: x[None] for name, x in parts.items()}, core=np.arange(size))
 
 
 @pytest.mark.parametrize("extras", [False, True])
@@ -33,8 +26,9 @@ def test_forecasts_and_responses_equal_statsmodels(code, lags, extras):
         bv.fit(data, rank=2, sparse=False, **terms),
         VECM(data, coint_rank=2, **terms).fit(),
     )
-    parameters, every = at_estimate(fit, theirs.sigma_u), np.arange(4)
-    ours = project(parameters, data, _future(fit.record, future, 8)[0], np.zeros((1, 4, 8)))[0]
+    draws, every = Draws.at_estimates(fit.record), np.arange(4)
+    horizon = horizon_after(draws.sample, 8, exog=future, exog_coint=None)
+    ours = draws.simulate(horizon.terms, np.zeros((1, 4, 8)))[0]
     np.testing.assert_allclose(ours, theirs.predict(8, exog_fc=future), atol=1e-6)
     plain, orthogonal = theirs.ma_rep(8), theirs.orth_ma_rep(8)
     generalised = plain @ theirs.sigma_u / np.sqrt(np.diag(theirs.sigma_u))
@@ -44,10 +38,10 @@ def test_forecasts_and_responses_equal_statsmodels(code, lags, extras):
         ("generalised", generalised),
     ):
         np.testing.assert_allclose(
-            impulse_responses(parameters, 9, kind, every, every)[0], expected, atol=1e-6
+            impulse_responses(draws, 9, Selection(kind, every, every))[0], expected, atol=1e-6
         )
     squares = (orthogonal**2).cumsum(axis=0)
-    shares = variance_shares(parameters, 9, "orthogonalised", every[[2, 0]], every[[3]])[0]
+    shares = variance_shares(draws, 9, Selection("orthogonalised", every[[2, 0]], every[[3]]))[0]
     np.testing.assert_allclose(
         shares, (squares / squares.sum(axis=2, keepdims=True))[:, [3]][..., [2, 0]], atol=1e-6
     )

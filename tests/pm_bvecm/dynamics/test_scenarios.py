@@ -3,30 +3,33 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
-from map_em.vecm.residuals import residuals
-from pm_bvecm.dynamics.forecast import futures, project
-from tests.pm_bvecm.dynamics.test_dynamics import at_estimate
+from pm_bvecm.dynamics.forecast import futures
+from pm_bvecm.dynamics.horizon import horizon_after
+from pm_bvecm.posterior.draws.draws import Draws
 
 DRAWS = ["chain", "draw"]
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
 def held(fit, count):
-    errors = residuals(fit.record.system, fit.record.vecm)
-    return at_estimate(fit, errors.T @ errors / len(errors))[np.zeros(count, int)]
+    return Draws.at_estimates(fit.record)[np.zeros(count, int)]
+
+
+def four_steps(fit):
+    return horizon_after(fit.record.latest, 4, exog=None, exog_coint=None)
 
 
 def test_with_the_parameters_held_it_is_the_gaussian_formula():
     fit = bv.fit(bv.simulate("lagged", n_series=3, rank=1).data, rank=1, k_ar_diff=1, sparse=False)
-    system, parameters = fit.record.system, held(fit, 40_000)
-    units = np.linalg.cholesky(parameters.cov[0]) @ np.eye(13, 12, -1).reshape(13, 3, 4)
-    mean, *moved = project(parameters[:13], system.panel, system.terms, units).reshape(13, -1)
+    horizon, draws = four_steps(fit), held(fit, 40_000)
+    units = np.linalg.cholesky(fit.cov) @ np.eye(13, 12, -1).reshape(13, 3, 4)
+    mean, *moved = draws[:13].simulate(horizon.terms, units).reshape(13, -1)
     cov = (moved - mean).T @ (moved - mean)
     given, fixed = np.full(12, np.nan), [0, 4, 9, 11]
     given[fixed] = mean[fixed] + np.sqrt(np.diag(cov))[fixed] * [1, -1, 0.5, 2]
     gain, free = np.linalg.solve(cov[np.ix_(fixed, fixed)], cov[fixed]), np.isnan(given)
     rng = np.random.default_rng(0)
-    paths = futures(parameters, system.panel, system.terms, given.reshape(4, 3), rng)[0]
+    paths = futures(draws, horizon, given.reshape(4, 3), rng)[0]
     paths, expected = paths.reshape(-1, 12), (cov - cov[:, fixed] @ gain)[np.ix_(free, free)]
     sizes = np.sqrt(np.diag(expected))
     np.testing.assert_allclose(paths[:, fixed], np.tile(given[fixed], (len(paths), 1)))
@@ -39,8 +42,8 @@ def test_with_the_parameters_held_it_is_the_gaussian_formula():
 def test_canada_with_unemployment_held(real_data):
     data = bv.read_panel(real_data / "textbook" / "canada.csv")[["prod", "e", "U", "rw"]]
     fit = bv.fit(data, rank=1, sparse=False, k_ar_diff=2, deterministic="coli")
-    system, given = fit.record.system, np.tile([np.nan, np.nan, 8, np.nan], (4, 1))
-    paths = futures(held(fit, 100_000), system.panel, system.terms, given, np.random.default_rng(0))
+    given = np.tile([np.nan, np.nan, 8, np.nan], (4, 1))
+    paths = futures(held(fit, 100_000), four_steps(fit), given, np.random.default_rng(0))
     expected = [961.2885, 961.1365, 961.3033, 961.8164]
     np.testing.assert_allclose(paths[0][..., 1].mean(axis=0), expected, atol=0.006)
 

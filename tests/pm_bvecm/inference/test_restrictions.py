@@ -5,7 +5,7 @@ from scipy import optimize
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.dynamics.forecast import _future
+from pm_bvecm.dynamics.horizon import horizon_after
 from pm_bvecm.study.scenarios import run_vecm
 
 BETA = np.array([[1, -1, 0, 0], [0, 1, -0.5, 0]]).T
@@ -267,7 +267,8 @@ def test_a_known_break_in_the_mean(tmp_path):
     assert float(spread[0]) > 17  # the sample's last row still acts on the first step
     with pytest.raises(bv.InputError, match="needs exog_coint= with"):
         fit.forecast(3)
-    assert _future(fit.record, None, 3, step[300:])[1].equals(dates[300:])
+    horizon = horizon_after(fit.record.latest, 3, exog=None, exog_coint=step[300:])
+    assert horizon.labels.equals(dates[300:])
 
 
 def test_a_backtest_holds_the_given_shares():

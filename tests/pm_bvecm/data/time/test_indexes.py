@@ -157,7 +157,7 @@ def test_labels_that_cannot_be_dates(pairs, fit):
 def test_exog_is_matched_by_date_across_kinds(case, kind):
     late = pd.DataFrame({"x": case.exog}, DATED[kind](case.dates))
     fit = bv.fit(case.frame(case.dates), exog=late, rank=0, seasons=12)
-    np.testing.assert_array_equal(fit.record.exog["x"], case.exog[:-STEPS])
+    np.testing.assert_array_equal(fit.record.fitted.exog["x"], case.exog[:-STEPS])
     with pytest.raises(bv.InputError, match="'x' at .* 3 of the data's 89 rows"):
         bv.fit(case.frame(case.dates), exog=late.iloc[STEPS:])
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pm_bvecm as bv
-from pm_bvecm.posterior.joint.stability import are_stable
+from map_em.vecm.dynamics import Dynamics, LagOperator
 from pm_bvecm.study.scenarios import run_vecm
 from tests.calibration import JOINT_CASES, joint_p_values
 from tests.helpers import autoregression, is_stable, members
@@ -29,7 +29,8 @@ def test_stability_agrees_with_the_roots_of_the_levels():
     )
     ranks = beta.any(axis=1).sum(axis=1)
     expected = list(map(is_stable, alpha @ beta.mT, gamma, ranks))
-    assert are_stable(alpha, beta, gamma).tolist() == expected and 0.2 < np.mean(expected) < 0.8
+    stable = Dynamics(alpha, beta, LagOperator.of(gamma)).is_stable()
+    assert stable.tolist() == expected and 0.2 < np.mean(expected) < 0.8
 
 
 @pytest.fixture(scope="module")

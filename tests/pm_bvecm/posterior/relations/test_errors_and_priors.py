@@ -5,11 +5,9 @@ import pytest
 from scipy import stats
 
 import pm_bvecm as bv
-from pm_bvecm.posterior import results
-from pm_bvecm.posterior.defaults import parameters_for
-from pm_bvecm.posterior.errors import choose_errors
-from pm_bvecm.posterior.relations.model import declare
-from pm_bvecm.posterior.relations.specification import specify
+from pm_bvecm.posterior import predictive
+from pm_bvecm.posterior.draws.reading import read_draws
+from pm_bvecm.posterior.errors.choice import common_law
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 from tests.calibration import RELATION_CASES, relations_p_values
 
@@ -57,14 +55,14 @@ def test_the_log_likelihood_is_scipys(errors, monkeypatch):
         law = stats.multivariate_t(shape=cov * (1 - 2 / float(one["nu"])), df=float(one["nu"]))
     expected = law.logpdf(residuals / size[:, None]) - 20 * np.log(size)
     np.testing.assert_allclose(idata.log_likelihood["changes"][0, 3].sum("series"), expected)
-    monkeypatch.setattr(results, "BUDGET", 5000)
+    monkeypatch.setattr(predictive, "BUDGET", 5000)
     large = fit.sample_relations(5, 1, tune=20, errors=errors)
     np.testing.assert_allclose(large.log_likelihood["changes"][0, 3], expected)
     assert large.posterior_predictive["draw"].values.tolist() == [0, 3]
 
 
 def test_the_pymc_likelihood_is_scipys_too(fit):
-    model = declare(fit.record, specify(fit.record, "volatile", bv.Priors()))
+    model = bv.build_relations_model(fit, errors="volatile")
     rng = np.random.default_rng(0)
     point = {k: x + 0.3 * rng.standard_normal(x.shape) for k, x in model.initial_point().items()}
     names = ("alpha", "beta", "outside", "cov", "nu", "volatility")
@@ -88,7 +86,7 @@ def test_auto_tells_the_three_apart(n_obs, size):
         normal = rng.standard_normal((n_obs, size)) + rng.standard_normal((n_obs, 1))
         heavy = normal / np.sqrt(rng.chisquare(3, (n_obs, 1)))
         waves = normal * np.exp(0.7 * np.sin(np.arange(n_obs) / 12))[:, None]
-        found = [choose_errors("auto", x) for x in (normal, heavy, waves)]
+        found = [common_law(x) for x in (normal, heavy, waves)]
         right += np.array(found) == ["normal", "student_t", "volatile"]
     assert (right >= 37).all()
 
@@ -117,8 +115,8 @@ def test_forecasts_carry_the_tails_forward():
     moves = fit.forecast(60, posterior=idata).sel(series="y2").diff("step")
     levels = [0.002, 0.25, 0.75, 0.998]
     np.testing.assert_allclose(moves.quantile(levels), stats.t.ppf(levels, 4), rtol=0.13)
-    parameters = parameters_for(fit.record, idata, 0)[0]
-    assert parameters.volatility is None and "latent" not in idata
+    errors = read_draws(fit.record, idata).errors
+    assert (errors.past_volatility(5) == 1).all() and "latent" not in idata
 
 
 @pytest.mark.slow

@@ -7,10 +7,12 @@ import pytest
 from scipy import signal
 
 import pm_bvecm as bv
-from pm_bvecm.dynamics import volatility
-from pm_bvecm.posterior.relations import conjugate, keeping, volatility_steps
-from pm_bvecm.posterior.relations.error_law import ErrorLaw
-from pm_bvecm.posterior.relations.row_scales import RowScales
+from pm_bvecm.posterior.errors import volatility_steps
+from pm_bvecm.posterior.errors.covariance import Covariance
+from pm_bvecm.posterior.errors.row_scales import RowScales
+from pm_bvecm.posterior.errors.separate import SeparateErrors
+from pm_bvecm.posterior.errors.volatility import Volatility
+from pm_bvecm.posterior.gibbs import chains, keeping
 from pm_bvecm.support.compat import container, groups_of
 from tests.helpers import is_stable
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
@@ -65,18 +67,20 @@ def test_own_volatilities_follow_new_rows(parting):
 
 def test_a_series_that_is_nearly_a_factor_keeps_its_volatility_on_new_rows():
     rng, count, size = np.random.default_rng(0), 40, 10
-    law = ErrorLaw(
-        cov=np.empty((count, 0, 0)),
-        variance=np.ones((count, size)),
-        factors=np.tile(np.r_[8.0, np.ones(size - 1)][:, None], (count, 1, 1)),
-        core=np.empty(0, int),
+    ones, none = np.ones((count, size)), np.empty(0, int)
+    loadings = np.tile(np.r_[8.0, np.ones(size - 1)][:, None], (count, 1, 1))
+    law = SeparateErrors(
+        Covariance(none, none, np.empty((count, 0, 0)), ones, loadings),
         nu=np.full(count, 50.0),
+        persistence=np.full(count, 0.9),
+        step=np.full(count, 0.05),
+        log_level=np.zeros(count),
         volatility=np.ones((count, 1)),
-        process=np.tile([0.9, 0.05, 0], (count, 1)),
-        own_nu=np.full((count, size), 50.0),
-        own_process=np.tile([0.99, 0.2, 0, 1, 1], (count, size, 1)),
+        own_nu=50 * ones,
+        own=Volatility(0.99 * ones, 0.2 * ones, 0 * ones, ones, ones),
     )
-    own = volatility._filtered(law, law.shocks(rng, 150, None).mT, rng)[1]
+    shocks = law.tails(rng, 150) * rng.standard_normal((count, size + 1, 150))
+    own = law.filtered(law.covariance.errors_from(shocks).mT, rng).own.last
     np.testing.assert_allclose(np.median(own, axis=0), 1, atol=0.3)
 
 
@@ -84,7 +88,7 @@ def test_a_volatility_that_starts_flat_comes_to_vary():
     rng, size, steps = np.random.default_rng(0), 100, []
     path = signal.lfilter([0.2], [1, -0.9], rng.standard_normal(400))
     distances = np.tile(np.exp(path) * rng.chisquare(size, 400), (4, 1))
-    scales = RowScales(True, size, np.zeros(4), rng)
+    scales = RowScales(size, np.zeros(4), rng, volatile=True)
     scales.points[:, volatility_steps.STEP] = np.log(1e-4)
     for sweep in range(300):
         distances = distances / scales.draw(distances, np.zeros(4), sweep < 200)[1][:, None]
@@ -94,7 +98,7 @@ def test_a_volatility_that_starts_flat_comes_to_vary():
 
 def test_teams_of_chains_draw_the_same_on_any_threads(parting, monkeypatch):
     data, _, together = parting
-    monkeypatch.setattr(conjugate, "WORTH_A_THREAD", 0)
+    monkeypatch.setattr(chains, "WORTH_A_THREAD", 0)
     one, two = (
         bv.fit(data, rank=0, k_ar_diff=0, threads=n).sample_relations(40, 3, tune=40)
         for n in (1, 2)

@@ -4,7 +4,8 @@ from scipy import stats
 from statsmodels.tsa.vector_ar.vecm import VECM
 
 import pm_bvecm as bv
-from pm_bvecm.posterior.defaults import parameters_for
+from pm_bvecm.posterior.draws.reading import read_draws
+from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.relations import specification
 from pm_bvecm.study.scenarios import run_vecm
 from tests.helpers import TEXTBOOKS
@@ -63,10 +64,10 @@ def test_factor_form_recovers_covariance_and_own_lags():
     assert posterior.sizes["factor"] == 1 and list(posterior["core"]) == ["y1", "y2"]
     scores = (posterior["gamma"].mean(DRAWS)[0] - gamma) / posterior["gamma"].std(DRAWS)[0]
     assert 0.7 < scores.std() < 1.3 and abs(scores.mean()) < 0.5
-    parameters = parameters_for(fit.record, idata, 0)[0]
-    implied = parameters.covariance_times(np.tile(np.eye(60), (600, 1, 1))).mean(axis=0)
+    errors = read_draws(fit.record, idata).errors
+    implied = errors.covariance.matrix().mean(axis=0)
     assert np.abs(implied - np.cov(shocks.T)).mean() < 0.06
-    drawn = parameters.shocks(rng, 100, None).swapaxes(1, 2).reshape(-1, 60)
+    drawn = errors.replicate(rng, 100).reshape(-1, 60)
     assert np.abs(np.cov(drawn.T) - implied).max() < 0.05
     shares = fit.fevd(3, kind="orthogonalised", responses=["y1", "y9"], posterior=idata)
     np.testing.assert_allclose(shares.sum("shock"), 1)
@@ -120,7 +121,9 @@ def test_relations_too_dense_to_sample_are_held_aloud():
         bv.simulate("paper", n_series=50, rank=1, n_obs=110).data, method="algorithm1", rank=1
     )
     with pytest.warns(bv.ModelWarning, match="held at their estimates"):
-        assert not specification.specify(fit.record, "normal", bv.Priors()).free.any()
+        assert not specification.specify(
+            Start.observed(fit.record), "normal", bv.Priors()
+        ).free.any()
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -5,8 +6,10 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
+from map_em.vecm.system import Lags
+from pm_bvecm.posterior.gibbs.chains import Chains
 from pm_bvecm.posterior.relations import specification
-from pm_bvecm.posterior.relations.conjugate import Chains
+from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.posterior.relations.long_run import LongRun
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
@@ -24,13 +27,13 @@ def hidden(data, share, seed=0):
 def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario, size, sparse):
     data = bv.simulate(scenario, n_series=size, rank=1, n_obs=80).data
     data.iloc[[30, 31, 50, 79, 80], 0], data.iloc[[31, 60, 80], 2] = np.nan, np.nan
-    record = bv.fit(data, rank=1, sparse=sparse, gaps="model").record.modelled
-    record = record.with_lags(record.system.lags.uniform(1, size, not sparse))
+    start = starting_point(bv.fit(data, rank=1, sparse=sparse, gaps="model").record)
+    start = replace(start, system=start.with_lags(Lags.uniform(1, size, not sparse)))
     with (
         patch.object(specification, "memory_is_long", return_value=True),
         patch.object(specification, "residuals", lambda system, _: system.changes),
     ):
-        spec = specification.specify(record, "separate", bv.Priors(lag_scale=0.3))
+        spec = specification.specify(start, "separate", bv.Priors(lag_scale=0.3))
     rng = np.random.default_rng(0)
     chains = Chains(spec.short, LongRun(spec, 1, rng), 1, rng)
     for number in range(6):
@@ -38,7 +41,7 @@ def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario
     cells, shocks = [], []
     for _ in range(600):
         chains._draw_unobserved()
-        cells.append(chains.shift[0, record.unobserved])
+        cells.append(chains.shift[0, spec.short.unobserved])
         shocks.append(
             chains._shocks() * np.sqrt(chains.own_weights * chains.row_weights[..., None])
         )

@@ -3,18 +3,28 @@
 import numpy as np
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.relations.short_run import ShortRun
-from pm_bvecm.posterior.relations.units import CELL_DIMS
-from pm_bvecm.posterior.results import BUDGET, thinning
+from pm_bvecm.posterior.gibbs.short_run import ShortRun
+from pm_bvecm.posterior.predictive import BUDGET, thinning
+from pm_bvecm.support import memory
 
 #: A sweep can afford to draw the own volatilities of about this many cells.
 CELLS_A_SWEEP, RAREST = 2000, 5
 
 
 def rows_every(spec: ShortRun) -> int:
-    """Return the sweeps for each draw of the weights, which cost most with "separate" errors."""
-    cells = spec.system.changes.size * (spec.errors == "separate")
-    return min(1 + cells // CELLS_A_SWEEP, RAREST)
+    """Return the sweeps for each draw of the weights, which cost most if each cell has its own."""
+    if not spec.law.by_series:
+        return 1
+    return min(1 + spec.system.changes.size // CELLS_A_SWEEP, RAREST)
+
+
+def require_memory(spec: ShortRun, rank: int, count: int) -> None:
+    """Refuse ``count`` draws that would not fit."""
+    system = spec.system
+    columns = 2 * rank + 2 + 2 * (spec.shared.shape[1] + spec.n_factors) + len(spec.own)
+    values = system.n_series * columns + len(spec.core) ** 2 + system.n_obs
+    values += len(system.panel) * spec.unobserved.any(axis=0).sum() // 2
+    memory.require(24.0 * count * values, "This posterior", "Ask for fewer draws or chains.")
 
 
 def stride_of_cells(spec: ShortRun, chains: int, draws: int) -> int:
@@ -28,6 +38,7 @@ class Kept:
 
     def __init__(self, spec: ShortRun, chains: int, draws: int) -> None:
         self.draws, self.stride = draws, stride_of_cells(spec, chains, draws)
+        self.thinned = spec.law.cells
         self.counts = np.zeros(chains, int)
         self.raw: dict[str, Array] = {}
 
@@ -35,7 +46,7 @@ class Kept:
         """Keep the state of the flagged ``chains``."""
         wanted = chains & (self.counts < self.draws)
         for name, values in state.items():
-            stride = self.stride if name in CELL_DIMS else 1
+            stride = self.stride if name in self.thinned else 1
             if name not in self.raw:
                 shape = len(values), -(-self.draws // stride), *values.shape[1:]
                 self.raw[name] = np.empty(shape, values.dtype)

@@ -1,33 +1,17 @@
-"""The laws of the errors, and the choice among them from the residuals.
-
-A row of errors has covariance ``volatility[t]**2 * cov``. It is normal, or Student-t with ``nu``
-degrees of freedom. The volatility is 1 unless the errors are "volatile" or "separate". In the last
-law each series' shock, which is its error given those of the series before it, also has a
-volatility and Student-t tails of its own.
-"""
-
-from typing import Any
+"""What the residuals say of the law of the errors, and the choice of one for ``errors="auto"``."""
 
 import numpy as np
 import scipy  # signal and stats load on first use, which spares most summaries a second
 from scipy import special
 
 from map_em.arrays import Array, orthonormal_basis, project_out, svd, unit_columns
-from map_em.errors import check_choice
+from pm_bvecm.posterior.errors.student_t import student_t_log_density
 
-ERRORS = ("auto", "normal", "student_t", "volatile", "separate")
 #: Each of the tests behind "auto" is one-sided at about 0.5%, with this normal quantile.
 CLEAR = 2.58
 MAX_FACTORS = 10
-
-
-def log_density(distances: Array, size: Any, nu: Any) -> Array:
-    """Return the log density at unit covariance, from squared lengths. ``nu=None`` is normal."""
-    if nu is None:
-        return -(size * np.log(2 * np.pi) + distances) / 2
-    constant = special.gammaln((nu + size) / 2) - special.gammaln(nu / 2)
-    constant -= size * np.log(np.pi * (nu - 2)) / 2
-    return constant - (nu + size) / 2 * np.log1p(distances / (nu - 2))
+#: Each series gets its own volatility only up to these sizes, since that costs time.
+LARGEST_BLOCK, MOST_CELLS = 40, 120_000
 
 
 def count_factors(residuals: Array) -> int:
@@ -81,17 +65,37 @@ def volatility_differs(shocks: Array) -> bool:
     return bool(products.sum() > CLEAR * np.sqrt(products @ products))
 
 
-def choose_errors(errors: str, residuals: Array) -> str:
-    """Resolve "auto": volatile if large rows cluster, else Student-t if the tails are heavy."""
-    if check_choice("errors", errors, ERRORS) != "auto":
-        return errors
-    shocks = whitened(residuals - residuals.mean(axis=0))
-    distances, size = (shocks**2).sum(axis=1), shocks.shape[1]
+def _volatility_clusters(distances: Array) -> bool:
+    """Say whether large rows follow large ones, from the rows' squared lengths."""
     scores = _normal_scores(distances)
     recent = _recent(scores)
-    if scores @ recent > CLEAR * np.sqrt(recent @ recent):
+    return bool(scores @ recent > CLEAR * np.sqrt(recent @ recent))
+
+
+def _tails_are_heavy(distances: Array, size: int) -> bool:
+    """Test the normal law against the likeliest Student-t on a grid."""
+    nu = 2 + np.geomspace(0.5, 100, 12)[:, None]
+    variance = np.geomspace(0.7, 2, 22)[:, None, None]
+    student_t = student_t_log_density(distances / variance, size, nu) - size * np.log(variance) / 2
+    normal = -(size * np.log(2 * np.pi) + distances) / 2
+    return bool(2 * (student_t.sum(axis=2).max() - normal.sum()) > CLEAR**2)
+
+
+def common_law(residuals: Array) -> str:
+    """Name the law of whole rows: volatile if large ones cluster, else by their tails."""
+    shocks = whitened(residuals - residuals.mean(axis=0))
+    distances = (shocks**2).sum(axis=1)
+    if _volatility_clusters(distances):
         return "volatile"
-    nu, variance = 2 + np.geomspace(0.5, 100, 12)[:, None], np.geomspace(0.7, 2, 22)[:, None, None]
-    fits = log_density(distances / variance, size, nu) - size * np.log(variance) / 2
-    gain = fits.sum(axis=2).max() - log_density(distances, size, None).sum()
-    return "student_t" if 2 * gain > CLEAR**2 else "normal"
+    return "student_t" if _tails_are_heavy(distances, shocks.shape[1]) else "normal"
+
+
+def choose_law(residuals: Array, blocks: list[Array]) -> str:
+    """Name the law for residuals (row, series). ``blocks`` are in the order of their shocks."""
+    if max(map(len, blocks), default=0) <= LARGEST_BLOCK and residuals.size <= MOST_CELLS:
+        shocks = residuals.copy()
+        for block in blocks:
+            shocks[:, block] = np.linalg.qr(residuals[:, block])[0]
+        if volatility_differs(shocks):
+            return "separate"
+    return common_law(residuals)

@@ -11,8 +11,8 @@ from map_em.arrays import Array
 from map_em.compiled import kernel
 from map_em.loops import dot, multiply
 from map_em.vecm.system import SPANS, running_averages
-from pm_bvecm.posterior.relations.blocks import draw_banded
-from pm_bvecm.posterior.relations.short_run import ShortRun
+from pm_bvecm.posterior.gibbs.short_run import ShortRun
+from pm_bvecm.posterior.normals import draw_banded
 
 #: What a cell does through the averages is followed for this many rows. The rest is negligible.
 REACH = 3 * SPANS[-1]

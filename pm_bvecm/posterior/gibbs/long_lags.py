@@ -8,7 +8,7 @@ from scipy import special
 
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.vecm.system import SPANS, System
-from pm_bvecm.posterior.errors import recent_size
+from pm_bvecm.posterior.errors.choice import recent_size
 from pm_bvecm.record import Record
 
 #: The level of the test, which allows for this many of a series' own lags.

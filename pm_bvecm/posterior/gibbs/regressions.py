@@ -11,9 +11,10 @@ from typing import Protocol
 import numpy as np
 
 from map_em.arrays import Array, svd
-from pm_bvecm.posterior.relations.blocks import Blocks, Rng, draw_normal
-from pm_bvecm.posterior.relations.scales import draw_scale
-from pm_bvecm.posterior.relations.short_run import DRIFT, FACTOR_VARIANCE, ShortRun
+from pm_bvecm.posterior.gibbs.blocks import Blocks
+from pm_bvecm.posterior.gibbs.scales import draw_scale
+from pm_bvecm.posterior.gibbs.short_run import DRIFT, FACTOR_VARIANCE, ShortRun
+from pm_bvecm.posterior.normals import Rng, draw_normal
 
 #: Chains start with this multiple of the changes' covariance, which scatters their first draws.
 SCATTER = 4.0
@@ -78,7 +79,7 @@ class Regressions:
         # The scales of the shared regressors take turns, and more of them where each costs more.
         # The drift's matters most to the rank.
         learnt = [x for x in np.unique(spec.groups) if spec.log_scales.sd[x] and x != DRIFT]
-        turns = max(2, len(learnt) * (spec.errors == "separate"))
+        turns = max(2, len(learnt) * spec.law.by_series)
         self.turns = [learnt[turn % turns :: turns] for turn in range(2 * turns)]
         for turn in self.turns[::2] * spec.has_drift:
             turn.append(DRIFT)

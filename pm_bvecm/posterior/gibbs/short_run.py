@@ -13,13 +13,14 @@ from scipy.linalg import block_diag
 
 from map_em.arrays import Array, orthonormalise, project_out
 from map_em.vecm.system import SPANS, Lags, System
-from pm_bvecm.posterior.errors import (
-    choose_errors,
+from pm_bvecm.posterior.errors.choice import (
+    choose_law,
     count_factors,
     shock_order,
     tamed_rows,
-    volatility_differs,
 )
+from pm_bvecm.posterior.errors.laws import AUTO, LAWS, check_errors
+from pm_bvecm.posterior.errors.model import ErrorModel
 from pm_bvecm.posterior.priors import Priors
 
 #: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
@@ -32,8 +33,6 @@ VARIANCE_FLOOR = 1e-9
 LAG_SCALE, SCALE_SPREAD = 0.15, 1.2
 #: The typical scale of other series' averages, as a share of that.
 ACROSS = 1 / 3
-#: "auto" gives each series its own volatility only up to these sizes, since that costs time.
-LARGEST_BLOCK, MOST_CELLS = 40, 120_000
 #: The least and the most noise for a change of zero, in standard deviations of the changes.
 DITHER = (0.03, 0.3)
 #: The scales are numbered: the drift's, each lag's, each span's for own and then for all series'
@@ -108,6 +107,16 @@ class ShortRun:
     n_factors: int
     unobserved: Array
 
+    @property
+    def law(self) -> type[ErrorModel]:
+        """The law that ``errors`` names."""
+        return LAWS[self.errors]
+
+    @property
+    def shock_places(self) -> Array:
+        """Each series' place in the order of the shocks."""
+        return np.argsort(np.r_[self.core[self.order], self.outer])
+
     @cached_property
     def outer(self) -> Array:
         """The series outside the core."""
@@ -136,6 +145,7 @@ def short_run(
     blocks: list[Array],
     errors: str,
     priors: Priors,
+    *,
     drift: bool,
     long: bool,
     unobserved: Array,
@@ -157,12 +167,14 @@ def short_run(
     shocks, moves = project_out(orthonormalise(terms)[0], both)
     spans = len(SPANS) * long
     blocks = [block[shock_order(shocks[:, block])] for block in blocks if len(block)]
-    errors = _law(errors, shocks, blocks)
-    blocks = blocks if errors == "separate" else list(map(np.sort, blocks))
-    tame = np.ones((n_obs, 1)) if errors == "normal" else tamed_rows(shocks)[:, None]
+    if check_errors(errors) == AUTO:
+        errors = choose_law(shocks, blocks)
+    law = LAWS[errors]
+    blocks = blocks if law.by_series else list(map(np.sort, blocks))
+    tame = tamed_rows(shocks)[:, None] if law.is_robust else np.ones((n_obs, 1))
     shocks, moves = shocks * tame, moves * tame
 
-    dither = _dither(system.changes / scale) if errors == "separate" else np.zeros(shocks.shape)
+    dither = _dither(system.changes / scale) if law.by_series else np.zeros(shocks.shape)
     changes = project_out(flat, system.changes / scale) + dither
     past = np.reshape(system.past(long), (-1, *changes.shape))
     past = project_out(flat, past / scale)
@@ -212,18 +224,6 @@ def short_run(
         n_factors=count_factors(shocks) if outer.size or len(blocks) > 1 else 0,
         unobserved=unobserved,
     )
-
-
-def _law(errors: str, residuals: Array, blocks: list[Array]) -> str:
-    """Resolve "auto", given the blocks in the order of their shocks."""
-    affordable = max(map(len, blocks), default=0) <= LARGEST_BLOCK and residuals.size <= MOST_CELLS
-    if errors == "auto" and affordable:
-        shocks = residuals.copy()
-        for block in blocks:
-            shocks[:, block] = np.linalg.qr(residuals[:, block])[0]
-        if volatility_differs(shocks):
-            return "separate"
-    return choose_errors(errors, residuals)
 
 
 def _dither(changes: Array) -> Array:

@@ -11,13 +11,13 @@ from operator import methodcaller
 import numpy as np
 
 from map_em.arrays import Array
-from map_em.compiled import compile_ahead
 from map_em.parallel import available_threads, thread_map
-from pm_bvecm.posterior.relations.blocks import Blocks, Rng
-from pm_bvecm.posterior.relations.regressions import Regressions, Relations
-from pm_bvecm.posterior.relations.row_scales import RowScales, exchange
-from pm_bvecm.posterior.relations.short_run import EXTRA_FREEDOM, ShortRun
-from pm_bvecm.posterior.relations.unobserved import redraw, shifted
+from pm_bvecm.posterior.errors.row_scales import RowScales, exchange
+from pm_bvecm.posterior.gibbs.blocks import Blocks
+from pm_bvecm.posterior.gibbs.regressions import Regressions, Relations
+from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM, ShortRun
+from pm_bvecm.posterior.gibbs.unobserved import redraw, shifted
+from pm_bvecm.posterior.normals import Rng
 
 #: The weights are drawn in each of this many first sweeps, however seldom they are later.
 FIRST_SWEEPS = 20
@@ -36,13 +36,11 @@ class Chains(Regressions):
         before = self._gathered(lambda x: np.broadcast_to(np.arange(x.size), (*x.lead, x.size)))
         # This is the power of a factor on a shock's variance in its prior, times -2.
         freedom = 1 + EXTRA_FREEDOM + 2 * before + shared
-        self.rows = self.own_rows = None
-        if spec.errors != "normal":
-            compile_ahead("volatility")
-            total = freedom.sum(axis=1) + shared * spec.n_factors
-            self.rows = RowScales(spec.errors != "student_t", self.n_series, total, self.rng)
-        if spec.errors == "separate":
-            self.own_rows = RowScales(True, 1, freedom.ravel() + spec.n_factors, self.rng)
+        of_a_row = freedom.sum(axis=1) + shared * spec.n_factors
+        self.rows = spec.law.row_sampler(self.n_series, of_a_row, rng)
+        self.own_rows = None
+        if spec.law.by_series:
+            self.own_rows = RowScales(1, freedom.ravel() + spec.n_factors, rng, volatile=True)
 
     def _draw_own_weights(self, own_rows: RowScales, tuning: bool) -> None:
         distances = (self._shocks() ** 2).mT * self.row_weights[:, None]
@@ -81,7 +79,8 @@ class Chains(Regressions):
             values = np.vecdot(spread.mT, (scores / factor + noise)[:, :, None])
             values += scaled @ self.factors.white_shared[:, 0]
             self.factor_values = values @ self.factors.root[:, 0]
-        elif self.rows is not None and self.own_rows is not None:  # factors would tell them apart
+        elif isinstance(self.rows, RowScales) and self.own_rows is not None:
+            # Without factors, nothing tells the common volatility from the series' own.
             factor = exchange(self.rows, self.own_rows, self.rng)
             self.row_weights = self.row_weights / factor
             self.own_weights = self.own_weights * factor[..., None]
@@ -124,7 +123,8 @@ class Chains(Regressions):
             **({} if self.rows is None else self.rows.state),
         }
         if self.shift.size:
-            state["shift_of_cells"] = (self.shift * spec.scale)[:, spec.unobserved]
+            levels = spec.system.panel + self.shift * spec.scale
+            state["latent_levels"] = levels[:, spec.unobserved]
         if self.factors is not None:
             state["factor_root"] = self.factors.root[:, 0]
             state["factor_means"] = self.factors.white_shared[:, 0]
@@ -168,6 +168,7 @@ def states(
     relations: Callable[[int, Rng], Relations],
     chains: int,
     rng: Rng,
+    *,
     tune: int,
     rows_every: int,
     threads: int | None,
@@ -178,7 +179,7 @@ def states(
     on the model alone, so the draws do not depend on the threads.
     """
     counts, rngs = [chains], [rng]
-    if chains > 1 and spec.errors == "separate" and spec.system.changes.size >= WORTH_A_THREAD:
+    if chains > 1 and spec.law.by_series and spec.system.changes.size >= WORTH_A_THREAD:
         counts, rngs = [chains - chains // 2, chains // 2], rng.spawn(2)
     teams = [Chains(spec, relations(n, x), n, x) for n, x in zip(counts, rngs, strict=True)]
     threads = threads or available_threads()

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import special
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.relations.blocks import draw_banded
-from pm_bvecm.posterior.relations.volatility_steps import (
+from map_em.compiled import compile_ahead
+from pm_bvecm.posterior.errors.volatility_steps import (
     NU,
     PERSISTENCE,
     SCALE,
@@ -13,6 +13,7 @@ from pm_bvecm.posterior.relations.volatility_steps import (
     TILT,
     step_volatility,
 )
+from pm_bvecm.posterior.normals import Rng, draw_banded
 
 #: The Metropolis steps of one sweep. A longer step goes with less persistence and lighter tails.
 STEADY = np.eye(4)[[NU, SCALE, NU, SCALE]]
@@ -28,7 +29,8 @@ class RowScales:
     priors, times -2.
     """
 
-    def __init__(self, volatile: bool, size: int, freedom: Array, rng: np.random.Generator) -> None:
+    def __init__(self, size: int, freedom: Array, rng: Rng, *, volatile: bool) -> None:
+        compile_ahead("volatility")
         self.rng, self.volatile, self.size, self.freedom = rng, volatile, size, freedom
         start = rng.normal([2.0, 0, 2.5, -1.8, 0], [0.5, 0, 0.5, 0.3, 0], (len(freedom), 5))
         self.points, self.sweeps = np.c_[start, np.full((len(freedom), len(VARYING) + 1), 0.5)], 0

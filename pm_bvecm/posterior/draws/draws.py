@@ -1,0 +1,163 @@
+"""`Draws`: a posterior of the VECM as plain arrays, with the sample that it explains."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.vecm.dynamics import Dynamics, LagOperator, State
+from map_em.vecm.residuals import residuals
+from map_em.vecm.stacked import Stacked
+from map_em.vecm.system import running_averages
+from map_em.vecm.terms import Terms
+from pm_bvecm.posterior.errors.covariance import Covariance
+from pm_bvecm.posterior.errors.model import ErrorModel
+from pm_bvecm.posterior.normals import Rng
+from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
+
+#: The values in the working arrays of one batch of draws.
+BATCH_VALUES = 500_000
+RANK_AVERAGED = "The draws average over the rank."
+RANK_FIXED = "The rank and each relation's series are held at the fit's."
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Draws(Stacked):
+    """The model ``dy[t] = dynamics + alpha inside' d[t-1] + outside' z[t] + e[t]``, by draw.
+
+    Attributes
+    ----------
+    dynamics, errors
+        The law of motion, and the law of e.
+    inside, outside
+        The coefficients of the terms d in the relations (draw, term, relation), and of the
+        unrestricted terms z (draw, term, series).
+    sample, latent
+        The data, and the levels of its unobserved cells (draw, cell), sorted by row.
+    rank_is_fixed
+        Whether the relations are the fit's. Otherwise only ``alpha beta'`` has a meaning.
+    labels
+        Those of the chains and of the draws in each, for results of all the draws.
+    """
+
+    dynamics: Dynamics
+    errors: ErrorModel
+    inside: Array
+    outside: Array
+    sample: Sample
+    latent: Array
+    rank_is_fixed: bool
+    labels: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def at_estimates(cls, record: Record) -> "Draws":
+        """Take a fit's point estimates as a single draw, on the rows that were fitted."""
+        vecm, errors = record.vecm, residuals(record.system, record.vecm)
+        return cls(
+            dynamics=Dynamics(vecm.alpha[None], vecm.beta[None], LagOperator.of(vecm.gamma[None])),
+            errors=ErrorModel(Covariance.full((errors.T @ errors)[None] / len(errors))),
+            inside=vecm.inside[None],
+            outside=vecm.outside[None],
+            sample=record.fitted,
+            latent=np.empty((1, 0)),
+            rank_is_fixed=True,
+        )
+
+    def __len__(self) -> int:
+        return len(self.dynamics)
+
+    @property
+    def conditioning_note(self) -> str:
+        """What the draws take as known, as a sentence for results to carry."""
+        return RANK_FIXED if self.rank_is_fixed else RANK_AVERAGED
+
+    @property
+    def explained_rows(self) -> Array:
+        """The sample's rows whose changes the model explains."""
+        return self.sample.explained_rows(self.dynamics.lags.order)
+
+    @property
+    def n_obs(self) -> int:
+        """Their number."""
+        return len(self.explained_rows)
+
+    def thinned(self, count: int) -> "Draws":
+        """Return evenly spaced draws: all, or at least ``count``."""
+        return self[:: max(len(self) // count, 1)]
+
+    def batches(self, columns: int) -> Iterator[tuple[slice, "Draws"]]:
+        """Split the draws, for work on ``columns`` vectors of series at a time."""
+        if not self.sample.is_complete:  # each draw then has a panel of its own
+            columns += len(self.sample)
+        size = max(1, BATCH_VALUES // (self.dynamics.n_series * columns))
+        for first in range(0, len(self), size):
+            places = slice(first, first + size)
+            yield places, self[places]
+
+    def panels(self) -> Array:
+        """Return the levels (draw, row, series). For a complete sample, one panel serves all."""
+        if self.sample.is_complete:
+            return self.sample.panel[None]
+        panels = np.tile(self.sample.panel, (len(self), 1, 1))
+        panels[:, self.sample.unobserved] = self.latent
+        return panels
+
+    def states(self, count: int) -> State:
+        """Return the state after each of the sample's last ``count`` rows, as its columns."""
+        lags, panels = self.dynamics.lags, self.panels()
+        changes = np.diff(panels[:, -count - lags.order :], axis=1).mT
+        recent = [changes[..., first : first + count] for first in reversed(range(lags.order))]
+        if lags.is_long:
+            recent += [average[:, -count:].mT for average in self._averages(panels)]
+        return State(panels[:, -count:].mT, recent)
+
+    def _averages(self, panels: Array) -> Array:
+        """Return the exponential averages of the changes, (span, draw, row, series)."""
+        if self.sample.is_complete:
+            return self.sample.averages[:, None]
+        changes = np.diff(panels, axis=1).swapaxes(0, 1)
+        return running_averages(changes, self.sample.drift).swapaxes(1, 2)
+
+    def forcing(self, terms: Terms, rows: Array) -> Array:
+        """Return what the ``terms`` add to the changes of some ``rows``, (draw, series, row)."""
+        in_spreads = (terms.inside(rows) @ self.inside).mT
+        return (terms.outside(rows) @ self.outside).mT + self.dynamics.alpha @ in_spreads
+
+    def residuals(self, count: int) -> Array:
+        """Return the errors of the sample's last ``count`` rows, (draw, row, series)."""
+        levels, recent = self.states(count + 1)
+        before = State(levels[..., :-1], [changes[..., :-1] for changes in recent])
+        expected = self.dynamics.expected_change(before)
+        expected = expected + self.forcing(self.sample.terms, self.explained_rows[-count:])
+        return (np.diff(levels, axis=2) - expected).mT
+
+    def simulate(self, terms: Terms, errors: Array) -> Array:
+        """Run on from the sample, with ``errors`` (draw, series, step) and ``terms`` that go on.
+
+        Returns the levels, (draw, step, series).
+        """
+        rows = len(self.sample) + np.arange(errors.shape[2])
+        forcing = errors + self.forcing(terms, rows)
+        by_step = np.moveaxis(forcing, 2, 0)[..., None]
+        return np.stack([x[..., 0] for x in self.dynamics.run(self.states(1), by_step)], axis=1)
+
+    def on(self, sample: Sample) -> "Draws":
+        """Return the same coefficients on another ``sample``, which must be complete."""
+        assert sample.is_complete
+        return replace(self, sample=sample, latent=np.empty((len(self), 0)))
+
+    def filter_volatility(self, sample: Sample, rng: Rng) -> "Draws":
+        """Return the draws `on` another sample, with any volatility that of its last row."""
+        shared = min(len(self.sample), len(sample))
+        agree = (sample.panel[:shared] == self.sample.panel[:shared]).all(axis=1)
+        n_same = int(agree.cumprod().sum()) - self.dynamics.lags.order - 1
+        draws = self.on(sample)
+        errors, count = self.errors.rewound(n_same, draws.n_obs)
+        draws = replace(draws, errors=errors)
+        if not count:
+            return draws
+        batches = (batch for _, batch in draws.batches(count))
+        first, *others = (x.errors.filtered(x.residuals(count), rng) for x in batches)
+        return replace(draws, errors=first.followed_by(others))

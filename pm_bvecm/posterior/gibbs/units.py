@@ -1,0 +1,140 @@
+"""The one way from standardised parameters to the data's units, and on to the expected changes.
+
+The functions use only what NumPy and PyTensor have in common. So they serve both the PyMC model
+and arrays of draws, which have leading axes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from map_em.arrays import Array
+from map_em.vecm.dynamics import LagOperator
+from map_em.vecm.system import SPANS, System
+from pm_bvecm.posterior.gibbs.short_run import DRIFT, ShortRun
+
+
+def scale_numbers(spec: ShortRun) -> dict[str, Array]:
+    """Return those of the lags' and the averages' scales that are learnt, by their names."""
+    numbers, order = np.flatnonzero(spec.log_scales.sd[1:]) + 1, spec.system.lags.order
+    parts = np.split(numbers, [order, order + len(SPANS)])
+    names = "lag_scale", "momentum_scale", "cross_momentum_scale"
+    return {name: part for name, part in zip(names, parts, strict=True) if len(part)}
+
+
+def lags(spec: ShortRun, slopes: Any, own: Any) -> dict[str, Any]:
+    """Return gamma, the size of each lag's effect for typical shocks, and any momentum."""
+    order, scale = spec.system.lags.order, spec.scale
+    if not spec.system.lags.full:
+        gamma, momentum = own[..., :order, :], own[..., order:, :].swapaxes(-1, -2)
+        sizes = abs(gamma) * scale
+    else:
+        to_lags = spec.to_lags.reshape(-1, len(scale), spec.shared.shape[1])
+        effects = (to_lags @ slopes[..., None, :, :] * scale).swapaxes(-1, -2)
+        gamma, sizes = (
+            effects[..., :order, :, :] / scale,
+            (effects**2).sum(axis=-1)[..., :order, :] ** 0.5,
+        )
+        momentum = effects[..., order:, :, :] / scale + own[..., None] * np.eye(len(scale))
+        momentum = momentum.swapaxes(-3, -2).swapaxes(-2, -1)
+    found = {"gamma": gamma, "lag_size": sizes} if order else {}
+    return found | ({"momentum": momentum} if spec.long else {})
+
+
+def lag_operator(spec: ShortRun, slopes: Array, own: Array) -> LagOperator:
+    """Return those of draws that have one leading axis."""
+    parts, (n_series,), order = lags(spec, slopes, own), spec.scale.shape, spec.system.lags.order
+    width = n_series if spec.system.lags.full else 1
+    gamma = parts.get("gamma", np.empty(0)).reshape(len(own), order, n_series, width)
+    if not spec.long:
+        return LagOperator.of(gamma)
+    momentum = parts["momentum"].reshape(len(own), n_series, width, len(SPANS))
+    return LagOperator.of(gamma, np.moveaxis(momentum, 3, 1))
+
+
+def outside(spec: ShortRun, slopes: Any, parts: dict[str, Any]) -> Any:
+    """Return the coefficients of the unrestricted terms, adding back what was taken out.
+
+    With a learnt drift, ``parts`` has the ``offset`` that takes each spread's mean away.
+    """
+    system, fitted = spec.system, spec.to_flat @ spec.flat.T
+    drawn = spec.to_terms @ slopes * spec.scale
+    regressors = _regressors(system, parts)
+    levels, inside, *lagged = (fitted @ block for block in regressors)
+    if spec.has_drift:
+        constant = np.eye(len(fitted), 1)
+        lagged = [
+            x + constant * whole.mean(axis=0)
+            for x, whole in zip(lagged, regressors[2:], strict=True)
+        ]
+        drawn = drawn + constant * (parts["offset"] @ parts["alpha"].swapaxes(-1, -2))
+    return drawn + fitted @ system.changes - dynamic_effect(system, parts, levels, inside, *lagged)
+
+
+def from_draws(spec: ShortRun, raw: dict[str, Any]) -> dict[str, Any]:
+    """Return the results that the Gibbs sampler's ``raw`` draws give, beside their relations."""
+    parts = raw | lags(spec, raw["slopes"], raw["own"]) | covariance(spec, raw, raw)
+    parts |= {"outside": outside(spec, raw["slopes"], parts), "sigma": deviations(spec, parts)}
+    if spec.has_drift:
+        parts["drift_scale"] = raw["scales"][..., DRIFT]
+    return parts | {name: raw["scales"][..., x] for name, x in scale_numbers(spec).items()}
+
+
+def expected_changes(system: System, parts: dict[str, Any]) -> Any:
+    """Return what the parameters predict one row ahead, shaped (..., time, series)."""
+    terms = system.terms.outside(system.rows)
+    moved = dynamic_effect(system, parts, *_regressors(system, parts))
+    return moved + terms @ parts["outside"] if terms.size else moved
+
+
+def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
+    past = system.past(parts.get("momentum") is not None)
+    return [system.levels, system.terms.inside(system.rows), *past]
+
+
+def dynamic_effect(
+    system: System, parts: dict[str, Any], levels: Any, inside: Any, *lagged: Any
+) -> Any:
+    """Return the effect of the relations and the lags."""
+    total: Any = np.zeros(levels.shape if isinstance(levels, np.ndarray) else system.changes.shape)
+    if "beta" in parts:
+        spreads = levels @ parts["beta"] + (inside @ parts["inside"] if inside.size else 0)
+        total = spreads @ parts["alpha"].swapaxes(-1, -2)
+    for lag, changes in enumerate(lagged):
+        span, whole = lag - system.lags.order, [slice(None)] * (1 + system.lags.full)
+        slopes = parts["gamma"][..., lag, *whole] if span < 0 else parts["momentum"][..., span]
+        full = system.lags.full
+        total = total + (
+            changes @ slopes.swapaxes(-1, -2) if full else changes * slopes[..., None, :]
+        )
+    return total
+
+
+def covariance(
+    spec: ShortRun, scale_matrix: dict[str, Any], tails: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the parts of the errors' covariance, from those of their standardised scale matrix."""
+    common, own = spec.law.variance_ratios(tails)
+    ratio = common[..., None] * own * np.ones(len(spec.scale))
+    scale, found = spec.scale, {}
+    if len(spec.core):
+        root = scale_matrix["root"] * ratio[..., spec.core, None] ** 0.5 * scale[spec.core]
+        found["cov"] = root.swapaxes(-1, -2) @ root
+    if len(spec.outer):
+        found["variance"] = scale_matrix["variance"] * (ratio * scale**2)[..., spec.outer]
+    if spec.n_factors:
+        sizes = common[..., None, None] ** 0.5 * scale[:, None]
+        found["factor_loadings"] = scale_matrix["factor_loadings"] * sizes
+    return found
+
+
+def deviations(spec: ShortRun, parts: dict[str, Any]) -> Any:
+    """Return the standard deviation of each series' errors, from the covariance's parts."""
+    pieces = [(spec.outer, parts["variance"])] if len(spec.outer) else []
+    if len(spec.core):
+        pieces.append((spec.core, parts["cov"].diagonal(0, -2, -1)))
+    total = (parts["factor_loadings"] ** 2).sum(axis=-1) if spec.n_factors else 0
+    for series, variances in pieces:
+        member = np.isin(np.arange(len(spec.scale)), series)
+        total = total + member * variances[..., np.maximum(member.cumsum() - 1, 0)]
+    return total**0.5

@@ -1,0 +1,167 @@
+"""`Sample`: rows of levels, with their terms and their places in time."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from map_em.arrays import Array
+from map_em.errors import DataWarning, InputError
+from map_em.notes import note
+from map_em.vecm.seasons import Calendar
+from map_em.vecm.system import Lags, System, running_averages
+from map_em.vecm.terms import Terms
+from pm_bvecm.data.exog import regressors_on
+from pm_bvecm.data.time.axis import TimeAxis, in_words
+from pm_bvecm.support import dims, labels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """The data that a model explains. It holds only what was observed, and never a filled value.
+
+    Attributes
+    ----------
+    levels
+        The series as they are modelled, time by series, with NaN where a cell is unobserved.
+    deterministic
+        The constant, trend, seasons and breaks, with each row's period.
+    exog, exog_coint
+        The other regressors, with a row for each row of the levels.
+    """
+
+    levels: pd.DataFrame
+    deterministic: Terms
+    exog: pd.DataFrame | None = None
+    exog_coint: pd.DataFrame | None = None
+    _systems: dict[Lags, System] = field(default_factory=dict, init=False)
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @cached_property
+    def terms(self) -> Terms:
+        """The deterministic terms joined with the other regressors."""
+        terms = replace(self.deterministic, exog=None, exog_coint=None, coint_names=())
+        if self.exog is not None:
+            terms = replace(terms, exog=self.exog.to_numpy())
+        if self.exog_coint is not None:
+            names = tuple(map(str, self.exog_coint.columns))
+            terms = replace(terms, exog_coint=self.exog_coint.to_numpy(), coint_names=names)
+        return terms
+
+    @cached_property
+    def panel(self) -> Array:
+        """The levels as an array (row, series)."""
+        return self.levels.to_numpy()
+
+    @cached_property
+    def unobserved(self) -> Array:
+        """Flags for the cells that have no value, (row, series)."""
+        return np.isnan(self.panel)
+
+    @cached_property
+    def complete_rows(self) -> Array:
+        """The numbers of the rows in which every series is observed."""
+        return np.flatnonzero(~self.unobserved.any(axis=1))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every cell is observed."""
+        return len(self.complete_rows) == len(self)
+
+    @cached_property
+    def axis(self) -> TimeAxis:
+        """What the row labels say about time."""
+        return TimeAxis(self.levels.index)
+
+    @cached_property
+    def drift(self) -> Array:
+        """Each series' mean change in a row, from its first observed value to its last."""
+        series = np.arange(self.panel.shape[1])
+        first = self.unobserved.argmin(axis=0)
+        last = len(self) - 1 - self.unobserved[::-1].argmin(axis=0)
+        return (self.panel[last, series] - self.panel[first, series]) / (last - first)
+
+    @cached_property
+    def averages(self) -> Array:
+        """The exponential averages of a complete sample's changes, (span, row, series)."""
+        return running_averages(np.diff(self.panel, axis=0), self.drift)
+
+    def system(self, lags: Lags) -> System:
+        """Lay a complete sample out as a regression."""
+        assert self.is_complete, "only a sampler can regress on unobserved cells"
+        if lags not in self._systems:  # a system keeps what it has worked out
+            self._systems[lags] = System(self.panel, self.terms, lags)
+        return self._systems[lags]
+
+    def explained_rows(self, order: int) -> Array:
+        """Return the rows whose changes a model with ``order`` lags explains."""
+        return np.arange(order + 1, len(self))
+
+    @property
+    def inside_names(self) -> list[str]:
+        """The names of the terms inside the relations."""
+        return list(self.terms.inside_columns(np.arange(1)))
+
+    @property
+    def outside_names(self) -> list[str]:
+        """The names of the unrestricted terms."""
+        exog = [] if self.exog is None else [f"exog {name}" for name in self.exog.columns]
+        return [*self.terms.outside_columns(np.arange(1)), *exog]
+
+    def coordinates(self, order: int) -> dict[str, Any]:
+        """Return the labels of a model with ``order`` lags. Time covers the explained changes."""
+        series = labels.storable(self.levels.columns)
+        return {
+            dims.TIME: labels.storable(self.levels.index[self.explained_rows(order)]),
+            dims.SERIES: series,
+            dims.EQUATION: series,
+            dims.LAG: np.arange(1, order + 1),
+            dims.TERM: np.array(self.outside_names, str),
+            dims.INSIDE_TERM: np.array(self.inside_names, str),
+        }
+
+    def extended(self, levels: pd.DataFrame, own_labels: pd.Index, **given: Any) -> "Sample":
+        """Return the sample of ``levels``, which start with this one's rows and may go on.
+
+        The trend and the seasons count on from the rows that both have. ``own_labels`` name this
+        sample's rows as ``levels`` does. ``given`` has the new rows of ``exog`` and ``exog_coint``;
+        one that is not named is left out.
+        """
+        regressors = {}
+        for name, values in given.items():
+            if (past := getattr(self, name)) is not None:
+                past = past.set_axis(own_labels)
+                regressors[name] = regressors_on(levels.index, past, values, name)
+            elif values is not None:
+                raise InputError(f"{name} was given, but the model was fitted without it.")
+
+        axis = TimeAxis(levels.index)
+        if holes := [gap for gap in axis.gaps(axis.holidays) if gap.before not in own_labels]:
+            note(
+                f"There are no rows for {in_words(holes)}. The step across is taken as one period.",
+                DataWarning,
+            )
+        own_rows = own_labels.get_indexer(levels.index)
+        terms = self.deterministic
+        trend = _counted_on(terms.places(np.arange(len(self))), own_rows, axis.elapsed)
+        calendar = None
+        if terms.seasons:
+            calendar = terms.calendar or Calendar.of_rows(len(self))
+            suited = axis.suits_seasons(terms.seasons)
+            clock = axis.season_periods(terms.seasons) if suited else axis.elapsed
+            calendar = replace(calendar, periods=_counted_on(calendar.periods, own_rows, clock))
+        return Sample(levels, replace(terms, trend=trend, calendar=calendar), **regressors)
+
+
+def _counted_on(periods: Array, own_rows: Array, clock: Array) -> Array:
+    """Give each row of a longer table a period.
+
+    ``own_rows`` says which of the known ``periods`` a row has, or -1. Such a row counts on from the
+    last known one before it, by the table's ``clock``.
+    """
+    last_known = np.maximum.accumulate(np.where(own_rows >= 0, np.arange(len(own_rows)), 0))
+    return periods[np.maximum(own_rows[last_known], 0)] + clock - clock[last_known]
