@@ -12,16 +12,16 @@ from map_em.checks import check_panel, listed
 from map_em.compiled import compile_ahead
 from map_em.errors import InputError, TooLittleData, check_choice, check_flags, check_seed
 from map_em.methods import ALGORITHMS, Estimate, estimate, laid_out
-from map_em.notes import collecting
+from map_em.notes import collecting, note
 from map_em.options import Options
 from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
 from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
-from pm_bvecm.data.cleaning import cleaning_record, prepare
-from pm_bvecm.data.cycles import Cycles
+from pm_bvecm.data.cleaning import cleaning_record
+from pm_bvecm.data.cycles import Cycles, calendar_of
 from pm_bvecm.data.exog import aligned_exog
-from pm_bvecm.data.gaps import bridged, with_gaps
+from pm_bvecm.data.gaps import with_gaps, without_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
@@ -29,10 +29,12 @@ from pm_bvecm.record import Break, Record, Settings
 from pm_bvecm.result import Fit
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import memory
+from pm_bvecm.support.arguments import plain_arguments
 from pm_bvecm.support.progress import reporting
 from pm_bvecm.support.text import when
 
 
+@plain_arguments
 def fit(
     data: Any,
     *,
@@ -148,72 +150,130 @@ def fit(
     >>> bv.fit(bv.example("pairs"))
     <Fit: rank 3 among 20 series, calibrated>
     """
+    settings = Settings(
+        method=method,
+        rank=rank,
+        k_ar_diff=k_ar_diff,
+        deterministic=deterministic,
+        seasons=0,
+        level=level,
+        groups=None,
+        sparse=sparse,
+        log=False,
+        random_seed=_some_seed() if random_seed is None else random_seed,
+        options=Options(),
+        fdr=fdr,
+        gaps=gaps,
+    )
+    _check_arguments(settings, clean, options)
+    with collecting() as said:
+        complete, whole = with_gaps(data, clean) if gaps == "model" else without_gaps(data, clean)
+        cleaning = cleaning_record(complete)
+        settings = _resolved(settings, complete, log=log, groups=groups, options=options)
+        searching = method == "calibrated" and beta is None
+        memory.require_for_fit(complete.shape, searching, settings.options.threads)
+        all_rows = _sample(whole, data, settings, exog=exog, exog_coint=exog_coint)
+        all_rows = _with_seasons(all_rows, seasons, settings)
+        settings = replace(settings, seasons=all_rows.terms.seasons)
+        record = _estimated(all_rows, settings, cleaning, beta, breaks, progressbar=progressbar)
+    return Fit(record.with_notes(said))
+
+
+def _some_seed() -> int:
+    return int(np.random.default_rng().integers(2**31))
+
+
+def _check_arguments(settings: Settings, clean: Any, options: dict[str, Any]) -> None:
+    """Refuse those that are wrong whatever the data."""
     known = [field.name for field in fields(Options)]
     if unknown := sorted(set(options) - set(known)):
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
-    check_flags(sparse=sparse, clean=clean)
-    with collecting() as said:
-        modelled = check_choice("gaps", gaps, ("drop", "model")) == "model"
-        panel, whole = with_gaps(data, clean) if modelled else 2 * (prepare(data, clean),)
-        chosen = Options(**{name: _per_series(name, x, panel) for name, x in options.items()})
-        memory.require_for_fit(panel.shape, method == "calibrated" and beta is None, chosen.threads)
-        cleaning = cleaning_record(panel)
-        log = chosen_logs(panel, log, cleaning.get("dropped", ()))
-        levels, gappy = with_logs(panel, log), None
-        exog = aligned_exog(exog, data, whole)
-        exog_coint = aligned_exog(exog_coint, data, whole, "exog_coint")
-        _check_names(exog_coint, panel)
-        if random_seed is None:
-            random_seed = int(np.random.default_rng().integers(2**31))
-        settings = Settings(
-            method=method,
-            rank=rank,
-            k_ar_diff=k_ar_diff,
-            deterministic=deterministic,
-            seasons=0,
-            level=level,
-            groups=group_members(groups, panel),
-            sparse=bool(sparse) and method != "johansen",
-            log=log,
-            random_seed=random_seed,
-            options=chosen,
-            fdr=fdr,
-            gaps=gaps,
-        )
-        guessed = bridged(with_logs(whole, log)) if len(whole) > len(panel) else levels
-        cycles = Cycles(
-            guessed, Sample(guessed, Terms(deterministic), exog, exog_coint).terms, k_ar_diff
-        )
-        terms = cycles.resolved(seasons, removes=method == "calibrated" and settings.sparse)
-        warn_of_doubts(cycles, is_logged(panel.columns, log), terms.seasons)
-        if len(whole) > len(panel):
-            rows, complete = np.arange(len(whole)), np.flatnonzero(whole.notna().all(axis=1))
-            gappy = Sample(with_logs(whole, log), replace(terms, trend=rows), exog, exog_coint)
-            exog, exog_coint = (None if x is None else x.iloc[complete] for x in (exog, exog_coint))
-            terms = cycles.on_rows(
-                complete,
-                Sample(levels, Terms(deterministic), exog, exog_coint).terms,
-                terms.seasons,
-            )
-        settings, started = replace(settings, seasons=terms.seasons), time.perf_counter()
-        test, dated = _dated(breaks, levels, terms, settings, beta, progressbar)
-        terms = terms.with_breaks([one[:3] for one in dated])
-        if breaks is not None:
-            dates = [when(levels.index[one.row]) for one in dated]
-            settings = replace(settings, breaks=dates if test is None else AUTO)
-        if beta is not None:
-            settings, result = _given(beta, levels, terms, settings, cleaning)
-        elif test is not None and dated:
-            ranked = replace(settings, rank=test.rank_at(level) if rank is None else rank)
-            result = paying_for_dates(_found(levels, terms, ranked, progressbar), test)
-        else:
-            result = _found(levels, terms, settings, progressbar)
-    seconds = time.perf_counter() - started
-    fitted = Sample(levels, terms, exog, exog_coint)
-    record = Record(
-        gappy or fitted, fitted, settings, cleaning, seconds, result, breaks=tuple(dated)
+    check_flags(sparse=settings.sparse, clean=clean)
+    check_choice("gaps", settings.gaps, ("drop", "model"))
+
+
+def _resolved(
+    settings: Settings, panel: pd.DataFrame, *, log: Any, groups: Any, options: dict[str, Any]
+) -> Settings:
+    """Settle the arguments that name series, or that the data decide."""
+    return replace(
+        settings,
+        options=Options(**{name: _per_series(name, x, panel) for name, x in options.items()}),
+        log=chosen_logs(panel, log, cleaning_record(panel).get("dropped", ())),
+        groups=group_members(groups, panel),
+        sparse=bool(settings.sparse) and settings.method != "johansen",
     )
-    return Fit(record.with_notes(said))
+
+
+def _sample(
+    panel: pd.DataFrame, data: Any, settings: Settings, *, exog: Any, exog_coint: Any
+) -> Sample:
+    """Take logs of the ``panel``, which was made of ``data``, and match the regressors to it."""
+    levels = with_logs(panel, settings.log)
+    exog = aligned_exog(exog, data, panel)
+    exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
+    _check_names(exog_coint, panel)
+    return Sample.of(levels, settings.deterministic, exog, exog_coint)
+
+
+def _with_seasons(sample: Sample, seasons: Any, settings: Settings) -> Sample:
+    """Settle the seasons, and warn of whatever else does not suit the model."""
+    cycles = Cycles(sample.levels, sample.terms, settings.k_ar_diff)
+    terms = cycles.resolved(seasons, removes=settings.method == "calibrated" and settings.sparse)
+    warn_of_doubts(cycles, is_logged(sample.levels.columns, settings.log), terms.seasons)
+    return sample.with_terms(terms)
+
+
+def _complete_rows(sample: Sample, settings: Settings) -> Sample:
+    """Return the rows that the search and the point estimates can use."""
+    if sample.is_complete:
+        return sample
+    calendar = None
+    if seasons := settings.seasons:
+        calendar = calendar_of(sample.complete_periods(seasons), seasons, settings.k_ar_diff)
+    return sample.without_gaps(calendar)
+
+
+def _estimated(
+    all_rows: Sample,
+    settings: Settings,
+    cleaning: dict[str, Any],
+    beta: Any,
+    breaks: Any,
+    *,
+    progressbar: bool,
+) -> Record:
+    """Date any breaks, and then find the relations or fit the given ones."""
+    started = time.perf_counter()
+    fitted = _complete_rows(all_rows, settings)
+    levels = fitted.levels
+    test, dated = _dated(breaks, levels, fitted.terms, settings, beta, progressbar)
+    if breaks is not None:
+        dates = [when(levels.index[one.row]) for one in dated]
+        settings = replace(settings, breaks=dates if test is None else AUTO)
+        all_rows = fitted = fitted.with_terms(fitted.terms.with_breaks([x[:3] for x in dated]))
+    if beta is not None:
+        settings, result = _given(beta, levels, fitted.terms, settings, cleaning)
+    elif test is not None and dated:
+        rank = test.rank_at(settings.level) if settings.rank is None else settings.rank
+        found = _found(levels, fitted.terms, replace(settings, rank=rank), progressbar)
+        result = paying_for_dates(found, test)
+    else:
+        result = _found(levels, fitted.terms, settings, progressbar)
+    result = _in_rows_of_the_data(result, all_rows.usual_step)
+    seconds = time.perf_counter() - started
+    return Record(all_rows, fitted, settings, cleaning, seconds, result, breaks=tuple(dated))
+
+
+def _in_rows_of_the_data(result: Estimate, step: int) -> Estimate:
+    """Convert the half-lives of complete rows that lie ``step`` rows apart, and say so."""
+    if step == 1:
+        return result
+    note(
+        f"The complete rows lie {step} rows apart. The point estimates of the loadings, the lags "
+        "and the errors are for such a step. Half-lives, shocks and all draws are in single rows."
+    )
+    return replace(result, vecm=replace(result.vecm, half_life=step * result.vecm.half_life))
 
 
 def _dated(

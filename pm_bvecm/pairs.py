@@ -18,6 +18,7 @@ from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.support import memory
+from pm_bvecm.support.arguments import plain_arguments
 from pm_bvecm.support.progress import reporting
 
 _STATIONARY = (
@@ -30,6 +31,7 @@ _STRAIGHT = (
 )
 
 
+@plain_arguments
 def find_pairs(
     data: Any,
     log: Any = False,

@@ -16,6 +16,7 @@ from map_em.parallel import single_threaded_blas
 from map_em.spike_slab.design import Design
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
+from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import System
 from pm_bvecm.data.logs import is_logged
 from pm_bvecm.sample import Sample
@@ -107,10 +108,24 @@ class Record:
         """All rows up to the last that the fit has seen, from which forecasts start."""
         return self.applied or self.all_rows
 
-    @property
+    @cached_property
     def current(self) -> Sample:
         """The complete ones among them, on which the point estimates give spreads and residuals."""
-        return self.applied or self.fitted
+        if self.applied is None or self.applied.is_complete:
+            return self.applied or self.fitted
+        calendar = None
+        if self.settings.seasons:
+            calendar = self.fitted.terms.calendar or Calendar.of_rows(len(self.fitted))
+            periods = self.applied.complete_periods(self.settings.seasons)
+            calendar = replace(calendar, periods=periods)
+        return self.applied.without_gaps(calendar)
+
+    def require_no_gaps(self, action: str) -> None:
+        """Refuse an ``action`` that would need draws of the gaps among rows that were applied."""
+        if not self.all_rows.is_complete:
+            raise InputError(
+                f"A fit with gaps cannot {action} after apply. Fit all the rows again."
+            )
 
     @property
     def levels(self) -> pd.DataFrame:

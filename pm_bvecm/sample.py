@@ -38,6 +38,19 @@ class Sample:
     exog_coint: pd.DataFrame | None = None
     _systems: dict[Lags, System] = field(default_factory=dict, init=False)
 
+    @classmethod
+    def of(
+        cls,
+        levels: pd.DataFrame,
+        deterministic: str,
+        exog: pd.DataFrame | None = None,
+        exog_coint: pd.DataFrame | None = None,
+    ) -> "Sample":
+        """Return a sample without seasons, whose trend counts periods and not rows."""
+        elapsed = TimeAxis(levels.index).elapsed
+        trend = None if elapsed[-1] == len(levels) - 1 else elapsed
+        return cls(levels, Terms(deterministic, trend=trend), exog, exog_coint)
+
     def __len__(self) -> int:
         return len(self.levels)
 
@@ -71,6 +84,16 @@ class Sample:
     def is_complete(self) -> bool:
         """Whether every cell is observed."""
         return len(self.complete_rows) == len(self)
+
+    @property
+    def skips_rows(self) -> bool:
+        """Whether some complete rows are not next to each other."""
+        return bool((np.diff(self.complete_rows) > 1).any())
+
+    @property
+    def usual_step(self) -> int:
+        """The commonest distance between complete rows: 3 for a quarterly series among months."""
+        return int(np.bincount(np.diff(self.complete_rows)).argmax())
 
     @cached_property
     def axis(self) -> TimeAxis:
@@ -123,6 +146,34 @@ class Sample:
             dims.TERM: np.array(self.outside_names, str),
             dims.INSIDE_TERM: np.array(self.inside_names, str),
         }
+
+    def with_terms(self, terms: Terms) -> "Sample":
+        """Return the sample with other deterministic terms."""
+        return replace(self, deterministic=terms)
+
+    def completed_by(self, cells: Array) -> Array:
+        """Return panels (..., row, series) that have ``cells`` (..., cell) in the gaps."""
+        panels = np.tile(self.panel, (*cells.shape[:-1], 1, 1))
+        panels[..., self.unobserved] = cells
+        return panels
+
+    def complete_periods(self, seasons: int) -> Array:
+        """Return the complete rows' places in a cycle of ``seasons``, from the first one's.
+
+        Rows that never fall in some season, as when a series is quarterly, count their own periods.
+        """
+        calendar = self.terms.calendar or Calendar.of_rows(len(self))
+        periods = calendar.periods[self.complete_rows]
+        if len(np.unique(periods % seasons)) == seasons:
+            return periods - periods[0]
+        return TimeAxis(self.levels.index[self.complete_rows]).season_periods(seasons)
+
+    def without_gaps(self, calendar: Calendar | None) -> "Sample":
+        """Return the complete rows, which keep their places on the trend and get a ``calendar``."""
+        rows = self.complete_rows
+        terms = replace(self.deterministic, trend=self.terms.places(rows), calendar=calendar)
+        exog, exog_coint = (x if x is None else x.iloc[rows] for x in (self.exog, self.exog_coint))
+        return Sample(self.levels.iloc[rows], terms, exog, exog_coint)
 
     def extended(self, levels: pd.DataFrame, own_labels: pd.Index, **given: Any) -> "Sample":
         """Return the sample of ``levels``, which start with this one's rows and may go on.

@@ -16,13 +16,14 @@ from map_em.parallel import silent
 from map_em.spike_slab.design import Design
 from map_em.vecm.system import Lags
 from pm_bvecm.posterior.draws.variables import variables_of
-from pm_bvecm.posterior.gibbs import units
+from pm_bvecm.posterior.gibbs import chains, units
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint import sampling as joint_sampling
 from pm_bvecm.posterior.joint import specification as joint
 from pm_bvecm.posterior.joint.sampling import in_data_units, stable_draws
 from pm_bvecm.posterior.joint.shortlist import Shortlist
 from pm_bvecm.posterior.relations import specification
+from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.posterior.relations.model import declare
 from pm_bvecm.posterior.relations.sampling import run_gibbs
 from pm_bvecm.posterior.relations.specification import specify
@@ -120,6 +121,57 @@ def relations_p_values(case, replications, thin, seed):
     return pd.Series(found)
 
 
+def _late_start_panels(spec, truth, rng):
+    """Run each of the prior's draws on from a first row, whose late level is drawn too."""
+    system, gaps = spec.short.system, spec.short.gaps
+    alpha, beta, constant, cov = (
+        truth[x].to_numpy()[0] for x in ("alpha", "beta", "outside", "cov")
+    )
+    panels = np.tile(system.panel, (len(alpha), 1, 1))
+    panels[:, 0, gaps.late] = rng.normal(
+        gaps.first_mean, gaps.first_precision[0] ** -0.5, (len(alpha), 1)
+    )
+    for row in system.rows:
+        before, noise = panels[:, row - 1, :, None], rng.standard_normal((len(alpha), 2, 1))
+        change = alpha @ beta.mT @ before + constant.mT + np.linalg.cholesky(cov) @ noise
+        panels[:, row] = (before + change)[..., 0]
+    return panels
+
+
+def late_start_p_values(replications, thin, seed):
+    """Do the same where one of two series starts late. Its cells are among the quantities.
+
+    The levels are regressors here, so whole panels are simulated. Each chain takes its panel as a
+    shift from the data that the priors were set up with.
+    """
+    data = bv.simulate("pairs", n_series=2, rank=1, n_obs=40, speed=0.7).data
+    data.iloc[:8, 1] = np.nan
+    record = bv.fit(data, rank=1, k_ar_diff=0, gaps="model").record
+    priors = bv.Priors(half_life=(0.7, 2), hedge_ratio_scale=0.4, loading_scale=0.1)
+    spec, rng = specify(starting_point(record), "normal", priors), np.random.default_rng(seed)
+    of_parameters = declare(replace(spec, short=replace(spec.short, gaps=None)))
+    truth = pm.sample_prior_predictive(replications, model=of_parameters, random_seed=seed).prior
+    panels, hidden = _late_start_panels(spec, truth, rng), spec.short.gaps.unobserved
+    shift = (panels - spec.short.system.panel) / spec.short.scale
+
+    class Shifted(chains.Chains):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.shift = np.where(hidden, shift[:, 8:9], shift)
+
+    with patch.object(chains, "Chains", Shifted):
+        draws = run_gibbs(spec, rng, draws=thin * (BINS - 1), tune=30 * thin, chains=replications)
+    true = {name: truth[name].to_numpy()[0] for name in ("alpha", "beta", "outside", "sigma")}
+    found = {}
+    for name, values in (true | {"latent_levels": panels[:, hidden]}).items():
+        values = values.reshape(replications, 1, -1)
+        drawn = draws[name][:, thin - 1 :: thin].reshape(replications, BINS - 1, -1)
+        for entry in np.flatnonzero(np.ptp(values, axis=0)):
+            ranks = (drawn[..., entry] < values[..., entry]).sum(axis=1)
+            found[name, entry] = stats.chisquare(np.bincount(ranks, minlength=BINS)).pvalue
+    return pd.Series(found)
+
+
 #: Between them these have every part of the slots' moves: the scenario's series, the settings, the
 #: errors, the half-lives, and the shortlist if there is one.
 JOINT_CASES = {
@@ -142,7 +194,7 @@ def _joint_model(case):
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
     listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes, False)
-    with patch.multiple(joint, MAX_SERIES=0, shortlist=lambda *_: listed):
+    with patch.multiple(joint, FEW_SERIES=0, shortlist=lambda *_: listed):
         spec = joint.specify_joint(Start.observed(record), errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
 

@@ -79,43 +79,32 @@ class Scan:
         that is too near a known one, the result is -inf. The other results are what the new break's
         dummies add (panel, date), and what the relations add without that break (panel, relation).
         """
-        system, size, rows = self.system, self.system.n_series, self.system.rows
-        (lagged, levels, changes), lags = regression_blocks(system, panels), len(system.lagged)
-        jumps = [rows[:, None] == known[:, None] + lag for lag in range(lags + 1)]
-        columns = np.concatenate(
-            [*lagged, *jumps, levels, rows[:, None] > known[:, None], changes], 2
-        )
-        fixed = orthonormal_basis(self.weights * system.terms.outside(rows))
-        basis, upper = np.linalg.qr(project_out(fixed, self.weights * columns))
-        basis = np.concatenate([np.broadcast_to(fixed, (len(panels), *fixed.shape)), basis], axis=2)
-        kept = levels.shape[2] + known.shape[1] + size
-        # The cross products of the new dummies and step with each other, and with that basis.
-        basis, places = self.weights * basis, dates - rows[0]
-        near = np.minimum(places[:, None] + np.arange(lags + 1), len(rows) - 1)
-        step = np.cumsum(basis[:, ::-1], axis=1)[:, len(rows) - places - 2, None]
-        cross, own = (
-            np.concatenate([basis[:, near], step], axis=2),
-            np.zeros((len(dates), lags + 2, lags + 2)),
-        )
-        squares = self.weights[:, 0] ** 2
-        own[:, :-1, :-1] = squares[near][..., None] * np.eye(lags + 1)
-        own[:, -1, 1:-1] = own[:, 1:-1, -1] = squares[near[:, 1:]]
-        own[:, -1, -1] = np.cumsum(squares[::-1])[len(rows) - places - 2]
-        # Net of the lags and terms, the columns go: dummies, step, levels and changes.
-        on_kept, on_rest = cross[..., -kept:], cross[..., :-kept]
-        gram = np.zeros((*cross.shape[:2], lags + 2 + kept, lags + 2 + kept)) + np.eye(
-            lags + 2 + kept
-        )
-        gram[..., : lags + 2, : lags + 2] = own - on_rest @ on_rest.mT + 1e-7 * np.eye(lags + 2)
-        gram[..., lags + 2 :, : lags + 2] = on_kept.mT
-        moves = upper[:, -kept:, -size:]
-        found = (moves.mT[:, None] @ np.linalg.cholesky(gram)[..., lags + 2 :, :])[..., lags + 1 :]
-        by_dummies = (
-            np.linalg.slogdet(moves.mT @ moves)[1][:, None] - np.linalg.slogdet(found @ found.mT)[1]
-        )
-        near = (np.abs(dates[:, None] - known[:, None]) < SHORTEST * len(rows)).any(axis=2)
-        ratios = np.where(near[..., None], -np.inf, len(rows) * _logs(found))
-        return ratios, len(rows) * by_dummies, len(rows) * _logs(moves.mT)
+        system, rows = self.system, self.system.rows
+        n_dummies, size = system.lags.order + 1, system.n_series
+        lagged, levels, changes = regression_blocks(system, panels)
+        since_known = rows[:, None] - known[:, None]
+        # A dummy for a row takes that row out, and so does a weight of zero, at far less cost.
+        has_dummy = ((since_known >= 0) & (since_known < n_dummies)).any(axis=2, keepdims=True)
+        weights = np.where(has_dummy, 0.0, self.weights)
+        terms = system.terms.outside(rows)
+        terms = np.broadcast_to(terms, (len(panels), *terms.shape))
+        columns = np.concatenate([terms, *lagged, levels, since_known > 0, changes], axis=2)
+        basis, upper = np.linalg.qr(weights * columns)
+
+        # Net of the lags and terms, the columns go: new dummies, new step, levels and changes.
+        own, on_basis = _new_regressors(weights, basis, dates - rows[0], n_dummies)
+        n_new, n_kept = n_dummies + 1, levels.shape[2] + known.shape[1] + size
+        on_controls, on_kept = on_basis[..., :-n_kept], on_basis[..., -n_kept:]
+        gram = np.tile(np.eye(n_new + n_kept), (len(panels), len(dates), 1, 1))
+        gram[..., :n_new, :n_new] = own - on_controls @ on_controls.mT + 1e-7 * np.eye(n_new)
+        gram[..., n_new:, :n_new] = on_kept.mT
+        before = upper[:, -n_kept:, -size:].mT  # the changes' coordinates, without the new break
+        after = before[:, None] @ np.linalg.cholesky(gram)[..., n_new:, n_dummies:]
+
+        log_dets = [np.linalg.slogdet(x @ x.mT)[1] for x in (before[:, None], after)]
+        too_near = (np.abs(dates[:, None] - known[:, None]) < SHORTEST * len(rows)).any(axis=2)
+        ratios = np.where(too_near[..., None], -np.inf, len(rows) * _logs(after))
+        return ratios, len(rows) * (log_dets[0] - log_dets[1]), len(rows) * _logs(before)
 
     def likelihoods(
         self, panels: Array, known: Array, dates: Array, relations: slice
@@ -155,6 +144,31 @@ class Scan:
             covered = (x for x in self.jumps if 0 <= x - row <= len(self.system.lagged))
             rows[place] = int(next(covered, row))
         return rows
+
+
+def _new_regressors(
+    weights: Array, basis: Array, places: Array, n_dummies: int
+) -> tuple[Array, Array]:
+    """Return the weighted cross products of a new break's dummies and step, for each of its places.
+
+    They are those with each other (panel, place, new, new), and with a ``basis`` (panel, place,
+    new, column). Sums from the last row back give the step's for all places in one pass.
+    """
+    n_rows = basis.shape[1]
+    dummies = np.minimum(places[:, None] + np.arange(n_dummies), n_rows - 1)
+
+    def after_each_place(values: Array) -> Array:
+        return np.cumsum(values[:, ::-1], axis=1)[:, n_rows - places - 2]
+
+    squares, weighted = weights[..., 0] ** 2, weights * basis
+    own = np.zeros((len(basis), len(places), n_dummies + 1, n_dummies + 1))
+    own[..., :-1, :-1] = squares[:, dummies, None] * np.eye(n_dummies)
+    own[..., -1, 1:-1] = own[..., 1:-1, -1] = squares[:, dummies[:, 1:]]
+    own[..., -1, -1] = after_each_place(squares)
+    on_basis = np.concatenate(
+        [weighted[:, dummies], after_each_place(weighted)[:, :, None]], axis=2
+    )
+    return own, on_basis
 
 
 def _logs(changes: Array) -> Array:

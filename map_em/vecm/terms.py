@@ -75,9 +75,13 @@ class Terms:
         return rows if self.trend is None else counted_on(self.trend, rows)
 
     def with_breaks(self, breaks: Sequence[tuple[str, int, int]]) -> "Terms":
-        """Set both of those, from each break's name, its place, and the lags of its jump."""
-        jumps = [(f"{name} +{n}", row + n) for name, row, lags in breaks for n in range(lags + 1)]
-        return replace(self, breaks=tuple(one[:2] for one in breaks), jumps=tuple(jumps))
+        """Set both of those, from each break's name, its row, and the lags of its jump."""
+        steps, jumps = [], []
+        for name, row, lags in breaks:
+            places = self.places(row + np.arange(lags + 1)).tolist()
+            steps.append((name, places[0]))
+            jumps += [(f"{name} +{lag}", place) for lag, place in enumerate(places)]
+        return replace(self, breaks=tuple(steps), jumps=tuple(jumps))
 
     def from_row(self, first: int, n_rows: int) -> "Terms":
         """Return the terms of a panel of ``n_rows`` without the rows before ``first``."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from map_em.checks import MIN_ROWS
 from map_em.errors import InputError
 from map_em.vecm import tracking
 from map_em.vecm.loadings import FEW_SERIES
@@ -23,10 +24,16 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     if free.sum(axis=0).max() >= FEW_SERIES:
         raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
     if new_data is None:
-        whole, terms = record.current.levels.loc[:, used], record.current.terms
+        sample, rows = record.latest, record.latest.complete_rows
+        whole = sample.levels.iloc[rows, used]
     else:
-        whole, _, terms = with_new_rows(record, new_data, exog_coint)
-    rows, beta = np.arange(len(whole)), vecm.beta[used]
+        sample, is_new = with_new_rows(record, new_data, exog_coint)
+        rows = np.union1d(sample.complete_rows, np.flatnonzero(is_new))
+        whole = sample.levels.iloc[rows]
+    terms, beta = sample.terms, vecm.beta[used]
+    n_fitted = int((rows <= record.all_rows.complete_rows[-1]).sum())
+    if n_fitted < MIN_ROWS:
+        raise InputError(f"Tracking needs {MIN_ROWS} of the fitted rows, and has {n_fitted}.")
     memory.require(32.0 * len(rows) * beta.size, "Tracking", "Fit fewer series.")
     # Seasons, trends and breaks stay as they were fitted, and only what is left of the mean drifts.
     fitted = spread_means(record, terms, rows) - terms.inside(rows + 1) @ vecm.inside
@@ -37,7 +44,7 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
         values, latest = np.nan_to_num(whole.to_numpy()[seen]), np.maximum(seen.cumsum() - 1, 0)
         swing = fitted[:, j] - fitted[0, j]
         y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
-        problem = tracking.set_up(y, x, len(record.levels), record.system.lags.order > 0)
+        problem = tracking.set_up(y, x, int(seen[:n_fitted].sum()), record.system.lags.order > 0)
         past, chances, last = tracking.filtered(problem)
         drift, drifts[j] = tracking.with_hindsight(problem, chances)
         for kind, path in enumerate([past, tracking.smoothed(problem, past, drift, last)]):
@@ -56,4 +63,4 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
         dims.RELATION: labels.storable(record.relation_names),
         dims.SERIES: labels.storable(record.series[used]),
     }
-    return xr.Dataset(variables, coords, {"fitted_rows": len(record.levels)})
+    return xr.Dataset(variables, coords, {"fitted_rows": n_fitted})

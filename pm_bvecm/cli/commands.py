@@ -143,6 +143,7 @@ def forecast(
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.data.panel import positions
+    from pm_bvecm.dynamics.forecast import forecast as simulate
     from pm_bvecm.posterior.defaults import default_posterior
 
     inputs = Inputs(arguments)
@@ -165,8 +166,10 @@ def forecast(
             f"Using --errors {posterior.posterior.attrs['errors']}, as the residuals suggest.",
             err=True,
         )
-    paths = fit.forecast(steps, posterior=posterior, random_seed=inputs.seed, **future)
-    output.write_forecast(fit, posterior, paths.isel(series=shown), prob, csv, plot)
+    paths, drawn = simulate(
+        fit.record, steps, posterior=posterior, random_seed=inputs.seed, **future
+    )
+    output.write_forecast(fit, drawn, paths.isel(series=shown), prob, csv, plot)
 
 
 @click.command(epilog=SOURCES_HELP)

@@ -22,6 +22,8 @@ from pm_bvecm.views.summary import headline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pm_bvecm.posterior.draws.draws import Draws
+
 _QUANTILES = ["median", "low", "high"]
 MOST_CHARTS = 6
 
@@ -168,20 +170,19 @@ def write_picture(figure: Any, path: str) -> None:
         figure.savefig(temporary, dpi=110)
 
 
-def _nowcast(fit: Fit, posterior: Any, name: Any, levels: list[float]) -> pd.DataFrame | None:
+def _nowcast(fit: Fit, draws: "Draws", name: Any, levels: list[float]) -> pd.DataFrame | None:
     """Return the quantiles of a series' last rows, as step 0 and before, if they are unobserved."""
-    record, sample = fit.record, fit.record.all_rows
-    column = record.series.get_loc(name)
+    sample, column = draws.sample, fit.record.series.get_loc(name)
     if not (count := int(sample.unobserved[::-1, column].argmin())):
         return None
-    draws = posterior.latent["levels"].sel({dims.SERIES: name}).to_numpy()[..., -count:]
-    quantiles = np.quantile(np.exp(draws) if record.logged[column] else draws, levels, (0, 1)).T
+    cells = draws.latent[:, np.nonzero(sample.unobserved)[1] == column][:, -count:]
+    quantiles = np.quantile(np.exp(cells) if fit.record.logged[column] else cells, levels, axis=0).T
     table = pd.DataFrame(quantiles, pd.RangeIndex(1 - count, 1, name=dims.STEP), _QUANTILES)
     return table.assign(**{dims.TIME: sample.levels.index[-count:]})
 
 
 def write_forecast(
-    fit: Fit, posterior: Any, paths: Any, prob: float, csv: str | None, plot: str | None
+    fit: Fit, draws: "Draws", paths: Any, prob: float, csv: str | None, plot: str | None
 ) -> None:
     """Print or write medians and intervals, and perhaps fan charts."""
     names, levels = paths.indexes[dims.SERIES], [0.5, (1 - prob) / 2, (1 + prob) / 2]
@@ -191,7 +192,7 @@ def write_forecast(
         blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], _QUANTILES)
         if dims.TIME in paths.coords:
             blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_index())
-        if (now := _nowcast(fit, posterior, name, levels)) is not None:
+        if (now := _nowcast(fit, draws, name, levels)) is not None:
             blocks[name] = pd.concat([now[blocks[name].columns], blocks[name]])
     frame = pd.concat(blocks, names=[dims.SERIES])
     if csv:

@@ -19,7 +19,7 @@ from map_em.methods import laid_out
 from map_em.notes import note
 from map_em.vecm.lags import longest_lag
 from map_em.vecm.seasons import Calendar
-from map_em.vecm.terms import Terms
+from map_em.vecm.terms import ROWS_A_SEASON, Terms
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.spacing import WEEK, YEAR, wall_clock
 
@@ -47,7 +47,7 @@ class Cycle:
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """The cycles of a panel, for a model with these other ``terms`` and lags."""
+    """The cycles of a panel, which may have gaps, for a model with other ``terms`` and lags."""
 
     levels: pd.DataFrame
     terms: Terms = field(default_factory=Terms)
@@ -59,7 +59,7 @@ class Cycles:
         """What the row labels say about time."""
         return TimeAxis(self.levels.index)
 
-    def resolved(self, seasons: Any, removes: bool) -> Terms:
+    def resolved(self, seasons: Any, *, removes: bool) -> Terms:
         """Return the terms with ``seasons``, where "auto" is 0 unless the method ``removes``."""
         if not (isinstance(seasons, str) and seasons == "auto"):
             check_count("seasons, unless 'auto',", seasons, 0)
@@ -73,19 +73,6 @@ class Cycles:
             f"seasons={seasons}, so the relations hold apart from it. seasons=0 leaves it in."
         )
         return self._terms(seasons)
-
-    def on_rows(self, rows: Array, terms: Terms, seasons: int) -> Terms:
-        """Return those ``terms`` with seasons, for a model of only some ``rows``.
-
-        Rows that never fall in some season, as when a series is quarterly, count their own periods.
-        """
-        own = Cycles(self.levels.iloc[rows], terms, self.k_ar_diff)
-        periods = self.axis.season_periods(seasons)[rows]
-        if not seasons or len(np.unique(periods % seasons)) < seasons:
-            return own.resolved(seasons, removes=False)
-        lags = longest_lag(len(rows)) if isinstance(self.k_ar_diff, str) else self.k_ar_diff
-        calendar = Calendar.of(periods - periods[0], seasons, lags)
-        return replace(terms, seasons=seasons, calendar=calendar)
 
     def doubts(self, seasons: int) -> list[str]:
         """Name the shortest cycle that ``seasons`` and exog leave, and say what would cure it."""
@@ -106,10 +93,11 @@ class Cycles:
         ]
 
     def adjusted(self, seasons: int) -> Array:
-        """Return the levels without the swing that ``seasons`` take up."""
+        """Return complete levels without the swing that ``seasons`` take up."""
         if not 0 < seasons < len(self.levels):
             return self.levels.to_numpy()
-        places, steps = self.axis.season_periods(seasons) % seasons, self._steps
+        places = self.axis.season_periods(seasons) % seasons
+        steps = 1 + np.flatnonzero(np.diff(self.axis.periods) == 1)
         changes = np.diff(self.levels.to_numpy(), axis=0)[steps - 1]
         means = _sums(changes, places[steps], seasons)
         means /= np.maximum(np.bincount(places[steps], minlength=seasons), 1)[:, None]
@@ -121,11 +109,9 @@ class Cycles:
 
     def _terms(self, seasons: int) -> Terms:
         """Return the terms with ``seasons``, and with the rows' places among them."""
-        calendar, n_rows = None, len(self.levels)
+        calendar = None
         if self.axis.suits_seasons(seasons):
-            lags = longest_lag(n_rows) if isinstance(self.k_ar_diff, str) else self.k_ar_diff
-            check_count("k_ar_diff, unless 'auto',", lags, 0, n_rows // 3)
-            calendar = Calendar.of(self.axis.season_periods(seasons), seasons, lags)
+            calendar = calendar_of(self.axis.season_periods(seasons), seasons, self.k_ar_diff)
         return replace(self.terms, seasons=seasons, calendar=calendar)
 
     def _affordable(self, seasons: int) -> bool:
@@ -133,6 +119,8 @@ class Cycles:
         if seasons > min(MOST_SEASONS, MOST_VALUES // len(self.levels)):
             return False
         try:
+            if self.levels.isna().any(axis=None):
+                return ROWS_A_SEASON * seasons <= len(self.levels.dropna())
             panel, names = self.levels.to_numpy(), list(self.levels)
             laid_out(panel, self._terms(seasons), self.k_ar_diff, True, names)
         except InputError:
@@ -155,28 +143,48 @@ class Cycles:
             chosen.append(found)
             seasons = found[0].seasons
 
-    @cached_property
-    def _steps(self) -> Array:
-        """The rows that follow on from the row before. A change across a gap has no one season."""
-        return 1 + np.flatnonzero(np.diff(self.axis.periods) == 1)
-
     def _clear(self, seasons: int) -> list[tuple[Cycle, Array]]:
         """Return the cycles that ``seasons`` and exog leave, with flags for their series."""
         if seasons not in self._found:
-            values, steps, found = self.levels.to_numpy(), self._steps, []
-            usable = len(steps) >= MIN_ROWS and values.size and np.isfinite(values).all()
-            if usable and (cycles := suggested(self.axis)):
-                places = self.axis.season_periods(seasons)[steps] % max(seasons, 1)
-                left = _demeaned(values[steps] - values[steps - 1], places)
-                if self.terms.exog is not None:
-                    exog = _demeaned(self.terms.exog[steps], places)
-                    left = project_out(orthonormal_basis(exog), left)
-                left *= column_norms(left) > 1e-12 * column_norms(values)  # else mere rounding
-                found = [
-                    (cycle, _follows(left, cycle.places[steps], cycle.alike)) for cycle in cycles
-                ]
-            self._found[seasons] = [(cycle, flags) for cycle, flags in found if flags.any()]
+            cycles, observed = suggested(self.axis), np.isfinite(self.levels.to_numpy())
+            flags = np.zeros((len(cycles), observed.shape[1]), bool)
+            alike: dict[bytes, list[int]] = {}  # the series that have the same rows
+            for series, rows in enumerate(observed.T):
+                alike.setdefault(rows.tobytes(), []).append(series)
+            for group in alike.values() if cycles else ():
+                changes, steps = self._unexplained(group, seasons)
+                for cycle, follows in zip(cycles, flags, strict=True):
+                    if len(steps) >= MIN_ROWS:
+                        places = cycle.places[steps]
+                        follows[group] = _follows(changes, places, cycle.alike, len(follows))
+            self._found[seasons] = [x for x in zip(cycles, flags, strict=True) if x[1].any()]
         return self._found[seasons]
+
+    def _unexplained(self, series: list[int], seasons: int) -> tuple[Array, Array]:
+        """Return what ``seasons`` and exog leave of the changes, and the rows at which those end.
+
+        The ``series`` are observed in the same rows. A change across a gap has no one season, so
+        only those count that span the usual number of periods.
+        """
+        values = self.levels.to_numpy()[:, series]
+        seen = np.flatnonzero(np.isfinite(values[:, 0]))
+        if len(seen) <= MIN_ROWS:
+            return values[:0], seen[:0]
+        usual = np.diff(self.axis.periods[seen]) == np.bincount(np.diff(seen)).argmax()
+        steps, changes = seen[1:][usual], np.diff(values[seen], axis=0)[usual]
+        places = self.axis.season_periods(seasons)[steps] % max(seasons, 1)
+        left = _demeaned(changes, places)
+        if self.terms.exog is not None:
+            left = project_out(orthonormal_basis(_demeaned(self.terms.exog[steps], places)), left)
+        is_rounding = column_norms(left) <= 1e-12 * column_norms(values[seen])
+        return np.where(is_rounding, 0, left), steps
+
+
+def calendar_of(periods: Array, seasons: int, k_ar_diff: Any) -> Calendar | None:
+    """Return the calendar of rows in these ``periods``, or None if counting rows will do."""
+    lags = longest_lag(len(periods)) if isinstance(k_ar_diff, str) else k_ar_diff
+    check_count("k_ar_diff, unless 'auto',", lags, 0, len(periods) // 3)
+    return Calendar.of(periods, seasons, lags)
 
 
 def suggested(axis: TimeAxis) -> list[Cycle]:
@@ -226,7 +234,7 @@ def _demeaned(values: Array, places: Array) -> Array:
     return values - (_sums(values, places) / np.maximum(np.bincount(places), 1)[:, None])[places]
 
 
-def _follows(changes: Array, places: Array, alike: int) -> Array:
+def _follows(changes: Array, places: Array, alike: int, n_tested: int) -> Array:
     """Flag the series whose mean change differs with the place, both much and beyond doubt.
 
     The changes during one stay at a place count as one. A place is judged by its own variance if
@@ -245,7 +253,7 @@ def _follows(changes: Array, places: Array, alike: int) -> Array:
     within, spare = (_sums(values, peers)[peers] for values in (within, visits - 1))
     # Each place's t-statistic, turned into a chi-square with one degree of freedom
     evidence = (spare - 0.5) * np.log1p(between / np.maximum(within, spare * common))
-    freedom, normal = len(visits) - 1, NormalDist().inv_cdf(1 - BY_CHANCE / changes.shape[1])
+    freedom, normal = len(visits) - 1, NormalDist().inv_cdf(1 - BY_CHANCE / n_tested)
     ninth = 2 / (9 * freedom)
     critical = freedom * (1 - ninth + normal * np.sqrt(ninth)) ** 3  # Wilson and Hilferty
     return (evidence.sum(axis=0) > critical) & (between.sum(axis=0) > SHARE * total.sum(axis=0))

@@ -5,11 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from map_em.checks import MIN_ROWS, listed
+from map_em.checks import MIN_ROWS, check_panel, listed
 from map_em.errors import DataWarning, TooLittleData
 from map_em.notes import note, release
-from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean
+from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean, prepare
 from pm_bvecm.data.panel import as_panel, check_not_infinite
+
+
+def without_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return what `with_gaps` does, where gaps are left to cleaning: one panel, twice."""
+    panel = prepare(data, cleaned)
+    if not np.isfinite(panel.to_numpy()).all():
+        check_panel(panel.to_numpy(), list(panel.columns))  # it names the gaps
+    return panel, panel
 
 
 def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -50,13 +58,13 @@ def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFra
     return complete, whole
 
 
-def bridged(levels: pd.DataFrame) -> pd.DataFrame:
-    """Return a first guess for the gaps: random walks that meet the values on either side.
+def bridged(levels: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
+    """Return a rough guess for the gaps: random walks that meet the values on either side.
 
     Straight lines would pass for calm spells and for long lags.
     """
     values, rows = levels.to_numpy(copy=True), np.arange(len(levels))
-    walks = np.random.default_rng(0).standard_normal(values.shape).cumsum(axis=0)
+    walks = np.random.default_rng(seed).standard_normal(values.shape).cumsum(axis=0)
     for column, walk in zip(values.T, walks.T, strict=True):
         seen = ~np.isnan(column)
         steps, changes = np.diff(rows[seen]), np.diff(column[seen])

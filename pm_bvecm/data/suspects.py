@@ -26,13 +26,17 @@ MOST_LAGGED = 100
 def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
     """Say which series of a panel look wrong for the model, and what to do about them.
 
-    A swing that the model's ``seasons`` take up does not count.
+    A swing that the model's ``seasons`` take up does not count. In a panel with gaps, cycles are
+    sought in all values, and the rest in the complete rows.
     """
+    of_all_rows = cycles
+    if cycles.levels.isna().any(axis=None):
+        cycles = Cycles(cycles.levels.dropna())
     levels, values = cycles.levels, cycles.levels.to_numpy()
     said: list[str] = []
     if len(values) < MIN_ROWS or not values.size or not np.isfinite(values).all():
         return said
-    axis, values = cycles.axis, cycles.adjusted(seasons)
+    axis, values = of_all_rows.axis, cycles.adjusted(seasons)
     if remark := axis.remark():
         cure = " clean=True keeps the longest stretch without a long hole."
         said.append(remark + (cure if axis.gaps(axis.hole_length()) else ""))
@@ -70,7 +74,7 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
                 "among them may be missed or misleading, and they can hide relations among the "
                 f"others. {advice}"
             )
-    if seasonal := cycles.doubts(seasons):
+    if seasonal := of_all_rows.doubts(seasons):
         said += seasonal
     elif values.shape[1] <= MOST_LAGGED and (flags := determined_series(values)).any():
         said.append(determined(list(levels.columns[flags])))

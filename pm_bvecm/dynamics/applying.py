@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
 from map_em.notes import collecting, note
@@ -19,21 +21,28 @@ def apply(record: Record, new_data: Any, exog: Any, exog_coint: Any) -> Record:
     return replace(record, applied=rows).with_notes(said)
 
 
-def _later_rows(record: Record, new_data: Any, given: dict[str, Any]) -> Sample:
-    resample, current = record.cleaning.get("resample"), record.current
+def _later_rows(record: Record, new_data: Any, regressors: dict[str, Any]) -> Sample:
+    """Return the rows that the fit has seen, up to those of ``new_data``, and then those."""
+    resample, latest = record.cleaning.get("resample"), record.latest
     old, new = newer.matched(
-        new_data, current.levels, current.levels.columns, record.settings.log, resample
+        new_data, latest.levels, latest.levels.columns, record.settings.log, resample
     )
-    if len(gappy := new[new.isna().any(axis=1) & newer.later_than(old.index, new.index)]):
+    if new.dropna().empty:
+        raise InputError("new_data has no row with a value for every series.")
+    if latest.is_complete:
+        new = _without_gaps(new, old.index)
+    whole = newer.joined_rows(old, new, resample)
+    if (count := len(whole.dropna())) < record.estimate.lags.order + 2:
+        raise InputError(f"Up to its last row there are only {count}, too few for the lags.")
+    return latest.extended(whole, old.index, **regressors)
+
+
+def _without_gaps(new: pd.DataFrame, old_labels: pd.Index) -> pd.DataFrame:
+    if len(gappy := new[new.isna().any(axis=1) & newer.later_than(old_labels, new.index)]):
         note(
             f"Dropped {len(gappy)} new rows with gaps in "
             f"{listed(list(new.columns[gappy.isna().any()]))}, the last at "
             f"{when(gappy.index[-1])}.",
             DataWarning,
         )
-    if (new := new.dropna()).empty:
-        raise InputError("new_data has no row with a value for every series.")
-    whole = newer.joined_rows(old, new, resample)
-    if len(whole) < record.estimate.lags.order + 2:
-        raise InputError(f"Up to its last row there are only {len(whole)}, too few for the lags.")
-    return current.extended(whole, old.index, **given)
+    return new.dropna()

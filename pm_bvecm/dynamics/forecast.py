@@ -12,7 +12,13 @@ from map_em.errors import InputError
 from pm_bvecm.dynamics.doubts import warn_of_the_start
 from pm_bvecm.dynamics.horizon import Horizon, horizon_after
 from pm_bvecm.dynamics.monitoring import spread_means
-from pm_bvecm.dynamics.scenario import conditioned, given_values, revise_latent, warn_if_unlikely
+from pm_bvecm.dynamics.scenario import (
+    conditioned,
+    given_values,
+    require_room,
+    revise_latent,
+    warn_if_unlikely,
+)
 from pm_bvecm.posterior.defaults import draws_for, expected_count
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
@@ -59,8 +65,8 @@ def _simulate(
     fixed_rank: bool = False,
 ) -> Forecast:
     """Return the ``columns`` that ``measure`` makes of the levels (draw, step, series)."""
-    if not record.all_rows.is_complete and record.applied is not None:
-        raise InputError("A fit with gaps cannot forecast after apply. Fit all the rows again.")
+    if record.applied is not None:
+        record.require_no_gaps("forecast")
     memory.require(
         8.0 * expected_count(posterior) * horizon.steps * len(columns),
         f"A forecast of {len(columns)} series over {horizon.steps} steps",
@@ -69,6 +75,7 @@ def _simulate(
     free = np.full((horizon.steps, record.n_series), np.nan)
     given = free if given is None else given
     fixed = ~np.isnan(given)
+    require_room(fixed, expected_count(posterior))
 
     draws = draws_for(record, posterior, random_seed, fixed_rank=fixed_rank)
     rng = np.random.default_rng(random_seed)
@@ -178,9 +185,8 @@ def forecast_spreads(
         random_seed=random_seed,
         fixed_rank=True,
     )
-    last_levels = draws.sample.panel.copy()
-    last_levels[draws.sample.unobserved] = np.median(draws.latent, axis=0)
-    side = np.sign(last_levels[-1] @ record.vecm.beta + inside[0] - means[0])
+    last_levels = draws.sample.completed_by(np.median(draws.latent, axis=0))[-1]
+    side = np.sign(last_levels @ record.vecm.beta + inside[0] - means[0])
     has_crossed = np.logical_or.accumulate(side * (paths.to_numpy() - means[1:]) <= 0, axis=2)
     by_step = dims.STEP, dims.RELATION
     variables = {

@@ -15,6 +15,7 @@ from map_em.vecm.residuals import free_directions
 from map_em.vecm.terms import Terms
 from pm_bvecm.data import newer
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.support.text import when
 from pm_bvecm.views import tables
 from pm_bvecm.views.layout import Summary, aligned
@@ -78,18 +79,23 @@ def _path_terms(terms: Terms, rows: Array) -> Array:
     return np.column_stack([x for name, x in columns.items() if not name.startswith("after gap")])
 
 
+def _training_terms(record: Record) -> Array:
+    """Return the `_path_terms` of the rows that were fitted, on the clock of all rows."""
+    return _path_terms(record.all_rows.terms, record.all_rows.complete_rows)
+
+
 def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
-    """Return the spreads' training means at some ``rows`` of a panel that has those ``terms``."""
-    own = _path_terms(record.system.terms, np.arange(len(record.levels)))
-    return _path_terms(terms, rows) @ least_squares(
-        own, tables.spreads(record, record.fitted).to_numpy()
-    )
+    """Return the spreads' training means at some ``rows`` of a sample with those ``terms``.
+
+    The sample is `Record.latest`, or goes on from it.
+    """
+    spreads = tables.spreads(record, record.fitted).to_numpy()
+    return _path_terms(terms, rows) @ least_squares(_training_terms(record), spreads)
 
 
 def watches(record: Record) -> list[Watch]:
     """Return what each spread did in training."""
-    system, rows = record.system, np.arange(len(record.levels))
-    terms = orthonormal_basis(_path_terms(system.terms, rows))
+    system, terms = record.system, orthonormal_basis(_training_terms(record))
     gaps = project_out(terms, tables.spreads(record, record.fitted).to_numpy())
     directions, free = free_directions(system, record.vecm)
     levels = np.c_[system.panel, system.spread_terms] @ directions
@@ -113,20 +119,20 @@ def check_level(name: str, level: object) -> None:
         raise InputError(f"{name} must be at least {LOWEST_LEVEL:g} and below 1, not {level!r}.")
 
 
-def with_new_rows(
-    record: Record, new_data: Any, exog_coint: Any
-) -> tuple[pd.DataFrame, Array, Terms]:
-    """Return the relations' series in old and new rows, the places of the new, and all terms."""
-    used, resample = (
-        record.vecm.beta.any(axis=1) | (not record.rank),
-        record.cleaning.get("resample"),
-    )
+def with_new_rows(record: Record, new_data: Any, exog_coint: Any) -> tuple[Sample, Array]:
+    """Return the relations' series in old and new rows, and flags for the new ones.
+
+    Rows are new if they follow the last that was fitted.
+    """
+    used = record.vecm.beta.any(axis=1) | (not record.rank)
+    resample, latest = record.cleaning.get("resample"), record.latest
     old, new = newer.matched(
-        new_data, record.current.levels, record.levels.columns[used], record.settings.log, resample
+        new_data, latest.levels, latest.levels.columns[used], record.settings.log, resample
     )
     whole = newer.joined_rows(old, new, resample)
-    later = np.flatnonzero(newer.later_than(old.index[: len(record.levels)], whole.index))
-    return whole, later, record.current.extended(whole, old.index, exog_coint=exog_coint).terms
+    trained = old.index[: record.all_rows.complete_rows[-1] + 1]
+    is_new = np.asarray(newer.later_than(trained, whole.index))
+    return latest.extended(whole, old.index, exog_coint=exog_coint), is_new
 
 
 def monitor(
@@ -142,8 +148,9 @@ def monitor(
     check_seed(random_seed)
     vecm, names = record.vecm, record.relation_names
     used = vecm.beta.any(axis=1) | (not record.rank)
-    whole, later, terms = with_new_rows(record, new_data, exog_coint)
-    values, beta = whole.to_numpy()[later], vecm.beta[used]
+    sample, is_new = with_new_rows(record, new_data, exog_coint)
+    later, terms = np.flatnonzero(is_new), sample.terms
+    values, beta = sample.panel[later], vecm.beta[used]
     gaps = np.nan_to_num(values) @ beta + terms.inside(later + 1) @ vecm.inside
     gaps = np.where(
         np.isnan(values) @ (beta != 0), np.nan, gaps - spread_means(record, terms, later)
@@ -152,11 +159,13 @@ def monitor(
     check_count("horizon", horizon, 1)
     trained, seeds = watches(record), np.random.default_rng(random_seed).spawn(record.rank)
     _warn(names, trained, gaps, horizon)
+    # The spreads' autoregressions step from one complete row to the next.
+    n_steps = -(-horizon // record.all_rows.usual_step)
     found = [
-        evidence_of(w, x, horizon, level, rng)
+        evidence_of(w, x, n_steps, level, rng)
         for w, x, rng in zip(trained, gaps.T, seeds, strict=True)
     ]
-    index, evidence = whole.index[later], np.reshape(found, gaps.shape[::-1]).T
+    index, evidence = sample.levels.index[later], np.reshape(found, gaps.shape[::-1]).T
     first = np.vstack([evidence >= 1, np.ones(record.rank, bool)]).argmax(axis=0)
     labels = pd.Series(index, dtype=object if index.dtype.kind in "iuf" else None)
     return Monitoring(

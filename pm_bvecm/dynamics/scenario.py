@@ -24,12 +24,15 @@ from pm_bvecm.dynamics.horizon import Horizon
 from pm_bvecm.dynamics.responses import responses_to_shocks
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
+from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
 #: A scenario gets a warning if the model puts less than this on futures as far from its own.
 UNLIKELY = 0.005
 #: Unobserved cells are regressed on the given ones if there are this many draws for each of those.
 DRAWS_A_CELL = 5
+#: So many multiplications take about a minute.
+SLOW_PRODUCTS = 2e12
 
 
 def given_values(given: Any, record: Record, horizon: Horizon) -> Array:
@@ -72,6 +75,19 @@ def _rows(index: pd.Index, record: Record, horizon: Horizon) -> Array:
     raise InputError(
         f"given has the rows {listed(list(index))}. They must be dates, or steps from 1 to {steps}."
     )
+
+
+def require_room(fixed: Array, n_draws: int) -> None:
+    """Refuse a scenario, with cells ``fixed`` by step and series, that is too large to work out."""
+    n_cells = float(fixed.sum())
+    effects = n_cells * fixed.size
+    what = f"A scenario of {n_cells:,.0f} values over {len(fixed):,} steps"
+    memory.require(8 * (2 * effects + 2 * n_cells**2), what, "Give fewer values or steps.")
+    if n_draws * n_cells * effects > SLOW_PRODUCTS:
+        note(
+            f"{what} takes minutes or more with {n_draws:,} draws. Pass a posterior with fewer.",
+            ModelWarning,
+        )
 
 
 def revise_latent(draws: Draws, unconditioned: Array, given: Array) -> tuple[Draws, float]:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.errors import InputError, check_share
-from map_em.vecm.residuals import residuals
 from pm_bvecm.posterior.defaults import draws_for
 from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
 from pm_bvecm.posterior.draws.groups import NEEDS_NAMES
@@ -43,7 +42,9 @@ def common_trends(
         raise InputError("Some spread is closed by no series, so it has no transitory part.")
     rows = np.arange(len(system.panel))
     memory.require(24.0 * DRAWS * len(rows) * (record.rank + 1), "Its intervals", "Use fewer rows.")
-    line = np.c_[np.ones(len(rows)), rows][:, : 1 + ("lo" in system.terms.deterministic)]
+    line = np.c_[np.ones(len(rows)), system.terms.places(rows)][
+        :, : 1 + ("lo" in system.terms.deterministic)
+    ]
     values = project_out(orthonormal_basis(line), np.c_[system.panel, system.spread_terms])
 
     def pieces(alpha: Array, beta: Array, inside: Array) -> tuple[Array, Array]:
@@ -80,21 +81,19 @@ def price_discovery(
     record: Record, posterior: Any, prob: float, random_seed: int | None
 ) -> pd.DataFrame:
     """See `Fit.price_discovery`."""
-    size, vecm, levels = record.n_series, record.vecm, _levels(prob)
+    size, levels = record.n_series, _levels(prob)
     if record.rank != size - 1:
         raise InputError(
             f"Price discovery needs series that share one trend, and so rank {size - 1}, not "
             f"{record.rank}. Fit only the prices of one asset, with beta= or rank= if need be."
         )
-    errors, drawn = residuals(record.system, vecm), _draws(record, posterior, random_seed)
-    covariance = drawn.errors.covariance.matrix()
-    estimate = shares(vecm.alpha[None], vecm.beta[None], (errors.T @ errors)[None])
-    values = np.vstack(
-        [
-            estimate,
-            np.quantile(shares(drawn.dynamics.alpha, drawn.dynamics.beta, covariance), levels, 0),
-        ]
+    drawn = _draws(record, posterior, random_seed)
+    point = drawn.mean() if record.all_rows.skips_rows else Draws.at_estimates(record)
+    estimate, by_draw = (
+        shares(x.dynamics.alpha, x.dynamics.beta, x.errors.covariance.matrix())
+        for x in (point, drawn)
     )
+    values = np.vstack([estimate, np.quantile(by_draw, levels, axis=0)])
     kinds = ["component share", "least information share", "most information share"]
     index = pd.MultiIndex.from_product([kinds, record.series], names=["quantity", dims.SERIES])
     table = pd.DataFrame(values.reshape(len(STATISTICS), -1).T + 0.0, index, STATISTICS)

@@ -1,7 +1,7 @@
 """Posterior predictive checks of what either model assumes."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from map_em.vecm.system import System
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.draws.groups import EITHER, Model, posterior_in
 from pm_bvecm.posterior.draws.reading import draws_from
-from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.record import Record
 from pm_bvecm.support.compat import groups_of
 from pm_bvecm.support.dims import BASIS, CHAIN, DRAW, EQUATION
@@ -22,8 +21,13 @@ REPLICATIONS = 400
 #: The rows over which a series' own volatility is measured.
 SPELL = 20
 
-#: The errors that a draw leaves of the data, and errors drawn afresh, in the data's units.
-Errors = Iterator[tuple[Array, Array]]
+
+class Replication(NamedTuple):
+    """A draw's data, the ``residuals`` that it leaves of them, and ``fresh`` errors of its law."""
+
+    system: System
+    residuals: Array
+    fresh: Array
 
 
 def _residual_statistics(residuals: Array) -> dict[str, float]:
@@ -67,15 +71,22 @@ def _spread_over(count: int) -> Array:
     return np.linspace(0, count - 1, min(count, REPLICATIONS)).astype(int)
 
 
-def _vecm_errors(draws: Draws, rng: np.random.Generator) -> Errors:
+def _vecm_replications(
+    record: Record, draws: Draws, rng: np.random.Generator
+) -> Iterator[Replication]:
+    sample = draws.sample
     for _, batch in draws[_spread_over(len(draws))].batches(draws.n_obs):
         fresh = batch.errors.replicate(rng, draws.n_obs)
-        yield from zip(batch.residuals(draws.n_obs), fresh, strict=True)
+        if sample.is_complete:
+            systems = [record.system] * len(batch)
+        else:
+            systems = [System(x, sample.terms, record.estimate.lags) for x in batch.panels()]
+        yield from map(Replication, systems, batch.residuals(draws.n_obs), fresh)
 
 
-def _spike_slab_errors(
+def _spike_slab_replications(
     record: Record, draws: xr.Dataset, idata: Any, rng: np.random.Generator
-) -> Errors:
+) -> Iterator[Replication]:
     design, whole = record.design, draws.sizes[EQUATION] == record.n_series
     if not whole:  # R was kept for some equations only, and its predictions for some draws
         groups = groups_of(idata)
@@ -92,7 +103,7 @@ def _spike_slab_errors(
             fitted = groups["fitted"]["changes"][chain, draw].to_numpy()
             residuals = (groups["observed_data"]["changes"].to_numpy() - fitted) * unit
         sigma = np.sqrt(one["sigma2"].to_numpy()) * design.scale
-        yield residuals, sigma * rng.standard_normal(residuals.shape)
+        yield Replication(record.system, residuals, sigma * rng.standard_normal(residuals.shape))
 
 
 def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
@@ -136,11 +147,13 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     record = Record.of(fit)
     posterior, rng = posterior_in(idata, EITHER, record, cells=True), np.random.default_rng(0)
     if posterior.model is Model.SPIKE_SLAB:
-        errors, system = _spike_slab_errors(record, posterior.variables, idata, rng), record.system
+        replications = _spike_slab_replications(record, posterior.variables, idata, rng)
     else:
-        errors = _vecm_errors(draws_from(record, posterior), rng)
-        system = starting_point(record).system
-    rows = [[_statistics(record, system, one, pair[0]) for one in pair] for pair in errors]
+        replications = _vecm_replications(record, draws_from(record, posterior), rng)
+    rows = [
+        [_statistics(record, system, errors, residuals) for errors in (residuals, fresh)]
+        for system, residuals, fresh in replications
+    ]
     seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     observed = seen.mean()
     p_value = 2 * np.minimum((drawn >= observed).mean(), (drawn <= observed).mean())

@@ -37,3 +37,17 @@ def draws_for(
 def expected_count(posterior: Any) -> int:
     """Return how many draws `draws_for` will give, without sampling."""
     return draw_count(posterior, DEFAULT_COUNT)
+
+
+def point_estimates(record: Record, posterior: Any, random_seed: int | None) -> Draws:
+    """Return one draw that stands for the fit, and whose step is one row of the data.
+
+    The fit's own estimates step from one complete row to the next. Where that skips rows, the mean
+    of the held relations' ``posterior`` serves instead, and is drawn if need be.
+    """
+    if not record.all_rows.skips_rows:
+        return Draws.at_estimates(record)
+    draws = draws_for(record, posterior, random_seed, fixed_rank=True)
+    if not draws.rank_is_fixed:
+        draws = draws_for(record, None, random_seed, fixed_rank=True)
+    return draws.mean()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pm_bvecm.record import Record
+from pm_bvecm.support.arguments import plain_arguments
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -22,6 +23,7 @@ class Forecasts:
 
     record: Record
 
+    @plain_arguments
     def forecast(
         self,
         steps: int,
@@ -85,6 +87,7 @@ class Forecasts:
             random_seed=random_seed,
         ).paths
 
+    @plain_arguments
     def forecast_spreads(
         self,
         steps: int,
@@ -130,6 +133,7 @@ class Forecasts:
             random_seed=random_seed,
         )
 
+    @plain_arguments
     def irf(
         self,
         steps: int = 20,
@@ -193,6 +197,7 @@ class Forecasts:
             random_seed=random_seed,
         )
 
+    @plain_arguments
     def fevd(
         self,
         steps: int = 20,
@@ -246,6 +251,7 @@ class Forecasts:
             random_seed=random_seed,
         )
 
+    @plain_arguments
     def identify(
         self,
         impact: Any = None,
@@ -307,6 +313,7 @@ class Forecasts:
         given = {"impact": impact, "long_run": long_run, "signs": signs}
         return identify(self.record, horizon, posterior, random_seed, **given)
 
+    @plain_arguments
     def common_trends(
         self, *, posterior: Any = None, prob: float = 0.9, random_seed: int | None = 0
     ) -> pd.DataFrame:
@@ -347,6 +354,7 @@ class Forecasts:
 
         return common_trends(self.record, posterior, prob, random_seed)
 
+    @plain_arguments
     def price_discovery(
         self, *, posterior: Any = None, prob: float = 0.9, random_seed: int | None = 0
     ) -> pd.DataFrame:

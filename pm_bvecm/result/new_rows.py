@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from pm_bvecm.record import Record
+from pm_bvecm.support.arguments import plain_arguments
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,6 +22,7 @@ class NewRows:
 
     record: Record
 
+    @plain_arguments
     def apply(self, new_data: Any, *, exog: Any = None, exog_coint: Any = None) -> Self:
         """Keep the parameters, and move on to later or longer data.
 
@@ -56,6 +58,7 @@ class NewRows:
 
         return type(self)(apply(self.record, new_data, exog, exog_coint))
 
+    @plain_arguments
     def monitor(
         self,
         new_data: Any,
@@ -113,6 +116,7 @@ class NewRows:
 
         return monitor(self.record, new_data, level, horizon, exog_coint, random_seed)
 
+    @plain_arguments
     def track(self, new_data: Any = None, *, exog_coint: Any = None) -> xr.Dataset:
         """Follow each relation's weights and mean through time, at a drift learnt from the data.
 
@@ -156,6 +160,7 @@ class NewRows:
 
         return track(self.record, new_data, exog_coint)
 
+    @plain_arguments
     def test_stability(self, *, draws: int = 999, random_seed: int | None = 0) -> pd.DataFrame:
         """Test whether each relation's mean, speed and weights have been constant.
 

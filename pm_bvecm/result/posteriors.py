@@ -10,6 +10,7 @@ import pandas as pd
 
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.record import Record
+from pm_bvecm.support.arguments import plain_arguments
 
 if TYPE_CHECKING:
     from pm_bvecm.support.compat import Inference
@@ -21,6 +22,7 @@ class Posteriors:
 
     record: Record
 
+    @plain_arguments
     def sample_joint(
         self,
         *,
@@ -95,6 +97,7 @@ class Posteriors:
             priors=priors,
         )
 
+    @plain_arguments
     def rank_posterior(
         self,
         priors: Priors = DEFAULT_PRIORS,
@@ -141,6 +144,7 @@ class Posteriors:
 
         return rank_posterior(self.record, priors, random_seed, errors, progressbar)
 
+    @plain_arguments
     def rank_sensitivity(
         self,
         priors: Priors = DEFAULT_PRIORS,
@@ -180,6 +184,7 @@ class Posteriors:
 
         return rank_sensitivity(self.record, priors, random_seed, errors, progressbar)
 
+    @plain_arguments
     def sample_relations(
         self,
         draws: int = 1000,
@@ -277,6 +282,7 @@ class Posteriors:
             priors=priors,
         )
 
+    @plain_arguments
     def sample(
         self,
         draws: int = 1000,

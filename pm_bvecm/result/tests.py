@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pm_bvecm.record import Record
+from pm_bvecm.support.arguments import plain_arguments
 
 if TYPE_CHECKING:
     from pm_bvecm.inference.verdict import Verdict
@@ -19,6 +20,7 @@ class Tests:
 
     record: Record
 
+    @plain_arguments
     def rank_table(
         self, *, draws: int = 999, random_seed: int | None = 0, progressbar: bool = False
     ) -> pd.DataFrame:
@@ -66,6 +68,7 @@ class Tests:
 
         return rank_table(self.record, draws, random_seed, progressbar)
 
+    @plain_arguments
     def lag_table(self, max_lags: int | None = None) -> pd.DataFrame:
         """Compare numbers of lagged changes, on the same rows, with no limit on the rank.
 
@@ -98,6 +101,7 @@ class Tests:
 
         return lag_table(self.record, max_lags)
 
+    @plain_arguments
     def test_restrictions(
         self,
         zero: Any = None,
@@ -160,6 +164,7 @@ class Tests:
         )
         return replace(verdict, fit=type(self)(verdict.fit))
 
+    @plain_arguments
     def test_causality(
         self, caused: Any, causing: Any = None, *, draws: int = 999, random_seed: int | None = 0
     ) -> Verdict:
@@ -196,6 +201,7 @@ class Tests:
 
         return test_causality(self.record, caused, causing, draws, random_seed)
 
+    @plain_arguments
     def diagnostics(self, lags: int | None = None) -> pd.DataFrame:
         """Test the residuals for whiteness, normality and ARCH, and the series for causality.
 

@@ -50,8 +50,7 @@ class Reduced(NamedTuple):
 def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Array, Array]:
     """Turn round each shock whose opposite meets its signs, and flag the draws that meet all."""
     paths = reduced.draws.dynamics.responses(reduced.unit[:, None] * impact, wanted.horizon + 1)
-    agreement = np.sign(list(paths)) * wanted.signs
-    score = agreement.sum(axis=(0, 2))
+    score = sum((np.sign(levels) * wanted.signs).sum(axis=1) for levels in paths)
     met = np.abs(score) == np.abs(wanted.signs).sum(axis=0) * (wanted.horizon + 1)
     return impact * np.where(score < 0, -1, 1)[:, None], met.all(axis=1)
 

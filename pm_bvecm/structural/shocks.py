@@ -15,7 +15,7 @@ from map_em.errors import InputError, ModelWarning, check_count, check_seed
 from map_em.notes import collecting, note
 from map_em.vecm.structural import TINY, independent_zeros, misfit
 from pm_bvecm.data.panel import positions
-from pm_bvecm.posterior.defaults import draws_for
+from pm_bvecm.posterior.defaults import draws_for, point_estimates
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.draws.reading import read_draws
 from pm_bvecm.record import Record
@@ -179,15 +179,18 @@ class Shocks:
 
         The dims are (time, series, shock). The last "shock" is the "baseline": the path from the
         first rows with no shocks at all. So the sum over shocks is the fit's `data`. It is at the
-        estimates, or where signs identify only a set, a mean over the posterior.
+        estimates, or where signs identify only a set, a mean over the posterior. So it is with
+        ``gaps="model"``, where an unobserved cell is the mean of its draws.
         """
-        if self._estimate is None:
+        record = self._record
+        if self._estimate is None or not record.all_rows.is_complete:
             some = slice(None, None, max(len(self._identified.impact) // HISTORY_DRAWS, 1))
             draws, impact = self._identified.draws[some], self._identified.impact[some]
         else:
             draws, impact = self._point.draws, self.impact.to_numpy()[None]
-        record = self._record
-        draws = draws.on(record.current)
+        if record.applied is not None:
+            record.require_no_gaps("decompose its history")
+            draws = draws.on(record.applied)
         time = draws.sample.levels.index[draws.explained_rows]
         coords = {
             dims.TIME: labels.for_xarray(time),
@@ -221,7 +224,7 @@ def identify(
     if is_given and not read_draws(record, posterior).rank_is_fixed and wanted.need_a_rank:
         raise InputError("Long-run zeros need a fixed rank. Pass a result of sample_relations.")
     try:
-        point = impacts.Reduced.at(Draws.at_estimates(record))
+        point = impacts.Reduced.at(point_estimates(record, posterior, random_seed))
     except np.linalg.LinAlgError:
         raise InputError("Some series follows exactly from the others. Leave it out.") from None
     spare = 0 if wanted.are_absent else restrictions.spare_zeros(wanted, point.effects, record.rank)

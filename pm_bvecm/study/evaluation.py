@@ -17,7 +17,7 @@ from map_em.errors import (
     check_share,
 )
 from map_em.notes import collecting, note
-from pm_bvecm.data.logs import with_logs
+from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.panel import as_panel, row_at
 from pm_bvecm.dynamics.forecast import modelled_futures
 from pm_bvecm.estimation import fit
@@ -26,6 +26,7 @@ from pm_bvecm.posterior.diagnostics import check_run_length
 from pm_bvecm.posterior.errors.laws import check_errors
 from pm_bvecm.study.baselines import fit_baselines
 from pm_bvecm.support import dims
+from pm_bvecm.support.arguments import plain_arguments
 from pm_bvecm.support.jobs import run_jobs
 from pm_bvecm.support.text import table, when
 from pm_bvecm.views.layout import Summary
@@ -85,6 +86,7 @@ class Evaluation:
         return str(self.summary())
 
 
+@plain_arguments
 def evaluate_forecasts(
     data: Any,
     steps: Any = (1, 12),
@@ -112,7 +114,7 @@ def evaluate_forecasts(
     data
         As for `fit`.
     steps
-        The horizons in rows: one, or a list.
+        The horizons in rows: one, or a list. Rows that cleaning drops do not count.
     start
         The label of the first origin, which is the last row that the first forecast sees. By
         default that is the middle row.
@@ -130,6 +132,7 @@ def evaluate_forecasts(
         The processes that share the fits, with -1 for all cores, and whether to show progress.
     **fit_options
         For `fit`. With ``rank=0`` the scores are those of the held posterior without relations.
+        ``log="auto"`` chooses once, from the rows up to the first origin.
 
     Returns
     -------
@@ -181,8 +184,10 @@ def evaluate_forecasts(
     origins = np.arange(first, len(panel) - min(horizons), every)
     groups = np.split(origins, np.flatnonzero(np.diff((origins - first) // refit)) + 1)
     sampling = {"draws": draws, "chains": chains, "errors": errors, "tune": TUNE}
+    if isinstance(log := fit_options.get("log"), str) and log == "auto":
+        fit_options["log"] = _logs_of_first_window(panel.iloc[: first + 1])
     shared = sorted(set(horizons)), prob, random_seed, sampling, fit_options
-    jobs = [(panel.iloc[: group[-1] + 1 + max(horizons)], group, *shared) for group in groups]
+    jobs = [(panel, group, *shared) for group in groups]
     found = run_jobs(_scores, jobs, title="Fits", n_jobs=n_jobs, progressbar=progressbar)
     if (scores := pd.concat(found)).empty:
         raise InputError("No origin is a complete row. Pass gaps='model', or clean the data first.")
@@ -194,6 +199,12 @@ def evaluate_forecasts(
         )
     scores = scores.set_index([dims.SERIES, dims.STEP, MODEL, ORIGIN]).astype(float)
     return Evaluation(_table(scores, every), scores, prob)
+
+
+def _logs_of_first_window(window: pd.DataFrame) -> list[Any]:
+    """Choose the logs once, since scores in logs and in levels cannot be averaged."""
+    usual = window.loc[:, window.count() >= window.count().max() / 2].dropna()
+    return list(usual.columns[is_logged(usual.columns, chosen_logs(usual, "auto"))])
 
 
 def _scores(
@@ -214,9 +225,11 @@ def _scores(
     posterior = default_posterior(fitted.record, random_seed=seed, **sampling)
     levels = with_logs(panel[fitted.record.levels.columns], fitted.settings.log)
     known = levels.loc[fitted.record.all_rows.levels.index[0] :]
+    if fitted.settings.gaps != "model":  # the model steps over rows with gaps, and so must the rest
+        known = known.dropna()
     baselines = {
         name: fit_baselines(x.dropna().to_numpy())
-        for name, x in known.loc[: levels.index[origins[0]]].items()
+        for name, x in known.loc[: panel.index[origins[0]]].items()
     }
 
     def forecasts(origin: int) -> Iterator[tuple[Any, str, Array]]:
@@ -238,13 +251,16 @@ def _scores(
                 theirs = one.paths(past.dropna().to_numpy(), own[-1], len(paths), rng)
                 yield name, model, theirs[:, own - 1]
 
-    rows = [
-        (name, step, model, panel.index[origin], *scored(paths[:, step - 1], outcome, prob))
-        for origin in origins
-        for name, model, paths in forecasts(origin)
-        for step in steps
-        if origin + step < len(panel) and not np.isnan(outcome := levels[name].iloc[origin + step])
-    ]
+    rows = []
+    for origin in origins:
+        label = panel.index[origin]
+        for name, model, paths in forecasts(origin):
+            outcomes = known[name].to_numpy()[known.index.get_loc(label) + 1 :]
+            rows += [
+                (name, step, model, label, *scored(paths[:, step - 1], outcomes[step - 1], prob))
+                for step in steps
+                if step <= len(outcomes) and not np.isnan(outcomes[step - 1])
+            ]
     keys = [dims.SERIES, dims.STEP, MODEL, ORIGIN]
     return pd.DataFrame(rows, columns=[*keys, "crps", "squared_error", "coverage"])
 

@@ -87,6 +87,24 @@ class Draws(Stacked):
         """Return evenly spaced draws: all, or at least ``count``."""
         return self[:: max(len(self) // count, 1)]
 
+    def mean(self) -> "Draws":
+        """Return the mean coefficients and covariance of held relations, as a single draw."""
+        assert self.rank_is_fixed
+        dynamics, lags = self.dynamics, self.dynamics.lags
+
+        def average(values: Array) -> Array:
+            return np.asarray(values.mean(axis=0, keepdims=True))
+
+        mean_lags = replace(lags, slopes=average(lags.slopes))
+        return replace(
+            self,
+            dynamics=Dynamics(average(dynamics.alpha), average(dynamics.beta), mean_lags),
+            errors=ErrorModel(Covariance.full(average(self.errors.covariance.matrix()))),
+            inside=average(self.inside),
+            outside=average(self.outside),
+            latent=average(self.latent),
+        )
+
     def batches(self, columns: int) -> Iterator[tuple[slice, "Draws"]]:
         """Split the draws, for work on ``columns`` vectors of series at a time."""
         if not self.sample.is_complete:  # each draw then has a panel of its own
@@ -100,9 +118,7 @@ class Draws(Stacked):
         """Return the levels (draw, row, series). For a complete sample, one panel serves all."""
         if self.sample.is_complete:
             return self.sample.panel[None]
-        panels = np.tile(self.sample.panel, (len(self), 1, 1))
-        panels[:, self.sample.unobserved] = self.latent
-        return panels
+        return self.sample.completed_by(self.latent)
 
     def states(self, count: int) -> State:
         """Return the state after each of the sample's last ``count`` rows, as its columns."""

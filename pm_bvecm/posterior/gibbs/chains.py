@@ -31,7 +31,8 @@ class Chains(Regressions):
 
     def __init__(self, spec: ShortRun, relations: Relations, count: int, rng: Rng) -> None:
         super().__init__(spec, relations, count, rng)
-        self.shift = np.zeros((count, len(spec.unobserved) * spec.unobserved.any(), self.n_series))
+        n_rows = 0 if spec.gaps is None else len(spec.system.panel)
+        self.shift = np.zeros((count, n_rows, self.n_series))
         shared = spec.shared.shape[1]
         before = self._gathered(lambda x: np.broadcast_to(np.arange(x.size), (*x.lead, x.size)))
         # This is the power of a factor on a shock's variance in its prior, times -2.
@@ -122,9 +123,9 @@ class Chains(Regressions):
             "factor_loadings": loadings.mT,
             **({} if self.rows is None else self.rows.state),
         }
-        if self.shift.size:
+        if spec.gaps is not None:
             levels = spec.system.panel + self.shift * spec.scale
-            state["latent_levels"] = levels[:, spec.unobserved]
+            state["latent_levels"] = levels[:, spec.gaps.unobserved]
         if self.factors is not None:
             state["factor_root"] = self.factors.root[:, 0]
             state["factor_means"] = self.factors.white_shared[:, 0]

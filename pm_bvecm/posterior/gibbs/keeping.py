@@ -23,7 +23,8 @@ def require_memory(spec: ShortRun, rank: int, count: int) -> None:
     system = spec.system
     columns = 2 * rank + 2 + 2 * (spec.shared.shape[1] + spec.n_factors) + len(spec.own)
     values = system.n_series * columns + len(spec.core) ** 2 + system.n_obs
-    values += len(system.panel) * spec.unobserved.any(axis=0).sum() // 2
+    if spec.gaps is not None:
+        values += len(system.panel) * spec.gaps.unobserved.any(axis=0).sum() // 2
     memory.require(24.0 * count * values, "This posterior", "Ask for fewer draws or chains.")
 
 

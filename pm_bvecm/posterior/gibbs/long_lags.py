@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from map_em.arrays import Array, orthonormal_basis, project_out
+from map_em.vecm.residuals import residuals as residuals_of
 from map_em.vecm.system import SPANS, System
 from pm_bvecm.posterior.errors.choice import recent_size
 from pm_bvecm.record import Record
@@ -17,14 +18,17 @@ LEVEL, FEW_LAGS = 0.005, 2
 FEWEST_ROWS = 4 * SPANS[-1]
 
 
-def memory_is_long(record: Record, system: System, residuals: Array, spreads: Array) -> bool:
+def memory_is_long(record: Record, system: System, residuals: Array, beta: Array) -> bool:
     """Say whether the series' averages clearly predict their ``residuals``, unless lags were given.
 
-    This is a score test that allows for changing volatility. It allows for the ``spreads`` too, or
-    the averages would stand in for a relation.
+    This is a score test that allows for changing volatility. It allows for the spreads of ``beta``
+    too, or the averages would stand in for a relation. With gaps it takes the complete rows.
     """
+    if not record.all_rows.is_complete:
+        system, residuals = record.system, residuals_of(record.system, record.vecm)
     if record.settings.k_ar_diff != "auto" or system.n_obs < FEWEST_ROWS:
         return False
+    spreads = system.levels @ beta
     terms = np.c_[np.ones(system.n_obs), system.terms.outside(system.rows), spreads - spreads[0]]
     both = np.array([*system.lagged[:FEW_LAGS], *system.averages, residuals])
     both = project_out(orthonormal_basis(terms), both / system.typical_change)

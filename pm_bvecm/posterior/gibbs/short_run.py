@@ -21,6 +21,7 @@ from pm_bvecm.posterior.errors.choice import (
 )
 from pm_bvecm.posterior.errors.laws import AUTO, LAWS, check_errors
 from pm_bvecm.posterior.errors.model import ErrorModel
+from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.priors import Priors
 
 #: The prior mean of a factor's variance. Its loadings have the covariance of the other errors.
@@ -78,8 +79,8 @@ class ShortRun:
         That of the errors would not do, since a series that copies another a row late has none.
     core_cov, outer_variance
         The prior means of the errors' scale matrix, which for normal errors is their covariance.
-    unobserved
-        Flags for the cells of the system's panel that hold a first guess.
+    gaps
+        The cells of the system's panel that hold a first guess, if any do.
     """
 
     system: System
@@ -105,7 +106,7 @@ class ShortRun:
     core_cov: Array
     outer_variance: Array
     n_factors: int
-    unobserved: Array
+    gaps: Gaps | None
 
     @property
     def law(self) -> type[ErrorModel]:
@@ -148,7 +149,7 @@ def short_run(
     *,
     drift: bool,
     long: bool,
-    unobserved: Array,
+    gaps: Gaps | None,
 ) -> ShortRun:
     """Set it up. ``residuals`` give the priors their units, and ``blocks`` are sets of series.
 
@@ -166,9 +167,10 @@ def short_run(
     both = np.stack([residuals, system.changes]) / scale
     shocks, moves = project_out(orthonormalise(terms)[0], both)
     spans = len(SPANS) * long
-    blocks = [block[shock_order(shocks[:, block])] for block in blocks if len(block)]
+    observed = shocks if gaps is None else gaps.residuals / scale  # no guess may settle a choice
+    blocks = [block[shock_order(observed[:, block])] for block in blocks if len(block)]
     if check_errors(errors) == AUTO:
-        errors = choose_law(shocks, blocks)
+        errors = choose_law(observed, blocks)
     law = LAWS[errors]
     blocks = blocks if law.by_series else list(map(np.sort, blocks))
     tame = tamed_rows(shocks)[:, None] if law.is_robust else np.ones((n_obs, 1))
@@ -221,8 +223,10 @@ def short_run(
         change_cov=change_cov,
         core_cov=core_cov,
         outer_variance=(outer**2).mean(axis=0) + VARIANCE_FLOOR * n_obs,
-        n_factors=count_factors(shocks) if outer.size or len(blocks) > 1 else 0,
-        unobserved=unobserved,
+        n_factors=count_factors(shocks if gaps is None else observed)
+        if outer.size or len(blocks) > 1
+        else 0,
+        gaps=gaps,
     )
 
 

@@ -5,6 +5,8 @@ Everything that the model explains or regresses on is linear in that shift. So g
 the factors it is normal, and its precision is banded when the cells are sorted by time.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from map_em.arrays import Array
@@ -16,6 +18,13 @@ from pm_bvecm.posterior.normals import draw_banded
 
 #: What a cell does through the averages is followed for this many rows. The rest is negligible.
 REACH = 3 * SPANS[-1]
+
+
+class Quadratic(NamedTuple):
+    """Minus a normal log density, by its second and first derivatives at the present values."""
+
+    precision: Array
+    slopes: Array
 
 
 def shifted(shift: Array, order: int, long: bool) -> tuple[Array, Array]:
@@ -59,6 +68,7 @@ def _step(
     rng: np.random.Generator,
     unobserved: Array,
     effects: Array,
+    first_levels: Quadratic,
     shocks: Array,
     weights: Array,
     first_changes: Array,
@@ -66,7 +76,8 @@ def _step(
     """Return a step for one chain's ``unobserved`` (row, series) cells, in a group of series.
 
     ``effects`` (series, row, shock) are those of a unit shift on its own row and later ones. The
-    model has no ``shocks`` for the first rows, whose ``first_changes`` are standard normal.
+    model has no ``shocks`` for the first rows, whose ``first_changes`` are standard normal. The
+    cells of the very first row have the prior ``first_levels``.
     """
     (rows, series), size = np.nonzero(unobserved), unobserved.shape[1]
     width = int((np.searchsorted(rows, rows + effects.shape[1]) - np.arange(len(rows))).max())
@@ -80,8 +91,15 @@ def _step(
 
     walk = np.stack([np.eye(size), -np.eye(size)], axis=1)
     band, slopes = equations(effects, shocks, weights, len(first_changes) + 1)
-    more = equations(walk, first_changes, np.ones(first_changes.shape), 1)
-    return draw_banded(rng, band + more[0], -slopes - more[1])
+    band_of_changes, slopes_of_changes = equations(
+        walk, first_changes, np.ones_like(first_changes), 1
+    )
+    band += band_of_changes
+    slopes += slopes_of_changes
+    later, earlier = np.tril_indices(len(first_levels.slopes))  # those cells come first
+    band[later - earlier, earlier] += first_levels.precision[later, earlier]
+    slopes[: len(first_levels.slopes)] += first_levels.slopes
+    return draw_banded(rng, band, -slopes)
 
 
 def _effects_on_errors(pi: Array, slopes: Array, order: int) -> Array:
@@ -108,15 +126,27 @@ def redraw(
     weights: Array,
 ) -> None:
     """Draw each chain's standardised ``shift`` anew, in place. With own lags, blocks go apart."""
-    lags, panel = spec.system.lags, spec.system.panel / spec.scale
-    first = np.diff(panel[: lags.order + 1] + shift[:, : lags.order + 1], axis=1)
-    first -= np.diff(panel, axis=0).mean(axis=0)
-    for group in [np.arange(panel.shape[1])] if lags.full else blocks:
-        cells, within = spec.unobserved[:, group], np.ix_(group, group)
+    gaps, lags = spec.gaps, spec.system.lags
+    assert gaps is not None
+    first_rows = spec.system.panel[: lags.order + 1] / spec.scale + shift[:, : lags.order + 1]
+    first_changes = np.diff(first_rows, axis=1) - gaps.drift / spec.scale
+    for group in [np.arange(spec.system.n_series)] if lags.full else blocks:
+        cells, within = gaps.unobserved[:, group], np.ix_(group, group)
         rows, series = np.nonzero(cells)
-        for chain in range(len(shift) * cells.any()):
+        for chain in range(len(shift)) if cells.any() else ():
             pi, slopes, whiten = (x[chain] for x in dynamics)
             slopes = slopes if lags.full else slopes[:, group] * np.eye(len(group))
             effects = _effects_on_errors(pi[within], slopes, lags.order) @ whiten[within]
-            given = (x[chain][:, group] for x in (shocks, weights, first))
-            shift[chain, rows, group[series]] += _step(rng, cells, effects, *given)
+            given = (x[chain][:, group] for x in (shocks, weights, first_changes))
+            prior = _first_levels(spec, shift[chain, 0], group[cells[0]])
+            shift[chain, rows, group[series]] += _step(rng, cells, effects, prior, *given)
+
+
+def _first_levels(spec: ShortRun, first_shift: Array, series: Array) -> Quadratic:
+    """Return the prior of some late ``series`` in the first row, given the other late ones."""
+    gaps = spec.gaps
+    assert gaps is not None
+    scale, places = spec.scale[gaps.late], np.searchsorted(gaps.late, series)
+    precision = gaps.first_precision * np.outer(scale, scale)
+    away = (spec.system.panel[0, gaps.late] - gaps.first_mean) / scale + first_shift[gaps.late]
+    return Quadratic(precision[np.ix_(places, places)], precision[places] @ away)

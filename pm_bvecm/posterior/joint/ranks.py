@@ -12,6 +12,7 @@ from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_seed
 from map_em.notes import note
 from map_em.parallel import single_threaded_blas
+from map_em.vecm.loadings import FEW_SERIES
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.errors.laws import LAWS, check_errors
 from pm_bvecm.posterior.gibbs.short_run import LAG_SCALE
@@ -24,7 +25,7 @@ from pm_bvecm.posterior.joint.sampling import (
     objection,
     prepared,
 )
-from pm_bvecm.posterior.joint.specification import MAX_SERIES, small_system_lags
+from pm_bvecm.posterior.joint.specification import small_system_lags
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
@@ -171,7 +172,7 @@ def rank_sensitivity(
     """See `Fit.rank_sensitivity`."""
     if (lags := small_system_lags(record)) is None:
         raise InputError(
-            f"rank_sensitivity takes no system of over {MAX_SERIES} series, or of under 3 rows a "
+            f"rank_sensitivity takes no system of over {FEW_SERIES} series, or of under 3 rows a "
             "series. Give rank_posterior other priors, one at a time."
         )
     n_obs, terms = len(record.all_rows.explained_rows(lags.order)), record.settings.deterministic

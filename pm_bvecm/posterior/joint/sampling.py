@@ -13,6 +13,7 @@ from map_em.checks import determined, determined_series
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
+from map_em.vecm.loadings import FEW_SERIES
 from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.slots import Members, filled_slots, member_label
@@ -24,7 +25,7 @@ from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory, rows_every
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
-from pm_bvecm.posterior.joint.specification import MAX_SERIES, Joint, specify_joint
+from pm_bvecm.posterior.joint.specification import Joint, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.relations.first_guess import starting_point
@@ -43,7 +44,7 @@ EXPLOSIVE = (
 )
 RIVALS = (
     "Where candidates share series, as yields of many maturities do, each chain can keep its own "
-    f"choice of them. Up to {MAX_SERIES} such series, taken alone, need no shortlist."
+    f"choice of them. Up to {FEW_SERIES} such series, taken alone, need no shortlist."
 )
 #: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
 MAX_R_HAT = 1.02
@@ -55,7 +56,7 @@ class Unsuitable(InputError):
 
 def objection(record: Record) -> str | None:
     """Say what keeps the chains of a small system from settling, if anything does."""
-    if record.n_series > MAX_SERIES or not (flags := determined_series(record.system.panel)).any():
+    if record.n_series > FEW_SERIES or not (flags := determined_series(record.system.panel)).any():
         return None
     return determined(list(record.series[flags]))
 

@@ -97,6 +97,6 @@ def _short_run(record: Record, system: System, vecm: Vecm) -> tuple[System, Arra
     orders = tuple(np.minimum(system.lags.orders, FEW_LAGS).tolist())
     shorter = replace(system, lags=Lags(orders, system.lags.full))
     residuals = shorter.given_relations(vecm.alpha, vecm.beta, vecm.inside)[2]
-    if memory_is_long(record, shorter, residuals, shorter.levels @ vecm.beta):
+    if memory_is_long(record, shorter, residuals, vecm.beta):
         return shorter, residuals, True
     return system, system.given_relations(vecm.alpha, vecm.beta, vecm.inside)[2], False

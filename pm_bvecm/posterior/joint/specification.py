@@ -14,7 +14,9 @@ from scipy.linalg import block_diag
 
 from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
 from map_em.parallel import Progress
+from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.system import Lags, System
+from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
 from pm_bvecm.posterior.gibbs.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
 from pm_bvecm.posterior.gibbs.start import Start
@@ -24,9 +26,7 @@ from pm_bvecm.posterior.joint.shortlist import shortlist
 from pm_bvecm.posterior.priors import Priors
 from pm_bvecm.record import Record
 
-#: Up to this many series, every slot may hold all of them.
-MAX_SERIES = 12
-#: The lags of such a system unless they were given, as far as there are this many rows for each.
+#: The lags of a small system unless they were given, as far as there are this many rows for each.
 LAGS, ROWS_A_LAG = 4, 10
 #: Among many series, the prior odds of one more set of some size go with their number plus this.
 FIRST_OF_ITS_SIZE = 0.3
@@ -119,7 +119,7 @@ def small_system_lags(record: Record) -> Lags | None:
     if isinstance(order, str):
         order = max(record.estimate.lags.order, min(LAGS, len(sample) // ROWS_A_LAG))
     needed = 3 * record.n_series + len(sample.outside_names) + len(sample.inside_names) + 2
-    if record.n_series > MAX_SERIES or len(sample.explained_rows(order)) < needed:
+    if record.n_series > FEW_SERIES or len(sample.explained_rows(order)) < needed:
         return None
     return Lags.uniform(order, record.n_series, full=True)
 
@@ -135,7 +135,7 @@ def specify_joint(
         every = np.arange(system.n_series)
         sets, counts, blocks, residuals = [every], [len(every)], [every], _unrestricted(system)
         log_odds = [_uniform_rank(len(every))]
-        long = memory_is_long(record, system, residuals, system.levels)
+        long = memory_is_long(record, system, residuals, np.eye(system.n_series))
     else:
         sets, counts, log_shares, blocks, system, residuals, long = shortlist(start, rng, progress)
         log_odds = [x + np.log(np.arange(sum(counts)) + FIRST_OF_ITS_SIZE) for x in log_shares]
@@ -149,7 +149,7 @@ def specify_joint(
         priors,
         drift=True,
         long=long,
-        unobserved=record.all_rows.unobserved,
+        gaps=Gaps.of(record),
     )
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
     regressors, to_weights = _regressors(short, whiten, priors)
@@ -235,10 +235,17 @@ def _regressors(short: ShortRun, whiten: Array, priors: Priors) -> tuple[Array, 
     to_weights[:size, :size] = whiten / short.scale[short.core, None]
     if constant:
         means = columns.mean(axis=0)
-        first = means + project_out(short.flat, columns - means)[0]
+        first = means + project_out(short.flat, columns - means)[_first_observed(short)]
         first[size] = 0
         regressors = (columns - first) @ to_weights
         to_weights[size] -= first @ to_weights
     else:
         regressors = columns @ to_weights
     return project_out(short.flat, regressors), to_weights
+
+
+def _first_observed(short: ShortRun) -> int:
+    """Return the first of the regression's rows whose levels hold no guess."""
+    if short.gaps is None:
+        return 0
+    return int(short.gaps.unobserved[short.system.rows - 1].any(axis=1).argmin())

@@ -1,12 +1,50 @@
-"""The first guess for unobserved cells, from which both posteriors start."""
+"""The first guess for unobserved cells, from which both posteriors start.
 
+The priors take their units from the completed panel, so the guess must be a plausible one. Random
+walks through the gaps would not do: they pull a spread far from its mean. So a short run of the
+sampler improves on them.
+"""
+
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from map_em.errors import InputError
+from map_em.notes import collecting
+from map_em.parallel import single_threaded_blas
 from pm_bvecm.data.gaps import bridged
+from pm_bvecm.posterior.gibbs.chains import states
 from pm_bvecm.posterior.gibbs.start import Start
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS
+from pm_bvecm.posterior.relations.long_run import LongRun
+from pm_bvecm.posterior.relations.specification import specify
 from pm_bvecm.record import Record
+
+#: The seed of the guess, and the sweeps that improve it.
+SEED, SWEEPS = 0, 100
+#: The guesses, for as long as their fits live.
+_PANELS: WeakKeyDictionary[Record, np.ndarray] = WeakKeyDictionary()
 
 
 def starting_point(record: Record) -> Start:
     """Return the sampler's start for a fit."""
     if record.all_rows.is_complete:
         return Start.observed(record)
-    return Start.guessed(record, bridged(record.all_rows.levels).to_numpy())
+    if record not in _PANELS:
+        rough = Start.guessed(record, bridged(record.all_rows.levels, SEED).to_numpy())
+        _PANELS[record] = _improved(rough)
+    return Start.guessed(record, _PANELS[record])
+
+
+def _improved(rough: Start) -> np.ndarray:
+    """Return the panel with its gaps drawn under the fit's relations and normal errors."""
+    try:
+        with collecting(hold=True):  # the posterior itself will say what there is to say
+            spec = specify(rough, "normal", DEFAULT_PRIORS)
+    except InputError:  # the rows are too few to hold these relations
+        return rough.system.panel
+    rng = np.random.default_rng(SEED)
+    chain = states(spec.short, partial(LongRun, spec), 1, rng, tune=SWEEPS, rows_every=1, threads=1)
+    with single_threaded_blas():
+        return rough.record.all_rows.completed_by(next(chain)["latent_levels"][0])

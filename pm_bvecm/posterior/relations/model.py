@@ -14,6 +14,7 @@ from pm_bvecm.posterior.draws.fingerprints import FIT_ID, fit_id
 from pm_bvecm.posterior.draws.variables import GAPPY, ROW, SCALES, SHOCK_ORDER, variables_of
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.gibbs import units
+from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.gibbs.unobserved import shifted
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
@@ -109,8 +110,8 @@ def declare(spec: Specification, name: str = "") -> pm.Model:
         result("sigma", units.deviations(short, parts))
 
         mean = units.expected_changes(short.system, parts)
-        if short.unobserved.any():
-            mean = mean + _gaps(record, short, parts)
+        if short.gaps is not None:
+            mean = mean + _gaps(record, short, short.gaps, parts)
         _observe(short, parts, mean)
         if record.rank:
             _starting_deviations(spec)
@@ -221,21 +222,21 @@ def _joined(spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVariable:
     return covariance
 
 
-def _gaps(record: Record, spec: ShortRun, parts: dict[str, Any]) -> pt.TensorVariable:
+def _gaps(record: Record, spec: ShortRun, gaps: Gaps, parts: dict[str, Any]) -> pt.TensorVariable:
     """Declare the unobserved cells, and return what they add to the mean of the guessed changes."""
-    (rows, series), system, order = np.nonzero(spec.unobserved), spec.system, spec.system.lags.order
+    system, order = spec.system, spec.system.lags.order
+    rows, series = np.nonzero(gaps.unobserved)
     cells = pm.Normal("cells", 0, VAGUE, shape=len(rows)) * spec.scale[series]
-    shift = pt.zeros(system.panel.shape)[rows, series].set(
-        pm.Deterministic("shift_of_cells", cells)
-    )
-    pm.modelcontext(None).add_coords(
-        dict(zip(named(ROW, GAPPY), map(labels.storable, record.all_rows.levels.axes), strict=True))
-    )
+    cells = pm.Deterministic("shift_of_cells", cells)
+    shift = pt.zeros(system.panel.shape)[rows, series].set(cells)
+    own_labels = map(labels.storable, record.all_rows.levels.axes)
+    pm.modelcontext(None).add_coords(dict(zip(named(ROW, GAPPY), own_labels, strict=True)))
     levels = pm.Deterministic("levels", system.panel + shift, dims=named(ROW, GAPPY))
-    first = (
-        pt.diff(levels[: order + 1], axis=0) - np.diff(system.panel, axis=0).mean(0)
-    ) / spec.scale
-    pm.Potential("first_changes", -(first**2).sum() / 2)
+    first_changes = (pt.diff(levels[: order + 1], axis=0) - gaps.drift) / spec.scale
+    pm.Potential("first_changes", -(first_changes**2).sum() / 2)
+    if len(gaps.late):
+        away = levels[0, gaps.late] - gaps.first_mean
+        pm.Potential("first_levels", -(away * (gaps.first_precision @ away)).sum() / 2)
     gappy = np.unique(rows)
     changes, past = shifted(
         1.0 * (gappy[:, None] == np.arange(len(system.panel)))[..., None], order, spec.long

@@ -2,6 +2,7 @@
 
 import itertools
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -34,6 +35,8 @@ from pm_bvecm.support.progress import reporting
 
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
+#: With gaps, the deviation from which half-lives are measured is a mean over so many draws.
+DEVIATION_DRAWS = 50
 CONDITIONAL = "The posterior is conditional on the rank and on each relation's series."
 
 
@@ -123,8 +126,8 @@ def _run_nuts(
         declare(spec), draws, tune=tune, chains=chains, random_seed=seed, progressbar=progressbar
     )
     values = {str(name): drawn.to_numpy() for name, drawn in groups["posterior"].items()}
-    if (unobserved := spec.short.unobserved).any():
-        values["latent_levels"] = values["levels"][..., unobserved]
+    if (gaps := spec.short.gaps) is not None:
+        values["latent_levels"] = values["levels"][..., gaps.unobserved]
     return values, groups["sample_stats"]
 
 
@@ -132,13 +135,25 @@ def _with_half_lives(results: Results, spec: Specification) -> xr.Dataset:
     """Work the half-lives out, and return the group "posterior" with them in their place."""
     if not results.record.rank:
         return results.posterior().variables
-    system = spec.start.system
-    deviation = typical_deviation(system, spec.start.vecm.beta, long=spec.short.long)
-    lives = drawn_half_lives(results.posterior(), deviation, system.n_obs)
+    deviation = _typical_deviation(spec, results.values.get("latent_levels"))
+    lives = drawn_half_lives(results.posterior(), deviation, spec.start.system.n_obs)
     results.values["half_life"] = lives.to_numpy()
     posterior = results.posterior().variables
     posterior["half_life"].attrs = lives.attrs
     return posterior
+
+
+def _typical_deviation(spec: Specification, latent: Array | None) -> tuple[Array, Array]:
+    """Return the sample's, or its mean over some draws (chain, draw, cell) of the gaps."""
+    system, beta, long = spec.start.system, spec.start.vecm.beta, spec.short.long
+    if latent is None:
+        return typical_deviation(system, beta, long=long)
+    cells = np.concatenate(latent)
+    cells = cells[:: 1 + len(cells) // DEVIATION_DRAWS]
+    panels = (spec.start.record.all_rows.completed_by(one) for one in cells)
+    found = [typical_deviation(replace(system, panel=one), beta, long=long) for one in panels]
+    spreads, recent = (np.mean(part, axis=0) for part in zip(*found, strict=True))
+    return spreads, recent
 
 
 def _advice(spec: Specification) -> str:

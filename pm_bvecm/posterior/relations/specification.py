@@ -17,6 +17,7 @@ from map_em.notes import note
 from map_em.vecm.loadings import all_may_adjust
 from map_em.vecm.residuals import free_weights, residuals
 from map_em.vecm.system import System
+from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
 from pm_bvecm.posterior.gibbs.short_run import Normal, ShortRun, covariance, short_run
 from pm_bvecm.posterior.gibbs.start import Start
@@ -80,10 +81,10 @@ def specify(start: Start, errors: str, priors: Priors) -> Specification:
     priors, root_rows, relations = checked(priors), np.sqrt(system.n_obs), np.arange(record.rank)
     free, core = _pattern(start)
     pilot = residuals(system, vecm)
-    long = memory_is_long(record, system, pilot, system.levels @ vecm.beta)
-    unobserved = record.all_rows.unobserved
+    long = memory_is_long(record, system, pilot, vecm.beta)
+    gaps = Gaps.of(record)
     short = short_run(
-        system, pilot, scale, [core], errors, priors, drift=False, long=long, unobserved=unobserved
+        system, pilot, scale, [core], errors, priors, drift=False, long=long, gaps=gaps
     )
 
     directions, estimate, free, used = _coordinates(record, free)

@@ -41,7 +41,7 @@ def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario
     cells, shocks = [], []
     for _ in range(600):
         chains._draw_unobserved()
-        cells.append(chains.shift[0, spec.short.unobserved])
+        cells.append(chains.shift[0, spec.short.gaps.unobserved])
         shocks.append(
             chains._shocks() * np.sqrt(chains.own_weights * chains.row_weights[..., None])
         )

@@ -1,0 +1,219 @@
+"""Every member of `Fit`, with each feature and shape of gaps, beside the complete data's answer."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import pm_bvecm as bv
+from tests.pm_bvecm.combinations.economy import DATES, FEATURES, FITTED, GAPS, LATER, STEPS, Economy
+
+DRAWS = ["chain", "draw"]
+#: Rows that are complete in every shape of gaps, and are no row after a gap but for quarterly data.
+SHARED = DATES[[region + 2 for region in (96, 120, 252, 300)]]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The chains", "ignore:There are no rows", "ignore:Series that start long after"
+)
+
+
+class Check(NamedTuple):
+    """A summary of a member, and how far it may lie from that of the complete data.
+
+    Shocks have a standard deviation of 1. ``by_step`` marks those of one complete row's step.
+    """
+
+    summary: object
+    tolerance: float
+    by_step: bool = False
+
+
+def moments(draws):
+    return np.stack([draws.mean(DRAWS), draws.std(DRAWS)])
+
+
+def forecast(case, fit=None, first=FITTED, **arguments):
+    paths = (fit or case.fit).forecast(STEPS, **case.future(first), **arguments)
+    assert paths["time"].values[0] == DATES[first]
+    levels = case.as_modelled(paths)
+    return moments(levels.sel(series="a") - 2 * levels.sel(series="b"))[:, 3:]
+
+
+def spreads_ahead(case):
+    found = case.fit.forecast_spreads(STEPS, posterior=case.held, **case.future(FITTED))
+    gap = (found["spread"].mean(DRAWS) - found["centre"]).values[[8, 11], 0] / case.unit
+    return [*gap, 5 * found["closed"].values[-1, 0]]
+
+
+def baseline(case):
+    shocks = case.fit.identify(signs={"up": {"a": 1}}, posterior=case.held)
+    history = shocks.historical_decomposition() / case.unit
+    total = history.sum("shock").to_pandas().loc[SHARED]
+    np.testing.assert_allclose(total, case.as_modelled(case.data.loc[SHARED]), atol=1e-6)
+    path = history.sel(shock="baseline").to_pandas()
+    return (path["a"] - 2 * path["b"])[SHARED].diff()[1:] / 2
+
+
+def shocks(case):
+    split = case.fit.identify(posterior=case.held)
+    drawn = split.irf(1).sel(step=0).median(DRAWS) / case.unit
+    np.testing.assert_allclose(split.impact / case.unit, drawn, atol=0.1)
+    return [*(split.impact.values.ravel() / case.unit), *baseline(case)]
+
+
+def applied(case):
+    fit = case.fit.apply(case.later, exog=case.exog)
+    assert fit.spreads.iloc[: len(case.fit.data)].equals(case.fit.spreads)
+    np.testing.assert_allclose(fit.residuals.iloc[: case.fit.n_obs], case.fit.residuals, atol=1e-9)
+    if case.arguments.get("gaps"):
+        with pytest.raises(bv.InputError, match="cannot forecast after apply"):
+            forecast(case, fit, FITTED + LATER, posterior=case.held)
+    return np.diff(fit.spreads.loc[DATES[[FITTED + 2, FITTED + 11, FITTED + 23]], "r1"]) / case.unit
+
+
+def monitored(case):
+    found = case.fit.monitor(case.later)
+    assert found.alarms.isna().all()
+    return found.z.loc[DATES[FITTED + 2 : FITTED + LATER : 3], "r1"]
+
+
+def saved(case, folder):
+    case.fit.save(folder / "fit.nc")
+    again = bv.load(folder / "fit.nc")
+    ours, theirs = (forecast(case, fit, posterior=case.held) for fit in (case.fit, again))
+    np.testing.assert_allclose(theirs, ours)
+    assert again.monitor(case.later).z.equals(case.fit.monitor(case.later).z)
+    assert again.coefficients.equals(case.fit.coefficients) and again.notes == case.fit.notes
+    later = case.fit.apply(case.later, exog=case.exog)
+    later.save(folder / "later.nc")
+    assert bv.load(folder / "later.nc").residuals.equals(later.residuals)
+
+
+def centred(frame, case):
+    return (frame.loc[SHARED] - frame.loc[SHARED].mean()) / case.unit
+
+
+def by_row(value, case):
+    """Put a total over the rows, such as a likelihood, in units of one row of plain shocks."""
+    return value / case.fit.n_obs
+
+
+def likelihood(case):
+    return by_row(case.fit.log_likelihood, case) + 2 * np.log(case.unit)
+
+
+def criterion(name):
+    return Check(lambda x: by_row(getattr(x.fit, name), x) - 4 * np.log(x.unit), 0.8, by_step=True)
+
+
+def rejects(p_values):
+    return np.asarray(p_values, float) < 0.01
+
+
+CHECKS = {
+    "forecast": Check(
+        lambda x: np.r_[forecast(x, posterior=x.held), forecast(x, posterior=x.joint)], 1.3
+    ),
+    "forecast_spreads": Check(spreads_ahead, 0.8),
+    "irf": Check(lambda x: x.fit.irf(6, posterior=x.held).mean(DRAWS) / x.unit, 0.4),
+    "fevd": Check(lambda x: x.fit.fevd(6, posterior=x.joint).mean(DRAWS), 0.15),
+    "identify": Check(shocks, 0.6),
+    "common_trends": Check(
+        lambda x: centred(x.fit.common_trends(posterior=x.held)["transitory"]["median"], x), 0.6
+    ),
+    "price_discovery": Check(lambda x: x.fit.price_discovery(posterior=x.held), 0.2),
+    "sample_relations": Check(
+        lambda x: bv.summarize_relations(x.held)["median"].values * [1, 1, 1, 0.3], 0.15
+    ),
+    "sample_joint": Check(lambda x: x.joint.posterior["Pi"].mean(DRAWS), 0.25),
+    "sample": Check(lambda x: x.fit.sample(50, 50, 2).posterior["n_relations"].median(), 0),
+    "rank_posterior": Check(lambda x: x.fit.rank_posterior()[0], 0.05),
+    "apply": Check(applied, 0.5),
+    "monitor": Check(monitored, 0.6),
+    "track": Check(lambda x: x.fit.track(x.later)["weights"][-1], 0.15),
+    "test_stability": Check(lambda x: rejects(x.fit.test_stability(draws=199)["p_value"]), 0),
+    "breaks": Check(lambda x: x.fit.breaks["size"].to_numpy(float), 0.6),
+    "rank": Check(lambda x: x.fit.rank, 0),
+    "rank_by_level": Check(lambda x: x.fit.rank_by_level[0.01], 0),
+    "rank_table": Check(lambda x: rejects(x.fit.rank_table(draws=199)["trace_p"]), 0),
+    "lag_table": Check(lambda x: x.fit.lag_table()["bic"].idxmin(), 0),
+    "test_restrictions": Check(
+        lambda x: rejects(x.fit.test_restrictions(relations={"a": 1, "b": -1}, draws=199).p_value),
+        0,
+    ),
+    "test_causality": Check(
+        lambda x: rejects(x.fit.test_causality("a", "b", draws=199).p_value), 0
+    ),
+    "diagnostics": Check(lambda x: x.fit.diagnostics()["p_value"].notna().sum(), 0),
+    "summary": Check(lambda x: str(x.fit.summary()).startswith("One relation is confirmed"), 0),
+    "relations": Check(lambda x: x.fit.relations["half_life"], 0.6),
+    "beta": Check(lambda x: x.fit.beta, 0.06),
+    "stderr_beta": Check(lambda x: x.fit.stderr_beta, 0.03),
+    "spreads": Check(lambda x: centred(x.fit.spreads, x), 0.5),
+    "portfolios": Check(lambda x: x.fit.portfolios(), 0.02),
+    "idata": Check(lambda x: x.fit.idata.point_estimate["beta"], 0.06),
+    "data": Check(lambda x: x.fit.data.loc[SHARED], 0),
+    "settings": Check(lambda x: x.fit.settings.seasons, 0),
+    "n_series": Check(lambda x: x.fit.n_series, 0),
+    "k_ar_diff": Check(lambda x: x.fit.k_ar_diff, 0),
+    "alpha": Check(lambda x: x.fit.alpha, 0.1, by_step=True),
+    "pi": Check(lambda x: x.fit.pi, 0.2, by_step=True),
+    "stderr_alpha": Check(lambda x: x.fit.stderr_alpha, 0.02, by_step=True),
+    "gamma": Check(lambda x: x.fit.gamma.sum("lag"), 0.1, by_step=True),
+    "roots": Check(lambda x: abs(x.fit.roots[:2]), 0.1, by_step=True),
+    "cov": Check(lambda x: x.fit.cov / x.unit**2, 0.35, by_step=True),
+    "coefficients": Check(
+        lambda x: x.fit.coefficients["estimate"].sort_index()["alpha"], 0.1, by_step=True
+    ),
+    "residuals": Check(lambda x: x.fit.residuals.loc[SHARED] / x.unit, 0.5, by_step=True),
+    "fitted": Check(lambda x: x.fit.fitted.loc[SHARED] / x.unit, 0.5, by_step=True),
+    "log_likelihood": Check(likelihood, 0.4, by_step=True),
+    **{name: criterion(name) for name in ("aic", "bic", "hqic")},
+}
+#: These describe the data or the run, and so differ. The last two have tests of their own.
+OTHERS = {"candidates", "cleaning", "n_obs", "notes", "rank_draws", "seconds"}
+OTHERS |= {"save", "rank_sensitivity"}
+QUICK = {("all", "late start"), ("trend", "dropped rows")}
+
+
+@cache
+def complete(features):
+    case = Economy(features)
+    return {name: np.asarray(check.summary(case), float) for name, check in CHECKS.items()}
+
+
+def test_every_member_is_in_the_matrix():
+    assert {name for name in dir(bv.Fit) if name[0] != "_"} == {*CHECKS, *OTHERS}
+
+
+@pytest.mark.parametrize(
+    ("features", "gaps"),
+    [
+        pytest.param(features, gaps, marks=() if (features, gaps) in QUICK else pytest.mark.slow)
+        for features in FEATURES
+        for gaps in GAPS
+    ],
+)
+def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_path):
+    case = Economy(features, gaps)
+    if "break" in case.has and case.arguments.get("gaps"):
+        with pytest.raises(bv.InputError, match="breaks cannot go with gaps='model'"):
+            bv.fit(case.training, **case.arguments)
+        return
+    by_quarter = gaps == "quarterly"
+    assert by_quarter == any("lie 3 rows apart" in note for note in case.fit.notes)
+    apart = {}
+    for name, check in CHECKS.items():
+        found = np.asarray(check.summary(case), float)
+        distance = np.abs(found - complete(features)[name]).max(initial=0)
+        if not distance <= check.tolerance and not (by_quarter and check.by_step):
+            apart[name] = float(distance)
+    assert not apart, str(apart)
+    saved(case, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The rank probabilities")
+def test_the_ranks_sensitivity_with_gaps_and_all_features():
+    table = Economy("all", "late start").fit.rank_sensitivity()
+    assert (table[0] < 0.05).all()
