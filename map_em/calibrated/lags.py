@@ -1,5 +1,7 @@
 """Choose lags so that neither a few wild weeks nor a common factor decides."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from map_em.arrays import (
@@ -14,19 +16,28 @@ from map_em.vecm.lags import depend_on_spreads, lags_given
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
 
+#: A promising spread scores about this much more than the best of all pairs does by chance.
+PROMISING = 4.0
+
+
+def promising_spreads(search: Search, kinds: Collection[int]) -> Array:
+    """Return, as columns, the spreads of some ``kinds`` that revert clearly when lags are ignored."""
+    size = search.system.n_series
+    plain = search.with_lags(Lags.uniform(0, size))
+    found = [
+        scored.spread(index, size)
+        for scored in plain.run(kinds=kinds).values()
+        for index in np.argsort(-scored.scores)[: len(search.system.panel) // 20]
+        if scored.scores[index] > 2 * np.log(size) + PROMISING
+    ]
+    return np.column_stack([np.empty((size, 0)), *found])
+
 
 def lags_for(search: Search) -> Lags:
     """Choose lags beside the most promising spreads, whose error correction would mimic lags."""
     system, spreads = search.system, np.empty((search.system.n_series, 0))
     if depend_on_spreads(system.panel):
-        plain = search.with_lags(Lags.uniform(0, system.n_series))
-        likely = [
-            scored.spread(index, system.n_series)
-            for scored in plain.run(kinds=set(search.kinds) - {DENSE}).values()
-            for index in np.argsort(-scored.scores)[: len(system.panel) // 20]
-            if scored.scores[index] > 2 * np.log(system.n_series) + 4
-        ]
-        spreads = np.column_stack([spreads, *likely])
+        spreads = promising_spreads(search, set(search.kinds) - {DENSE})
     return robust_lags(system.panel, system.terms, spreads)
 
 

@@ -16,6 +16,8 @@ from map_em.parallel import Progress
 FIRST_DRAWS = 24
 #: Drawing stops when a p-value is this many standard errors from every level that matters.
 CLEAR = 2.0
+#: Where draws are cheap, a p-value that passes a level must do so by this many.
+CLEAR_PASS = 3.5
 
 
 def _in_tail(draws: Any) -> Any:
@@ -100,8 +102,7 @@ class Null:
         self._dense_search = search
         self._seed = int(rng.integers(2**63))
         signs = self._signs(0)
-        ties = [tie for group in search.data.groups for tie in group.ties]
-        self._walks = fitted_walks(search.system, ties).stable(signs, search.system.changes)
+        self._walks = fitted_walks(search).stable(signs, search.system.changes)
         self._moves = search.data.paths_of(self._walks.panel(signs)).moves(search.data.weights)
         self._scores: dict[int, list[Array]] = {kind: [] for kind in search.kinds}
         self.tails: dict[int, Tail] = {}
@@ -173,11 +174,13 @@ class Null:
         kind alone. Past the first, only the levels that the first fails matter.
         """
         wanted: dict[int, int] = {}
+        are_cheap = self.search.system.n_series <= LARGE
         for kind, chance in chances:
             draws, share = len(self._scores[kind]), np.exp(self._log_shares[kind])
             for level in levels:
                 away = abs(np.log(max(chance, 1e-300) / level)) / _error(level * share, draws)
-                if away <= CLEAR and draws < (most := self._most_draws(level, share)):
+                clear = CLEAR_PASS if chance < level and are_cheap else CLEAR
+                if away <= clear and draws < (most := self._most_draws(level, share)):
                     wanted[kind] = max(min(draws + draws // 2, most), wanted.get(kind, 0))
             levels = [level for level in levels if level < chance]
         if wanted:

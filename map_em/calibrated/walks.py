@@ -18,6 +18,8 @@ from map_em.arrays import (
     svd,
 )
 from map_em.calibrated.drawn import Walks
+from map_em.calibrated.lags import promising_spreads
+from map_em.calibrated.search import PAIR, Search
 from map_em.calibrated.shrinkage import (
     BOOTSTRAP_WIDENING,
     FEWEST_LAGS,
@@ -30,7 +32,7 @@ from map_em.calibrated.shrinkage import (
 )
 from map_em.calibrated.volatility import common_weights, standardise_all
 from map_em.vecm.outliers import ROUNDING, without_outliers
-from map_em.vecm.system import Lags, System
+from map_em.vecm.system import Lags
 
 #: A walk seen through noise has changes whose first autocorrelation is below this. Its lags die out
 #: slowly, and too few of them make it look stationary, so its bootstrap takes `LONGER` times more.
@@ -40,11 +42,13 @@ NOISY, LONGER = -0.2, 3
 LASTING, RESTORED = 0.25, 3.0
 
 
-def fitted_walks(system: System, ties: list[Array]) -> Walks:
-    """Fit it. ``ties`` are the sets of series that move almost as one.
+def fitted_walks(search: Search) -> Walks:
+    """Fit it to the panel of a search.
 
     Outliers are left out, since random signs would turn them into lasting jumps.
     """
+    system = search.system
+    ties = [tie for group in search.data.groups for tie in group.ties]
     order, size = system.lags.order, system.n_series
     plain = replace(system, panel=without_outliers(system.panel)).without_lags()
     changes = project_out(plain.controls, plain.changes)
@@ -53,8 +57,9 @@ def fitted_walks(system: System, ties: list[Array]) -> Walks:
         full, shocks = _full_short_run(changes, plain.net_levels, order)
     elif order:
         own, shocks = _own_short_run(changes, system.lags, ties)
-    if size * FEWEST_LAGS <= MOST_REGRESSORS and lags_allowed(len(changes), size) > 0:
-        missed, shocks = _missed_lags(changes, plain.net_levels, shocks)
+    if size * FEWEST_LAGS <= MOST_REGRESSORS:
+        clear = plain.net_levels @ promising_spreads(search, [PAIR])
+        missed, shocks = _missed_lags(changes, plain.net_levels, clear, shocks)
         chosen, full = full, np.zeros((max(len(full), len(missed)), size, size))
         full[: len(chosen)] += chosen
         full[: len(missed)] += missed
@@ -63,20 +68,24 @@ def fitted_walks(system: System, ties: list[Array]) -> Walks:
     return Walks(start, shocks.astype("f4", "C"), own, full)
 
 
-def _missed_lags(changes: Array, levels: Array, shocks: Array) -> tuple[Array, Array]:
+def _missed_lags(changes: Array, levels: Array, clear: Array, shocks: Array) -> tuple[Array, Array]:
     """Regress the last rows' ``shocks`` on shrunk lags of all series' ``changes``.
 
     Returns the slopes (lag, series, equation) and the residuals. Error correction looks like long
-    lags, so their prior is learnt beside the ``levels``. If it is the tightest, there are none.
+    lags, so their prior is learnt beside the ``levels`` where the rows allow. If it is the
+    tightest, there are none. The slopes are estimated beside the ``clear`` spreads, or they would
+    rebuild those relations in every bootstrap panel.
     """
     (n_obs, size), whitener = shocks.shape, whitening(changes)
-    order = lag_order(len(changes), size)
+    order = max(lag_order(len(changes), size), 1)
     white = np.vstack([np.zeros((order, size)), changes @ whitener])
     lags = np.hstack([white[order - lag : -lag] for lag in range(1, order + 1)])[-n_obs:]
     weights = common_weights(shocks)[:, None]
-    regression = Regression(shocks @ whitener * weights, lags * weights, weights)
+    free = np.hstack([weights, clear[-n_obs:] * weights])
+    regression = Regression(shocks @ whitener * weights, lags * weights, free)
     beside_levels = regression._replace(free=np.hstack([weights, levels[-n_obs:] * weights]))
-    prior = beside_levels.likeliest_prior()
+    has_room = lags_allowed(len(changes), size) > 0
+    prior = (beside_levels if has_room else regression).likeliest_prior()
     if prior.scale == SCALES[0]:
         return np.zeros((0, size, size)), shocks
     slopes = regression.gamma(prior.widened(BOOTSTRAP_WIDENING)) @ np.linalg.inv(whitener)

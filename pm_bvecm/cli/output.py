@@ -51,11 +51,11 @@ def json_number(value: float) -> float | None:
 
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
-    from pm_bvecm.posterior.joint.ranks import beside_the_test, explosive
+    from pm_bvecm.posterior.joint.ranks import beside_the_test, conclusion, explosive
 
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
     inside, trace = fit.record.inside_names, fit.record.estimate.trace
-    chances = beside_the_test(fit.record)
+    chances, verdict = beside_the_test(fit.record), conclusion(fit.record)
     relations = [
         {
             "name": name,
@@ -73,6 +73,8 @@ def fit_json(fit: Fit) -> str:
     ]
     content = {
         "rank": fit.rank,
+        "likely_rank": (verdict.likely or fit.record).rank,
+        "verdict": verdict.sentences,
         "rank_by_level": fit.rank_by_level.to_dict(),
         "rank_probabilities": None if chances is None or explosive(chances) else chances.tolist(),
         "trace_p_values": None if trace is None else trace.p_values.tolist(),

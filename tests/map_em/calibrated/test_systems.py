@@ -81,6 +81,29 @@ def test_the_level_holds_where_the_lags_would_use_up_the_rows(rows_a_series):
 
 
 @pytest.mark.slow
+def test_the_level_holds_among_linked_walks_with_three_rows_a_series():
+    found = 0
+    for seed in range(30):
+        rng = np.random.default_rng([41, seed])
+        changes, links = rng.normal(size=(60, 18)), 0.8 * np.linalg.qr(rng.normal(size=(18, 18)))[0]
+        for row in range(1, len(changes)):
+            changes[row] += links @ changes[row - 1]
+        found += bv.fit(changes.cumsum(axis=0), level=0.05).rank > 0
+    assert found <= 4
+
+
+@pytest.mark.slow
+def test_a_fast_pair_among_persistent_series_is_found():
+    found = 0
+    for seed in range(20):
+        rng = np.random.default_rng([42, seed])
+        walks = np.column_stack([autoregression(rng, 120, 0.8).cumsum() for _ in range(3)])
+        copy = walks[:, 0] + autoregression(rng, 120, 0.4)
+        found += bv.fit(np.c_[walks, copy]).rank > 0
+    assert found >= 15
+
+
+@pytest.mark.slow
 def test_a_few_walks_seen_through_noise_are_seldom_a_system_with_a_relation():
     found = 0
     for seed in range(30):

@@ -41,6 +41,8 @@ def test_rank_as_text_and_json(command, fit):
     assert command("rank prices.csv").out.strip() == str(fit.summary())
     result = json.loads(command("rank prices.csv --json").out)
     assert (result["rank"], result["n_series"], result["n_obs"]) == (2, 6, 250)
+    assert result["verdict"][0] == "2 relations are confirmed at level 0.01."
+    assert result["likely_rank"] == 2
     assert result["relations"][0]["weights"] == pytest.approx(
         fit.beta["r1"][lambda x: x != 0].to_dict()
     )

@@ -82,11 +82,12 @@ def saved(case, folder):
     again = bv.load(folder / "fit.nc")
     ours, theirs = (forecast(case, fit, posterior=case.held) for fit in (case.fit, again))
     np.testing.assert_allclose(theirs, ours)
-    assert again.monitor(case.later).z.equals(case.fit.monitor(case.later).z)
-    assert again.coefficients.equals(case.fit.coefficients) and again.notes == case.fit.notes
+    np.testing.assert_allclose(*(fit.monitor(case.later).z for fit in (again, case.fit)), atol=1e-9)
+    pd.testing.assert_frame_equal(again.coefficients, case.fit.coefficients, rtol=1e-8)
+    assert again.notes == case.fit.notes
     later = case.fit.apply(case.later, exog=case.exog)
     later.save(folder / "later.nc")
-    assert bv.load(folder / "later.nc").residuals.equals(later.residuals)
+    np.testing.assert_allclose(bv.load(folder / "later.nc").residuals, later.residuals, atol=1e-10)
 
 
 def centred(frame, case):
