@@ -10,7 +10,14 @@ import pandas as pd
 
 from map_em.checks import check_panel, listed
 from map_em.compiled import compile_ahead
-from map_em.errors import InputError, TooLittleData, check_choice, check_flags, check_seed
+from map_em.errors import (
+    DataWarning,
+    InputError,
+    TooLittleData,
+    check_choice,
+    check_flags,
+    check_seed,
+)
 from map_em.methods import ALGORITHMS, Estimate, estimate, laid_out
 from map_em.notes import collecting, note
 from map_em.options import Options
@@ -221,7 +228,14 @@ def _with_seasons(sample: Sample, seasons: Any, settings: Settings) -> Sample:
     cycles = Cycles(sample.levels, sample.terms, settings.k_ar_diff)
     terms = cycles.resolved(seasons, removes=settings.method == "calibrated" and settings.sparse)
     warn_of_doubts(cycles, is_logged(sample.levels.columns, settings.log), terms.seasons)
-    return sample.with_terms(terms)
+    sample = sample.with_terms(terms)
+    if len(unseen := sample.levels.columns[sample.misses_seasons()]):
+        note(
+            f"Series that have no values in some seasons: {listed(list(unseen))}. The data cannot "
+            "tell their cycle there, so use their draws and forecasts only in the other seasons.",
+            DataWarning,
+        )
+    return sample
 
 
 def _complete_rows(sample: Sample, settings: Settings) -> Sample:

@@ -157,6 +157,12 @@ class Sample:
         panels[..., self.unobserved] = cells
         return panels
 
+    def misses_seasons(self) -> Array:
+        """Flag the series that are never observed in some season in which others are."""
+        calendar = self.terms.calendar or Calendar.of_rows(len(self))
+        seasons = calendar.periods % max(self.terms.seasons, 1)
+        return pd.DataFrame(self.unobserved).groupby(seasons).all().any().to_numpy()
+
     def complete_periods(self, seasons: int) -> Array:
         """Return the complete rows' places in a cycle of ``seasons``, from the first one's.
 

@@ -21,7 +21,7 @@ PROMISING = 4.0
 
 
 def promising_spreads(search: Search, kinds: Collection[int]) -> Array:
-    """Return, as columns, the spreads of some ``kinds`` that revert clearly when lags are ignored."""
+    """Return, as columns, the spreads of some ``kinds`` that revert clearly without lags."""
     size = search.system.n_series
     plain = search.with_lags(Lags.uniform(0, size))
     found = [

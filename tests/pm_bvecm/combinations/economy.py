@@ -29,7 +29,7 @@ GAPS = {
     "late start": ("b", ROWS < 70),
     "hole": ("a", (ROWS >= 150) & (ROWS < 180)),
     "ragged end": ("a", (ROWS >= FITTED - 2) & (ROWS < FITTED)),
-    "scattered": ("b", np.isin(ROWS, np.random.default_rng(0).integers(1, FITTED - 5, 25))),
+    "scattered": ("b", np.isin(ROWS, np.random.default_rng(0).integers(1, 88, 25) * 4 + 3)),
     "quarterly": ("a", ROWS % 3 != 2),
     "dropped rows": (None, (ROWS % 12 == 7) & (ROWS // 12 % 3 == 0) & (ROWS < FITTED - 5)),
 }

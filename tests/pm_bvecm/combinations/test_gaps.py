@@ -15,17 +15,22 @@ from tests.pm_bvecm.combinations.economy import DATES, FITTED, GAPS, RUN, STEPS,
 
 DRAWS = ["chain", "draw"]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The chains", "ignore:There are no rows", "ignore:Series that start long after"
+    "ignore:The chains",
+    "ignore:There are no rows",
+    "ignore:Series that start long after",
+    "ignore:Series that have no values in some seasons",
 )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gaps", ["late start", "hole", "quarterly"])
-def test_another_first_guess_moves_no_result_beyond_monte_carlo_error(gaps, monkeypatch):
+@pytest.mark.parametrize(
+    ("features", "gaps"), [("all", "late start"), ("all", "hole"), ("trend", "quarterly")]
+)
+def test_another_first_guess_moves_no_result_beyond_monte_carlo_error(features, gaps, monkeypatch):
     results = []
     for seed in (0, 1):
         monkeypatch.setattr(first_guess, "SEED", seed)
-        case = Economy("all", gaps)
+        case = Economy(features, gaps)
         held, joint = case.fit.sample_relations(600, 2), case.fit.sample_joint(draws=600, chains=2)
         assert held.posterior.attrs["errors"] == joint.posterior.attrs["errors"] == "normal"
         results.append(

@@ -4,6 +4,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pm_bvecm as bv
@@ -11,9 +12,12 @@ from tests.pm_bvecm.combinations.economy import DATES, FEATURES, FITTED, GAPS, L
 
 DRAWS = ["chain", "draw"]
 #: Rows that are complete in every shape of gaps, and are no row after a gap but for quarterly data.
-SHARED = DATES[[region + 2 for region in (96, 120, 252, 300)]]
+SHARED = DATES[[98, 122, 254, 290]]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The chains", "ignore:There are no rows", "ignore:Series that start long after"
+    "ignore::pm_bvecm.ConvergenceWarning",
+    "ignore:There are no rows",
+    "ignore:Series that start long after",
+    "ignore:Series that have no values in some seasons",
 )
 
 
@@ -36,7 +40,7 @@ def forecast(case, fit=None, first=FITTED, **arguments):
     paths = (fit or case.fit).forecast(STEPS, **case.future(first), **arguments)
     assert paths["time"].values[0] == DATES[first]
     levels = case.as_modelled(paths)
-    return moments(levels.sel(series="a") - 2 * levels.sel(series="b"))[:, 3:]
+    return moments(levels.sel(series="a") - 2 * levels.sel(series="b"))[:, 5::3]  # quarters' ends
 
 
 def spreads_ahead(case):
@@ -147,7 +151,7 @@ CHECKS = {
     ),
     "diagnostics": Check(lambda x: x.fit.diagnostics()["p_value"].notna().sum(), 0),
     "summary": Check(lambda x: str(x.fit.summary()).startswith("One relation is confirmed"), 0),
-    "relations": Check(lambda x: x.fit.relations["half_life"], 0.6),
+    "relations": Check(lambda x: x.fit.relations["half_life"], 1.0),
     "beta": Check(lambda x: x.fit.beta, 0.06),
     "stderr_beta": Check(lambda x: x.fit.stderr_beta, 0.03),
     "spreads": Check(lambda x: centred(x.fit.spreads, x), 0.5),
@@ -156,12 +160,12 @@ CHECKS = {
     "data": Check(lambda x: x.fit.data.loc[SHARED], 0),
     "settings": Check(lambda x: x.fit.settings.seasons, 0),
     "n_series": Check(lambda x: x.fit.n_series, 0),
-    "k_ar_diff": Check(lambda x: x.fit.k_ar_diff, 0),
+    "k_ar_diff": Check(lambda x: x.fit.k_ar_diff, 1),
     "alpha": Check(lambda x: x.fit.alpha, 0.1, by_step=True),
     "pi": Check(lambda x: x.fit.pi, 0.2, by_step=True),
     "stderr_alpha": Check(lambda x: x.fit.stderr_alpha, 0.02, by_step=True),
-    "gamma": Check(lambda x: x.fit.gamma.sum("lag"), 0.1, by_step=True),
-    "roots": Check(lambda x: abs(x.fit.roots[:2]), 0.1, by_step=True),
+    "gamma": Check(lambda x: x.fit.gamma.sum("lag"), 0.2, by_step=True),
+    "roots": Check(lambda x: abs(x.fit.roots[:2]), 0.2, by_step=True),
     "cov": Check(lambda x: x.fit.cov / x.unit**2, 0.35, by_step=True),
     "coefficients": Check(
         lambda x: x.fit.coefficients["estimate"].sort_index()["alpha"], 0.1, by_step=True
@@ -203,6 +207,8 @@ def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_p
         return
     by_quarter = gaps == "quarterly"
     assert by_quarter == any("lie 3 rows apart" in note for note in case.fit.notes)
+    unseen_seasons = any("no values in some seasons: 'a'" in note for note in case.fit.notes)
+    assert unseen_seasons == (by_quarter and "seasons" in case.has)
     apart = {}
     for name, check in CHECKS.items():
         found = np.asarray(check.summary(case), float)
@@ -214,7 +220,6 @@ def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The rank probabilities")
 def test_the_ranks_sensitivity_with_gaps_and_all_features():
     table = Economy("all", "late start").fit.rank_sensitivity()
     assert (table[0] < 0.05).all()

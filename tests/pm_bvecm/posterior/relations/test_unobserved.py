@@ -117,6 +117,7 @@ def test_what_cannot_be_modelled_is_named(late):
         bv.clean(data.assign(short=data["late"].iloc[200:] ** 2))
 
 
+@pytest.mark.filterwarnings("ignore:Series that have no values in some seasons")
 @pytest.mark.parametrize("unseen", [np.arange(240) % 3 > 0, np.arange(240) % 7 == 1])
 def test_seasons_are_those_of_all_rows_and_not_of_the_complete_ones(unseen):
     rng, swing = np.random.default_rng(1), 5 * np.sin(np.arange(252) * np.pi / 6)
