@@ -38,9 +38,11 @@ class Blocks:
 
     def load(self, levels: Array, lagged: Array, changes: Array) -> None:
         """Take data shaped (..., block, time, ...): levels, (series, lag) and series."""
-        by_series = np.concatenate([lagged + 0 * changes[..., None], changes[..., None]], axis=-1)
+        lagged = np.broadcast_to(lagged, (*changes.shape, lagged.shape[-1]))
+        levels = np.broadcast_to(levels, (*changes.shape[:-1], levels.shape[-1]))
+        by_series = np.concatenate([lagged, changes[..., None]], axis=-1)
         by_series = by_series.reshape(*changes.shape[:-1], -1)
-        self.columns = np.concatenate([levels + 0 * changes[..., :1], by_series], axis=-1)
+        self.columns = np.concatenate([levels, by_series], axis=-1)
         self.n_obs, self.n_levels, self.n_lags = *levels.shape[-2:], lagged.shape[-1]
         if not hasattr(self, "own"):
             self.effect = np.zeros((*self.lead, self.n_levels, self.size))
@@ -77,7 +79,7 @@ class Blocks:
     def _by_shock(self, rows: Array) -> Array:
         return rows.reshape(*self.lead, self.size, rows.shape[-1]).mT
 
-    def _to_errors(self, relations: bool = True, own: bool = True) -> Array:
+    def _to_errors(self, *, relations: bool = True, own: bool = True) -> Array:
         """Return the weights on ``columns`` that give the errors, before C."""
         ones = np.ones((*self.lead, self.size, 1))
         by_series = np.concatenate([-self.own * own, ones], axis=-1)[..., None]

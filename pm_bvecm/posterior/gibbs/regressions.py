@@ -115,9 +115,9 @@ class Regressions:
         return np.exp(self.log_scales[:, self.spec.groups])
 
     def _weigh(self) -> None:
-        shared = np.concatenate(
-            [self.shared + 0 * self.row_weights[..., None], self.factor_values], 2
-        )
+        """Take the blocks' cross products at the present weights, with factors as regressors."""
+        regressors = np.broadcast_to(self.shared, (self.count, *self.shared.shape[1:]))
+        shared = np.concatenate([regressors, self.factor_values], axis=2)
         common = self.row_weights[:, None, None]
         for blocks, series in self.parts:
             own = self.own_weights.mT[:, series] if self.own_weights.shape[1] > 1 else 1

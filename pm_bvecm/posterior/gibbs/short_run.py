@@ -7,6 +7,7 @@ own elsewhere. Only core series adjust. With few series one block holds them all
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -139,6 +140,65 @@ class ShortRun:
         return DRIFT in self.groups
 
 
+class _Terms(NamedTuple):
+    """The unrestricted terms ``values`` (time, term), of which ``n_drifts`` have a learnt scale.
+
+    ``flat`` and ``to_flat`` are as in `ShortRun`.
+    """
+
+    values: Array
+    n_drifts: int
+    flat: Array
+    to_flat: Array
+
+    @classmethod
+    def of(cls, system: System, *, drift: bool) -> "_Terms":
+        values = system.terms.outside(system.rows)
+        n_drifts = int(drift and "co" in system.terms.deterministic)
+        centring = np.eye(values.shape[1])
+        centring[:n_drifts] -= values.mean(axis=0)
+        flat, to_flat = orthonormalise(values @ centring[:, n_drifts:])
+        return cls(values, n_drifts, flat, centring[:, n_drifts:] @ to_flat)
+
+
+class _Shared(NamedTuple):
+    """The ``regressors`` of all equations, and the other three as in `ShortRun`."""
+
+    regressors: Array
+    groups: Array
+    to_terms: Array
+    to_lags: Array
+
+
+def _shared(terms: _Terms, lags: Lags, past: Array, changes: Array) -> _Shared:
+    """Join the terms and any full lags. ``past`` (lag, time, series) ends with any averages."""
+    n_obs, n_terms = terms.values.shape
+    to_terms = np.c_[np.eye(n_terms, terms.n_drifts), np.sqrt(n_obs) * terms.to_flat]
+    regressors = terms.values @ to_terms
+    groups = [DRIFT] * terms.n_drifts + [UNSCALED] * terms.flat.shape[1]
+    to_lags = np.empty((0, 0))
+    if lags.full:
+        # One scale suits all in units of uncorrelated changes. In their own units, the averages of
+        # a spread's changes would be large enough to take the place of its relation.
+        whitener = np.linalg.cholesky(np.linalg.inv(covariance(changes)))
+        to_lags = np.kron(np.eye(len(past)), whitener)
+        regressors = np.c_[regressors, np.hstack(list(past)) @ to_lags]
+        n_spans = len(past) - lags.order
+        of_lags = 1 + np.arange(lags.order)
+        of_cross_averages = 1 + lags.order + n_spans + np.arange(n_spans)
+        groups += np.repeat(np.r_[of_lags, of_cross_averages], past.shape[2]).tolist()
+    maps = block_diag(to_terms, to_lags)
+    return _Shared(regressors, np.array(groups, int), maps[:n_terms], maps[n_terms:])
+
+
+def _within_blocks(values: Array, core: Array, blocks: list[Array]) -> Array:
+    """Return the core's covariance of ``values`` (time, series), with zeros between blocks."""
+    matrix = np.zeros((len(core), len(core)))
+    for places in blocks:
+        matrix[np.ix_(places, places)] = covariance(values[:, core[places]])
+    return matrix
+
+
 def short_run(
     system: System,
     residuals: Array,
@@ -151,81 +211,67 @@ def short_run(
     long: bool,
     gaps: Gaps | None,
 ) -> ShortRun:
-    """Set it up. ``residuals`` give the priors their units, and ``blocks`` are sets of series.
+    """Standardise the system by each series' ``scale``, choose the law, and state the priors.
 
-    With ``drift`` the constant's prior lies around zero at a learnt scale. Otherwise it is like
-    that of the other terms: around least squares, and worth one row. ``long`` adds the averages of
-    the changes to the lags.
+    Rough ``residuals`` (time, series) give the priors their units, and ``blocks`` are the sets of
+    series that have a full covariance. With ``drift`` the constant's prior lies around zero at a
+    learnt scale. Otherwise it is like that of the other terms: around least squares, and worth one
+    row. ``long`` adds the averages of the changes to the lags.
     """
-    n_obs, lags, terms = system.n_obs, system.lags, system.terms.outside(system.rows)
-    drifts = int(drift and "co" in system.terms.deterministic)
-    centre = np.eye(terms.shape[1])
-    centre[:drifts] -= terms.mean(axis=0)
-    flat, to_flat = orthonormalise(terms @ centre[:, drifts:])
-    to_flat = centre[:, drifts:] @ to_flat
+    lags, terms = system.lags, _Terms.of(system, drift=drift)
+    all_terms = orthonormalise(terms.values)[0]
+    shocks = project_out(all_terms, residuals / scale)
+    net_changes = project_out(all_terms, system.changes / scale)
 
-    both = np.stack([residuals, system.changes]) / scale
-    shocks, moves = project_out(orthonormalise(terms)[0], both)
-    spans = len(SPANS) * long
     observed = shocks if gaps is None else gaps.residuals / scale  # no guess may settle a choice
     blocks = [block[shock_order(observed[:, block])] for block in blocks if len(block)]
     if check_errors(errors) == AUTO:
         errors = choose_law(observed, blocks)
     law = LAWS[errors]
-    blocks = blocks if law.by_series else list(map(np.sort, blocks))
-    tame = tamed_rows(shocks)[:, None] if law.is_robust else np.ones((n_obs, 1))
-    shocks, moves = shocks * tame, moves * tame
-
+    if not law.by_series:  # the order of the shocks then does not matter
+        blocks = [np.sort(block) for block in blocks]
+    tame = tamed_rows(shocks)[:, None] if law.is_robust else np.ones((system.n_obs, 1))
+    shocks, net_changes = shocks * tame, net_changes * tame
     dither = _dither(system.changes / scale) if law.by_series else np.zeros(shocks.shape)
-    changes = project_out(flat, system.changes / scale) + dither
-    past = np.reshape(system.past(long), (-1, *changes.shape))
-    past = project_out(flat, past / scale)
-    past -= drifts * past.mean(axis=1, keepdims=True)  # so the constant is the drift itself
 
-    to_terms = np.c_[np.eye(terms.shape[1], drifts), np.sqrt(n_obs) * to_flat]
-    shared, to_lags = terms @ to_terms, np.empty((0, 0))
-    groups, full = [DRIFT] * drifts + [UNSCALED] * flat.shape[1], lags.order * lags.full
-    if full:
-        # One scale suits all in units of uncorrelated changes. In their own units, the averages of
-        # a spread's changes would be large enough to take the place of its relation.
-        to_lags = np.kron(np.eye(len(past)), np.linalg.cholesky(np.linalg.inv(covariance(moves))))
-        shared = np.c_[shared, np.hstack(list(past)) @ to_lags]
-        numbers = 1 + np.r_[:full, full + spans : full + 2 * spans]
-        groups += np.repeat(numbers, system.n_series).tolist()
-    maps = block_diag(to_terms, to_lags)
+    past = np.reshape(system.past(long), (-1, *shocks.shape))
+    past = project_out(terms.flat, past / scale)
+    if terms.n_drifts:  # the constant is then the drift itself
+        past -= past.mean(axis=1, keepdims=True)
+    shared = _shared(terms, lags, past, net_changes)
+    n_full = lags.order if lags.full else 0
+    n_spans = len(SPANS) if long else 0
 
     core = np.sort(np.concatenate([np.empty(0, int), *blocks]))
-    places, outer = [np.searchsorted(core, one) for one in blocks], np.delete(shocks, core, 1)
-    core_cov, change_cov = np.zeros((2, len(core), len(core)))
-    for block in places:
-        core_cov[np.ix_(block, block)] = covariance(shocks[:, core[block]])
-        change_cov[np.ix_(block, block)] = covariance(moves[:, core[block]])
+    places = [np.searchsorted(core, block) for block in blocks]
+    outer_shocks = np.delete(shocks, core, axis=1)
+    n_factors = 0
+    if outer_shocks.size or len(blocks) > 1:
+        n_factors = count_factors(shocks if gaps is None else observed)
     return ShortRun(
         system=system,
         scale=scale,
-        flat=flat,
-        to_flat=to_flat,
-        changes=changes,
+        flat=terms.flat,
+        to_flat=terms.to_flat,
+        changes=project_out(terms.flat, system.changes / scale) + dither,
         dither=dither,
-        shared=shared,
-        groups=np.array(groups, int),
-        log_scales=_scale_prior(priors, lags, spans, bool(drifts)),
-        to_terms=maps[: len(to_terms)],
-        to_lags=maps[len(to_terms) :],
-        lagged=past[full:],
-        own=np.r_[lags.own[full:], np.ones((spans, system.n_series), bool)],
-        own_groups=np.arange(full, len(past)) + 1,
+        shared=shared.regressors,
+        groups=shared.groups,
+        log_scales=_scale_prior(priors, lags, n_spans, has_drift=bool(terms.n_drifts)),
+        to_terms=shared.to_terms,
+        to_lags=shared.to_lags,
+        lagged=past[n_full:],
+        own=np.r_[lags.own[n_full:], np.ones((n_spans, system.n_series), bool)],
+        own_groups=np.arange(n_full, len(past)) + 1,
         core=core,
         blocks=places,
         errors=errors,
         tame=tame,
         shocks=shocks,
-        change_cov=change_cov,
-        core_cov=core_cov,
-        outer_variance=(outer**2).mean(axis=0) + VARIANCE_FLOOR * n_obs,
-        n_factors=count_factors(shocks if gaps is None else observed)
-        if outer.size or len(blocks) > 1
-        else 0,
+        change_cov=_within_blocks(net_changes, core, places),
+        core_cov=_within_blocks(shocks, core, places),
+        outer_variance=(outer_shocks**2).mean(axis=0) + VARIANCE_FLOOR * system.n_obs,
+        n_factors=n_factors,
         gaps=gaps,
     )
 
@@ -246,9 +292,12 @@ def covariance(shocks: Array) -> Array:
     return shocks.T @ shocks / len(shocks) + VARIANCE_FLOOR * len(shocks) * np.eye(shocks.shape[1])
 
 
-def _scale_prior(priors: Priors, lags: Lags, spans: int, has_drift: bool) -> Normal:
-    decay = np.arange(1.0, lags.order + 1) ** -priors.lag_decay
-    decay = np.r_[decay, [1] * spans, [ACROSS] * spans * lags.full]
-    learnt = np.r_[has_drift, [priors.lag_scale is None] * len(decay), False]
-    typical = np.r_[priors.drift_scale, (priors.lag_scale or LAG_SCALE) * decay, 1]
-    return Normal(np.log(typical), SCALE_SPREAD * learnt)
+def _scale_prior(priors: Priors, lags: Lags, n_spans: int, *, has_drift: bool) -> Normal:
+    """Return the prior of the log scales, in the order of their numbers."""
+    decay = [*np.arange(1.0, lags.order + 1) ** -priors.lag_decay, *np.ones(n_spans)]
+    if lags.full:
+        decay += [ACROSS] * n_spans
+    of_lags = (priors.lag_scale or LAG_SCALE) * np.array(decay)
+    typical = np.r_[priors.drift_scale, of_lags, 1]
+    is_learnt = np.r_[has_drift, np.full(len(decay), priors.lag_scale is None), False]
+    return Normal(np.log(typical), np.where(is_learnt, SCALE_SPREAD, 0.0))

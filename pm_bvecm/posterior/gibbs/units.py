@@ -95,18 +95,24 @@ def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
 def dynamic_effect(
     system: System, parts: dict[str, Any], levels: Any, inside: Any, *lagged: Any
 ) -> Any:
-    """Return the effect of the relations and the lags."""
+    """Return ``alpha (beta' levels + inside terms) + lags``, shaped (..., time, series).
+
+    ``lagged`` has the changes at each lag, and then any averages.
+    """
     total: Any = np.zeros(levels.shape if isinstance(levels, np.ndarray) else system.changes.shape)
     if "beta" in parts:
-        spreads = levels @ parts["beta"] + (inside @ parts["inside"] if inside.size else 0)
+        spreads = levels @ parts["beta"]
+        if inside.size:
+            spreads = spreads + inside @ parts["inside"]
         total = spreads @ parts["alpha"].swapaxes(-1, -2)
+    order, full = system.lags.order, system.lags.full
     for lag, changes in enumerate(lagged):
-        span, whole = lag - system.lags.order, [slice(None)] * (1 + system.lags.full)
-        slopes = parts["gamma"][..., lag, *whole] if span < 0 else parts["momentum"][..., span]
-        full = system.lags.full
-        total = total + (
-            changes @ slopes.swapaxes(-1, -2) if full else changes * slopes[..., None, :]
-        )
+        if lag >= order:
+            slopes = parts["momentum"][..., lag - order]
+        else:
+            slopes = parts["gamma"][..., lag, :, :] if full else parts["gamma"][..., lag, :]
+        effect = changes @ slopes.swapaxes(-1, -2) if full else changes * slopes[..., None, :]
+        total = total + effect
     return total
 
 

@@ -55,18 +55,17 @@ def _weighed(
         return _KEPT[record]
     rng = np.random.default_rng(random_seed)
     spec = prepared(record, errors, priors, rng, progressbar)
-    (chains, rows_every), runs = SMALL_RUN if spec.small else LARGE_RUN, []
+    chains, rows_every = SMALL_RUN if spec.small else LARGE_RUN
+    ranks, stable = np.empty((chains, 0), int), np.empty((chains, 0), bool)
     with reporting(progressbar, "Weighing ranks") as progress, single_threaded_blas():
-        for states, stable in batches(spec, TUNE, chains, rng, rows_every):
-            runs.append((np.array([one["included"] for one in states]).sum(axis=2).T, stable.T))
-            ranks, stable = (np.hstack(part) for part in zip(*runs, strict=True))
-            unstable, highest = (
-                stable.mean() < 1 / PATIENCE,
-                spec.n_slots if spec.small else ranks.max(),
-            )
+        for count, (states, flags) in enumerate(batches(spec, TUNE, chains, rng, rows_every), 1):
+            ranks = np.c_[ranks, np.array([one["included"] for one in states]).sum(axis=2).T]
+            stable = np.c_[stable, flags.T]
+            unstable = stable.mean() < 1 / PATIENCE  # then all draws count
+            highest = spec.n_slots if spec.small else ranks.max()
             shares, spread = _shares(ranks, stable | unstable, 1 + highest)
             progress("batches")
-            if len(runs) >= (FEWEST if spread.max() < SMALL_ERROR else MOST):
+            if count >= (FEWEST if spread.max() < SMALL_ERROR else MOST):
                 break
     with np.errstate(divide="ignore"):
         odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / ranks.size)])
@@ -89,14 +88,12 @@ def _weighed(
 
 def _shares(ranks: Array, kept: Array, size: int) -> tuple[Array, Array]:
     """Return each rank's share of the kept draws, and its standard error over halves of chains."""
-    counts = ((ranks[..., None] == np.arange(size)) & kept[..., None]).reshape(
-        2 * len(ranks), -1, size
-    )
-    counts = counts.sum(axis=1)
-    shares, totals = counts.sum(axis=0) / counts.sum(), counts.sum(axis=1, keepdims=True)
-    return shares, (counts - shares * totals).std(axis=0, ddof=1) * np.sqrt(
-        len(counts)
-    ) / totals.sum()
+    hits = (ranks[..., None] == np.arange(size)) & kept[..., None]
+    counts = hits.reshape(2 * len(ranks), -1, size).sum(axis=1)
+    totals = counts.sum(axis=1, keepdims=True)
+    shares = counts.sum(axis=0) / totals.sum()
+    surprises = counts - shares * totals
+    return shares, surprises.std(axis=0, ddof=1) * np.sqrt(len(counts)) / totals.sum()
 
 
 def explosive(ranks: pd.Series) -> bool:

@@ -124,69 +124,126 @@ def small_system_lags(record: Record) -> Lags | None:
     return Lags.uniform(order, record.n_series, full=True)
 
 
+class _Sets(NamedTuple):
+    """The sets of series that may hold relations, and the rough fit that gives priors their units.
+
+    Each set has so many ``counts`` of slots, and ``log_odds`` as in `Layout`. ``blocks`` are the
+    groups of series that the sets link.
+    """
+
+    series: list[Array]
+    counts: list[int]
+    log_odds: list[Array]
+    blocks: list[Array]
+    system: System
+    residuals: Array
+    long: bool
+
+
+def _all_series(start: Start, lags: Lags) -> _Sets:
+    """Give a small system one set, with a slot for each series."""
+    system = start.with_lags(lags)
+    every, residuals = np.arange(system.n_series), _unrestricted(system)
+    long = memory_is_long(start.record, system, residuals, np.eye(len(every)))
+    log_odds = _uniform_rank(len(every))
+    return _Sets([every], [len(every)], [log_odds], [every], system, residuals, long)
+
+
+def _shortlisted(start: Start, rng: np.random.Generator, progress: Progress) -> _Sets:
+    found = shortlist(start, rng, progress)
+    by_others_filled = np.log(np.arange(sum(found.counts)) + FIRST_OF_ITS_SIZE)
+    log_odds = [share + by_others_filled for share in found.log_shares]
+    return _Sets(
+        found.sets, found.counts, log_odds, found.blocks, found.system, found.residuals, found.long
+    )
+
+
 def specify_joint(
     start: Start, errors: str, priors: Priors, rng: np.random.Generator, progress: Progress
 ) -> Joint:
     """Set up the model from a fit's data and terms, whatever its rank and relations."""
-    record = start.record
-    small = (lags := small_system_lags(record)) is not None
-    if lags is not None:
-        system = start.with_lags(lags)
-        every = np.arange(system.n_series)
-        sets, counts, blocks, residuals = [every], [len(every)], [every], _unrestricted(system)
-        log_odds = [_uniform_rank(len(every))]
-        long = memory_is_long(record, system, residuals, np.eye(system.n_series))
-    else:
-        sets, counts, log_shares, blocks, system, residuals, long = shortlist(start, rng, progress)
-        log_odds = [x + np.log(np.arange(sum(counts)) + FIRST_OF_ITS_SIZE) for x in log_shares]
-    scale, (system, residuals) = system.typical_change, _blurred(system, residuals, blocks, rng)
+    lags = small_system_lags(start.record)
+    small = lags is not None
+    sets = _shortlisted(start, rng, progress) if lags is None else _all_series(start, lags)
+    scale = sets.system.typical_change
+    system, residuals = _blurred(sets.system, sets.residuals, sets.blocks, rng)
     short = short_run(
         system,
         residuals,
         scale,
-        blocks,
+        sets.blocks,
         errors,
         priors,
         drift=True,
-        long=long,
-        gaps=Gaps.of(record),
+        long=sets.long,
+        gaps=Gaps.of(start.record),
     )
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
+    colour = np.linalg.inv(whiten)
     regressors, to_weights = _regressors(short, whiten, priors)
-    colour, (levels, terms) = np.linalg.inv(whiten), np.hsplit(regressors, [len(whiten)])
+    levels, terms = np.hsplit(regressors, [len(whiten)])
     levels = project_out(orthonormal_basis(terms), levels)
 
-    places = [np.searchsorted(short.core, series) for series in sets]
-    owners, slots, layouts = np.repeat(np.arange(len(sets)), counts), [], []
+    places = [np.searchsorted(short.core, series) for series in sets.series]
+    set_of_slot = np.repeat(np.arange(len(places)), sets.counts)
+    settings = system.terms.has_constant, system.n_obs, not small
+    slots, layouts = [], []
     for block in short.blocks:
         own = [number for number, one in enumerate(places) if one[0] in block]
-        sizes, width = np.array([len(sets[number]) for number in own]), len(block) + terms.shape[1]
-        bases, lifts = np.zeros((len(own), width, width)), np.zeros((len(own), *2 * [len(block)]))
-        patterns = []
-        for number, size, basis, lift in zip(own, sizes, bases, lifts, strict=True):
-            member, coloured = block == places[number][:, None], colour[block][:, places[number]]
-            root = triangular_factor(coloured)
-            both = block_diag(coloured @ np.linalg.inv(root), np.eye(terms.shape[1])).T
-            basis[: len(both)], lift[:size] = both, root @ member
-            weights = rng.standard_normal((counts[number], size))
-            patterns.append(
-                (weights - weights.mean(axis=1, keepdims=True) * (size > 1 and not small)) @ member
-            )
-        rest = system.terms.has_constant, system.n_obs, not small
+        sizes = np.array([len(places[number]) for number in own])
+        bases, lifts = _coordinates(block, [places[x] for x in own], colour, terms.shape[1])
+        patterns = [_patterns(block, places[x], sets.counts[x], rng, small=small) for x in own]
         layout = Layout(
             firsts=np.cumsum([0, *map(len, patterns)]),
             sizes=sizes,
             bases=bases,
             lifts=lifts,
-            priors=np.array([[*loading_prior(priors, system.n_obs, x), *rest] for x in sizes]),
-            log_odds=np.array([log_odds[number] for number in own]),
+            priors=np.array([[*loading_prior(priors, system.n_obs, x), *settings] for x in sizes]),
+            log_odds=np.array([sets.log_odds[number] for number in own]),
             metrics=np.stack([np.eye(len(block)), levels[:, block].T @ levels[:, block]]),
             patterns=np.vstack(patterns),
         )
-        slots.append(np.flatnonzero(np.isin(owners, own)))
+        slots.append(np.flatnonzero(np.isin(set_of_slot, own)))
         layouts.append(layout)
-    places, threads = [places[x] for x in owners], record.settings.options.threads
-    return Joint(short, regressors, to_weights, places, slots, layouts, small, threads)
+    return Joint(
+        short=short,
+        regressors=regressors,
+        to_weights=to_weights,
+        places=[places[number] for number in set_of_slot],
+        slots=slots,
+        layouts=layouts,
+        small=small,
+        threads=start.record.settings.options.threads,
+    )
+
+
+def _coordinates(
+    block: Array, sets: list[Array], colour: Array, n_terms: int
+) -> tuple[Array, Array]:
+    """Return `Layout.bases` and `Layout.lifts` for some ``sets`` of places within a block.
+
+    ``colour`` turns weights on the core's series into weights on its whitened levels.
+    """
+    width = len(block) + n_terms
+    bases = np.zeros((len(sets), width, width))
+    lifts = np.zeros((len(sets), len(block), len(block)))
+    for places, basis, lift in zip(sets, bases, lifts, strict=True):
+        in_white_units = colour[block][:, places]
+        root = triangular_factor(in_white_units)
+        orthonormal = in_white_units @ np.linalg.inv(root)
+        basis[: len(places) + n_terms] = block_diag(orthonormal, np.eye(n_terms)).T
+        lift[: len(places)] = root @ (block == places[:, None])
+    return bases, lifts
+
+
+def _patterns(
+    block: Array, places: Array, count: int, rng: np.random.Generator, *, small: bool
+) -> Array:
+    """Return `Layout.patterns` for the ``count`` slots of a set."""
+    weights = rng.standard_normal((count, len(places)))
+    if len(places) > 1 and not small:
+        weights -= weights.mean(axis=1, keepdims=True)
+    return weights @ (block == places[:, None])
 
 
 def _unrestricted(system: System) -> Array:
