@@ -19,6 +19,8 @@ from map_em.errors import (
 from map_em.notes import collecting, note
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.panel import as_panel, row_at
+from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.timetable import closed
 from pm_bvecm.dynamics.forecast import modelled_futures
 from pm_bvecm.estimation import fit
 from pm_bvecm.posterior.defaults import default_posterior
@@ -114,7 +116,8 @@ def evaluate_forecasts(
     data
         As for `fit`.
     steps
-        The horizons in rows: one, or a list. Rows that cleaning drops do not count.
+        The horizons in rows: one, or a list. Days or hours at which some series never has a value
+        do not count, unless ``gaps="model"``.
     start
         The label of the first origin, which is the last row that the first forecast sees. By
         default that is the middle row.
@@ -225,8 +228,8 @@ def _scores(
     posterior = default_posterior(fitted.record, random_seed=seed, **sampling)
     levels = with_logs(panel[fitted.record.levels.columns], fitted.settings.log)
     known = levels.loc[fitted.record.all_rows.levels.index[0] :]
-    if fitted.settings.gaps != "model":  # the model steps over rows with gaps, and so must the rest
-        known = known.dropna()
+    if fitted.settings.gaps != "model":  # the model has no rows when some market is always shut
+        known = known[~closed(known, TimeAxis(known.index)).any(axis=1)]
     baselines = {
         name: fit_baselines(x.dropna().to_numpy())
         for name, x in known.loc[: panel.index[origins[0]]].items()

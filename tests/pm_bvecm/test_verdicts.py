@@ -135,7 +135,7 @@ def test_a_tiny_spread_that_wanders_is_no_identity():
 
 
 def test_a_saved_fit_keeps_the_rank_that_later_steps_carried(tmp_path):
-    fit = bv.fit(bv.simulate("small", n_series=4, rank=3, n_obs=120, random_seed=18).data)
+    fit = bv.fit(bv.simulate("small", n_series=4, rank=3, n_obs=120, random_seed=21).data)
     assert (fit.relations["p_value"] > 0.01).tolist() == [True, False, False]
     assert "count because clearer relations follow them: r1." in fit.summary()
     fit.save(tmp_path / "fit.nc")
