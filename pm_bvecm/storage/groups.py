@@ -166,7 +166,9 @@ def _terms(sample: Sample) -> dict[str, Any]:
 
 def _sample_group(sample: Sample, coords: dict[str, Any]) -> xr.Dataset:
     """Return a group for other rows than those that were fitted."""
-    variables = {"levels": ((TIME, SERIES), sample.panel), **_terms(sample)}
+    trend = sample.terms.places(np.arange(len(sample)))
+    variables = {"levels": ((TIME, SERIES), sample.panel), "trend": ((TIME,), trend)}
+    variables |= _terms(sample)
     group = dataset(variables, coords | {TIME: labels.storable(sample.levels.index)})
     group.attrs["time_index"] = json.dumps(labels.describe(sample.levels.index))
     return group.copy(deep=True)
