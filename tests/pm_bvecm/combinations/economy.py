@@ -24,12 +24,15 @@ FEATURES = {
     "break": ("break", "trend"),
     "all": ("trend", "seasons", "logs", "exog"),
 }
+#: Rows to compare. With seasons, the rows just after a gap get dummies, so none comes before these.
+SHARED_ROWS = np.array([98, 122, 254, 290])
+_FREE = [row for row in range(1, FITTED - 5) if not np.isin(SHARED_ROWS - row, range(10)).any()]
 #: The series that lacks values, and in which rows. With None, the rows themselves are absent.
 GAPS = {
     "late start": ("b", ROWS < 70),
     "hole": ("a", (ROWS >= 150) & (ROWS < 180)),
     "ragged end": ("a", (ROWS >= FITTED - 2) & (ROWS < FITTED)),
-    "scattered": ("b", np.isin(ROWS, np.random.default_rng(0).integers(1, 88, 25) * 4 + 3)),
+    "scattered": ("b", np.isin(ROWS, np.random.default_rng(0).choice(_FREE, 25))),
     "quarterly": ("a", ROWS % 3 != 2),
     "dropped rows": (None, (ROWS % 12 == 7) & (ROWS // 12 % 3 == 0) & (ROWS < FITTED - 5)),
 }

@@ -8,11 +8,19 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
-from tests.pm_bvecm.combinations.economy import DATES, FEATURES, FITTED, GAPS, LATER, STEPS, Economy
+from tests.pm_bvecm.combinations.economy import (
+    DATES,
+    FEATURES,
+    FITTED,
+    GAPS,
+    LATER,
+    SHARED_ROWS,
+    STEPS,
+    Economy,
+)
 
 DRAWS = ["chain", "draw"]
-#: Rows that are complete in every shape of gaps, and are no row after a gap but for quarterly data.
-SHARED = DATES[[98, 122, 254, 290]]
+SHARED = DATES[SHARED_ROWS]
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pm_bvecm.ConvergenceWarning",
     "ignore:There are no rows",
@@ -107,8 +115,21 @@ def likelihood(case):
     return by_row(case.fit.log_likelihood, case) + 2 * np.log(case.unit)
 
 
-def criterion(name):
-    return Check(lambda x: by_row(getattr(x.fit, name), x) - 4 * np.log(x.unit), 0.8, by_step=True)
+def criterion(name, penalty):
+    """Gaps add dummies, so only check that a criterion charges for each free coefficient."""
+
+    def uncounted(case):
+        fit = case.fit
+        charged = (getattr(fit, name) + 2 * fit.log_likelihood) / penalty(fit.n_obs)
+        return round(charged - (fit.coefficients["std_error"] > 0).sum(), 6)
+
+    return Check(uncounted, 0)
+
+
+def chance_of_rank_zero(case):
+    """Return what Monte Carlo error cannot explain of it."""
+    ranks = case.fit.rank_posterior()
+    return max(ranks[0] - 2 * ranks.attrs["standard_error"][0], 0)
 
 
 def rejects(p_values):
@@ -132,7 +153,7 @@ CHECKS = {
     ),
     "sample_joint": Check(lambda x: x.joint.posterior["Pi"].mean(DRAWS), 0.25),
     "sample": Check(lambda x: x.fit.sample(50, 50, 2).posterior["n_relations"].median(), 0),
-    "rank_posterior": Check(lambda x: x.fit.rank_posterior()[0], 0.05),
+    "rank_posterior": Check(chance_of_rank_zero, 0.05),
     "apply": Check(applied, 0.5),
     "monitor": Check(monitored, 0.6),
     "track": Check(lambda x: x.fit.track(x.later)["weights"][-1], 0.15),
@@ -173,7 +194,9 @@ CHECKS = {
     "residuals": Check(lambda x: x.fit.residuals.loc[SHARED] / x.unit, 0.5, by_step=True),
     "fitted": Check(lambda x: x.fit.fitted.loc[SHARED] / x.unit, 0.5, by_step=True),
     "log_likelihood": Check(likelihood, 0.4, by_step=True),
-    **{name: criterion(name) for name in ("aic", "bic", "hqic")},
+    "aic": criterion("aic", lambda n: 2),
+    "bic": criterion("bic", np.log),
+    "hqic": criterion("hqic", lambda n: 2 * np.log(np.log(n))),
 }
 #: These describe the data or the run, and so differ. The last two have tests of their own.
 OTHERS = {"candidates", "cleaning", "n_obs", "notes", "rank_draws", "seconds"}
