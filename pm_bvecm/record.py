@@ -16,7 +16,6 @@ from map_em.parallel import single_threaded_blas
 from map_em.spike_slab.design import Design
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
-from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import System
 from pm_bvecm.data.logs import is_logged
 from pm_bvecm.sample import Sample
@@ -115,7 +114,7 @@ class Record:
             return self.applied or self.fitted
         calendar = None
         if self.settings.seasons:
-            calendar = self.fitted.terms.calendar or Calendar.of_rows(len(self.fitted))
+            calendar = self.fitted.calendar
             periods = self.applied.complete_periods(self.settings.seasons)
             calendar = replace(calendar, periods=periods)
         return self.applied.without_gaps(calendar)

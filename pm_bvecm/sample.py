@@ -100,6 +100,11 @@ class Sample:
         """What the row labels say about time."""
         return TimeAxis(self.levels.index)
 
+    @property
+    def calendar(self) -> Calendar:
+        """The rows' places among the seasons: those of the terms, or else one period a row."""
+        return self.deterministic.calendar or Calendar.of_rows(len(self))
+
     @cached_property
     def drift(self) -> Array:
         """Each series' mean change in a row, from its first observed value to its last."""
@@ -159,8 +164,7 @@ class Sample:
 
     def misses_seasons(self) -> Array:
         """Flag the series that are never observed in some season in which others are."""
-        calendar = self.terms.calendar or Calendar.of_rows(len(self))
-        seasons = calendar.periods % max(self.terms.seasons, 1)
+        seasons = self.calendar.periods % max(self.terms.seasons, 1)
         return pd.DataFrame(self.unobserved).groupby(seasons).all().any().to_numpy()
 
     def complete_periods(self, seasons: int) -> Array:
@@ -168,8 +172,7 @@ class Sample:
 
         Rows that never fall in some season, as when a series is quarterly, count their own periods.
         """
-        calendar = self.terms.calendar or Calendar.of_rows(len(self))
-        periods = calendar.periods[self.complete_rows]
+        periods = self.calendar.periods[self.complete_rows]
         if len(np.unique(periods % seasons)) == seasons:
             return periods - periods[0]
         return TimeAxis(self.levels.index[self.complete_rows]).season_periods(seasons)
@@ -207,7 +210,7 @@ class Sample:
         trend = _counted_on(terms.places(np.arange(len(self))), own_rows, axis.elapsed)
         calendar = None
         if terms.seasons:
-            calendar = terms.calendar or Calendar.of_rows(len(self))
+            calendar = self.calendar
             suited = axis.suits_seasons(terms.seasons)
             clock = axis.season_periods(terms.seasons) if suited else axis.elapsed
             calendar = replace(calendar, periods=_counted_on(calendar.periods, own_rows, clock))

@@ -132,11 +132,6 @@ class System:
         """Return the `lagged` changes, and after them the `averages` if ``long``."""
         return self.lagged + self.averages if long else self.lagged
 
-    @property
-    def last_averages(self) -> Array:
-        """Those that act on the row after the last, shaped (span, p)."""
-        return self._averages[:, -1]
-
     @cached_property
     def typical_change(self) -> Array:
         """The standard deviation of each series' changes."""
@@ -149,12 +144,6 @@ class System:
     @cached_property
     def _plain(self) -> "System":
         return replace(self, lags=Lags.uniform(0, self.n_series))
-
-    def tail(self, n_obs: int) -> "System":
-        """Return the system of the last ``n_obs`` observations."""
-        first = self.n_obs - n_obs
-        terms = self.terms.from_row(first, len(self.panel))
-        return System(self.panel[first:], terms, self.lags, self._averages[:, first])
 
     def standardised(self) -> "System":
         """Return the system in units of `typical_change`, and centred if it has a constant."""

@@ -8,7 +8,6 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_count
-from map_em.vecm.seasons import Calendar
 from map_em.vecm.terms import Terms
 from pm_bvecm.data.exog import future_exog
 from pm_bvecm.data.time.axis import TimeAxis
@@ -44,7 +43,7 @@ def horizon_after(sample: Sample, steps: int, *, exog: Any, exog_coint: Any) -> 
     labels, periods_ahead = dated[0] if dated else (axis.following(steps), np.arange(1, steps + 1))
 
     if axis.suits_seasons(terms.seasons):
-        calendar = terms.calendar or Calendar.of_rows(len(sample))
+        calendar = sample.calendar
         ahead = periods_ahead + _changes_of_clock(axis, labels, terms.seasons)
         periods = np.r_[calendar.periods, calendar.periods[-1] + ahead]
         terms = replace(terms, calendar=replace(calendar, periods=periods))

@@ -22,10 +22,23 @@ REPLICATIONS = 400
 SPELL = 20
 
 
-class Replication(NamedTuple):
-    """A draw's data, the ``residuals`` that it leaves of them, and ``fresh`` errors of its law."""
+class NetData(NamedTuple):
+    """The relations' ``spreads`` (T, r) and the ``changes`` (T, p), net of other regressors."""
 
-    system: System
+    spreads: Array
+    changes: Array
+
+    @classmethod
+    def of(cls, record: Record, system: System) -> "NetData":
+        """Work them out for the record's relations and own lags."""
+        changes = system.net_changes(record.estimate.basis.own_lags)
+        return cls(system.net_levels @ record.vecm.beta, changes)
+
+
+class Replication(NamedTuple):
+    """A draw's ``data``, the ``residuals`` that it leaves, and ``fresh`` errors of its law."""
+
+    data: NetData
     residuals: Array
     fresh: Array
 
@@ -48,15 +61,12 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
     }
 
 
-def _statistics(
-    record: Record, system: System, errors: Array, residuals: Array
-) -> dict[str, float]:
+def _statistics(record: Record, data: NetData, errors: Array, residuals: Array) -> dict[str, float]:
     """Describe the data that has ``errors`` in place of its ``residuals``."""
     found, beta = _residual_statistics(errors), record.vecm.beta
-    last = slice(-min(len(errors), system.n_obs), None)  # the joint posterior has its own lags
-    spreads = system.net_levels[last] @ beta
-    changes = system.net_changes(record.estimate.basis.own_lags)
-    moves = (changes[last] - residuals[last] + errors[last]) @ beta
+    last = slice(-min(len(errors), len(data.changes)), None)  # the joint posterior has its own lags
+    spreads = data.spreads[last]
+    moves = (data.changes[last] - residuals[last] + errors[last]) @ beta
     for part, rows in (("first", slice(len(moves) // 2)), ("second", slice(len(moves) // 2, None))):
         centred = spreads[rows] - spreads[rows].mean(axis=0)
         slopes = -(centred * moves[rows]).sum(axis=0) / (centred**2).sum(axis=0)
@@ -78,10 +88,11 @@ def _vecm_replications(
     for _, batch in draws[_spread_over(len(draws))].batches(draws.n_obs):
         fresh = batch.errors.replicate(rng, draws.n_obs)
         if sample.is_complete:
-            systems = [record.system] * len(batch)
+            data = [NetData.of(record, record.system)] * len(batch)
         else:
             systems = [System(x, sample.terms, record.estimate.lags) for x in batch.panels()]
-        yield from map(Replication, systems, batch.residuals(draws.n_obs), fresh)
+            data = [NetData.of(record, system) for system in systems]
+        yield from map(Replication, data, batch.residuals(draws.n_obs), fresh)
 
 
 def _spike_slab_replications(
@@ -93,6 +104,7 @@ def _spike_slab_replications(
         draws = draws.sel({DRAW: groups["fitted"][DRAW]})
         # The first release stored scaled changes, and no sigma.
         unit = 1 if "sigma" in draws else design.scale
+    data = NetData.of(record, record.system)
     for place in _spread_over(draws.sizes[CHAIN] * draws.sizes[DRAW]):
         chain, draw = divmod(place, draws.sizes[DRAW])
         one = draws.isel({CHAIN: chain, DRAW: draw})
@@ -103,7 +115,7 @@ def _spike_slab_replications(
             fitted = groups["fitted"]["changes"][chain, draw].to_numpy()
             residuals = (groups["observed_data"]["changes"].to_numpy() - fitted) * unit
         sigma = np.sqrt(one["sigma2"].to_numpy()) * design.scale
-        yield Replication(record.system, residuals, sigma * rng.standard_normal(residuals.shape))
+        yield Replication(data, residuals, sigma * rng.standard_normal(residuals.shape))
 
 
 def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
@@ -151,8 +163,8 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     else:
         replications = _vecm_replications(record, draws_from(record, posterior), rng)
     rows = [
-        [_statistics(record, system, errors, residuals) for errors in (residuals, fresh)]
-        for system, residuals, fresh in replications
+        [_statistics(record, data, errors, residuals) for errors in (residuals, fresh)]
+        for data, residuals, fresh in replications
     ]
     seen, drawn = (pd.DataFrame(list(part)) for part in zip(*rows, strict=True))
     observed = seen.mean()
