@@ -40,6 +40,9 @@ def source_version(function: Callable[..., Any]) -> str:
             value = getattr(value, "py_func", value)
             if inspect.isfunction(value):
                 waiting.append(value)
+            elif inspect.isclass(value) and issubclass(value, tuple):  # a named tuple
+                files.add(inspect.getfile(value))
+                constants.add(value.__module__.encode())
             elif isinstance(value, int | float | str | tuple | np.ndarray):
                 constants.add(f"{name}={np.asarray(value, object).tolist()}".encode())
     sources = sorted([*(Path(file).read_bytes() for file in files), *constants])

@@ -1,5 +1,6 @@
 """`Fit.monitor`: z-scores of the spreads on new rows, and alarms."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -109,8 +110,9 @@ def evidence_of(
 ) -> Array:
     """Return the evidence over its threshold at each row. It rests where a gap is NaN."""
     known = ~np.isnan(gaps)
-    found = np.r_[0, watch.evidence(gaps[known]) if known.any() else []]
-    return found[known.cumsum()] / max(watch.threshold(horizon, level, rng), 1e-9)
+    after_each_known = watch.evidence(gaps[known]) if known.any() else np.empty(0)
+    evidence = np.r_[0, after_each_known][known.cumsum()]
+    return evidence / max(watch.threshold(horizon, level, rng), 1e-9)
 
 
 def check_level(name: str, level: object) -> None:
@@ -119,16 +121,21 @@ def check_level(name: str, level: object) -> None:
         raise InputError(f"{name} must be at least {LOWEST_LEVEL:g} and below 1, not {level!r}.")
 
 
+def _watched_series(record: Record) -> Array:
+    """Flag the series that are in some relation. At rank 0 all count, so that rows can be read."""
+    if not record.rank:
+        return np.ones(record.n_series, bool)
+    return np.count_nonzero(record.vecm.beta, axis=1) > 0
+
+
 def with_new_rows(record: Record, new_data: Any, exog_coint: Any) -> tuple[Sample, Array]:
     """Return the relations' series in old and new rows, and flags for the new ones.
 
     Rows are new if they follow the last that was fitted.
     """
-    used = record.vecm.beta.any(axis=1) | (not record.rank)
     resample, latest = record.cleaning.get("resample"), record.latest
-    old, new = newer.matched(
-        new_data, latest.levels, latest.levels.columns[used], record.settings.log, resample
-    )
+    needed = latest.levels.columns[_watched_series(record)]
+    old, new = newer.matched(new_data, latest.levels, needed, record.settings.log, resample)
     whole = newer.joined_rows(old, new, resample)
     trained = old.index[: record.all_rows.complete_rows[-1] + 1]
     is_new = np.asarray(newer.later_than(trained, whole.index))
@@ -146,42 +153,53 @@ def monitor(
     """See `Fit.monitor`."""
     check_level("level", level)
     check_seed(random_seed)
-    vecm, names = record.vecm, record.relation_names
-    used = vecm.beta.any(axis=1) | (not record.rank)
     sample, is_new = with_new_rows(record, new_data, exog_coint)
-    later, terms = np.flatnonzero(is_new), sample.terms
-    values, beta = sample.panel[later], vecm.beta[used]
-    gaps = np.nan_to_num(values) @ beta + terms.inside(later + 1) @ vecm.inside
-    gaps = np.where(
-        np.isnan(values) @ (beta != 0), np.nan, gaps - spread_means(record, terms, later)
-    )
-    horizon = max(len(later), 1) if horizon is None else horizon
+    new_rows = np.flatnonzero(is_new)
+    deviations = _deviations(record, sample, new_rows)
+    horizon = max(len(new_rows), 1) if horizon is None else horizon
     check_count("horizon", horizon, 1)
-    trained, seeds = watches(record), np.random.default_rng(random_seed).spawn(record.rank)
-    _warn(names, trained, gaps, horizon)
+    trained, names = watches(record), record.relation_names
+    _warn(names, trained, deviations, horizon)
+
     # The spreads' autoregressions step from one complete row to the next.
-    n_steps = -(-horizon // record.all_rows.usual_step)
-    found = [
-        evidence_of(w, x, n_steps, level, rng)
-        for w, x, rng in zip(trained, gaps.T, seeds, strict=True)
-    ]
-    index, evidence = sample.levels.index[later], np.reshape(found, gaps.shape[::-1]).T
-    first = np.vstack([evidence >= 1, np.ones(record.rank, bool)]).argmax(axis=0)
-    labels = pd.Series(index, dtype=object if index.dtype.kind in "iuf" else None)
+    n_steps = math.ceil(horizon / record.all_rows.usual_step)
+    rngs = np.random.default_rng(random_seed).spawn(record.rank)
+    evidence = np.empty(deviations.shape)
+    for relation, (watch, rng) in enumerate(zip(trained, rngs, strict=True)):
+        evidence[:, relation] = evidence_of(watch, deviations[:, relation], n_steps, level, rng)
+
+    index = sample.levels.index[new_rows]
+    z_scores = deviations / [watch.gaps.std(ddof=1) for watch in trained]
+    equations = tables.relations(record)["equation"]
     return Monitoring(
-        pd.DataFrame(gaps / [watch.gaps.std(ddof=1) for watch in trained], index, names),
-        pd.DataFrame(evidence, index, names),
-        labels.reindex(first, fill_value=pd.NaT).set_axis(names).rename("alarm"),
-        tables.relations(record)["equation"] + " (in logs)" * (record.settings.log is True),
-        level,
-        horizon,
+        z=pd.DataFrame(z_scores, index, names),
+        evidence=pd.DataFrame(evidence, index, names),
+        alarms=_first_alarms(evidence, index).set_axis(names),
+        equations=equations + " (in logs)" if record.settings.log is True else equations,
+        level=level,
+        horizon=horizon,
     )
+
+
+def _deviations(record: Record, sample: Sample, rows: Array) -> Array:
+    """Return the spreads less their training means, (row, relation). A gap in a series is NaN."""
+    levels, beta = sample.panel[rows], record.vecm.beta[_watched_series(record)]
+    spreads = np.nan_to_num(levels) @ beta + sample.terms.inside(rows + 1) @ record.vecm.inside
+    lacks_a_series = np.isnan(levels) @ (beta != 0)
+    return np.where(lacks_a_series, np.nan, spreads - spread_means(record, sample.terms, rows))
+
+
+def _first_alarms(evidence: Array, index: pd.Index) -> pd.Series:
+    """Return the label of the first row at which each column reaches 1, or NaT."""
+    after_the_end = np.ones(evidence.shape[1], bool)
+    first_rows = np.vstack([evidence >= 1, after_the_end]).argmax(axis=0)
+    dtype = object if index.dtype.kind in "iuf" else None  # numbers cannot hold NaT
+    return pd.Series(index, dtype=dtype, name="alarm").reindex(first_rows, fill_value=pd.NaT)
 
 
 def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> None:
-    if slow := [
-        name for name, watch in zip(names, trained, strict=True) if not watch.reverts_clearly
-    ]:
+    is_slow = np.array([not watch.reverts_clearly for watch in trained], bool)
+    if slow := list(names[is_slow]):
         message = f"{listed(slow)} hardly reverted in training, so a break is unlikely to be seen."
         note(message, ModelWarning)
     if trained and horizon > 2 * (fitted := len(trained[0].gaps)):

@@ -47,6 +47,21 @@ def _principal_factors(changes: Array, count: int) -> Array:
     return left[..., :count] * sizes[:, None] * np.sqrt(changes.shape[1])
 
 
+def _turns(spec: ShortRun) -> list[list[int]]:
+    """Return, for a cycle of sweeps, the scales of shared regressors that each draws.
+
+    They take more turns where each costs more. The drift's matters most to the rank, so every
+    other sweep draws it.
+    """
+    learnt = [x for x in np.unique(spec.groups) if spec.log_scales.sd[x] and x != DRIFT]
+    n_turns = max(2, len(learnt)) if spec.law.by_series else 2
+    turns = [learnt[turn % n_turns :: n_turns] for turn in range(2 * n_turns)]
+    if spec.has_drift:
+        for turn in turns[::2]:
+            turn.append(DRIFT)
+    return turns
+
+
 class Regressions:
     """The state of all chains: every array of it starts with an axis for them.
 
@@ -76,13 +91,7 @@ class Regressions:
         self._load(relations.regressors[None], spec.lagged[None], changes, spec.shared[None])
 
         self.log_scales = np.tile(np.where(spec.log_scales.sd, 0, spec.log_scales.mean), (count, 1))
-        # The scales of the shared regressors take turns, and more of them where each costs more.
-        # The drift's matters most to the rank.
-        learnt = [x for x in np.unique(spec.groups) if spec.log_scales.sd[x] and x != DRIFT]
-        turns = max(2, len(learnt) * spec.law.by_series)
-        self.turns = [learnt[turn % turns :: turns] for turn in range(2 * turns)]
-        for turn in self.turns[::2] * spec.has_drift:
-            turn.append(DRIFT)
+        self.turns = _turns(spec)
         self.factor_values = np.zeros((count, self.n_obs, spec.n_factors))
         self.factors = None
         if spec.n_factors:
@@ -113,6 +122,10 @@ class Regressions:
 
     def _shared_scales(self) -> Array:
         return np.exp(self.log_scales[:, self.spec.groups])
+
+    def _scaled_shared(self) -> Array:
+        """Return the shared regressors times their prior scales, (chain, time, regressor)."""
+        return self.shared * self._shared_scales()[:, None]
 
     def _weigh(self) -> None:
         """Take the blocks' cross products at the present weights, with factors as regressors."""
@@ -197,8 +210,7 @@ class Regressions:
 
     def _shocks(self) -> Array:
         """Return them by time and series, given the factors."""
-        scaled = self.shared * self._shared_scales()[:, None]
-        fitted = np.concatenate([scaled, self.factor_values], 2)
+        fitted = np.concatenate([self._scaled_shared(), self.factor_values], axis=2)
         return self._gathered(Blocks.shocks) - fitted @ self._gathered(lambda x: x.white_shared)
 
     def _coefficients(self) -> tuple[Array, Array]:

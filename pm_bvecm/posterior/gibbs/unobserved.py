@@ -27,7 +27,7 @@ class Quadratic(NamedTuple):
     slopes: Array
 
 
-def shifted(shift: Array, order: int, long: bool) -> tuple[Array, Array]:
+def shifted(shift: Array, order: int, *, long: bool) -> tuple[Array, Array]:
     """Return what a ``shift`` (draw, row, series) adds to the changes, and to the past ones.
 
     The second is shaped (draw, lag, time, series), has the averages after the lags if ``long``, and
@@ -110,7 +110,7 @@ def _effects_on_errors(pi: Array, slopes: Array, order: int) -> Array:
     size, long = len(pi), len(slopes) > order
     impulse = np.zeros((1, 2 * order + 3 + REACH * long, 1))
     impulse[0, order + 1] = 1
-    changes, past = (x[0, ..., 0] for x in shifted(impulse, order, long))
+    changes, past = (x[0, ..., 0] for x in shifted(impulse, order, long=long))
     effects = changes[:, None, None] * np.eye(size) - np.einsum("lt,lij->tij", past[:, :-1], slopes)
     effects[1] -= pi
     return effects.swapaxes(0, 1)

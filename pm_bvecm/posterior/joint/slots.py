@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from map_em.arrays import Array
-from pm_bvecm.posterior.joint.moves import SPEED
-from pm_bvecm.posterior.joint.specification import Joint, Layout
-from pm_bvecm.posterior.joint.sweep import move_block
+from pm_bvecm.posterior.joint.specification import Joint
+from pm_bvecm.posterior.joint.sweep import MARK, ROW_SPEED, Layout, move_block
 
 #: A sweep makes about this many moves among the slots of a small system, and at least two for each
 #: of those. They are cheap beside the rest of a sweep. A shortlist's slots get one each.
@@ -29,7 +28,7 @@ class BlockState(NamedTuple):
     def empty(cls, layout: Layout, chains: int) -> "BlockState":
         """Return slots that hold nothing."""
         n_weights, n_loadings = layout.bases.shape[1], layout.lifts.shape[1]
-        widths = n_weights + n_loadings + 2, n_weights, n_loadings
+        widths = n_weights + n_loadings + MARK, n_weights, n_loadings
         return cls(*(np.zeros((chains, layout.firsts[-1], width)) for width in widths))
 
 
@@ -81,5 +80,5 @@ class Slots:
             passes,
         )
         self.blocks[block] = state = BlockState(*moved)
-        self.filled[:, own] = filled = state.rows[..., SPEED - 2] > 0
+        self.filled[:, own] = filled = state.rows[..., ROW_SPEED] > 0
         return state.weights.mT * filled[:, None] @ state.loadings

@@ -16,13 +16,15 @@ from map_em.arrays import Array, orthonormal_basis, project_out, triangular_fact
 from map_em.parallel import Progress
 from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.system import Lags, System
+from pm_bvecm.posterior.draws.slots import Members
 from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
 from pm_bvecm.posterior.gibbs.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint.loadings import loading_prior
-from pm_bvecm.posterior.joint.moves import REPULSION
+from pm_bvecm.posterior.joint.relation import REPULSION, SlotPrior
 from pm_bvecm.posterior.joint.shortlist import shortlist
+from pm_bvecm.posterior.joint.sweep import Layout
 from pm_bvecm.posterior.priors import Priors
 from pm_bvecm.record import Record
 
@@ -30,44 +32,6 @@ from pm_bvecm.record import Record
 LAGS, ROWS_A_LAG = 4, 10
 #: Among many series, the prior odds of one more set of some size go with their number plus this.
 FIRST_OF_ITS_SIZE = 0.3
-
-
-class Layout(NamedTuple):
-    """A block's sets of series. Each has coordinates in which its changes are uncorrelated.
-
-    Attributes
-    ----------
-    firsts, sizes
-        Where each set's slots start among the block's, and the number of its series.
-    bases, lifts
-        By set, a row for each coordinate with the block's weights, and with its standardised
-        loadings. The terms follow the coordinates in ``bases``, and the other rows are zero.
-    priors, log_odds
-        By set, the prior as `moves` takes it, and the odds of a slot being filled, which go by the
-        number of others of its size that are.
-    metrics
-        The covariances of the block's changes and of its levels.
-    patterns
-        Arbitrary weights on each slot's series, which leave a trend that all of them share. Slots
-        can be filled together only if these are independent, so a - b, b - c and a - c never count
-        as three.
-    """
-
-    firsts: Array
-    sizes: Array
-    bases: Array
-    lifts: Array
-    priors: Array
-    log_odds: Array
-    metrics: Array
-    patterns: Array
-
-
-class SlotMembers(NamedTuple):
-    """Each series of each slot, as its place in the core and the slot's number."""
-
-    places: Array
-    slots: Array
 
 
 @dataclass(frozen=True)
@@ -107,10 +71,10 @@ class Joint:
         return len(self.places)
 
     @cached_property
-    def members(self) -> SlotMembers:
-        """The series of all slots."""
+    def members(self) -> Members:
+        """The series of all slots, by their places in the core."""
         found = [(x, slot) for slot, places in enumerate(self.places) for x in places]
-        return SlotMembers(*np.reshape(np.array(found, int), (-1, 2)).T)
+        return Members(*np.reshape(np.array(found, int), (-1, 2)).T)
 
 
 def small_system_lags(record: Record) -> Lags | None:
@@ -186,7 +150,6 @@ def specify_joint(
 
     places = [np.searchsorted(short.core, series) for series in sets.series]
     set_of_slot = np.repeat(np.arange(len(places)), sets.counts)
-    settings = system.terms.has_constant, system.n_obs, not small
     slots, layouts = [], []
     for block in short.blocks:
         own = [number for number, one in enumerate(places) if one[0] in block]
@@ -198,7 +161,7 @@ def specify_joint(
             sizes=sizes,
             bases=bases,
             lifts=lifts,
-            priors=np.array([[*loading_prior(priors, system.n_obs, x), *settings] for x in sizes]),
+            priors=np.array([_slot_prior(priors, system, size, small=small) for size in sizes]),
             log_odds=np.array([sets.log_odds[number] for number in own]),
             metrics=np.stack([np.eye(len(block)), levels[:, block].T @ levels[:, block]]),
             patterns=np.vstack(patterns),
@@ -214,6 +177,20 @@ def specify_joint(
         layouts=layouts,
         small=small,
         threads=start.record.settings.options.threads,
+    )
+
+
+def _slot_prior(priors: Priors, system: System, size: int, *, small: bool) -> SlotPrior:
+    """Return the prior of a relation among ``size`` series."""
+    slowest, fastest, typical_size, slack = loading_prior(priors, system.n_obs, size)
+    return SlotPrior(
+        slowest,
+        fastest,
+        typical_size,
+        slack,
+        has_mean=system.terms.has_constant,
+        n_obs=system.n_obs,
+        must_close=not small,
     )
 
 

@@ -31,7 +31,7 @@ def stable_among(spec: Joint, states: list[dict[str, Array]]) -> Array:
         with_lags = short.outer[short.own[:, short.outer].any(axis=0)]
         stable = _each_is_stable(lags.among(with_lags))
 
-    series, slots = short.core[spec.members.places], spec.members.slots
+    series, slots = short.core[spec.members.series], spec.members.slots
     loadings = stacked("loading") / short.scale[series]
     weights = stacked("weight") * short.scale[series]
     for group in groups:

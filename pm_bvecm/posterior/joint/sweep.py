@@ -1,10 +1,11 @@
 """The compiled sweep over a block's slots, each in the coordinates of its own set of series.
 
-A slot is a row with room for the block's weights and loadings, and then its marks. It fills the
+A slot is a *row* with room for the block's weights and loadings, and then its mark. It fills the
 start of each part. What an empty slot has as weights and loadings means nothing.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,14 @@ from map_em.arrays import Array
 from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import combination, dot, orthogonalise
 from pm_bvecm.posterior.joint.algebra import put, within
-from pm_bvecm.posterior.joint.moves import (
+from pm_bvecm.posterior.joint.moves import choose, move
+from pm_bvecm.posterior.joint.relation import (
     SPEED,
+    Lengths,
     Likelihood,
-    choose,
-    move,
+    Relation,
+    Relations,
+    SlotPrior,
     normalise,
     outside,
     take_out,
@@ -24,45 +28,107 @@ from pm_bvecm.posterior.joint.moves import (
 
 #: Log odds this much higher rule out "empty".
 SURE = 500.0
+#: The length of a mark, and the place of the speed in a row, counted from its end.
+MARK = 2
+ROW_SPEED = SPEED - MARK
 
-#: One chain's slots, their weights and loadings in the block's coordinates, flags for those that
-#: are in the block's likelihood, and the number of filled slots of each size.
-State = tuple[Array, Array, Array, Array, Array]
-#: The arrays of `specification.Layout`.
-Layout = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
+
+class Layout(NamedTuple):
+    """A block's sets of series. Each has coordinates in which its changes are uncorrelated.
+
+    Attributes
+    ----------
+    firsts, sizes
+        Where each set's slots start among the block's, and the number of its series.
+    bases, lifts
+        By set, a row for each coordinate with the block's weights, and with its standardised
+        loadings. The terms follow the coordinates in ``bases``, and the other rows are zero.
+    priors, log_odds
+        By set, the fields of a `SlotPrior`, and the odds of a slot being filled, which go by the
+        number of others of its size that are.
+    metrics
+        The covariances of the block's changes and of its levels.
+    patterns
+        Arbitrary weights on each slot's series, which leave a trend that all of them share. Slots
+        can be filled together only if these are independent, so a - b, b - c and a - c never count
+        as three.
+    """
+
+    firsts: Array
+    sizes: Array
+    bases: Array
+    lifts: Array
+    priors: Array
+    log_odds: Array
+    metrics: Array
+    patterns: Array
+
+
+class _Chain(NamedTuple):
+    """One chain's slots, by slot.
+
+    ``rows`` are in their sets' coordinates, and ``weights`` and ``loadings`` in the block's.
+    ``in_likelihood`` flags those whose effect has been taken out of the block's likelihood, and
+    ``counts`` has the number of filled slots of each size, in all blocks.
+    """
+
+    rows: Array
+    weights: Array
+    loadings: Array
+    in_likelihood: Array
+    counts: Array
+
+
+class _SetView(NamedTuple):
+    """All that a move within one set needs, in that set's coordinates.
+
+    ``log_odds`` of a slot being filled go by the number of the set's other slots that are.
+    """
+
+    data: Likelihood
+    lengths: Lengths
+    prior: SlotPrior
+    log_odds: Array
+
+
+@loop
+def _relation_in(row: Array, view: _SetView, layout: Layout) -> Relation:
+    """Return views of a row's three parts."""
+    n_series, n_regressors = view.data.slopes.shape
+    first_loading = layout.bases.shape[1]
+    return Relation(row[:n_regressors], row[first_loading : first_loading + n_series], row[-MARK:])
 
 
 @loop
 def _move_set(
-    rng: np.random.Generator,
-    data: Likelihood,
-    lengths: tuple[Array, Array],
-    prior: Array,
-    log_odds: Array,
-    rows: Array,
-    first: int,
-    passes: int,
+    rng: np.random.Generator, view: _SetView, layout: Layout, rows: Array, passes: int
 ) -> None:
-    """Move the slots of one set, whose loadings start at ``first``.
-
-    ``log_odds`` of a slot being filled go by the number of these ``rows`` that are.
-    """
-    (size, width), filled = data[1].shape, np.empty(len(rows), np.int64)
+    """Move each of a set's ``rows`` in turn, so many times."""
+    n_series, n_regressors = view.data.slopes.shape
+    filled = np.empty(len(rows), np.int64)
     for turn in range(passes * len(rows)):
-        row, rank = rows[turn % len(rows)], 0
-        for one in range(len(rows)):
-            if rows[one, SPEED - 2] and one != turn % len(rows):
-                filled[rank], rank = one, rank + 1
-        others = np.empty((rank, width)), np.empty((rank, size)), np.empty((rank, 2))
-        for one in range(rank):
-            put(rows[filled[one], :width], others[0][one])
-            put(rows[filled[one], first : first + size], others[1][one])
-            put(rows[filled[one], -2:], others[2][one])
-        slot = row[:width], row[first : first + size], row[-2:]
-        move(rng, data, lengths, prior, log_odds[rank], slot, others)
-        for one in range(rank):
-            put(others[0][one], rows[filled[one]])
-            normalise(rows[filled[one], :width], rows[filled[one], first : first + size])
+        moving, n_others = turn % len(rows), 0
+        for slot in range(len(rows)):
+            if rows[slot, ROW_SPEED] and slot != moving:
+                filled[n_others] = slot
+                n_others += 1
+        others = Relations(
+            np.empty((n_others, n_regressors)),
+            np.empty((n_others, n_series)),
+            np.empty((n_others, MARK)),
+        )
+        for other in range(n_others):
+            relation = _relation_in(rows[filled[other]], view, layout)
+            put(relation.weights, others.weights[other])
+            put(relation.loadings, others.loadings[other])
+            put(relation.mark, others.marks[other])
+
+        relation = _relation_in(rows[moving], view, layout)
+        move(rng, view.data, view.lengths, view.prior, view.log_odds[n_others], relation, others)
+        for other in range(n_others):
+            relation = _relation_in(rows[filled[other]], view, layout)
+            put(others.weights[other], relation.weights)
+            normalise(relation.weights, relation.loadings)
 
 
 @loop
@@ -80,86 +146,100 @@ def _room(patterns: Array, filled: Array, first: int, last: int) -> int:
 
 
 @loop
-def _in_own_terms(
-    data: Likelihood, state: State, layout: Layout, one: int
-) -> tuple[Likelihood, tuple[Array, Array], Array]:
-    """Return what `_move_set` needs for a set whose slots have been lifted."""
-    (_, spreads, _, filled, counts), (firsts, sizes, bases, lifts) = state, layout[:4]
-    (log_odds, metrics, patterns), members = layout[5:], sizes[one]
-    basis, lift = bases[one, : members + bases.shape[1] - lifts.shape[1]], lifts[one, :members]
-    cross, odds, apart = (
-        np.empty((members, len(basis))),
-        log_odds[one, counts[members] :].copy(),
-        metrics,
-    )
-    for series in range(members):
-        row = combination(data[1], lift[series])
+def _view_of(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> _SetView:
+    """Return the view of the set with that ``number``, whose relations have been lifted."""
+    n_series = layout.sizes[number]
+    n_terms = layout.bases.shape[1] - layout.lifts.shape[1]
+    basis, lift = layout.bases[number, : n_series + n_terms], layout.lifts[number, :n_series]
+    slopes = np.empty((n_series, len(basis)))
+    for series in range(n_series):
+        on_block = combination(data.slopes, lift[series])
         for column in range(len(basis)):
-            cross[series, column] = dot(row, basis[column])
-    for slot in range(len(filled)):
-        if filled[slot]:
-            apart = outside(apart, spreads[slot : slot + 1])
-    for rank in range(
-        _room(patterns, filled, firsts[one], firsts[one + 1]), firsts[one + 1] - firsts[one]
-    ):
-        odds[rank] = -np.inf
-    lengths = within(metrics, basis[:members]), within(apart, basis[:members])
-    return (within(data[0], basis), cross, within(data[2], lift)), lengths, odds
+            slopes[series, column] = dot(on_block, basis[column])
+    own_data = Likelihood(within(data.grams, basis), slopes, within(data.precisions, lift))
+
+    apart = layout.metrics
+    for slot in range(len(chain.rows)):
+        if chain.in_likelihood[slot]:
+            apart = outside(apart, chain.weights[slot : slot + 1])
+    lengths = Lengths(within(layout.metrics, basis[:n_series]), within(apart, basis[:n_series]))
+
+    first, last = layout.firsts[number], layout.firsts[number + 1]
+    log_odds = layout.log_odds[number, chain.counts[n_series] :].copy()
+    for rank in range(_room(layout.patterns, chain.in_likelihood, first, last), last - first):
+        log_odds[rank] = -np.inf
+    slowest, fastest, size, slack, has_mean, n_obs, must_close = layout.priors[number]
+    prior = SlotPrior(slowest, fastest, size, slack, has_mean, n_obs, must_close)
+    return _SetView(own_data, lengths, prior, log_odds)
 
 
 @loop
-def _lift(data: Likelihood, state: State, layout: Layout, one: int) -> None:
-    """Take a set's relations out of the block, and leave its ``rows`` as they are."""
-    _, spreads, pulls, filled, counts = state
-    for slot in range(layout[0][one], layout[0][one + 1]):
-        if filled[slot]:
-            take_out(data, spreads[slot], pulls[slot], -1.0)
-            filled[slot] = False
-            counts[layout[1][one]] -= 1
+def _lift(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> None:
+    """Take a set's relations out of the block, and leave its rows as they are."""
+    for slot in range(layout.firsts[number], layout.firsts[number + 1]):
+        if chain.in_likelihood[slot]:
+            take_out(data, chain.weights[slot], chain.loadings[slot], -1.0)
+            chain.in_likelihood[slot] = False
+            chain.counts[layout.sizes[number]] -= 1
 
 
 @loop
-def _lay(data: Likelihood, state: State, layout: Layout, one: int) -> None:
-    """Put them back as its ``rows`` now have them."""
-    (rows, spreads, pulls, filled, counts), (firsts, sizes, bases, lifts) = state, layout[:4]
-    for slot in range(firsts[one], firsts[one + 1]):
-        put(combination(bases[one], rows[slot]), spreads[slot])
-        put(combination(lifts[one], rows[slot, bases.shape[1] :]), pulls[slot])
-        if rows[slot, SPEED - 2]:
-            take_out(data, spreads[slot], pulls[slot], 1.0)
-            filled[slot] = True
-            counts[sizes[one]] += 1
+def _lay(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> None:
+    """Put them back as its rows now have them."""
+    first_loading = layout.bases.shape[1]
+    for slot in range(layout.firsts[number], layout.firsts[number + 1]):
+        row = chain.rows[slot]
+        put(combination(layout.bases[number], row), chain.weights[slot])
+        put(combination(layout.lifts[number], row[first_loading:]), chain.loadings[slot])
+        if row[ROW_SPEED]:
+            take_out(data, chain.weights[slot], chain.loadings[slot], 1.0)
+            chain.in_likelihood[slot] = True
+            chain.counts[layout.sizes[number]] += 1
+
+
+@loop
+def _random_rival(rng: np.random.Generator, layout: Layout, number: int) -> int:
+    """Return a set that shares a series with the given one, or that one itself if there is none."""
+    own_pattern, rival, n_seen = layout.patterns[layout.firsts[number]], number, 0
+    for other in range(len(layout.sizes)):
+        if other != number and dot(own_pattern, layout.patterns[layout.firsts[other]]):
+            n_seen += 1
+            if rng.random() * n_seen < 1:
+                rival = other
+    return rival
 
 
 @loop
 def _swap(
-    rng: np.random.Generator, data: Likelihood, state: State, layout: Layout, one: int
+    rng: np.random.Generator, data: Likelihood, chain: _Chain, layout: Layout, number: int
 ) -> None:
-    """Offer a set's relation to a random set that shares a series, or take that one's.
+    """Offer a set's relation to a random rival, or take that one's. Each must have a single slot.
 
-    Such sets can explain the same thing, and then neither could be filled while the other is.
+    Rivals can explain the same thing, and then neither could be filled while the other is.
     """
-    rows, (firsts, patterns), other, seen = state[0], (layout[0], layout[7]), one, 0
-    for number in range(len(firsts) - 1):
-        if number != one and dot(patterns[firsts[one]], patterns[firsts[number]]):
-            seen += 1
-            other = number if rng.random() * seen < 1 else other
-    if state[3][firsts[other]]:
-        one, other = other, one
-    slots = firsts[one + 1] - firsts[one] + firsts[other + 1] - firsts[other]
-    if slots > 2 or not state[3][firsts[one]] or state[3][firsts[other]]:
+    firsts = layout.firsts
+    giver, taker = number, _random_rival(rng, layout, number)
+    if chain.in_likelihood[firsts[taker]]:
+        giver, taker = taker, giver
+    n_slots = firsts[giver + 1] - firsts[giver] + firsts[taker + 1] - firsts[taker]
+    if n_slots > 2 or not chain.in_likelihood[firsts[giver]] or chain.in_likelihood[firsts[taker]]:
         return
-    _lift(data, state, layout, one)
-    gain, tried, first = 0.0, rows[0], layout[2].shape[1]
-    for number in (one, other):
-        own, lengths, odds = _in_own_terms(data, state, layout, number)
-        tried, (size, width) = rows[firsts[number]].copy(), own[1].shape
-        slot = tried[:width], tried[first : first + size], tried[-2:]
-        gain = choose(rng, own, lengths, layout[4][number], odds[0] + SURE, slot, seen > 0) - gain
-    if tried[SPEED - 2] and dot(slot[1], slot[0]) < 0 and rng.random() < math.exp(gain):
-        put(tried, rows[firsts[other]])
-        rows[firsts[one], SPEED - 2], one = 0.0, other
-    _lay(data, state, layout, one)
+
+    _lift(data, chain, layout, giver)
+    log_ratio, closes, row = 0.0, False, chain.rows[0]
+    for one in (giver, taker):  # the ratio is the taker's total importance over the giver's
+        view, row = _view_of(data, chain, layout, one), chain.rows[firsts[one]].copy()
+        tried = _relation_in(row, view, layout)
+        log_odds, new_weights = view.log_odds[0] + SURE, giver != taker
+        total = choose(rng, view.data, view.lengths, view.prior, log_odds, tried, new_weights)
+        log_ratio = total - log_ratio
+        closes = tried.mark[SPEED] > 0 and dot(tried.loadings, tried.weights) < 0
+    holder = giver
+    if closes and rng.random() < math.exp(log_ratio):
+        put(row, chain.rows[firsts[taker]])
+        chain.rows[firsts[giver], ROW_SPEED] = 0.0
+        holder = taker
+    _lay(data, chain, layout, holder)
 
 
 @needed_by("ranks", "rng d4 d3 d4 d3 l2 l1 l1 d3 d3 d2 d2 d3 d2 l0")
@@ -169,7 +249,7 @@ def move_block(
     grams: Array,
     slopes: Array,
     precisions: Array,
-    slots: Array,
+    rows: Array,
     counts: Array,
     firsts: Array,
     sizes: Array,
@@ -181,33 +261,26 @@ def move_block(
     patterns: Array,
     passes: int,
 ) -> tuple[Array, Array, Array]:
-    """Return the new ``slots``, and their weights and loadings in the block's coordinates.
+    """Return the slots' new ``rows``, and their weights and loadings in the block's coordinates.
 
-    Arrays go by chain up to ``counts``, the filled slots of each size in the other blocks. The rest
-    are those of a `Layout`.
+    The first three arrays are a `Likelihood` for each chain. ``counts`` (chain, size) are the
+    filled slots of the other blocks. The rest are the fields of a `Layout`.
     """
-    layout = firsts, sizes, bases, lifts, priors, log_odds, metrics, patterns
-    slots, counts, (chains, count, _) = slots.copy(), counts.copy(), slots.shape
-    weights, loadings = (
-        np.empty((chains, count, bases.shape[1])),
-        np.empty((chains, count, lifts.shape[1])),
-    )
-    for chain in range(chains):
-        data = grams[chain], slopes[chain].copy(), precisions[chain]
-        state = (
-            slots[chain],
-            weights[chain],
-            loadings[chain],
-            np.zeros(count, np.bool_),
-            counts[chain],
-        )
-        for one in range(len(sizes)):
-            _lay(data, state, layout, one)
-        for one in range(len(sizes)):
-            _lift(data, state, layout, one)
-            own, lengths, odds = _in_own_terms(data, state, layout, one)
-            rows = slots[chain, firsts[one] : firsts[one + 1]]
-            _move_set(rng, own, lengths, priors[one], odds, rows, bases.shape[1], passes)
-            _lay(data, state, layout, one)
-            _swap(rng, data, state, layout, one)
-    return slots, weights, loadings
+    layout = Layout(firsts, sizes, bases, lifts, priors, log_odds, metrics, patterns)
+    rows, counts = rows.copy(), counts.copy()
+    n_chains, n_slots, _ = rows.shape
+    weights = np.empty((n_chains, n_slots, bases.shape[1]))
+    loadings = np.empty((n_chains, n_slots, lifts.shape[1]))
+    for index in range(n_chains):
+        data = Likelihood(grams[index], slopes[index].copy(), precisions[index])
+        none = np.zeros(n_slots, np.bool_)
+        chain = _Chain(rows[index], weights[index], loadings[index], none, counts[index])
+        for number in range(len(sizes)):
+            _lay(data, chain, layout, number)
+        for number in range(len(sizes)):
+            _lift(data, chain, layout, number)
+            own_rows = chain.rows[firsts[number] : firsts[number + 1]]
+            _move_set(rng, _view_of(data, chain, layout, number), layout, own_rows, passes)
+            _lay(data, chain, layout, number)
+            _swap(rng, data, chain, layout, number)
+    return rows, weights, loadings

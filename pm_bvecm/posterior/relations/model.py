@@ -238,9 +238,8 @@ def _gaps(record: Record, spec: ShortRun, gaps: Gaps, parts: dict[str, Any]) -> 
         away = levels[0, gaps.late] - gaps.first_mean
         pm.Potential("first_levels", -(away * (gaps.first_precision @ away)).sum() / 2)
     gappy = np.unique(rows)
-    changes, past = shifted(
-        1.0 * (gappy[:, None] == np.arange(len(system.panel)))[..., None], order, spec.long
-    )
+    unit_shifts = (gappy[:, None] == np.arange(len(system.panel))).astype(float)[..., None]
+    changes, past = shifted(unit_shifts, order, long=spec.long)
     lags = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
     moved = units.dynamic_effect(system, parts, shift[order:-1], np.empty(0), *lags)
     return moved - changes[..., 0].T @ shift[gappy]

@@ -5,8 +5,9 @@ of its loadings and of the drift are wide, since they need not tell a relation f
 of the model is a `ShortRun`.
 """
 
+import itertools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,61 +75,109 @@ class Specification:
     units: Units
 
 
+class _Directions(NamedTuple):
+    """Beta and the inside terms' weights, as ``vectors @ coefficients``.
+
+    ``free`` flags the coefficients that are sampled. Each direction is named after the row in
+    ``used``.
+    """
+
+    vectors: Array
+    coefficients: Array
+    free: Array
+    used: Array
+
+
+class _Spreads(NamedTuple):
+    """The spreads' ``values`` (time, relation), net of the shared regressors.
+
+    A relation is multiplied by ``pivot``, so that what the others leave of its spread has the mean
+    square 1. The whole spread then has the size ``overlap``. ``exact`` flags the identities.
+    """
+
+    values: Array
+    pivot: Array
+    overlap: Array
+    exact: Array
+
+
 def specify(start: Start, errors: str, priors: Priors) -> Specification:
     """Set up the model from a fit's rank, relations and lags."""
     record, system, vecm = start.record, start.system, start.vecm
-    scale = record.estimate.basis.scale
-    priors, root_rows, relations = checked(priors), np.sqrt(system.n_obs), np.arange(record.rank)
-    free, core = _pattern(start)
+    priors = checked(priors)
+    free_entries, core = _pattern(start)
     pilot = residuals(system, vecm)
-    long = memory_is_long(record, system, pilot, vecm.beta)
-    gaps = Gaps.of(record)
     short = short_run(
-        system, pilot, scale, [core], errors, priors, drift=False, long=long, gaps=gaps
+        system,
+        pilot,
+        record.estimate.basis.scale,
+        [core],
+        errors,
+        priors,
+        drift=False,
+        long=memory_is_long(record, system, pilot, vecm.beta),
+        gaps=Gaps.of(record),
     )
 
-    directions, estimate, free, used = _coordinates(record, free)
-    levels, standardise = _standard_levels(system, short.flat, directions, free)
-    to_weights, beta = directions @ standardise, np.linalg.solve(standardise, estimate)
-    spreads = project_out(orthonormal_basis(short.shared), levels @ beta)
-    floor = EXACT * np.abs(vecm.beta * scale[:, None]).max(axis=0)
-    exact = column_norms(spreads) < floor * root_rows
-    free[:, exact] = False
-    # Each spread is scaled by what the others leave of it, so a standard error is 1 / sqrt(T).
-    gram = spreads.T @ spreads / system.n_obs + np.diag(floor**2)
-    pivot = np.sqrt(np.diag(np.linalg.inv(gram)))
-    beta *= pivot
+    directions = _directions(record, free_entries)
+    levels, standardise = _standard_levels(system, short.flat, directions)
+    beta = np.linalg.solve(standardise, directions.coefficients)
+    spreads = _spreads(short, levels @ beta, vecm.beta)
+    beta *= spreads.pivot
+    free = directions.free & ~spreads.exact
+    units = Units(directions.used, directions.vectors @ standardise, spreads.pivot)
 
-    pivots = np.searchsorted(core, vecm.pivots)
-    outsiders = ((vecm.beta == 0) & (vecm.alpha == 0))[core]
-    loadings = Normal(
-        np.zeros(outsiders.shape),
-        np.where(outsiders, priors.spillover / root_rows, priors.loading_scale),
-    )
-    speeds = _speed_prior(start, priors, pivot * np.sqrt(np.diag(gram)), exact)
-    loadings.mean[pivots, relations], loadings.sd[pivots, relations] = -speeds.mean, speeds.sd
     adjusts = np.ones(len(core), bool) if vecm.imposed is None else vecm.imposed.may_adjust[core]
-    loadings.mean[~adjusts], loadings.sd[~adjusts] = 0, NO_LOADING
-    if priors.half_life is not None and not adjusts[pivots].all():
-        raise InputError(
-            "A prior on half-lives needs each relation's weight of 1 on a series that adjusts. Put "
-            "the weakly exogenous series last."
-        )
-    units = Units(used, to_weights, pivot)
-    plain = project_out(orthonormal_basis(np.c_[short.shared, spreads]), short.changes[:, core])
+    loadings = _loading_prior(start, priors, core, adjusts, spreads)
+    explained = orthonormal_basis(np.c_[short.shared, spreads.values])
+    without_own_lags = project_out(explained, short.changes[:, core]) * short.tame
     return Specification(
         start=start,
-        short=replace(short, core_cov=_thinner(short.shocks[:, core], plain * short.tame)),
+        short=replace(short, core_cov=_thinner(short.shocks[:, core], without_own_lags)),
         levels=levels,
         beta=beta,
         free=free,
-        exchange=scale[core, None] * to_weights[core],
-        pivots=pivots,
+        exchange=short.scale[core, None] * units.to_weights[core],
+        pivots=np.searchsorted(core, vecm.pivots),
         adjusts=adjusts,
         weights=_weight_prior(record, priors, beta, free, units),
         loadings=loadings,
         units=units,
     )
+
+
+def _spreads(short: ShortRun, values: Array, beta: Array) -> _Spreads:
+    """Scale each spread by what the others leave of it, so that a standard error is 1 / sqrt(T)."""
+    n_obs = len(values)
+    values = project_out(orthonormal_basis(short.shared), values)
+    floor = EXACT * np.abs(beta * short.scale[:, None]).max(axis=0)
+    gram = values.T @ values / n_obs + np.diag(floor**2)
+    pivot = np.sqrt(np.diag(np.linalg.inv(gram)))
+    exact = column_norms(values) < floor * np.sqrt(n_obs)
+    return _Spreads(values, pivot, pivot * np.sqrt(np.diag(gram)), exact)
+
+
+def _loading_prior(
+    start: Start, priors: Priors, core: Array, adjusts: Array, spreads: _Spreads
+) -> Normal:
+    """Return `Specification.loadings`. Only the flagged series of the ``core`` may adjust."""
+    vecm = start.vecm
+    pivots = np.searchsorted(core, vecm.pivots)
+    if priors.half_life is not None and not adjusts[pivots].all():
+        raise InputError(
+            "A prior on half-lives needs each relation's weight of 1 on a series that adjusts. Put "
+            "the weakly exogenous series last."
+        )
+    is_outsider = ((vecm.beta == 0) & (vecm.alpha == 0))[core]
+    of_outsiders = priors.spillover / np.sqrt(start.system.n_obs)
+    sd = np.where(is_outsider, of_outsiders, priors.loading_scale)
+    mean = np.zeros(sd.shape)
+
+    speeds = _speed_prior(start, priors, spreads.overlap, spreads.exact)
+    at_pivots = pivots, np.arange(len(pivots))
+    mean[at_pivots], sd[at_pivots] = -speeds.mean, speeds.sd
+    mean[~adjusts], sd[~adjusts] = 0, NO_LOADING
+    return Normal(mean, sd)
 
 
 def _thinner(*estimates: Array) -> Array:
@@ -141,38 +190,33 @@ def _thinner(*estimates: Array) -> Array:
     return (thin + thin.T) / 2
 
 
-def _coordinates(record: Record, free: Array) -> tuple[Array, Array, Array, Array]:
-    """Write beta as directions times coefficients.
-
-    Returns both, flags for the free coefficients, and the row that names each direction. Unless
-    something is imposed, the directions are the single series and terms that are in use.
-    """
+def _directions(record: Record, free: Array) -> _Directions:
+    """Unless something is imposed, these are the single series and terms that are in use."""
     vecm, imposed = record.vecm, record.vecm.imposed
     estimate = np.vstack([vecm.beta, vecm.inside])
     if imposed is None:
         used = np.flatnonzero((free | (estimate != 0)).any(axis=1))
-        return (
-            (np.arange(len(free))[:, None] == used).astype(float),
-            estimate[used],
-            free[used],
-            used,
-        )
-    moved, own = estimate[imposed.leads] * imposed.free, np.eye(record.rank)
-    return (
-        np.c_[estimate - imposed.directions @ moved, imposed.directions],
-        np.vstack([own, moved]),
-        np.vstack([own < 0, imposed.free]),
-        np.r_[vecm.pivots, imposed.leads],
+        unit_vectors = (np.arange(len(free))[:, None] == used).astype(float)
+        return _Directions(unit_vectors, estimate[used], free[used], used)
+
+    # Each relation is a fixed part of its own, plus its free moves.
+    moves = estimate[imposed.leads] * imposed.free
+    fixed_parts = estimate - imposed.directions @ moves
+    return _Directions(
+        vectors=np.c_[fixed_parts, imposed.directions],
+        coefficients=np.vstack([np.eye(record.rank), moves]),
+        free=np.vstack([np.zeros((record.rank, record.rank), bool), imposed.free]),
+        used=np.r_[vecm.pivots, imposed.leads],
     )
 
 
-def _standard_levels(
-    system: System, terms: Array, directions: Array, free: Array
-) -> tuple[Array, Array]:
+def _standard_levels(system: System, terms: Array, directions: _Directions) -> tuple[Array, Array]:
     """Return the levels in each direction with mean square 1, and the weights that make them."""
-    levels, weights = system.long_run_levels @ directions, np.eye(directions.shape[1])
-    for constant in np.flatnonzero((levels == 1).all(axis=0) & free.all(axis=1))[:1]:
-        # A constant that is free in all relations can take up the others' means.
+    levels = system.long_run_levels @ directions.vectors
+    weights = np.eye(levels.shape[1])
+    is_free_constant = (levels == 1).all(axis=0) & directions.free.all(axis=1)
+    if is_free_constant.any():  # free in all relations, it can take up the others' means
+        constant = is_free_constant.argmax()
         weights[constant] = np.where(weights[constant], 1, -levels.mean(axis=0))
     levels = project_out(terms, levels @ weights)
     sizes = column_norms(levels) / np.sqrt(len(levels))
@@ -189,21 +233,25 @@ def _speed_prior(start: Start, priors: Priors, overlap: Array, exact: Array) -> 
 
 
 def _weight_prior(record: Record, priors: Priors, beta: Array, free: Array, units: Units) -> Normal:
-    (rows, columns), used = np.nonzero(free), units.used
-    largest = np.abs(beta[used < record.n_series]).max(axis=0, initial=0)
-    prior = Normal(np.zeros(len(rows)), priors.hedge_ratio_scale * largest[columns])
-    keys = weight_names(record, used[rows], columns)
-    ratios = [key for key, row in zip(keys, rows, strict=True) if used[row] < record.n_series]
+    """Return the prior of the ``free`` entries of the standardised ``beta``."""
+    directions, relations = np.nonzero(free)
+    is_series = units.used < record.n_series
+    largest = np.abs(beta[is_series]).max(axis=0, initial=0)
+    prior = Normal(np.zeros(len(relations)), priors.hedge_ratio_scale * largest[relations])
+
+    names = weight_names(record, units.used[directions], relations)
+    ratios = list(itertools.compress(names, is_series[directions]))
     for key, (mean, sd) in (priors.hedge_ratios or {}).items():
-        found = [one for one in ratios if key == one or key == one[1]]
-        if len(found) != 1:
+        matches = [(relation, name) for relation, name in ratios if key in ((relation, name), name)]
+        if len(matches) != 1:
             raise InputError(
-                f"hedge_ratios names {key!r}, which is {'several' if found else 'none'} of this "
+                f"hedge_ratios names {key!r}, which is {'several' if matches else 'none'} of this "
                 f"fit's hedge ratios. By (relation, series) they are: {listed(ratios) or 'none'}."
             )
-        place = keys.index(found[0])
-        unit = units.pivot[columns[place]] / units.to_weights[used[rows[place]], rows[place]]
-        prior.mean[place], prior.sd[place] = -mean * unit, sd * unit
+        entry = names.index(matches[0])
+        direction = directions[entry]
+        unit = units.pivot[relations[entry]] / units.to_weights[units.used[direction], direction]
+        prior.mean[entry], prior.sd[entry] = -mean * unit, sd * unit
     return prior
 
 
