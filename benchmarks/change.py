@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import pm_bvecm as bv
-from benchmarks.common import real, timed, trials
+from benchmarks.common import SEED, real, timed, trials
 
 SPEED = 0.25
 DEVIATION = (SPEED * (2 - SPEED)) ** -0.5
@@ -45,6 +45,15 @@ def breaks() -> None:
     for rank in (None, 1):
         fit = bv.fit(real("economies/us_money_1900.csv"), breaks="auto", level=0.05, rank=rank)
         print(f"{rank=}: {fit.rank}, {fit.notes}\n{fit.breaks}")
+
+
+def breaks_growth() -> None:
+    """seconds of breaks='auto' on a pair with one jump, by its rows: the median of 3 pairs"""
+    bv.fit(pair("jumps", SEED)[0], breaks="auto")
+    for rows in (500, 1000, 2000, 4000):
+        pairs = (pair("jumps", SEED + number, rows)[0] for number in range(3))
+        seconds = np.median([timed(bv.fit, data, breaks="auto")[0] for data in pairs])
+        print(f"{rows} rows: {seconds:.1f} s", flush=True)
 
 
 def _stability_trial(kind: str, seed: int) -> pd.Series:
@@ -97,4 +106,4 @@ def tracking() -> None:
         print(f"{rows} rows: {timed(fit.track)[0]:.1f} s")
 
 
-BENCHMARKS = [breaks, stability, tracking]
+BENCHMARKS = [breaks, breaks_growth, stability, tracking]

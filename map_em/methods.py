@@ -315,7 +315,8 @@ def on_relations(
     beta = beta / beta[pivots, np.arange(rank)]
     basis, design = _relation_basis(system, beta)
     mode = highest_mode(design, relation_spike_rate(system, options), options)
-    kept, selected = (beta != 0) | is_small(system), mode.coefficients[:rank].T != 0
+    kept = (beta != 0) | is_small(system.n_series, system.n_obs, system.terms)
+    selected = mode.coefficients[:rank].T != 0
     half_life = spread_half_lives(system, beta, inside, imposed)
 
     def estimates(changes: Array, spreads: Array) -> Vecm:

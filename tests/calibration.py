@@ -194,7 +194,7 @@ def _joint_model(case):
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
     listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes, False)
-    with patch.multiple(joint, FEW_SERIES=0, shortlist=lambda *_: listed):
+    with patch.multiple(joint, is_small=lambda *_: False, shortlist=lambda *_: listed):
         spec = joint.specify_joint(Start.observed(record), errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
 

@@ -81,6 +81,7 @@ class Scan:
         """
         system, rows = self.system, self.system.rows
         n_dummies, size = system.lags.order + 1, system.n_series
+        panels = panels.mT.copy().mT  # with time contiguous, the copies below are far faster
         lagged, levels, changes = regression_blocks(system, panels)
         since_known = rows[:, None] - known[:, None]
         # A dummy for a row takes that row out, and so does a weight of zero, at far less cost.
@@ -88,11 +89,16 @@ class Scan:
         weights = np.where(has_dummy, 0.0, self.weights)
         terms = system.terms.outside(rows)
         terms = np.broadcast_to(terms, (len(panels), *terms.shape))
-        columns = np.concatenate([terms, *lagged, levels, since_known > 0, changes], axis=2)
-        basis, upper = np.linalg.qr(weights * columns)
+        blocks = terms, *lagged, levels, since_known > 0, changes
+        columns = np.concatenate([block.mT for block in blocks], axis=1).mT
+        columns *= weights
+        squares = columns.mT @ columns
+        ridge = 1e-13 * np.diagonal(squares, axis1=1, axis2=2) + 1e-100  # a dummy may be all zero
+        upper = np.linalg.cholesky(squares + ridge[..., None] * np.eye(ridge.shape[1])).mT
 
         # Net of the lags and terms, the columns go: new dummies, new step, levels and changes.
-        own, on_basis = _new_regressors(weights, basis, dates - rows[0], n_dummies)
+        own, on_columns = _new_regressors(weights, columns, dates - rows[0], n_dummies)
+        on_basis = on_columns @ np.linalg.inv(upper)[:, None]
         n_new, n_kept = n_dummies + 1, levels.shape[2] + known.shape[1] + size
         on_controls, on_kept = on_basis[..., :-n_kept], on_basis[..., -n_kept:]
         gram = np.tile(np.eye(n_new + n_kept), (len(panels), len(dates), 1, 1))
@@ -147,28 +153,26 @@ class Scan:
 
 
 def _new_regressors(
-    weights: Array, basis: Array, places: Array, n_dummies: int
+    weights: Array, columns: Array, places: Array, n_dummies: int
 ) -> tuple[Array, Array]:
     """Return the weighted cross products of a new break's dummies and step, for each of its places.
 
-    They are those with each other (panel, place, new, new), and with a ``basis`` (panel, place,
-    new, column). Sums from the last row back give the step's for all places in one pass.
+    They are those with each other (panel, place, new, new), and with the weighted ``columns``
+    (panel, place, new, column). The ``places`` are sorted, so one pass gives the step's for all.
     """
-    n_rows = basis.shape[1]
-    dummies = np.minimum(places[:, None] + np.arange(n_dummies), n_rows - 1)
+    dummies = np.minimum(places[:, None] + np.arange(n_dummies), columns.shape[1] - 1)
 
     def after_each_place(values: Array) -> Array:
-        return np.cumsum(values[:, ::-1], axis=1)[:, n_rows - places - 2]
+        between_places = np.add.reduceat(values, places + 1, axis=1)
+        return np.cumsum(between_places[:, ::-1], axis=1)[:, ::-1]
 
-    squares, weighted = weights[..., 0] ** 2, weights * basis
-    own = np.zeros((len(basis), len(places), n_dummies + 1, n_dummies + 1))
+    squares, weighted = weights[..., 0] ** 2, weights * columns
+    own = np.zeros((len(columns), len(places), n_dummies + 1, n_dummies + 1))
     own[..., :-1, :-1] = squares[:, dummies, None] * np.eye(n_dummies)
     own[..., -1, 1:-1] = own[..., 1:-1, -1] = squares[:, dummies[:, 1:]]
     own[..., -1, -1] = after_each_place(squares)
-    on_basis = np.concatenate(
-        [weighted[:, dummies], after_each_place(weighted)[:, :, None]], axis=2
-    )
-    return own, on_basis
+    of_step = after_each_place(weighted)[:, :, None]
+    return own, np.concatenate([weighted[:, dummies], of_step], axis=2)
 
 
 def _logs(changes: Array) -> Array:

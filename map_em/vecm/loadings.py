@@ -15,6 +15,7 @@ from map_em.arrays import (
 )
 from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import System
+from map_em.vecm.terms import Terms
 
 #: The two-sided normal quantile at 1%.
 SIGNIFICANT_T = 2.576
@@ -26,8 +27,8 @@ IDENTITY = 0.08
 HARMLESS_SHIFT = 0.5
 #: With this many rows a series, every series may adjust to every relation.
 AMPLE_ROWS = 10
-#: The most series in a small system.
-FEW_SERIES = 12
+#: The most series in a small system, and the fewest rows for each.
+FEW_SERIES, FEWEST_ROWS = 12, 3
 
 
 @dataclass(frozen=True)
@@ -92,13 +93,15 @@ def all_may_adjust(system: System) -> bool:
     return system.n_obs >= AMPLE_ROWS * system.n_series or system.lags.full
 
 
-def is_small(system: System) -> bool:
-    """Say whether all loadings are worth estimating.
+def is_small(n_series: int, n_obs: int, terms: Terms) -> bool:
+    """Say whether a system is small: any series may be in any relation, and may adjust to it.
 
     Among a few series a relation often shows in what it predicts of the others, too weakly for any
-    one loading to be clear.
+    one loading to be clear. So all loadings are estimated, and the posterior needs no shortlist.
     """
-    return system.n_series <= FEW_SERIES and all_may_adjust(system)
+    first_row = np.arange(1)
+    n_terms = terms.outside(first_row).shape[1] + terms.inside(first_row).shape[1]
+    return n_series <= FEW_SERIES and n_obs >= FEWEST_ROWS * n_series + n_terms + 2
 
 
 def sparse_loadings(changes: Array, spreads: Array, kept: Array, selected: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from map_em.arrays import Array, orthonormal_basis, project_out, triangular_factor
 from map_em.parallel import Progress
-from map_em.vecm.loadings import FEW_SERIES
+from map_em.vecm.loadings import is_small
 from map_em.vecm.system import Lags, System
 from pm_bvecm.posterior.draws.slots import Members
 from pm_bvecm.posterior.gibbs.gaps import Gaps
@@ -82,8 +82,7 @@ def small_system_lags(record: Record) -> Lags | None:
     sample, order = record.all_rows, record.settings.k_ar_diff
     if isinstance(order, str):
         order = max(record.estimate.lags.order, min(LAGS, len(sample) // ROWS_A_LAG))
-    needed = 3 * record.n_series + len(sample.outside_names) + len(sample.inside_names) + 2
-    if record.n_series > FEW_SERIES or len(sample.explained_rows(order)) < needed:
+    if not is_small(record.n_series, len(sample.explained_rows(order)), sample.terms):
         return None
     return Lags.uniform(order, record.n_series, full=True)
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -179,3 +180,21 @@ def test_the_commands_give_the_librarys_answers(gaps, command):
     command(f"sample fit.nc --joint {short} --tune 60 -o draws.nc")
     line = f"evaluate data.csv --log --gaps {fit.settings.gaps} --steps 1 --every 91 --draws 50"
     assert "pm-bvecm" in command(f"{line} --jobs 1")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::UserWarning")
+@pytest.mark.parametrize("gaps", ["hole", "ragged end", "scattered", "dropped rows"])
+def test_the_commands_that_drop_gaps_give_the_answers_of_the_complete_data(gaps, command):
+    Economy("logs").training.to_csv("whole.csv")
+    (data := Economy("logs", gaps).training).to_csv("data.csv")
+    assert "2 series" in command("read data.csv")
+    pairs, whole = (
+        pd.read_csv(io.StringIO(command(f"pairs {name}.csv --log --csv -"))).iloc[0]
+        for name in ("data", "whole")
+    )
+    assert pairs["q_value"] < 0.01
+    assert pairs["hedge_ratio"] == pytest.approx(whole["hedge_ratio"], rel=0.03)
+    printed = command("portfolio data.csv --test-start 2016-01-01 --log")
+    with warnings.catch_warnings(action="ignore", category=bv.DataWarning):  # it names the gaps
+        assert printed.strip() == str(bv.backtest(data, "2016-01-01", log=True).summary())
