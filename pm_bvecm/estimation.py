@@ -25,7 +25,7 @@ from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
 from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
-from pm_bvecm.data.cleaning import cleaning_record
+from pm_bvecm.data.cleaning import cleaning_record, dropped_rows
 from pm_bvecm.data.cycles import Cycles, calendar_of
 from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.gaps import with_gaps, without_gaps
@@ -220,7 +220,7 @@ def _sample(
     exog = aligned_exog(exog, data, panel)
     exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
     _check_names(exog_coint, panel)
-    return Sample.of(levels, settings.deterministic, exog, exog_coint)
+    return Sample.of(levels, settings.deterministic, exog, exog_coint, dropped_rows(panel))
 
 
 def _with_seasons(sample: Sample, seasons: Any, settings: Settings) -> Sample:

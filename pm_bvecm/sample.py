@@ -45,9 +45,10 @@ class Sample:
         deterministic: str,
         exog: pd.DataFrame | None = None,
         exog_coint: pd.DataFrame | None = None,
+        dropped: Array | None = None,
     ) -> "Sample":
-        """Return a sample without seasons, whose trend counts periods and not rows."""
-        elapsed = TimeAxis(levels.index).elapsed
+        """Return a sample without seasons, whose trend counts the `TimeAxis.elapsed` periods."""
+        elapsed = TimeAxis(levels.index).elapsed(dropped)
         trend = None if elapsed[-1] == len(levels) - 1 else elapsed
         return cls(levels, Terms(deterministic, trend=trend), exog, exog_coint)
 
@@ -84,11 +85,6 @@ class Sample:
     def is_complete(self) -> bool:
         """Whether every cell is observed."""
         return len(self.complete_rows) == len(self)
-
-    @property
-    def skips_rows(self) -> bool:
-        """Whether some complete rows are not next to each other."""
-        return bool((np.diff(self.complete_rows) > 1).any())
 
     @property
     def usual_step(self) -> int:
@@ -184,12 +180,14 @@ class Sample:
         exog, exog_coint = (x if x is None else x.iloc[rows] for x in (self.exog, self.exog_coint))
         return Sample(self.levels.iloc[rows], terms, exog, exog_coint)
 
-    def extended(self, levels: pd.DataFrame, own_labels: pd.Index, **given: Any) -> "Sample":
+    def extended(
+        self, levels: pd.DataFrame, own_labels: pd.Index, dropped: Array | None = None, **given: Any
+    ) -> "Sample":
         """Return the sample of ``levels``, which start with this one's rows and may go on.
 
         The trend and the seasons count on from the rows that both have. ``own_labels`` name this
         sample's rows as ``levels`` does. ``given`` has the new rows of ``exog`` and ``exog_coint``;
-        one that is not named is left out.
+        one that is not named is left out. ``dropped`` is as in `TimeAxis.elapsed`.
         """
         regressors = {}
         for name, values in given.items():
@@ -206,13 +204,13 @@ class Sample:
                 DataWarning,
             )
         own_rows = own_labels.get_indexer(levels.index)
-        terms = self.deterministic
-        trend = _counted_on(terms.places(np.arange(len(self))), own_rows, axis.elapsed)
+        terms, elapsed = self.deterministic, axis.elapsed(dropped)
+        trend = _counted_on(terms.places(np.arange(len(self))), own_rows, elapsed)
         calendar = None
         if terms.seasons:
             calendar = self.calendar
             suited = axis.suits_seasons(terms.seasons)
-            clock = axis.season_periods(terms.seasons) if suited else axis.elapsed
+            clock = axis.season_periods(terms.seasons) if suited else elapsed
             calendar = replace(calendar, periods=_counted_on(calendar.periods, own_rows, clock))
         return Sample(levels, replace(terms, trend=trend, calendar=calendar), **regressors)
 

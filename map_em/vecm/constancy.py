@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from map_em.arrays import Array, least_squares
+from map_em.arrays import Array, least_squares, orthonormal_basis, project_out
 from map_em.vecm.bootstrap import Models, p_values
 from map_em.vecm.johansen import Reduced, regression_blocks
 from map_em.vecm.system import System
@@ -48,8 +48,10 @@ def _scores(system: System, panels: Array) -> Array:
         variance = from_each_date(shifting, shifting) - shared @ shared.mT
         return (score.mT @ np.linalg.pinv(variance) @ score)[..., 0, 0] / errors.var(axis=(1, 2))
 
+    means = orthonormal_basis(np.c_[np.ones(system.n_obs), terms])
+
     def centred(values: Array) -> Array:
-        return values - values.mean(axis=1, keepdims=True)
+        return project_out(means, values)
 
     found = [
         statistic(np.ones(spreads.shape), along, wide),

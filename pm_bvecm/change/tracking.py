@@ -41,6 +41,7 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     weights[:, 0], z, drifts = beta.T, np.full(fitted.shape, np.nan), np.empty(record.rank)
     for j, moving in enumerate(free.T):
         seen = whole.loc[:, beta[:, j] != 0].notna().all(axis=1).to_numpy()
+        seen = seen & ~np.isnan(fitted[:, j])
         values, latest = np.nan_to_num(whole.to_numpy()[seen]), np.maximum(seen.cumsum() - 1, 0)
         swing = fitted[:, j] - fitted[0, j]
         y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]

@@ -19,7 +19,7 @@ from map_em.notes import release
 from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.panel import as_panel, check_not_infinite
-from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words
+from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words, instants
 from pm_bvecm.data.timetable import PERIODS, closed, paces, resampled
 from pm_bvecm.data.window import best_window, costly
 from pm_bvecm.support import memory
@@ -28,11 +28,18 @@ from pm_bvecm.support.text import when
 #: Keys of ``DataFrame.attrs``: the mark that `read_panel` leaves, the record of cleaning, and
 #: what reading and cleaning warned of, which a fit of the panel takes into its notes.
 FROM_FILE, RECORD, NOTES = "pm_bvecm_read", "pm_bvecm_cleaning", "pm_bvecm_notes"
+#: The key of the `dropped_rows`. They are one text, since pandas copies and compares ``attrs``.
+DROPPED_ROWS = "pm_bvecm_dropped_rows"
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
     """Return what `clean` did to ``panel``."""
     return panel.attrs.get(RECORD, {})
+
+
+def dropped_rows(panel: pd.DataFrame) -> Array:
+    """Return the `instants` of the rows that `clean` dropped for a gap in some series."""
+    return np.array(sorted(map(int, panel.attrs.get(DROPPED_ROWS, "").split())), int)
 
 
 def prepare(data: Any, wanted: bool | None) -> pd.DataFrame:
@@ -124,6 +131,8 @@ def clean(
     if resample is not None:  # which series stay is known now, and so are their complete rows
         places = axis.index.get_indexer(panel.index)
         panel = resampled(unsampled[panel.columns], resample).iloc[places]
+    is_partial = panel.isna().any(axis=1) & panel.notna().any(axis=1)
+    partial_rows = [*dropped_rows(original), *instants(panel.index[is_partial])]
     panel = panel.dropna()
     _check_enough(panel, dropped)
     if gaps := window - len(panel):  # otherwise the window has seen these very rows
@@ -155,6 +164,8 @@ def clean(
         },
         NOTES: [*original.attrs.get(NOTES, ()), *said],
     }
+    if partial_rows:
+        panel.attrs[DROPPED_ROWS] = " ".join(map(str, partial_rows))
     named = [Gap(when(gap.after), when(gap.before), gap.periods)._asdict() for gap in holes]
     if named := before.get("holes", []) + named:
         panel.attrs[RECORD]["holes"] = named

@@ -171,27 +171,28 @@ def forecast_spreads(
     if not record.rank:
         raise InputError("There are no spreads at rank 0.")
     horizon = horizon_after(record.latest, steps, exog=exog, exog_coint=exog_coint)
-    # These start at the last row that is known, and go on over the steps.
-    rows = len(record.latest) - 1 + np.arange(steps + 1)
+    rows = np.arange(len(record.latest) + steps)
     inside = horizon.terms.inside(rows + 1) @ record.vecm.inside
     means = spread_means(record, horizon.terms, rows)
+    future = rows[-steps:]
 
     paths, draws = _simulate(
         record,
         horizon,
         record.relation_names,
-        lambda levels: levels @ record.vecm.beta + inside[1:],
+        lambda levels: levels @ record.vecm.beta + inside[future],
         posterior=posterior,
         random_seed=random_seed,
         fixed_rank=True,
     )
-    last_levels = draws.sample.completed_by(np.median(draws.latent, axis=0))[-1]
-    side = np.sign(last_levels @ record.vecm.beta + inside[0] - means[0])
-    has_crossed = np.logical_or.accumulate(side * (paths.to_numpy() - means[1:]) <= 0, axis=2)
+    last = np.flatnonzero(~np.isnan(means[:-steps, 0]))[-1]  # the last row whose mean is known
+    last_levels = draws.sample.completed_by(np.median(draws.latent, axis=0))[last]
+    side = np.sign(last_levels @ record.vecm.beta + inside[last] - means[last])
+    has_crossed = np.logical_or.accumulate(side * (paths.to_numpy() - means[future]) <= 0, axis=2)
     by_step = dims.STEP, dims.RELATION
     variables = {
         "spread": paths,
-        "centre": (by_step, means[1:]),
+        "centre": (by_step, means[future]),
         "closed": (by_step, has_crossed.mean(axis=(0, 1))),
     }
     return xr.Dataset(variables, attrs=paths.attrs)

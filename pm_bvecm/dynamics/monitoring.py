@@ -32,7 +32,8 @@ class Monitoring:
     ----------
     z
         By new row and relation: the spread's distance from its training mean, in its training
-        standard deviations. It is NaN where one of its series has no value.
+        standard deviations. It is NaN where one of its series has no value, and in a season in
+        which no training row was complete.
     evidence
         Likewise, the evidence for a break, over what an alarm needs.
     alarms
@@ -88,10 +89,17 @@ def _training_terms(record: Record) -> Array:
 def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
     """Return the spreads' training means at some ``rows`` of a sample with those ``terms``.
 
-    The sample is `Record.latest`, or goes on from it.
+    The sample is `Record.latest`, or goes on from it. In a season in which no row was complete, the
+    mean is unknown and so NaN.
     """
     spreads = tables.spreads(record, record.fitted).to_numpy()
-    return _path_terms(terms, rows) @ least_squares(_training_terms(record), spreads)
+    trained, wanted = _training_terms(record), _path_terms(terms, rows)
+    means = wanted @ least_squares(trained, spreads)
+    if terms.seasons:
+        seasons = record.all_rows.calendar.at(record.all_rows.complete_rows) % terms.seasons
+        periods = rows if terms.calendar is None else terms.calendar.at(rows)
+        means[~np.isin(periods % terms.seasons, seasons)] = np.nan
+    return means
 
 
 def watches(record: Record) -> list[Watch]:
@@ -162,11 +170,13 @@ def monitor(
     _warn(names, trained, deviations, horizon)
 
     # The spreads' autoregressions step from one complete row to the next.
-    n_steps = math.ceil(horizon / record.all_rows.usual_step)
+    step = record.all_rows.usual_step
+    n_steps = math.ceil(horizon / step)
     rngs = np.random.default_rng(random_seed).spawn(record.rank)
     evidence = np.empty(deviations.shape)
     for relation, (watch, rng) in enumerate(zip(trained, rngs, strict=True)):
-        evidence[:, relation] = evidence_of(watch, deviations[:, relation], n_steps, level, rng)
+        spaced = _spaced(deviations[:, relation], step)
+        evidence[:, relation] = evidence_of(watch, spaced, n_steps, level, rng)
 
     index = sample.levels.index[new_rows]
     z_scores = deviations / [watch.gaps.std(ddof=1) for watch in trained]
@@ -187,6 +197,17 @@ def _deviations(record: Record, sample: Sample, rows: Array) -> Array:
     spreads = np.nan_to_num(levels) @ beta + sample.terms.inside(rows + 1) @ record.vecm.inside
     lacks_a_series = np.isnan(levels) @ (beta != 0)
     return np.where(lacks_a_series, np.nan, spreads - spread_means(record, sample.terms, rows))
+
+
+def _spaced(values: Array, step: int) -> Array:
+    """Blank each value that comes fewer than ``step`` rows after the last one that was kept."""
+    values, next_row = values.copy(), 0
+    for row in np.flatnonzero(~np.isnan(values)).tolist():
+        if row < next_row:
+            values[row] = np.nan
+        else:
+            next_row = row + step
+    return values
 
 
 def _first_alarms(evidence: Array, index: pd.Index) -> pd.Series:
@@ -212,5 +233,8 @@ def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> N
         message = f"There are {len(gaps)} new rows, and level holds only for the first {horizon}."
         note(message, ModelWarning)
     if len(gaps) and len(blind := names[np.isnan(gaps[-1])]):
-        message = f"A series of {listed(list(blind))} has no value in the last row, so it has no z."
+        message = (
+            f"A series of {listed(list(blind))} has no value in the last row, or had none in that "
+            "season in training, so it has no z."
+        )
         note(message, DataWarning)

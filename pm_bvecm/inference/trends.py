@@ -7,7 +7,7 @@ import pandas as pd
 
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.errors import InputError, check_share
-from pm_bvecm.posterior.defaults import draws_for
+from pm_bvecm.posterior.defaults import draws_for, point_estimates
 from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
 from pm_bvecm.posterior.draws.groups import NEEDS_NAMES
 from pm_bvecm.record import Record
@@ -88,7 +88,7 @@ def price_discovery(
             f"{record.rank}. Fit only the prices of one asset, with beta= or rank= if need be."
         )
     drawn = _draws(record, posterior, random_seed)
-    point = drawn.mean() if record.all_rows.skips_rows else Draws.at_estimates(record)
+    point = point_estimates(record)
     estimate, by_draw = (
         shares(x.dynamics.alpha, x.dynamics.beta, x.errors.covariance.matrix())
         for x in (point, drawn)

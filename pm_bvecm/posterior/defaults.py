@@ -3,7 +3,7 @@
 from typing import Any
 
 from map_em.errors import ModelWarning
-from map_em.notes import note
+from map_em.notes import collecting, note
 from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
 from pm_bvecm.posterior.draws.reading import draw_count, read_draws
 from pm_bvecm.posterior.joint.sampling import Unsuitable, sample_joint
@@ -13,6 +13,8 @@ from pm_bvecm.support.compat import Inference
 
 #: The draws of all chains, by default.
 DEFAULT_COUNT = 4000
+#: The draws of each chain behind a mean that stands for the point estimates.
+MEAN_DRAWS = 250
 
 
 def default_posterior(record: Record, *, fixed_rank: bool = False, **settings: Any) -> Inference:
@@ -39,15 +41,14 @@ def expected_count(posterior: Any) -> int:
     return draw_count(posterior, DEFAULT_COUNT)
 
 
-def point_estimates(record: Record, posterior: Any, random_seed: int | None) -> Draws:
-    """Return one draw that stands for the fit, and whose step is one row of the data.
+def point_estimates(record: Record) -> Draws:
+    """Return one draw that stands for the fit, on all of its rows.
 
-    The fit's own estimates step from one complete row to the next. Where that skips rows, the mean
-    of the held relations' ``posterior`` serves instead, and is drawn if need be.
+    The fit's own estimates step from one complete row to the next. So with gaps, the mean of a
+    short posterior serves instead. Its errors are normal, so it weighs the rows as the fit does.
     """
-    if not record.all_rows.skips_rows:
+    if record.all_rows.is_complete:
         return Draws.at_estimates(record)
-    draws = draws_for(record, posterior, random_seed, fixed_rank=True)
-    if not draws.rank_is_fixed:
-        draws = draws_for(record, None, random_seed, fixed_rank=True)
-    return draws.mean()
+    with collecting(hold=True):  # a mean needs fewer draws than the warnings ask for
+        posterior = default_posterior(record, fixed_rank=True, errors="normal", draws=MEAN_DRAWS)
+    return read_draws(record, posterior).mean()

@@ -179,11 +179,11 @@ class Shocks:
 
         The dims are (time, series, shock). The last "shock" is the "baseline": the path from the
         first rows with no shocks at all. So the sum over shocks is the fit's `data`. It is at the
-        estimates, or where signs identify only a set, a mean over the posterior. So it is with
-        ``gaps="model"``, where an unobserved cell is the mean of its draws.
+        estimates, or where signs identify only a set, a mean over the posterior. With
+        ``gaps="model"``, an unobserved cell is the mean of its draws.
         """
         record = self._record
-        if self._estimate is None or not record.all_rows.is_complete:
+        if self._estimate is None:
             some = slice(None, None, max(len(self._identified.impact) // HISTORY_DRAWS, 1))
             draws, impact = self._identified.draws[some], self._identified.impact[some]
         else:
@@ -224,7 +224,7 @@ def identify(
     if is_given and not read_draws(record, posterior).rank_is_fixed and wanted.need_a_rank:
         raise InputError("Long-run zeros need a fixed rank. Pass a result of sample_relations.")
     try:
-        point = impacts.Reduced.at(point_estimates(record, posterior, random_seed))
+        point = impacts.Reduced.at(point_estimates(record))
     except np.linalg.LinAlgError:
         raise InputError("Some series follows exactly from the others. Leave it out.") from None
     spare = 0 if wanted.are_absent else restrictions.spare_zeros(wanted, point.effects, record.rank)

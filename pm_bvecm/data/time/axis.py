@@ -44,6 +44,12 @@ class Gap(NamedTuple):
         return f"{count} between {when(self.after)} and {when(self.before)}"
 
 
+def instants(index: pd.Index) -> Array:
+    """Return the labels as microseconds, or none if they are not dates."""
+    dates = dates_of(index)
+    return np.empty(0, int) if dates is None else np.sort(dates.as_unit("us").asi8)
+
+
 def in_words(gaps: list[Gap], most: int = 3) -> str:
     """Write out the first few gaps, and sum up the others."""
     rest = gaps[most:]
@@ -124,10 +130,15 @@ class TimeAxis:
         """The most periods that a gap can skip and still be a holiday, in which no time passes."""
         return self.hole_length() if self.has_holidays and self.spacing is not None else 0
 
-    @property
-    def elapsed(self) -> Array:
-        """The periods from the first row to each, holidays aside."""
+    def elapsed(self, dropped: Array | None = None) -> Array:
+        """Return the periods from the first row to each, holidays aside.
+
+        A row that was ``dropped`` for a gap in some series was no holiday. Those are `instants`.
+        """
         absent = np.where(self.skipped > self.holidays, self.skipped, 0)
+        if dropped is not None and self.dates is not None:
+            between_rows = np.diff(np.searchsorted(dropped, instants(self.index)))
+            absent = np.maximum(absent, np.minimum(between_rows, self.skipped))
         return np.r_[0, 1 + absent].cumsum()
 
     def hole_length(self, max_hole: float = MAX_HOLE) -> float:

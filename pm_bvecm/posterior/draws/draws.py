@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from map_em.arrays import Array
+from map_em.arrays import Array, least_squares
 from map_em.vecm.dynamics import Dynamics, LagOperator, State
 from map_em.vecm.residuals import residuals
 from map_em.vecm.stacked import Stacked
@@ -88,7 +88,11 @@ class Draws(Stacked):
         return self[:: max(len(self) // count, 1)]
 
     def mean(self) -> "Draws":
-        """Return the mean coefficients and covariance of held relations, as a single draw."""
+        """Return the mean coefficients and covariance of held relations, as a single draw.
+
+        The mean of a product is not that of the means, and large levels turn the difference into a
+        drift. So the unrestricted terms are fitted again, by least squares.
+        """
         assert self.rank_is_fixed
         dynamics, lags = self.dynamics, self.dynamics.lags
 
@@ -96,13 +100,17 @@ class Draws(Stacked):
             return np.asarray(values.mean(axis=0, keepdims=True))
 
         mean_lags = replace(lags, slopes=average(lags.slopes))
-        return replace(
+        mean = replace(
             self,
             dynamics=Dynamics(average(dynamics.alpha), average(dynamics.beta), mean_lags),
             errors=ErrorModel(Covariance.full(average(self.errors.covariance.matrix()))),
             inside=average(self.inside),
             outside=average(self.outside),
             latent=average(self.latent),
+        )
+        terms = self.sample.terms.outside(self.explained_rows)
+        return replace(
+            mean, outside=mean.outside + least_squares(terms, mean.residuals(self.n_obs)[0])
         )
 
     def batches(self, columns: int) -> Iterator[tuple[slice, "Draws"]]:

@@ -20,6 +20,8 @@ from pm_bvecm.posterior.priors import DEFAULT_PRIORS
 from pm_bvecm.posterior.relations.long_run import LongRun
 from pm_bvecm.posterior.relations.specification import specify
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
+from pm_bvecm.support.text import when
 
 #: The seed of the guess, and the sweeps that improve it.
 SEED, SWEEPS = 0, 100
@@ -31,10 +33,25 @@ def starting_point(record: Record) -> Start:
     """Return the sampler's start for a fit."""
     if record.all_rows.is_complete:
         return Start.observed(record)
+    _refuse_cells_without_an_equation(record.all_rows)
     if record not in _PANELS:
         rough = Start.guessed(record, bridged(record.all_rows.levels, SEED).to_numpy())
         _PANELS[record] = _improved(rough)
     return Start.guessed(record, _PANELS[record])
+
+
+def _refuse_cells_without_an_equation(sample: Sample) -> None:
+    """With seasons, each row just after absent ones has a dummy, which would take up any value."""
+    if not sample.terms.seasons:
+        return
+    has_gap = sample.unobserved.sum(axis=1) > 0
+    for dummy in sample.calendar.dummies(np.arange(len(sample)), sample.terms.seasons):
+        if dummy.any() and has_gap[dummy > 0].all():
+            raise InputError(
+                f"The row of {when(sample.levels.index[dummy.argmax()])} has an unobserved cell, "
+                "and comes just after rows that are absent. With seasons, such a cell cannot be "
+                "drawn. Add the absent dates as empty rows, and fit again."
+            )
 
 
 def _improved(rough: Start) -> np.ndarray:

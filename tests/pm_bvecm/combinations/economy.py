@@ -42,9 +42,9 @@ RUN = {"draws": 150, "chains": 2, "tune": 60}
 class Economy:
     """The data, its fit, and short posteriors of that."""
 
-    def __init__(self, features, gaps=None):
+    def __init__(self, features, gaps=None, seed=5):
         self.has = FEATURES[features]
-        rng = np.random.default_rng(5)
+        rng = np.random.default_rng(seed)
         shocks, regressor = rng.normal(size=(len(ROWS), 2)), rng.normal(size=len(DATES))
         levels = np.zeros(shocks.shape)
         for row in ROWS[1:]:

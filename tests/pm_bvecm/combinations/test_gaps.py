@@ -198,3 +198,66 @@ def test_the_commands_that_drop_gaps_give_the_answers_of_the_complete_data(gaps,
     printed = command("portfolio data.csv --test-start 2016-01-01 --log")
     with warnings.catch_warnings(action="ignore", category=bv.DataWarning):  # it names the gaps
         assert printed.strip() == str(bv.backtest(data, "2016-01-01", log=True).summary())
+
+
+def _quarterly_then_monthly(features, seed):
+    case = Economy(features, seed=seed)
+    training = case.training.assign(a=case.training["a"].iloc[2::3])
+    return bv.fit(training, gaps="model", rank=1), case
+
+
+def test_a_quarterly_series_that_turns_monthly_raises_no_false_alarm():
+    fits = [_quarterly_then_monthly("plain", seed) for seed in range(8)]
+    assert sum(fit.monitor(case.later).alarms.notna().sum() for fit, case in fits) <= 1
+
+
+def test_a_season_that_was_never_complete_has_no_mean():
+    fit, case = _quarterly_then_monthly("seasons", 5)
+    z, whole = (x.monitor(case.later).z["r1"] for x in (fit, case.fit))
+    assert z.isna().tolist() == [True, True, False] * 8
+    np.testing.assert_allclose(z[2::3], whole[2::3], atol=0.6)
+    ahead = fit.forecast_spreads(6, posterior=fit.sample_relations(**RUN))
+    assert (ahead["closed"][:2] == 0).all() and 0.2 < ahead["closed"][2] < 0.7
+
+
+def test_a_cell_that_a_dummy_would_take_up_is_refused():
+    data = Economy("seasons").training.copy()
+    data.iloc[-1, 0] = np.nan
+    with pytest.raises(bv.InputError, match="Add the absent dates as empty rows"):
+        bv.fit(data.drop(DATES[FITTED - 2]), gaps="model", rank=1).sample_relations(**RUN)
+
+
+def test_one_blank_cell_leaves_the_shocks_of_heavy_tailed_data_as_they_were():
+    data = bv.simulate("market", n_series=2, rank=1).data
+    holed = data.mask((np.arange(len(data)) == 100)[:, None] & [True, False])
+    whole, ours = (bv.fit(x, gaps="model", rank=1).identify() for x in (data, holed))
+    unit = data.diff().std().to_numpy()[:, None]
+    np.testing.assert_allclose(ours.impact / unit, whole.impact / unit, atol=0.03)
+    last = [x.historical_decomposition()[-1] / unit for x in (ours, whole)]
+    np.testing.assert_allclose(*last, atol=1)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_day_that_is_dropped_for_a_blank_still_counts_on_the_trend():
+    data = Economy("trend").data
+    data = data.set_axis(pd.bdate_range("2020-01-01", periods=len(data)))
+    holed = data.mask((np.arange(len(data)) % 12 == 5)[:, None] & [True, False])
+    whole = bv.fit(data[:FITTED], rank=1, deterministic="coli")
+    ours = bv.fit(bv.clean(holed[:FITTED]), rank=1, deterministic="coli")
+    assert ours.record.vecm.inside[0, 0] == pytest.approx(-0.2, abs=0.005)
+    last = [whole.apply(x[FITTED:]).spreads.iloc[-1, 0] for x in (holed, data)]
+    assert last[0] == pytest.approx(last[1])
+
+
+def test_applying_warns_when_the_lags_would_carry_absent_periods_on():
+    case = Economy("seasons")
+    with pytest.warns(bv.DataWarning, match="count as a shock there"):
+        bv.fit(case.training, rank=1, k_ar_diff=1).apply(case.later.drop(case.later.index[-4:-1]))
+
+
+def test_a_cycle_that_is_taken_out_moves_no_test_of_stability():
+    found = [
+        bv.fit(Economy(x).training, rank=1, seasons=12, k_ar_diff=1).test_stability(draws=19)
+        for x in ("plain", "seasons")
+    ]
+    np.testing.assert_allclose(*(x["statistic"] for x in found), rtol=0.02)
