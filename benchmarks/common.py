@@ -17,7 +17,7 @@ from pm_bvecm.support.jobs import run_jobs
 
 #: Reported figures use seeds from here on; the methods were tuned on seeds below 10,000.
 SEED = 50_000
-FIRST_RELEASE, SECOND_RELEASE = "1e89644", "5e66996"
+FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = "1e89644", "5e66996", "b084876"
 
 
 class MissingData(Exception):

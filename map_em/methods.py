@@ -28,6 +28,8 @@ from map_em.errors import (
     check_seed,
     check_share,
 )
+from map_em.factors.estimates import fit_with_followers, uncovered_series
+from map_em.factors.followers import Followers, fewest_relations, find_followers
 from map_em.notes import collecting, note, release
 from map_em.options import Options
 from map_em.parallel import Progress, silent, single_threaded_blas
@@ -40,6 +42,7 @@ from map_em.vecm.half_life import lasting_share
 from map_em.vecm.johansen import check_rows, maximum_likelihood, rows_needed
 from map_em.vecm.lags import choose_full_lags, choose_lags, fixed_lags
 from map_em.vecm.loadings import (
+    FEW_SERIES,
     Imposed,
     Vecm,
     adjusting_pivots,
@@ -50,7 +53,7 @@ from map_em.vecm.loadings import (
     is_small,
     sparse_loadings,
 )
-from map_em.vecm.residuals import with_clear_loadings
+from map_em.vecm.residuals import residuals, with_clear_loadings
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import ROWS_A_SEASON, Terms
 from map_em.vecm.trace import DRAWS, TraceTest, akaike_order, clearly_has_rank, trace_test
@@ -91,7 +94,7 @@ class Basis:
 class Estimate:
     """A fitted VECM, the spike-and-slab regression behind it, and its method's own record.
 
-    Johansen's method does not run the EM, so it leaves ``mode`` as None.
+    Johansen's method and a fit with factors do not run the EM, so they leave ``mode`` as None.
     """
 
     lags: Lags
@@ -119,6 +122,7 @@ def estimate(
     names: Sequence[object] | None = None,
     progress: Progress = silent,
     fdr: float | None = None,
+    without_gaps: Array | None = None,
 ) -> Estimate:
     """Fit a VECM to an array.
 
@@ -138,6 +142,9 @@ def estimate(
         The series' names, for messages.
     progress
         Called with the name of each piece of work that is done.
+    without_gaps
+        If the panel is the complete rows of a longer one, flags for the series that have no gaps
+        there. Any common factors are made of those.
 
     Returns
     -------
@@ -159,8 +166,12 @@ def estimate(
     names = range(panel.shape[1]) if names is None else names
     check_panel(panel, names)
     _check_settings(method, options, level, fdr, groups, sparse)
+    n_rows, n_series = panel.shape
+    may_follow = method == "calibrated" and groups is None and n_series > FEW_SERIES
     if rank is not None:
-        check_count("rank", rank, 0, min(panel.shape[1], len(panel) // 3))
+        check_count(
+            "rank", rank, 0, n_series if may_follow and sparse else min(n_series, n_rows // 3)
+        )
     check_seed(random_seed)
     with single_threaded_blas():
         shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}
@@ -170,19 +181,97 @@ def estimate(
         if method != "calibrated":
             result = _by_algorithm(system, method, options, auto and sparse, **shared)
         elif sparse or rank is None:
-            groups = (np.arange(system.n_series),) if groups is None else tuple(groups)
             compile_ahead("estimates")
-            chosen, beta, evidence = find_relations(
-                system, options, auto_lags=auto, groups=groups, level=level, fdr=fdr, **shared
-            )
-            check_spreads(chosen.net_levels, beta, names)
-            result = replace(on_relations(chosen, beta, options), evidence=evidence)
+            search = _Search(options, k_ar_diff, level, fdr, random_seed, progress)
+            followers = search.followers(system, rank, without_gaps) if may_follow else None
+            if followers is None:
+                result = search.relations(system, rank, groups, names)
+            else:
+                result = search.with_followers(system, rank, followers)
         else:
             return with_mode(system, _by_likelihood(system, rank), options)
         if sparse:
             return result
         dense = with_mode(system, _by_likelihood(system, result.vecm.beta.shape[1]), options)
         return replace(dense, path=result.path, ensemble=result.ensemble, evidence=result.evidence)
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The stages of the calibrated method, at a fit's settings."""
+
+    options: Options
+    k_ar_diff: int | str
+    level: float
+    fdr: float | None
+    random_seed: int | None
+    progress: Progress
+
+    def _find(
+        self,
+        system: System,
+        rank: int | None,
+        groups: Sequence[Array] | None,
+        *,
+        share: float = 1.0,
+        has_factors: bool = False,
+    ) -> tuple[System, Array, Evidence]:
+        """Run the search for single relations, at a ``share`` of the level."""
+        return find_relations(
+            system,
+            self.options,
+            auto_lags=self.k_ar_diff == "auto",
+            groups=(np.arange(system.n_series),) if groups is None else tuple(groups),
+            level=share * self.level,
+            fdr=self.fdr and share * self.fdr,
+            rank=rank,
+            random_seed=self.random_seed,
+            progress=self.progress,
+            has_factors=has_factors,
+        )
+
+    def relations(
+        self,
+        system: System,
+        rank: int | None,
+        groups: Sequence[Array] | None,
+        names: Sequence[object],
+    ) -> Estimate:
+        """Fit a panel in which few series follow common factors."""
+        chosen, beta, evidence = self._find(system, rank, groups)
+        check_spreads(chosen.net_levels, beta, names)
+        return replace(on_relations(chosen, beta, self.options), evidence=evidence)
+
+    def followers(
+        self, system: System, rank: int | None, without_gaps: Array | None
+    ) -> Followers | None:
+        """Return them if they are many, or if the ``rank`` is too high for single relations."""
+        if rank is not None and rank < min(fewest_relations(system.n_series), system.n_obs // 3):
+            return None
+        needed = rank is not None and rank > system.n_obs // 3
+        level = self.fdr or self.level
+        found = find_followers(
+            system, self.k_ar_diff, without_gaps, level, self.random_seed, insist=needed
+        )
+        return found if found is not None and (needed or found.are_many) else None
+
+    def with_followers(self, system: System, rank: int | None, found: Followers) -> Estimate:
+        """Fit a panel in which many do. The EM's mode is left until it is asked for."""
+
+        def search(rest: System, rank: int | None, share: float) -> tuple[Array, Evidence]:
+            rest = replace(rest, lags=fixed_lags(system.lags.order, rest.panel.shape))
+            return self._find(rest, rank, None, share=share, has_factors=True)[1:]
+
+        level, auto = self.fdr or self.level, self.k_ar_diff == "auto"
+        chosen, vecm, evidence = fit_with_followers(
+            system, found, search, level=level, rank=rank, auto_lags=auto
+        )
+        scale = column_norms(residuals(chosen, vecm)) / np.sqrt(chosen.n_obs)
+        vectors = np.c_[vecm.beta, np.eye(system.n_series)[:, uncovered_series(vecm)]]
+        vectors *= chosen.n_obs / column_norms(chosen.net_levels @ vectors)
+        basis = Basis(vectors, scale, vecm.gamma[..., 0])
+        vecm = with_clear_loadings(chosen, vecm)
+        return Estimate(chosen.lags, vecm, basis, mode=None, evidence=evidence)
 
 
 def _check_settings(

@@ -26,7 +26,7 @@ _HOMES = {
     "TradingRule": "pm_bvecm.portfolio.rule",
     "backtest": "pm_bvecm.portfolio.split",
     "build_model": "pm_bvecm.posterior.spike_slab.model",
-    "build_relations_model": "pm_bvecm.posterior.relations.model",
+    "build_relations_model": "pm_bvecm.posterior.twin",
     "check_posterior": "pm_bvecm.posterior.checks",
     "clean": "pm_bvecm.data.cleaning",
     "compare": "pm_bvecm.posterior.spike_slab.comparison",
@@ -87,7 +87,6 @@ if TYPE_CHECKING:
     from pm_bvecm.portfolio.split import backtest
     from pm_bvecm.posterior.checks import check_posterior
     from pm_bvecm.posterior.priors import Priors
-    from pm_bvecm.posterior.relations.model import build_relations_model
     from pm_bvecm.posterior.relations.table import summarize_relations
     from pm_bvecm.posterior.selection import compare_models
     from pm_bvecm.posterior.spike_slab.comparison import compare
@@ -95,6 +94,7 @@ if TYPE_CHECKING:
     from pm_bvecm.posterior.spike_slab.mode import find_map
     from pm_bvecm.posterior.spike_slab.model import build_model
     from pm_bvecm.posterior.spike_slab.step import SpikeSlabGibbs
+    from pm_bvecm.posterior.twin import build_relations_model
     from pm_bvecm.result import Fit, load
     from pm_bvecm.study.evaluation import evaluate_forecasts
     from pm_bvecm.study.examples import example

@@ -26,13 +26,13 @@ from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
 from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
 from pm_bvecm.data.cleaning import cleaning_record, dropped_rows
-from pm_bvecm.data.cycles import Cycles, calendar_of
+from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.gaps import with_gaps, without_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.suspects import warn_of_doubts
-from pm_bvecm.record import Break, Record, Settings
+from pm_bvecm.record import Break, Record, Settings, rows_to_fit
 from pm_bvecm.result import Fit
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import memory
@@ -238,16 +238,6 @@ def _with_seasons(sample: Sample, seasons: Any, settings: Settings) -> Sample:
     return sample
 
 
-def _complete_rows(sample: Sample, settings: Settings) -> Sample:
-    """Return the rows that the search and the point estimates can use."""
-    if sample.is_complete:
-        return sample
-    calendar = None
-    if seasons := settings.seasons:
-        calendar = calendar_of(sample.complete_periods(seasons), seasons, settings.k_ar_diff)
-    return sample.without_gaps(calendar)
-
-
 def _estimated(
     all_rows: Sample,
     settings: Settings,
@@ -259,7 +249,7 @@ def _estimated(
 ) -> Record:
     """Date any breaks, and then find the relations or fit the given ones."""
     started = time.perf_counter()
-    fitted = _complete_rows(all_rows, settings)
+    fitted = rows_to_fit(all_rows, settings)
     levels = fitted.levels
     test, dated = _dated(breaks, levels, fitted.terms, settings, beta, progressbar)
     if breaks is not None:
@@ -270,10 +260,10 @@ def _estimated(
         settings, result = _given(beta, levels, fitted.terms, settings, cleaning)
     elif test is not None and dated:
         rank = test.rank_at(settings.level) if settings.rank is None else settings.rank
-        found = _found(levels, fitted.terms, replace(settings, rank=rank), progressbar)
+        found = _found(all_rows, fitted, replace(settings, rank=rank), progressbar=progressbar)
         result = paying_for_dates(found, test)
     else:
-        result = _found(levels, fitted.terms, settings, progressbar)
+        result = _found(all_rows, fitted, settings, progressbar=progressbar)
     result = _in_rows_of_the_data(result, all_rows.usual_step)
     seconds = time.perf_counter() - started
     return Record(all_rows, fitted, settings, cleaning, seconds, result, breaks=tuple(dated))
@@ -287,7 +277,10 @@ def _in_rows_of_the_data(result: Estimate, step: int) -> Estimate:
         f"The complete rows lie {step} rows apart. The point estimates of the loadings, the lags "
         "and the errors are for such a step. Half-lives, shocks and all draws are in single rows."
     )
-    return replace(result, vecm=replace(result.vecm, half_life=step * result.vecm.half_life))
+    vecm = replace(result.vecm, half_life=step * result.vecm.half_life)
+    if (factors := vecm.factors) is not None:
+        vecm = replace(vecm, factors=replace(factors, half_life=step * factors.half_life))
+    return replace(result, vecm=vecm)
 
 
 def _dated(
@@ -313,8 +306,9 @@ def _dated(
     return searched_breaks(levels, terms, settings, progressbar)
 
 
-def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool) -> Estimate:
-    """Find the relations by the settings' method."""
+def _found(all_rows: Sample, fitted: Sample, settings: Settings, *, progressbar: bool) -> Estimate:
+    """Find the relations in the ``fitted`` rows, by the settings' method."""
+    levels = fitted.levels
     if settings.method == "calibrated" and settings.rank is None and levels.shape[1] <= FEW_SERIES:
         import_module("pm_bvecm.posterior.joint.sweep")  # its summary and forecasts will need this
         compile_ahead("estimates", "ranks")
@@ -324,7 +318,7 @@ def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: 
             method=settings.method,
             rank=settings.rank,
             k_ar_diff=settings.k_ar_diff,
-            terms=terms,
+            terms=fitted.terms,
             level=settings.level,
             fdr=settings.fdr,
             groups=group_columns(settings.groups, levels, "tested only on their own"),
@@ -333,6 +327,7 @@ def _found(levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: 
             options=settings.options,
             names=list(levels.columns),
             progress=progress,
+            without_gaps=all_rows.unobserved.sum(axis=0) == 0,
         )
 
 

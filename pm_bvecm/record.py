@@ -17,6 +17,7 @@ from map_em.spike_slab.design import Design
 from map_em.spike_slab.em import Mode
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.system import System
+from pm_bvecm.data.cycles import calendar_of
 from pm_bvecm.data.logs import is_logged
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims
@@ -46,6 +47,16 @@ class Settings:
     restrictions: list[str] | None = None
     gaps: str = "drop"
     breaks: str | list[str] | None = None
+
+
+def rows_to_fit(sample: Sample, settings: Settings) -> Sample:
+    """Return the rows that the search and the point estimates can use."""
+    if sample.is_complete:
+        return sample
+    calendar = None
+    if seasons := settings.seasons:
+        calendar = calendar_of(sample.complete_periods(seasons), seasons, settings.k_ar_diff)
+    return sample.without_gaps(calendar)
 
 
 class Break(NamedTuple):

@@ -12,10 +12,13 @@ from scipy import special, stats
 
 import pm_bvecm as bv
 from map_em import Options
+from map_em.factors.equations import Equations
 from map_em.parallel import silent
 from map_em.spike_slab.design import Design
 from map_em.vecm.system import Lags
 from pm_bvecm.posterior.draws.variables import variables_of
+from pm_bvecm.posterior.followers.chains import EquationChains
+from pm_bvecm.posterior.followers.specification import specify_followers
 from pm_bvecm.posterior.gibbs import chains, units
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint import sampling as joint_sampling
@@ -193,7 +196,9 @@ def _joint_model(case):
     system = replace(record.system, lags=Lags.uniform(1, size))
     priors = replace(priors, lag_scale=0.2)
     blocks, sets = [np.arange(3), np.arange(3, 5)], list(map(np.array, sets))
-    listed = Shortlist(sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], blocks, system, system.changes, False)
+    listed = Shortlist(
+        sets, [1] * 4, [1.0, 0.5, 0.0, -0.5], [False] * 4, blocks, system, system.changes, False
+    )
     with patch.multiple(joint, is_small=lambda *_: False, shortlist=lambda *_: listed):
         spec = joint.specify_joint(Start.observed(record), errors, priors, rng, silent)
     return replace(spec, short=replace(spec.short, n_factors=0))
@@ -340,6 +345,76 @@ def joint_p_values(case, replications, thin, seed):
         for entry in np.flatnonzero(np.ptp(true.astype(float), axis=0))[:9]:
             below, ties = (
                 (test(drawn, true)[..., entry]).sum(axis=1) for test in (np.less, np.equal)
+            )
+            ranks = below + rng.integers(ties + 1)
+            found[name, entry] = stats.chisquare(np.bincount(ranks, minlength=BINS)).pvalue
+    return pd.Series(found)
+
+
+def _equations_from_prior(model, rng):
+    """Return the followers' parameters and their standardised changes, given the regressors."""
+    equations, size = model.equations, len(model.series)
+    while True:
+        mean, sd = rng.normal(-3, 1.5), np.sqrt(1 / rng.gamma(2))
+        follows, log_odds = rng.random(size) < rng.random(), rng.normal(mean, sd, size)
+        speeds = follows * 2 * special.expit(log_odds)
+        if np.where(model.confirmed, follows, ~follows | (speeds >= model.slowest)).all():
+            break
+    variance = 0.5 / rng.gamma(1.5, size=size)
+    prior_sd = np.c_[equations.free_sd, equations.tied_sd(speeds[:, None])[:, 0]]
+    coefficients = np.sqrt(variance)[:, None] * prior_sd * rng.standard_normal(prior_sd.shape)
+    shocks = np.sqrt(variance)[:, None] * rng.standard_normal((size, equations.n_obs))
+    truth = {"speed": speeds, "speed_mean": mean, "gap_variance": variance}
+    if model.is_robust:
+        truth["own_nu"] = nu = 2 + rng.gamma(2, 10, size)
+        persistence, step = rng.beta(8, 1, size), abs(rng.normal(0, 0.3, size))
+        path = step * rng.standard_normal(shocks.T.shape)
+        path[0] /= np.sqrt(1 - persistence**2)
+        for row in range(1, len(path)):
+            path[row] += persistence * path[row - 1]
+        shocks *= (
+            np.exp((path - path.mean(axis=0)) / 2) * np.sqrt(nu / rng.chisquare(nu, path.shape))
+        ).T
+    expected = equations.own[:, -1] - equations.errors(speeds, coefficients)
+    return truth | {"standardised": coefficients[0]}, expected + shocks
+
+
+def followers_p_values(errors, replications, thin, seed):
+    """Do the same for the followers' equations, with which of them follow. Regressors are held."""
+    data = bv.simulate("followers", n_series=16, rank=13, n_obs=200, random_seed=2).data
+    record, rng = bv.fit(data, k_ar_diff=1).record, np.random.default_rng(seed)
+    model = specify_followers(record, record.estimate, errors, bv.Priors(), held=False)
+    sample, factors = record.all_rows, model.factors
+    prior = model.equations.prior._replace(impact=np.full(3, 0.3))
+    equations = Equations.of(
+        sample.panel[:30, :3],
+        (sample.panel @ factors.weights)[:30, :1],
+        factors.loadings[:3, :1],
+        sample.terms,
+        prior,
+    )
+    confirmed = np.array([True, False, False])
+    model = replace(
+        model, equations=equations, series=np.arange(3), confirmed=confirmed, in_doubt=~confirmed
+    )
+    truths, changes = zip(
+        *(_equations_from_prior(model, rng) for _ in range(replications)), strict=True
+    )
+    own = np.tile(equations.own, (replications, 1, 1, 1))
+    own[:, :, -1] = changes
+    vars(equations)["own"] = own
+    sampler = EquationChains(model, replications, rng, only_stable=False)
+    states = [sampler.sweep(number, 15 * thin, 1) for number in range((BINS + 14) * thin)]
+    found = {}
+    for name in truths[0]:
+        true = np.reshape([one[name] for one in truths], (replications, 1, -1))
+        drawn = np.stack([x[name] for x in states[16 * thin - 1 :: thin]], axis=1)
+        drawn = (drawn[:, :, 0] if name == "standardised" else drawn).reshape(
+            replications, BINS - 1, -1
+        )
+        for entry in range(true.shape[2]):
+            below, ties = (
+                test(drawn, true)[..., entry].sum(axis=1) for test in (np.less, np.equal)
             )
             ranks = below + rng.integers(ties + 1)
             found[name, entry] = stats.chisquare(np.bincount(ranks, minlength=BINS)).pvalue

@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag, subspace_angles
+from scipy.signal import lfilter
 
 import map_em
 import pm_bvecm as bv
@@ -79,3 +81,20 @@ def is_stable(pi, gamma, rank, momentum=None):
     roots = roots[np.argsort(abs(roots - 1))]
     assert np.allclose(roots[: size - rank], 1, atol=1e-4)
     return bool((abs(roots[size - rank :]) < 1).all())
+
+
+def following(n_obs=300):
+    """Return 24 followers of two trends at the speed 0.3, four walks, and a pair of its own.
+
+    A longer panel starts with a shorter one.
+    """
+    rng = np.random.default_rng(3)
+    loadings = np.c_[rng.uniform(0.5, 1.5, 30), rng.normal(size=30)]
+    loadings[29] = loadings[28]
+    shocks = rng.normal(size=(n_obs + 1, 32))
+    trends, own = np.hsplit(shocks.cumsum(axis=0), [2])
+    gaps = lfilter([1], [1, -0.7], shocks[:, 2:], axis=0)
+    own[:, :24], own[:, 29] = gaps[:, :24], own[:, 28] + gaps[:, 29]
+    names = [*(f"y{n}" for n in range(24)), "w0", "w1", "w2", "w3", "a", "b"]
+    dates = pd.date_range("1990-01-01", periods=n_obs + 1, freq="MS")
+    return pd.DataFrame(100 + trends @ loadings.T + 0.5 * own, dates, names)

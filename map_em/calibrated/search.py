@@ -72,6 +72,8 @@ class Search:
     observed
         If ``system`` holds estimated trends, the user's panel. A sparse candidate must pass in
         both: it must revert as reported, and not merely repeat an earlier relation.
+    has_factors
+        Whether the first series are common factors.
     threads
         The most threads to use; by default, all cores.
     """
@@ -83,6 +85,7 @@ class Search:
     kinds: tuple[int, ...] = tuple(range(len(KINDS)))
     penalty: float = 0.0
     observed: Paths | None = None
+    has_factors: bool = False
     threads: int | None = None
 
     def with_lags(self, lags: Lags) -> "Search":
@@ -95,13 +98,15 @@ class Search:
         """How the level is divided among the kinds, up to a factor.
 
         Among a few series any combination is plausible. Among many, pairs are by far the likeliest,
-        and so they are where two series move almost as one, or there are only two.
+        and so they are where two series move almost as one, or there are only two. A factor is
+        as likely to be stationary on its own as in any combination.
         """
         size, groups = max(map(len, self.data.members)), self.data.groups
         dense = min(12**2 / size / self.system.n_series, 10)
         if size + self.data.held.shape[1] <= 2 or any(len(x) == 2 for g in groups for x in g.ties):
             dense = min(dense, 0.25)
-        return np.array([0.1, 1.0, 0.15, 0.25, dense])
+        single = max(dense, 0.1) if self.has_factors else 0.1
+        return np.array([single, 1.0, 0.15, 0.25, dense])
 
     @cached_property
     def _orders(self) -> Array:

@@ -150,6 +150,7 @@ def find_relations(
     rank: int | None,
     random_seed: int | None,
     progress: Progress = silent,
+    has_factors: bool = False,
 ) -> tuple[System, Array, Evidence]:
     """Return the system with its final lags, the relations as columns of beta, and the evidence.
 
@@ -168,7 +169,7 @@ def find_relations(
         levels += [0.3, 0.9]
     steps: list[Step] = []
     found: list[Candidate] = []
-    trends = Trends(scaled.without_lags(), groups, options)
+    trends = Trends(scaled.without_lags(), groups, options, has_factors)
     for step in _steps(scaled, trends, auto_lags, levels, bootstrap):
         steps.append(step)
         found.append(step.candidate)

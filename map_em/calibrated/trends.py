@@ -72,6 +72,7 @@ class Trends:
     plain: System
     groups: tuple[Array, ...]
     options: Options
+    has_factors: bool = False
 
     def search(self, relations: list[Relation], lags: Lags) -> Search | None:
         """Return the search of what ``relations`` leave, if anything. ``lags`` are for all series.
@@ -96,6 +97,7 @@ class Trends:
             columns,
             penalty=np.log(max(map(len, self.groups))) + 2,
             observed=self._observed.paths if beta.size else None,
+            has_factors=self.has_factors,
             threads=self.options.threads,
         )
 

@@ -8,6 +8,7 @@ column). The columns are separate paths, such as one for each shock.
 """
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -88,8 +89,49 @@ class LagOperator(Stacked):
         return replace(self, slopes=slopes[..., series] if self.is_full else slopes)
 
 
+class LawOfMotion(Stacked, ABC):
+    """Draws of a VECM's dynamics, in any form. Its ``lags`` say what a `State` holds."""
+
+    lags: LagOperator
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of draws."""
+
+    @property
+    @abstractmethod
+    def n_series(self) -> int:
+        """The number of series."""
+
+    @abstractmethod
+    def expected_change(self, state: State) -> Array:
+        """Return the next change, but for the forcing."""
+
+    @abstractmethod
+    def pull(self, spreads: Array) -> Array:
+        """Return what ``spreads`` (draw, relation, column) add to the next change."""
+
+    @abstractmethod
+    def transposed(self) -> "LawOfMotion":
+        """Return the system whose matrices of responses are the transposes of this one's."""
+
+    def run(self, state: State, forcing: Iterable[Array | float]) -> Iterator[Array]:
+        """Yield the levels after each step from ``state``, for as long as there is ``forcing``."""
+        for force in forcing:
+            change = self.expected_change(state) + force
+            state = State(state.levels + change, self.lags.advance(state.recent, change))
+            yield state.levels
+
+    def responses(self, impact: Array, count: int) -> Iterator[Array]:
+        """Yield the levels' response in ``count`` periods, the first being that of ``impact``."""
+        at_rest = [np.zeros_like(impact)] * len(self.lags)
+        yield impact
+        after_impact = State(impact, self.lags.advance(at_rest, impact))
+        yield from self.run(after_impact, itertools.repeat(0.0, count - 1))
+
+
 @dataclass(frozen=True, eq=False)
-class Dynamics(Stacked):
+class Dynamics(LawOfMotion):
     """``alpha`` and ``beta`` are (draw, series, relation). A column of zeros is no relation."""
 
     alpha: Array
@@ -106,26 +148,16 @@ class Dynamics(Stacked):
         return self.alpha.shape[1]
 
     def expected_change(self, state: State) -> Array:
-        """Return the next change, but for the forcing."""
+        """See `LawOfMotion`."""
         spreads = self.beta.mT @ state.levels
         return self.alpha @ spreads + self.lags.effect(state.recent)
 
-    def run(self, state: State, forcing: Iterable[Array | float]) -> Iterator[Array]:
-        """Yield the levels after each step from ``state``, for as long as there is ``forcing``."""
-        for force in forcing:
-            change = self.expected_change(state) + force
-            state = State(state.levels + change, self.lags.advance(state.recent, change))
-            yield state.levels
-
-    def responses(self, impact: Array, count: int) -> Iterator[Array]:
-        """Yield the levels' response in ``count`` periods, the first being that of ``impact``."""
-        at_rest = [np.zeros_like(impact)] * len(self.lags)
-        yield impact
-        after_impact = State(impact, self.lags.advance(at_rest, impact))
-        yield from self.run(after_impact, itertools.repeat(0.0, count - 1))
+    def pull(self, spreads: Array) -> Array:
+        """See `LawOfMotion`."""
+        return self.alpha @ spreads
 
     def transposed(self) -> "Dynamics":
-        """Return the system whose matrices of responses are the transposes of this one's."""
+        """See `LawOfMotion`."""
         return Dynamics(self.beta, self.alpha, self.lags.transposed())
 
     def among(self, series: Array) -> "Dynamics":

@@ -13,6 +13,7 @@ from map_em.arrays import (
     least_squares,
     triangular_factor,
 )
+from map_em.vecm.factors import Factors
 from map_em.vecm.outliers import without_outliers
 from map_em.vecm.system import System
 from map_em.vecm.terms import Terms
@@ -65,6 +66,7 @@ class Vecm:
     ``pivots`` are the series that the relations are normalised on, and ``adjusts`` flags the
     loadings that are clearly not zero. ``gamma`` is as `System.short_run` returns it.
     ``half_life`` belongs to each spread, and does not depend on the loadings or the lags.
+    ``factors`` are there if many series follow them.
     """
 
     alpha: Array
@@ -76,6 +78,7 @@ class Vecm:
     gamma: Array
     half_life: Array
     imposed: Imposed | None = None
+    factors: Factors | None = None
 
 
 def free_inside(space: Array, n_series: int) -> Array:

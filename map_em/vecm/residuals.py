@@ -14,6 +14,7 @@ from map_em.arrays import (
     triangular_factor,
     unit_columns,
 )
+from map_em.vecm.factors import Factors
 from map_em.vecm.loadings import SIGNIFICANT_T, Vecm
 from map_em.vecm.system import System
 
@@ -58,19 +59,41 @@ def free_weights(system: System, vecm: Vecm) -> Array:
 def free_directions(system: System, vecm: Vecm) -> tuple[Array, Array]:
     """Return the ways in which the weights were free to move, and which relations in each.
 
-    Unless something is imposed these are single weights, and only those that are free somewhere.
+    Unless something is imposed or there are factors, these are single weights, and only those that
+    are free somewhere.
     """
     if vecm.imposed is not None:
         return vecm.imposed.directions, vecm.imposed.free
+    if vecm.factors is not None:
+        return _directions_of_factors(vecm, vecm.factors)
     free = free_weights(system, vecm)
     rows = np.flatnonzero(free.any(axis=1))
     return (np.arange(len(free))[:, None] == rows).astype(float), free[rows]
 
 
+def _directions_of_factors(vecm: Vecm, factors: Factors) -> tuple[Array, Array]:
+    """The weights on the core were free, but for one that sets each relation's scale."""
+    core, relations = factors.core_weights, np.arange(len(vecm.pivots))
+    free = np.vstack([factors.on_factors, factors.on_series[factors.linked]]) != 0
+    last_in_use = len(free) - 1 - free[::-1].argmax(axis=0)
+    free[last_in_use[~factors.is_gap], relations[~factors.is_gap]] = False
+    n_series, n_core = core.shape
+    directions = np.eye(n_series + len(vecm.inside), n_core + len(vecm.inside), n_core - n_series)
+    directions[:n_series, :n_core] = core
+    return directions, np.vstack([free, np.ones(vecm.inside.shape, bool)])
+
+
+def _shared_relations(vecm: Vecm) -> Array:
+    """Flag the relations that every equation was fitted on: all but the followers' gaps."""
+    return np.ones(len(vecm.pivots), bool) if vecm.factors is None else ~vecm.factors.is_gap
+
+
 def count_parameters(system: System, vecm: Vecm) -> int:
     """Count the estimated coefficients and the distinct entries of the covariance."""
     lags = vecm.gamma.size if system.lags.full else system.lags.own.sum()
-    long_run = np.count_nonzero(vecm.alpha) + free_directions(system, vecm)[1].sum()
+    speeds = 0 if vecm.factors is None else vecm.factors.follows.sum()
+    loadings = speeds + np.count_nonzero(vecm.alpha[:, _shared_relations(vecm)])
+    long_run = loadings + free_directions(system, vecm)[1].sum()
     return int(long_run + lags + vecm.outside.size + system.n_series * (system.n_series + 1) // 2)
 
 
@@ -102,18 +125,24 @@ def loading_errors(system: System, vecm: Vecm) -> Array:
 
     They are those of least squares on all spreads and the equation's lags, so a zero that the data
     chose narrows none of them. Only weak exogeneity, which the user imposed, is taken as known.
+    A follower's loadings on gaps are multiples of its speed, which has a regression of its own.
     """
-    spreads = _net_levels(system) @ np.vstack([vecm.beta, vecm.inside])
+    in_all = _shared_relations(vecm)
+    spreads = _net_levels(system) @ np.vstack([vecm.beta, vecm.inside])[:, in_all]
     errors, shared = residuals(system, vecm), orthonormal_basis(system.shared)
     if vecm.imposed is not None:
         errors = project_out(orthonormal_basis(errors[:, ~vecm.imposed.may_adjust]), errors)
     factors = np.tile(_deviations(spreads.T @ spreads), (system.n_series, 1))
-    for series in np.flatnonzero(vecm.alpha.any(axis=1) & system.lags.own.any(axis=0)):
+    for series in np.flatnonzero(vecm.alpha[:, in_all].any(axis=1) & system.lags.own.any(axis=0)):
         own = [lagged[:, series] for lagged in system.lagged[: system.lags.orders[series]]]
         net = project_out(orthonormal_basis(project_out(shared, np.column_stack(own))), spreads)
         factors[series] = _deviations(net.T @ net)
     deviations = column_norms(errors)[:, None] / np.sqrt(len(errors))
-    return np.where(vecm.alpha != 0, deviations * factors, 0.0)
+    found = np.zeros(vecm.alpha.shape)
+    found[:, in_all] = deviations * factors
+    if vecm.factors is not None:
+        found[:, ~in_all] = np.abs(vecm.alpha[:, ~in_all]) * vecm.factors.speed_errors[:, None]
+    return np.where(vecm.alpha != 0, found, 0.0)
 
 
 def with_clear_loadings(system: System, vecm: Vecm) -> Vecm:
@@ -123,6 +152,10 @@ def with_clear_loadings(system: System, vecm: Vecm) -> Vecm:
 
 def weight_errors(system: System, vecm: Vecm) -> Array:
     """Return those of beta and then of the inside terms (Lütkepohl, 2005, section 7.2.3)."""
+    if vecm.factors is not None:  # no formula of that kind holds for factors made of the data
+        found = np.where(np.vstack([vecm.beta, vecm.inside]) != 0, np.nan, 0.0)
+        found[vecm.pivots, np.arange(len(vecm.pivots))] = 0
+        return found
     directions, free = free_directions(system, vecm)
     found = np.where((directions != 0) @ free, np.nan, 0.0)
     involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
@@ -141,7 +174,8 @@ def weight_errors(system: System, vecm: Vecm) -> Array:
 
 def short_run_errors(system: System, vecm: Vecm) -> tuple[Array, Array]:
     """Return the standard errors of ``outside`` and of ``gamma``, as `loading_errors` has them."""
-    spreads = system.long_run_levels @ np.vstack([vecm.beta, vecm.inside])
+    weights = np.vstack([vecm.beta, vecm.inside])[:, _shared_relations(vecm)]
+    spreads = system.long_run_levels @ weights
     sigma = column_norms(residuals(system, vecm)) / np.sqrt(system.n_obs)
     shared, terms = np.c_[system.shared, spreads], len(vecm.outside)
 

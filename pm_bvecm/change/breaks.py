@@ -115,7 +115,7 @@ def table(record: Record) -> pd.DataFrame:
     for one in record.breaks if record.rank else ():
         sizes = -record.vecm.inside[place := names.index(one.name)]
         errors = weight_errors(record.system, record.vecm)[record.n_series + place]
-        z = np.abs(sizes) / np.where(errors > 0, errors, np.inf)
+        z = np.abs(sizes) / np.where(errors > 0, errors, np.inf)  # all are listed if none has one
         for j in np.flatnonzero(z >= min(2, z.max())):
             dates = index[[one.row, one.low, one.high]]
             rows.append(

@@ -69,6 +69,8 @@ def test_stability(record: Record, draws: int, random_seed: int | None) -> pd.Da
 
 def recursive(record: Record, relation: int) -> pd.DataFrame:
     """Return the mean, speed and free weights of a relation, from the rows up to each date."""
+    if record.vecm.factors is not None:
+        raise InputError("Loadings on factors have no recursive estimates. Fit fewer series.")
     (system, series), rows = _own_system(record, relation), len(record.levels)
     first = max(FIRST * rows, rows_needed(system) + system.lags.order + 5)
     first = max([first, *(one.row + 5 for one in record.breaks)])

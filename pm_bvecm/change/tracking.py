@@ -19,6 +19,8 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     """See `Fit.track`."""
     if not record.rank:
         raise InputError("There is no relation to track at rank 0. Give rank= or beta= to fit.")
+    if record.vecm.factors is not None:
+        raise InputError("Loadings on factors cannot be tracked. Fit the few series that matter.")
     vecm, used = record.vecm, record.vecm.beta.any(axis=1)
     free = free_weights(record.system, vecm)[: record.n_series][used]
     if free.sum(axis=0).max() >= FEW_SERIES:

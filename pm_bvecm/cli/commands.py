@@ -24,7 +24,7 @@ def rank(full: bool, as_json: bool, save: str | None, report: str | None, **argu
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.cli.wording import for_terminal
-    from pm_bvecm.posterior.joint.ranks import conclusion
+    from pm_bvecm.posterior.ranks import conclusion
     from pm_bvecm.views.summary import describe
 
     inputs = Inputs(arguments)

@@ -51,7 +51,7 @@ def json_number(value: float) -> float | None:
 
 def fit_json(fit: Fit) -> str:
     """Return the fit as strict JSON: an unknown p-value or an endless half-life is null."""
-    from pm_bvecm.posterior.joint.ranks import beside_the_test, conclusion, explosive
+    from pm_bvecm.posterior.ranks import beside_the_test, conclusion, explosive
 
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
     inside, trace = fit.record.inside_names, fit.record.estimate.trace
@@ -88,6 +88,7 @@ def fit_json(fit: Fit) -> str:
         "seasons": fit.settings.seasons,
         "log": fit.settings.log,
         "relations": relations,
+        "factors": _factors_json(fit),
         "candidates": fit.candidates.to_dict("records"),
         "breaks": [
             row
@@ -100,6 +101,21 @@ def fit_json(fit: Fit) -> str:
         "notes": fit.notes,
     }
     return json.dumps(content, allow_nan=False)
+
+
+def _factors_json(fit: Fit) -> dict[str, Any] | None:
+    if (found := fit.record.vecm.factors) is None:
+        return None
+    series = {
+        str(name): {
+            "follows": bool(found.follows[place]),
+            "half_life": json_number(found.half_life[place]),
+            "loadings": found.loadings[place].tolist(),
+            "weights": found.weights[place].tolist(),
+        }
+        for place, name in enumerate(fit.record.series)
+    }
+    return {"names": found.names, "n_trends": found.n_trends, "series": series}
 
 
 def posterior_text(fit: Fit, idata: Any, ranks: pd.Series | None) -> str:

@@ -18,13 +18,14 @@ from pm_bvecm.cli.wording import in_command_terms
 from pm_bvecm.data.logs import written
 from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
-from pm_bvecm.posterior.joint.ranks import conclusion
+from pm_bvecm.posterior.ranks import conclusion
 from pm_bvecm.record import Record
 from pm_bvecm.result import Fit
 from pm_bvecm.support.files import atomic
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.support.version import __version__
 from pm_bvecm.views import summary, tables
+from pm_bvecm.views.factors import readable_followers
 
 Section = dict[str, Any]
 #: What a reader needs to know under each table or figure, by its title.
@@ -32,6 +33,10 @@ CAPTIONS = {
     summary.TIES: "Each combination keeps returning to its mean, if its p-value or q-value is "
     "small. The half-life is the rows that a typical gap takes to halve. A series adjusts if it "
     "clearly moves to close the gap.",
+    "Common factors": "The factors are weighted sums of the series that follow them. Only the "
+    "space that they span has a meaning, and not any one of them.",
+    summary.FOLLOWERS: "A series' gap is its level less each factor times its loading. The "
+    "half-life is the rows that a typical gap takes to halve.",
     "Which series are tied": "A line joins the series that have a dot on it, which form one "
     "relation. Series that share no line can still be tied through a third.",
     "Weights and loadings": "A loading is the change in a series that one unit of the spread "
@@ -114,7 +119,10 @@ def _fit_sections(fit: Fit, likely: Record | None = None) -> list[Section]:
     ]
     if len(ranks := summary.readable_trace_test(fit.record)):
         sections.insert(0, _table(summary.TRACE_TEST, ranks))
-    if fit.rank > 1:
+    if (found := fit.record.vecm.factors) is not None:
+        followers = _table(summary.FOLLOWERS, readable_followers(fit.record, found))
+        sections[:0] = _figure("Common factors", plots.factors, fit), followers
+    elif fit.rank > 1:
         sections.append(_figure("Which series are tied", plots.ties, fit))
     if len(loadings := summary.readable_loadings(fit.record)):
         sections.append(_table("Weights and loadings", _estimates(fit)))

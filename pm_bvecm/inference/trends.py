@@ -24,7 +24,7 @@ def _draws(record: Record, posterior: Any, random_seed: int | None) -> Draws:
     draws = draws_for(record, posterior, random_seed, fixed_rank=True)
     if not draws.rank_is_fixed:
         raise InputError(NEEDS_NAMES)
-    return draws.thinned(DRAWS)
+    return draws.thinned(DRAWS).written_out(record.vecm)
 
 
 def _levels(prob: float) -> list[float]:
@@ -57,7 +57,7 @@ def common_trends(
     transitory[0] = spreads @ effects.T
     if record.rank:
         drawn = _draws(record, posterior, random_seed)
-        spreads, effects = pieces(drawn.dynamics.alpha, drawn.dynamics.beta, drawn.inside)
+        spreads, effects = pieces(drawn.matrices.alpha, drawn.matrices.beta, drawn.inside)
         for series in np.flatnonzero(effects.any(axis=(0, 2))):
             paths = (spreads @ effects[:, series, :, None])[..., 0]
             transitory[1:, :, series] = np.quantile(paths, levels, axis=0)
@@ -90,7 +90,7 @@ def price_discovery(
     drawn = _draws(record, posterior, random_seed)
     point = point_estimates(record)
     estimate, by_draw = (
-        shares(x.dynamics.alpha, x.dynamics.beta, x.errors.covariance.matrix())
+        shares(x.matrices.alpha, x.matrices.beta, x.errors.covariance.matrix())
         for x in (point, drawn)
     )
     values = np.vstack([estimate, np.quantile(by_draw, levels, axis=0)])

@@ -12,6 +12,7 @@ from pm_bvecm.plots.dynamics import (
     variance_shares,
 )
 from pm_bvecm.plots.evaluation import forecast_scores
+from pm_bvecm.plots.factors import factors
 from pm_bvecm.plots.network import ties
 from pm_bvecm.plots.portfolio import cumulative_returns, rank_over_time, top_weights, volatilities
 from pm_bvecm.plots.posterior import comparison, rank_posterior
@@ -22,6 +23,7 @@ from pm_bvecm.plots.structural import historical_decomposition
 __all__ = [
     "comparison",
     "cumulative_returns",
+    "factors",
     "fan_chart",
     "forecast_scores",
     "historical_decomposition",

@@ -6,8 +6,8 @@ from map_em.errors import ModelWarning
 from map_em.notes import collecting, note
 from pm_bvecm.posterior.draws.draws import RANK_FIXED, Draws
 from pm_bvecm.posterior.draws.reading import draw_count, read_draws
-from pm_bvecm.posterior.joint.sampling import Unsuitable, sample_joint
-from pm_bvecm.posterior.relations.sampling import sample_relations
+from pm_bvecm.posterior.joint.sampling import Unsuitable
+from pm_bvecm.posterior.vecm import sample_joint, sample_relations
 from pm_bvecm.record import Record
 from pm_bvecm.support.compat import Inference
 
@@ -51,4 +51,4 @@ def point_estimates(record: Record) -> Draws:
         return Draws.at_estimates(record)
     with collecting(hold=True):  # a mean needs fewer draws than the warnings ask for
         posterior = default_posterior(record, fixed_rank=True, errors="normal", draws=MEAN_DRAWS)
-    return read_draws(record, posterior).mean()
+    return read_draws(record, posterior).written_out(record.vecm).mean()

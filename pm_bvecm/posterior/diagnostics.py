@@ -31,6 +31,7 @@ def diagnose(
     divergences: int = 0,
     advice: str = MORE_DRAWS,
     most_r_hat: float = MAX_R_HAT,
+    other_ess: float = np.inf,
 ) -> dict[str, float]:
     """Return the worst R-hat and bulk ESS of arrays shaped (chain, draw, ...), and warn if bad."""
     values = np.concatenate([part.reshape(*part.shape[:2], -1) for part in monitored], axis=2)
@@ -41,7 +42,7 @@ def diagnose(
     draws = xr.Dataset({"x": ((CHAIN, DRAW, "entry"), values)})
     with np.errstate(divide="ignore", invalid="ignore"):  # a rank can be constant in every chain
         r_hat = float(np.max([arviz().rhat(draws)["x"].max(), other_r_hat]))
-    ess = float(arviz().ess(draws, method="bulk")["x"].min())
+    ess = float(np.min([arviz().ess(draws, method="bulk")["x"].min(), other_ess]))
     problems = [f"the largest R-hat is {r_hat:.3f}"] if not r_hat <= most_r_hat else []
     problems += (
         [f"the smallest bulk ESS is {ess:.0f}"] if not ess >= MIN_ESS_A_CHAIN * chains else []

@@ -50,7 +50,7 @@ class Estimates:
         """The asymptotic standard errors of `beta`, and 0 where a weight is fixed.
 
         They take each relation's series as known. They are NaN when those are over half as many
-        as the observations, or beta has over 4,000 free weights.
+        as the observations, when beta has over 4,000 free weights, and when there are `factors`.
         """
         record = self.record
         return estimates.by_relation(

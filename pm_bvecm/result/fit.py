@@ -16,11 +16,13 @@ from pm_bvecm.result.estimates import Estimates
 from pm_bvecm.result.new_rows import NewRows
 from pm_bvecm.result.posteriors import Posteriors
 from pm_bvecm.result.tests import Tests
-from pm_bvecm.views import summary, tables
+from pm_bvecm.views import factors, summary, tables
 from pm_bvecm.views.layout import Summary
 from pm_bvecm.views.notes import notes
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from pm_bvecm.support.compat import Inference
 
 
@@ -77,7 +79,7 @@ class Fit(Estimates, Posteriors, Forecasts, Tests, NewRows):
         >>> "Rank 3 among 20 series" in bv.fit(bv.example("pairs")).summary()
         True
         """
-        from pm_bvecm.posterior.joint.ranks import conclusion
+        from pm_bvecm.posterior.ranks import conclusion
 
         return summary.describe(self.record, full, conclusion(self.record))
 
@@ -107,6 +109,18 @@ class Fit(Estimates, Posteriors, Forecasts, Tests, NewRows):
     def relations(self) -> pd.DataFrame:
         """By relation: equation, kind, adjusts, half_life (in rows), p_value and q_value."""
         return tables.relations(self.record)
+
+    @property
+    def factors(self) -> xr.Dataset | None:
+        """The common factors, if many series follow a few of them, and otherwise None.
+
+        It has their ``values`` (time, factor), which are `data` times the ``weights`` (series,
+        factor), and each series' ``loadings`` (series, factor). A series' gap is its level less
+        the factors times its loadings. ``follows`` (series) flags those whose gap is confirmed to
+        close, and ``half_life`` is that gap's in rows, or else NaN. ``attrs["n_trends"]`` counts
+        the factors less their stationary combinations.
+        """
+        return factors.factors(self.record)
 
     @property
     def candidates(self) -> pd.DataFrame:

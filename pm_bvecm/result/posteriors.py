@@ -84,7 +84,7 @@ class Posteriors:
         >>> int(draws.posterior["rank"].median())
         1
         """
-        from pm_bvecm.posterior.joint.sampling import sample_joint
+        from pm_bvecm.posterior.vecm import sample_joint
 
         return sample_joint(
             self.record,
@@ -140,7 +140,7 @@ class Posteriors:
         >>> int(bv.fit(bv.simulate(n_series=4, rank=1).data).rank_posterior().idxmax())
         1
         """
-        from pm_bvecm.posterior.joint.ranks import rank_posterior
+        from pm_bvecm.posterior.ranks import rank_posterior
 
         return rank_posterior(self.record, priors, random_seed, errors, progressbar)
 
@@ -180,7 +180,7 @@ class Posteriors:
         >>> set(table.idxmax(axis=1).tolist())
         {1}
         """
-        from pm_bvecm.posterior.joint.ranks import rank_sensitivity
+        from pm_bvecm.posterior.ranks import rank_sensitivity
 
         return rank_sensitivity(self.record, priors, random_seed, errors, progressbar)
 
@@ -268,7 +268,7 @@ class Posteriors:
         >>> posterior.posterior["beta"].dims
         ('chain', 'draw', 'series', 'relation')
         """
-        from pm_bvecm.posterior.relations.sampling import sample_relations
+        from pm_bvecm.posterior.vecm import sample_relations
 
         return sample_relations(
             self.record,

@@ -15,6 +15,7 @@ from map_em.options import Options
 from map_em.spike_slab.algorithm1 import RankPath
 from map_em.spike_slab.algorithm2 import Ensemble
 from map_em.spike_slab.em import Mode
+from map_em.vecm.factors import Factors
 from map_em.vecm.loadings import Imposed, Vecm
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
@@ -27,6 +28,7 @@ from pm_bvecm.support.dims import (
     BASIS,
     EQUATION,
     EXOG,
+    FACTOR,
     INSIDE_TERM,
     LAG,
     RELATION,
@@ -125,6 +127,17 @@ _IMPOSED = {
     "may_adjust": (SERIES,),
     "p_values": (RELATION,),
 }
+_FACTORS = {
+    "weights": (SERIES, FACTOR),
+    "loadings": (SERIES, FACTOR),
+    "follows": (SERIES,),
+    "half_life": (SERIES,),
+    "p_values": (SERIES,),
+    "speed_errors": (SERIES,),
+    "on_series": (SERIES, RELATION),
+    "on_factors": (FACTOR, RELATION),
+    "is_gap": (RELATION,),
+}
 
 
 def coordinates(record: Record) -> dict[str, Any]:
@@ -190,6 +203,9 @@ def to_groups(record: Record) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         coords |= {} if frame is None else {dim: labels.storable(frame.columns)}
     if (imposed := record.vecm.imposed) is not None:
         variables["imposed"] = {k: (dims, getattr(imposed, k)) for k, dims in _IMPOSED.items()}
+    if (factors := record.vecm.factors) is not None:
+        variables["factors"] = {k: (dims, getattr(factors, k)) for k, dims in _FACTORS.items()}
+        coords[FACTOR] = np.array(factors.names, str)
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -225,6 +241,9 @@ def from_groups(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Record:
     if "imposed" in groups:
         imposed = Imposed(**{name: groups["imposed"][name].to_numpy() for name in _IMPOSED})
         parts["vecm"] = replace(parts["vecm"], imposed=imposed)
+    if "factors" in groups:
+        factors = Factors(**{name: groups["factors"][name].to_numpy() for name in _FACTORS})
+        parts["vecm"] = replace(parts["vecm"], factors=factors)
     constant, observed = groups["constant_data"], groups["observed_data"]
     lags = Lags(tuple(constant["lag_order"].to_numpy().tolist()), bool(attrs["full_lags"]))
     stored = json.loads(attrs["settings"])

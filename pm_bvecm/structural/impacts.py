@@ -27,7 +27,7 @@ class Reduced(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, unit: Array, *, long_run: bool) -> "Reduced":
         """Work them out. The ``long_run`` effects need a fixed rank, and are otherwise zero."""
-        dynamics, identity = draws.dynamics, np.tile(np.eye(len(unit)), (len(draws), 1, 1))
+        dynamics, identity = draws.matrices, np.tile(np.eye(len(unit)), (len(draws), 1, 1))
         root = np.linalg.cholesky(draws.errors.covariance.matrix() / np.outer(unit, unit))
         lasting = np.zeros_like(identity)
         if long_run:
@@ -56,7 +56,7 @@ def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Arra
 
 
 def _split(reduced: Reduced) -> Array:
-    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.draws.dynamics.beta.shape[2]
+    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.draws.matrices.beta.shape[2]
     return algebra.permanent_and_transitory(reduced.root, lasting, rank)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import InputError, check_choice, check_count
+from pm_bvecm.study.followers import followers
 from pm_bvecm.study.real_shocks import planted_pairs
 
 #: The weights of each scenario's relations, and its loadings at speed 1.
@@ -20,7 +21,7 @@ _PATTERNS = {
     "market": ((1, -1), (-1, 0)),
 }
 _SPEEDS = {"paper": 1.0, "mutual": 0.25, "baskets": 0.5, "dense": 0.8}
-SCENARIOS = ("paper", "dense", *_PATTERNS, "small", "real_shocks")
+SCENARIOS = ("paper", "dense", *_PATTERNS, "small", "real_shocks", "followers")
 _BURN_IN = 50
 
 
@@ -58,6 +59,9 @@ def simulate(
         system, with dense relations at speeds from 0.1 to 0.5, one lag, correlated shocks and
         drift. "real_shocks": log prices driven by the returns of ``prices``, each row with a
         random sign, and pairs of close series at half-lives of 3, 5, 10, 20 and 40 rows in turn.
+        "followers": up to 3 more series than the rank follow as many trends and a stationary
+        factor, at speeds from 0.1 to 0.7, with heavy tails and changing volatility. The other
+        series have those factors too, and a walk of their own.
     n_series, rank, n_obs
         The number of series, of relations and of changes.
     speed
@@ -95,6 +99,8 @@ def simulate(
     names = [f"y{number}" for number in range(1, n_series + 1)]
     if scenario == "real_shocks":
         levels, alpha, beta, names = planted_pairs(prices, n_series, rank, n_obs, speed, rng)
+    elif scenario == "followers":
+        levels, alpha, beta = followers(n_series, rank, n_obs, speed, rng)
     elif scenario == "small":
         levels, alpha, beta = _small_system(n_series, rank, n_obs, speed, rng)
     else:

@@ -13,6 +13,7 @@ from map_em.methods import estimate
 from map_em.notes import collecting
 from pm_bvecm.data.grouping import group_columns
 from pm_bvecm.record import Record
+from pm_bvecm.views import factors
 
 
 class Conclusion(NamedTuple):
@@ -39,10 +40,11 @@ def conclude(record: Record, probabilities: pd.Series | None, remarks: Sequence[
     """
     test = record.estimate.trace or record.estimate.evidence
     if test is None or record.relations_given:
-        return Conclusion([*_in_figures(probabilities), *remarks])
+        return Conclusion([*factors.in_words(record), *_in_figures(probabilities), *remarks])
     median = record.rank if probabilities is None else int((probabilities.cumsum() <= 0.5).sum())
     likely = max(min(median, test.rank_at(LOOK_AHEAD)), record.rank)
-    sentences = [_verdict(record, likely - record.rank), *_in_figures(probabilities)]
+    sentences = [*factors.in_words(record), _verdict(record, likely - record.rank)]
+    sentences += _in_figures(probabilities)
     if median > likely:
         sentences.append(
             f"The probabilities favour a rank above {likely}, but the test gives that little "

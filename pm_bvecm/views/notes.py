@@ -64,6 +64,8 @@ def _trend_stationary(record: Record) -> list[Any]:
     system, vecm = record.system, record.vecm
     if "l" in system.terms.deterministic or record.estimate.evidence is None or not record.rank:
         return []
+    if vecm.factors is not None:  # one that keeps to a line merely has small loadings
+        return []
     # Johansen's pivots are merely the first series, so those that adjust most stand in for them.
     pivots = vecm.pivots if record.settings.sparse else (vecm.alpha * vecm.beta).argmin(axis=0)
     return list(record.series[pivots[line_does_as_well(system, vecm.beta, pivots)]].unique())

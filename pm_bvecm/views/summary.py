@@ -10,17 +10,18 @@ from map_em.calibrated.evidence import LOOK_AHEAD
 from map_em.vecm.residuals import loading_errors
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
-from pm_bvecm.views import tables
+from pm_bvecm.views import factors, tables
 from pm_bvecm.views.conclusion import Conclusion, error_rate
 from pm_bvecm.views.layout import Summary, aligned, as_html, rows_to_halve, small_share, wrapped
 from pm_bvecm.views.notes import notes
-from pm_bvecm.views.tables import ALONE, IDENTITY, NEAR_COPY
+from pm_bvecm.views.tables import ALONE, AMONG_FACTORS, FOLLOWS, IDENTITY, NEAR_COPY
 
 #: The rows of each table in a summary that is not full.
 BRIEF = 8
 #: The loadings that are written out for a relation: its own series' first.
 LOADINGS = 4
 TIES = "Relations among series"
+FOLLOWERS = "Followers and their loadings, slowest first"
 LIKELY = "Likely, but not confirmed"
 TRACE_TEST = "Trace test of each rank, by the wild bootstrap"
 #: The heading that each kind of relation stands under, if not `TIES`.
@@ -28,6 +29,7 @@ HEADINGS = {
     IDENTITY: "Identities, which hold almost exactly",
     NEAR_COPY: "Near copies",
     ALONE: "Each stationary on its own",
+    AMONG_FACTORS: "Stationary combinations of the factors, which are no trends",
 }
 
 
@@ -53,9 +55,9 @@ def _relation_cells(record: Record) -> pd.DataFrame:
 
 
 def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
-    """Return the relations under their headings, with every cell as text."""
-    cells = _relation_cells(record)
-    headings = tables.relations(record)["kind"].map(lambda kind: HEADINGS.get(kind, TIES))
+    """Return the relations under their headings, with every cell as text. Gaps are left out."""
+    cells, kinds = _relation_cells(record), tables.relations(record)["kind"]
+    headings = kinds.map(lambda kind: HEADINGS.get(kind, TIES)).where(kinds != FOLLOWS)
     return {
         heading: rows if heading == TIES else rows.drop(columns="adjusts")
         for heading in (TIES, *HEADINGS.values())
@@ -66,6 +68,8 @@ def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
 def readable_loadings(record: Record) -> pd.DataFrame:
     """Return each relation's clearest loadings as text, leaving out identities and near copies."""
     vecm, cells = record.vecm, {}
+    if vecm.factors is not None:  # every series moves with those
+        return pd.DataFrame()
     errors = loading_errors(record.system, vecm)
     for j in np.flatnonzero(~tables.hold_almost_exactly(record)):
         rows = np.flatnonzero(vecm.alpha[:, j])
@@ -154,18 +158,24 @@ def legend(record: Record) -> list[str]:
         errors = "The p-values allow for the whole search."
     else:
         errors = "A q-value is the expected share of false relations up to that one."
-    return [f"Half-lives are in rows of the data. {errors}"]
+    of_factors = [] if record.vecm.factors is None else factors.legend(record.vecm.factors)
+    return [*of_factors, f"Half-lives are in rows of the data. {errors}"]
 
 
 def _sections(record: Record, full: bool) -> list[tuple[str, pd.DataFrame, str]]:
     """Return the tables of relations and of loadings, each between a heading and a last line."""
     relations, sections = readable_relations(record), []
-    most = record.rank if full or record.rank <= 2 * BRIEF else BRIEF
+    most = record.n_series if full or record.rank <= 2 * BRIEF else BRIEF
+    if (found := record.vecm.factors) is not None:
+        followers = factors.readable_followers(record, found)
+        if not full:  # the loadings on the first few factors keep it narrow
+            followers, most = followers.iloc[:, : 1 + LOADINGS], BRIEF
+        relations = {FOLLOWERS: followers} | relations
     for heading, rows in relations.items():
         more = f"... and {len(rows) - most} more: summary(full=True), or --full, lists all."
         heading = "" if list(relations) == [TIES] else f"{heading} ({len(rows)}):"
         sections.append((heading, rows.iloc[:most], more if len(rows) > most else ""))
-    if most == record.rank and len(loadings := readable_loadings(record)):
+    if most >= record.rank and len(loadings := readable_loadings(record)):
         sections.append(("", loadings, ""))
     return sections
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
-from map_em.calibrated.evidence import USUAL_LEVELS
+from map_em.calibrated.evidence import USUAL_LEVELS, Evidence
+from map_em.vecm.factors import Factors
 from map_em.vecm.loadings import are_identities
 from pm_bvecm.data.logs import written
 from pm_bvecm.record import Record
@@ -18,6 +19,7 @@ SHOWN_AT = 0.05
 BEYOND_DOUBT = 1e-4
 _TERMS = {"constant": "", "trend": "t"}
 ALONE, NEAR_COPY, IDENTITY = "stationary on its own", "near copy", "identity"
+FOLLOWS, AMONG_FACTORS = "follows", "among factors"
 
 
 def members(record: Record, weights: Array, pivot: int) -> list[int]:
@@ -37,6 +39,37 @@ def _equation(record: Record, weights: Array, pivot: int, inside: dict[str, floa
     text = weighted_sum([first, *terms], ones=record.vecm.imposed is None)
     hidden = len(others) - MAX_TERMS + 1
     return f"{text} + ... ({hidden} more series)" if hidden > 0 else text
+
+
+def _equation_with_factors(record: Record, relation: int, inside: dict[str, float]) -> str:
+    """Write a relation of a fit with factors as a sum of its own series and those."""
+    factors = record.vecm.factors
+    assert factors is not None
+    own, log = factors.on_series[:, relation], record.settings.log
+    series = members(record, own, record.vecm.pivots[relation]) if own.any() else []
+    terms = [(written(record.series[i], log), own[i]) for i in series]
+    terms += zip(factors.names, factors.on_factors[:, relation], strict=True)
+    return weighted_sum([*terms, *((_TERMS.get(x, x), value) for x, value in inside.items())])
+
+
+def _equations(record: Record) -> list[str]:
+    vecm, found = record.vecm, []
+    for relation, pivot in enumerate(vecm.pivots):
+        inside = dict(zip(record.inside_names, vecm.inside[:, relation], strict=True))
+        if vecm.factors is None:
+            found.append(_equation(record, vecm.beta[:, relation], pivot, inside))
+        else:
+            found.append(_equation_with_factors(record, relation, inside))
+    return found
+
+
+def _kinds(record: Record) -> list[str]:
+    vecm, exact = record.vecm, hold_almost_exactly(record)
+    if (factors := vecm.factors) is None:
+        return list(map(_kind, np.count_nonzero(vecm.beta, axis=0), exact))
+    kinds = np.array(list(map(_kind, np.count_nonzero(factors.on_series, axis=0), exact)), object)
+    kinds[factors.is_gap], kinds[factors.among_factors] = FOLLOWS, AMONG_FACTORS
+    return list(kinds)
 
 
 def _kind(size: int, exact: bool) -> str:
@@ -67,7 +100,9 @@ def hold_almost_exactly(record: Record) -> Array:
 
     A spread can be tiny and still wander, so an identity must also revert beyond doubt.
     """
-    beta = record.vecm.beta
+    beta, factors = record.vecm.beta, record.vecm.factors
+    if factors is not None:  # a gap may be as small, but it is not known to be an identity
+        return np.zeros(record.rank, bool)
     doubtful = _significance(record)[0] > BEYOND_DOUBT
     is_pair = np.count_nonzero(beta, axis=0) == 2
     return are_identities(record.system, beta) & (is_pair | ~doubtful)
@@ -75,29 +110,26 @@ def hold_almost_exactly(record: Record) -> Array:
 
 def relations(record: Record) -> pd.DataFrame:
     """Return a row for each relation."""
-    vecm, names = record.vecm, record.inside_names
+    vecm = record.vecm
     pull = np.abs(vecm.alpha) / record.estimate.basis.scale[:, None]
-    p_values, q_values = _significance(record)
-    exact = hold_almost_exactly(record)
     closes = vecm.adjusts & (vecm.alpha * vecm.beta < 0)
-    rows = [
-        {
-            "equation": _equation(
-                record, weights, vecm.pivots[j], dict(zip(names, vecm.inside[:, j], strict=True))
-            ),
-            "kind": _kind(int(np.count_nonzero(weights)), exact[j]),
-            "adjusts": [record.series[i] for i in np.argsort(-pull[:, j]) if closes[i, j]],
-            "half_life": vecm.half_life[j],
-            "p_value": p_values[j],
-            "q_value": q_values[j],
-        }
-        for j, weights in enumerate(vecm.beta.T)
+    if vecm.factors is not None:  # an implied gap is a sum of all others, and closes none of them
+        is_pivot = np.arange(record.n_series)[:, None] == vecm.pivots
+        closes &= is_pivot | ~vecm.factors.is_gap
+    strongest_first = np.argsort(-pull, axis=0).T
+    adjusts = [
+        list(record.series[x[flags[x]]]) for x, flags in zip(strongest_first, closes.T, strict=True)
     ]
-    return pd.DataFrame(
-        rows,
-        record.relation_names,
-        ["equation", "kind", "adjusts", "half_life", "p_value", "q_value"],
-    )
+    p_values, q_values = _significance(record)
+    columns = {
+        "equation": _equations(record),
+        "kind": _kinds(record),
+        "adjusts": pd.Series(adjusts, record.relation_names, dtype=object),
+        "half_life": vecm.half_life,
+        "p_value": p_values,
+        "q_value": q_values,
+    }
+    return pd.DataFrame(columns, record.relation_names)
 
 
 def unproven(record: Record) -> Array:
@@ -117,11 +149,20 @@ def candidates(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["equation", "n_series", "p_value"])
 
 
+def _rank_with_factors(factors: Factors, evidence: Evidence, level: float) -> int:
+    """Count by the fit's own steps, or by the followers of that ``level`` if they make more."""
+    n_gaps = int((factors.p_values <= level).sum()) - len(factors.names)
+    n_among_factors = int((evidence.p_values[factors.among_factors] <= level).sum())
+    return max(evidence.rank_at(level), n_gaps + n_among_factors)
+
+
 def rank_by_level(record: Record) -> pd.Series:
     """Return the rank at those of the usual levels that the fit's tests settle."""
     evidence, trace, ranks = record.estimate.evidence, record.estimate.trace, {}
     if trace is not None:
         ranks = {level: trace.rank_at(level) for level in USUAL_LEVELS}
+    elif evidence is not None and record.settings.rank is None and record.vecm.factors is not None:
+        ranks = {x: _rank_with_factors(record.vecm.factors, evidence, x) for x in USUAL_LEVELS}
     elif evidence is not None and record.settings.rank is None:
         ranks = {level: evidence.rank_at(level) for level in USUAL_LEVELS}
         steps = len(evidence.step_p_value)

@@ -6,16 +6,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from map_em.arrays import Array, least_squares
-from map_em.vecm.dynamics import Dynamics, LagOperator, State
+from map_em.vecm.dynamics import Dynamics, LagOperator, LawOfMotion, State
+from map_em.vecm.factor_dynamics import FactorDynamics
+from map_em.vecm.loadings import Vecm
 from map_em.vecm.residuals import residuals
 from map_em.vecm.stacked import Stacked
 from map_em.vecm.system import running_averages
 from map_em.vecm.terms import Terms
+from pm_bvecm.posterior.draws.slots import Relations, one_for_each_column
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.model import ErrorModel
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.record import Record
 from pm_bvecm.sample import Sample
+from pm_bvecm.support import memory
 
 #: The values in the working arrays of one batch of draws.
 BATCH_VALUES = 500_000
@@ -42,7 +46,7 @@ class Draws(Stacked):
         Those of the chains and of the draws in each, for results of all the draws.
     """
 
-    dynamics: Dynamics
+    dynamics: LawOfMotion
     errors: ErrorModel
     inside: Array
     outside: Array
@@ -87,6 +91,37 @@ class Draws(Stacked):
         """Return evenly spaced draws: all, or at least ``count``."""
         return self[:: max(len(self) // count, 1)]
 
+    @property
+    def matrices(self) -> Dynamics:
+        """The dynamics with their alpha and beta, which draws have once they are `written_out`."""
+        assert isinstance(self.dynamics, Dynamics)
+        return self.dynamics
+
+    def relations(self, vecm: Vecm) -> Relations:
+        """Return those of draws with factors. Held ones are laid out like the fit's ``vecm``."""
+        assert isinstance(self.dynamics, FactorDynamics)
+        if not self.rank_is_fixed:
+            return one_for_each_column(self.dynamics.pi(), self.inside.mT)
+        assert vecm.factors is not None
+        alpha, beta = self.dynamics.relations(vecm.factors, vecm.pivots)
+        inside = np.empty((len(self), 0, alpha.shape[2]))
+        if self.inside.size:
+            unit = np.sqrt(self.errors.covariance.variances().mean(axis=0))
+            inside = self.inside / unit @ np.linalg.pinv(alpha / unit[:, None]).mT
+        return Relations(alpha, beta, inside)
+
+    def written_out(self, vecm: Vecm) -> "Draws":
+        """Return the draws with whole matrices, in place of any factors."""
+        if not isinstance(self.dynamics, FactorDynamics):
+            return self
+        n_matrices = 4 + 2 * self.dynamics.lags.order
+        size = 8.0 * len(self) * n_matrices * self.dynamics.n_series**2
+        memory.require(size, "Writing out the relations", "Pass a posterior with fewer draws.")
+        alpha, beta, inside = self.relations(vecm)
+        return replace(
+            self, dynamics=Dynamics(alpha, beta, self.dynamics.full_lags()), inside=inside
+        )
+
     def mean(self) -> "Draws":
         """Return the mean coefficients and covariance of held relations, as a single draw.
 
@@ -94,7 +129,7 @@ class Draws(Stacked):
         drift. So the unrestricted terms are fitted again, by least squares.
         """
         assert self.rank_is_fixed
-        dynamics, lags = self.dynamics, self.dynamics.lags
+        dynamics, lags = self.matrices, self.dynamics.lags
 
         def average(values: Array) -> Array:
             return np.asarray(values.mean(axis=0, keepdims=True))
@@ -147,7 +182,7 @@ class Draws(Stacked):
     def forcing(self, terms: Terms, rows: Array) -> Array:
         """Return what the ``terms`` add to the changes of some ``rows``, (draw, series, row)."""
         in_spreads = (terms.inside(rows) @ self.inside).mT
-        return (terms.outside(rows) @ self.outside).mT + self.dynamics.alpha @ in_spreads
+        return (terms.outside(rows) @ self.outside).mT + self.dynamics.pull(in_spreads)
 
     def residuals(self, count: int) -> Array:
         """Return the errors of the sample's last ``count`` rows, (draw, row, series)."""

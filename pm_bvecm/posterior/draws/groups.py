@@ -29,6 +29,13 @@ class Model(StrEnum):
     RELATIONS = "relations"
     JOINT = "joint"
     SHORTLIST = "joint on a shortlist"
+    FOLLOWERS = "joint with factors"
+    HELD_FOLLOWERS = "relations with factors"
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether many series follow a few factors in it."""
+        return self in (Model.FOLLOWERS, Model.HELD_FOLLOWERS)
 
 
 class Wanted(NamedTuple):
@@ -40,7 +47,7 @@ class Wanted(NamedTuple):
 
 SPIKE_SLAB = Wanted((Model.SPIKE_SLAB,), "fit.sample(), or of sampling build_model(fit)")
 VECM = Wanted(
-    (Model.RELATIONS, Model.JOINT, Model.SHORTLIST),
+    tuple(model for model in Model if model is not Model.SPIKE_SLAB),
     "fit.sample_joint() or sample_relations(), or of sampling build_relations_model(fit)",
 )
 EITHER = Wanted(
@@ -90,8 +97,10 @@ def _merged(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     for name, values in groups.get(LATENT, {}).items():
         if name == "levels":
             variables[name] = values.rename({TIME: ROW, SERIES: GAPPY}).sel(lead)
-        else:  # beside the levels, it is padded in the rows before the first change
+        elif TIME in values.dims:  # beside the levels, it is padded before the first change
             variables[name] = values.sel(lead).dropna(TIME)
+        else:
+            variables[name] = values.sel(lead)
     for name, values in groups.get("constant_data", {}).items():
         if name not in variables:
             padding = set(values.dims) & {f"{name}_dim_0"}  # ArviZ 0.x gives a scalar an axis
@@ -106,6 +115,8 @@ def _inferred_attributes(variables: xr.Dataset) -> dict[str, Any]:
     attrs: dict[str, Any] = {"errors": max(present, key=lambda name: len(LAWS[name].variables))}
     if "R" in names:
         attrs["model"] = Model.SPIKE_SLAB
+    elif "trend_loadings" in names:
+        attrs["model"] = Model.HELD_FOLLOWERS
     elif names & {"cov", "variance"}:
         joint = Model.JOINT if "Pi" in names else Model.SHORTLIST
         attrs["model"] = joint if "rank" in names else Model.RELATIONS
@@ -119,6 +130,21 @@ def _own_part(groups: dict[str, xr.Dataset], record: Record) -> dict[str, xr.Dat
             prefix = str(name).removesuffix(FIT_ID)
             return {title: _without_prefix(group, prefix) for title, group in groups.items()}
     return groups
+
+
+def part_named(posterior: Posterior, name: str) -> Posterior:
+    """Return the posterior of a VECM that is a named part of another."""
+    variables = _without_prefix(posterior.variables, f"{name}::")
+    attrs = _inferred_attributes(variables)
+    if "model" not in attrs:
+        raise InputError(f"The posterior lacks its variables {name}::. Pass all of it.")
+    return Posterior(variables, attrs["model"], attrs["errors"])
+
+
+def with_prefix(group: xr.Dataset, name: str) -> xr.Dataset:
+    """Rename all but the chains and the draws, as PyMC does in a model with that ``name``."""
+    own = {*group.variables, *group.dims} - set(LEAD)
+    return group.rename({x: f"{name}::{x}" for x in own})
 
 
 def _without_prefix(group: xr.Dataset, prefix: str) -> xr.Dataset:

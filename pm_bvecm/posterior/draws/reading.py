@@ -1,6 +1,7 @@
 """From ArviZ data to `Draws`, whichever sampler or release made it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,23 @@ from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.vecm.dynamics import Dynamics, LagOperator
 from map_em.vecm.system import SPANS
+from pm_bvecm.posterior.draws import followers
 from pm_bvecm.posterior.draws.draws import Draws
-from pm_bvecm.posterior.draws.groups import VECM, Model, Posterior, lag_order, posterior_in
-from pm_bvecm.posterior.draws.slots import Members, Relations, filled_slots, member_label
+from pm_bvecm.posterior.draws.groups import (
+    VECM,
+    Model,
+    Posterior,
+    lag_order,
+    part_named,
+    posterior_in,
+)
+from pm_bvecm.posterior.draws.slots import (
+    Members,
+    Relations,
+    filled_slots,
+    member_label,
+    one_for_each_column,
+)
 from pm_bvecm.posterior.draws.variables import GAPPY, LEAD, ROW, SHOCK_ORDER, result_variables
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.laws import LAWS
@@ -73,17 +88,49 @@ def draws_from(record: Record, posterior: Posterior) -> Draws:
     sizes = {dim: len(values) for dim, values in sample.coordinates(order).items()}
     reader = _Reader(posterior, sizes | {dims.RELATION: record.rank})
     series = pd.Index(labels.storable(record.series))
-    alpha, beta, inside = _relations(reader, posterior.model, series)
+    if posterior.model.has_factors:
+        draws = _with_factors(reader, part_named(posterior, followers.CORE), sample, series)
+    else:
+        draws = _without_factors(reader, posterior.model, sample, series)
+    return replace(draws, latent=_latent_levels(reader, sample, series))
+
+
+def _without_factors(reader: _Reader, model: Model, sample: Sample, series: pd.Index) -> Draws:
+    """Return the draws but for their latent levels."""
+    alpha, beta, inside = _relations(reader, model, series)
     return Draws(
         dynamics=Dynamics(alpha, beta, _lag_operator(reader)),
         errors=_error_model(reader, series),
         inside=inside,
         outside=reader["outside"],
         sample=sample,
-        latent=_latent_levels(reader, sample, series),
-        rank_is_fixed=posterior.model is Model.RELATIONS,
-        labels={dim: posterior.variables[dim].to_numpy() for dim in LEAD},
+        latent=np.empty((reader.count, 0)),
+        rank_is_fixed=model is Model.RELATIONS,
+        labels={dim: reader.variables[dim].to_numpy() for dim in LEAD},
     )
+
+
+def _with_factors(reader: _Reader, core: Posterior, sample: Sample, series: pd.Index) -> Draws:
+    """Return the same for a posterior of followers, which has that of its ``core`` as a part."""
+    shared = {dim: reader.sizes[dim] for dim in (dims.LAG, dims.TERM, dims.INSIDE_TERM)}
+    core_reader = _Reader(core, shared)
+    core_draws = _without_factors(core_reader, core.model, sample, core_reader.labels(dims.SERIES))
+
+    reader.dims = {**followers.RESULTS, **followers.CELL_VARIABLES, **followers.CONSTANTS}
+    names = ["speed", "trend_loadings", "impact", "gap_gamma", "gap_outside", "gap_inside"]
+    names += ["gap_sigma", *(x for x in reader.dims if x.startswith("own_") and reader.has(x))]
+    values = {name: reader[name] for name in names}
+    values["factor_lag"] = (
+        reader["factor_lag"] if shared[dims.LAG] else np.zeros_like(values["impact"])
+    )
+    for name, own_dims in followers.CONSTANTS.items():
+        if name not in reader.variables:
+            raise _lacking("the group constant_data")
+        values[name] = reader.variables[name].transpose(*LEAD, *own_dims).to_numpy()[0, 0]
+    candidates = series.map(str).get_indexer(reader.labels(dims.CANDIDATE))
+    if len(series) - len(candidates) != core_reader.n_series - reader.sizes[dims.FACTOR]:
+        raise _lacking("some of its candidates")
+    return followers.joined(values, candidates, core_draws, sample)
 
 
 def held_dynamics(posterior: Posterior) -> Dynamics:
@@ -102,11 +149,8 @@ def draw_count(idata: Any, default: int) -> int:
 def _relations(reader: _Reader, model: Model, series: pd.Index) -> Relations:
     if model is Model.RELATIONS:
         return Relations(reader["alpha"], reader["beta"], reader["inside"])
-    if model is Model.JOINT:  # each series and each term stands for a relation of its own
-        alpha = np.concatenate([reader["Pi"], reader["Pi_inside"]], axis=2)
-        width = alpha.shape[2]
-        identity = np.broadcast_to(np.eye(width), (reader.count, width, width))
-        return Relations(alpha, identity[:, : len(series)], identity[:, len(series) :])
+    if model is Model.JOINT:
+        return one_for_each_column(reader["Pi"], reader["Pi_inside"])
     return filled_slots(
         _members(reader, series),
         len(series),

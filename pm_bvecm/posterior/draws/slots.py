@@ -41,6 +41,14 @@ def filled_slots(
     return Relations(alpha, beta, np.take_along_axis(terms, filled_first, axis=-1))
 
 
+def one_for_each_column(pi: Array, pi_inside: Array) -> Relations:
+    """Let each series and each term stand for a relation, whose loadings are its column of Pi."""
+    alpha = np.concatenate([pi, pi_inside], axis=2)
+    count, n_series, width = alpha.shape
+    identity = np.broadcast_to(np.eye(width), (count, width, width))
+    return Relations(alpha, identity[:, :n_series], identity[:, n_series:])
+
+
 def member_label(series: object, candidate: str) -> str:
     """Name a series as a member of a candidate."""
     return f"{series} in {candidate}"

@@ -1,6 +1,7 @@
 """From a sampler's results to ArviZ data."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +29,7 @@ from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.posterior.predictive import BUDGET, Predictive, kept_draws
 from pm_bvecm.posterior.priors import Priors
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims, labels
 from pm_bvecm.support.compat import Inference, container
@@ -53,29 +55,17 @@ class Results:
     coords: dict[str, Any]
     free_variables: Variables = field(default_factory=dict)
 
-    def _group(self, variables: Variables, coords: dict[str, Any]) -> xr.Dataset:
-        drawn = {
-            name: ((*LEAD, *own_dims), self.values[name])
-            for name, own_dims in variables.items()
-            if name in self.values and self.values[name].size  # ArviZ refuses an empty variable
-        }
-        return dataset(drawn, coords)
-
     def posterior(self) -> Posterior:
         """Return the group "posterior", as yet without attributes."""
-        variables = self._group({**variables_of(self.spec), **self.free_variables}, self.coords)
+        variables = labelled(
+            self.values, {**variables_of(self.spec), **self.free_variables}, self.coords
+        )
         return Posterior(variables, self.model, self.spec.errors)
 
     def monitored(self) -> list[Array]:
         """Return the draws whose convergence is checked, each (chain, draw, entry)."""
         names = variables_of(self.spec).keys() - {*UNMONITORED, *self.spec.law.unmonitored}
-        watched = []
-        for name in names & self.values.keys():
-            if self.values[name].size:
-                values = self.values[name].reshape(*self.values[name].shape[:2], -1)
-                moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
-                watched.append(values[..., moving[:: 1 + len(moving) // MONITORED]].astype(float))
-        return watched
+        return [watched(self.values[name]) for name in names & self.values.keys()]
 
     def to_inference_data(
         self,
@@ -99,7 +89,7 @@ class Results:
             parts = [posterior, *(groups[name] for name in (LATENT, CELLS) if name in groups)]
             merged = xr.merge(parts, join="inner", combine_attrs="override")
             draws = draws_from(self.record, Posterior(merged, self.model, spec.errors))
-            groups |= self._predictive(draws, predictive_rng)
+            groups |= predictive_groups(self.record, draws, self.coords, predictive_rng)
         posterior.attrs |= {
             "model": self.model.value,
             "errors": spec.errors,
@@ -110,45 +100,74 @@ class Results:
         return container({"posterior": posterior, **groups}, {"errors": spec.errors})
 
     def _latent(self) -> xr.Dataset:
-        """Return the law's paths, and any levels: of all series, or if many, of those with gaps."""
-        sample, paths = self.record.all_rows, self._group(self.spec.law.paths, self.coords)
+        """Return the law's paths, and any levels."""
+        sample, paths = (
+            self.record.all_rows,
+            labelled(self.values, self.spec.law.paths, self.coords),
+        )
         if sample.is_complete:
             return paths
-        cells = self.values["latent_levels"]
-        chains, draws, _ = cells.shape
-        kept = sample.unobserved.any(axis=0) | (chains * draws * sample.panel.size <= BUDGET)
-        levels = np.tile(sample.panel[:, kept], (chains, draws, 1, 1))
-        levels[..., sample.unobserved[:, kept]] = cells
-        coords = self.coords | {
-            dims.TIME: labels.storable(sample.levels.index),
-            dims.SERIES: self.coords[dims.SERIES][kept],
-        }
-        return dataset({"levels": ((*LEAD, dims.TIME, dims.SERIES), levels)}, coords).assign(paths)
+        return latent_levels(sample, self.values["latent_levels"], self.coords).assign(paths)
 
     def _cells(self) -> xr.Dataset:
         """Return the law's cells. The Gibbs sampler may have kept them for only some draws."""
         chains, draws = (self.coords[dim] for dim in LEAD)
         if self.values[next(iter(self.spec.law.cells))].shape[1] < len(draws):
             draws = draws[:: stride_of_cells(self.spec, len(chains), len(draws))]
-        return self._group(self.spec.law.cells, self.coords | {dims.DRAW: draws})
+        return labelled(self.values, self.spec.law.cells, self.coords | {dims.DRAW: draws})
 
-    def _predictive(self, draws: Draws, rng: Rng) -> dict[str, xr.Dataset]:
-        """Return the log-likelihood of the changes, and their replications one row ahead."""
-        n_chains, n_draws = (len(draws.labels[dim]) for dim in LEAD)
-        changes = np.diff(draws.sample.panel, axis=0)[-draws.n_obs :]
-        n_obs, n_series = changes.shape
-        store, rngs = Predictive(changes, n_chains, n_draws), rng.spawn(n_chains)
-        columns = max(n_obs, n_series) if store.whole else n_obs
 
-        def fill(chain: int) -> None:
-            for places, batch in draws[chain * n_draws : (chain + 1) * n_draws].batches(columns):
-                residuals = batch.residuals(n_obs)
-                logp = batch.errors.logp_by_series if store.whole else batch.errors.logp
-                store.log_likelihood[chain, places] = logp(residuals)
-                chosen, slots = kept_draws(places.start, len(batch), store.stride)
-                fresh = batch.errors[chosen].replicate(rngs[chain], n_obs)
-                store.replicated[chain, slots] = changes - residuals[chosen] + fresh
+def labelled(
+    values: Mapping[str, Array], variables: Variables, coords: dict[str, Any]
+) -> xr.Dataset:
+    """Return a group with those of the ``variables`` that have ``values`` (chain, draw, ...)."""
+    drawn = {
+        name: ((*LEAD, *own_dims), values[name])
+        for name, own_dims in variables.items()
+        if name in values and values[name].size  # ArviZ refuses an empty variable
+    }
+    return dataset(drawn, coords)
 
-        with single_threaded_blas():
-            list(thread_map(fill, range(n_chains), self.record.settings.options.threads))
-        return store.groups(self.coords | draws.labels)
+
+def watched(values: Array) -> Array:
+    """Return some of the entries of a variable that move, as (chain, draw, entry)."""
+    values = values.reshape(*values.shape[:2], values[0, 0].size)
+    moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
+    return values[..., moving[:: 1 + len(moving) // MONITORED]].astype(float)
+
+
+def latent_levels(sample: Sample, cells: Array, coords: dict[str, Any]) -> xr.Dataset:
+    """Return the levels with these ``cells``: of all series, or if many, of those with gaps."""
+    chains, draws, _ = cells.shape
+    kept = sample.unobserved.any(axis=0) | (chains * draws * sample.panel.size <= BUDGET)
+    levels = np.tile(sample.panel[:, kept], (chains, draws, 1, 1))
+    levels[..., sample.unobserved[:, kept]] = cells
+    own_labels = {
+        dims.TIME: labels.storable(sample.levels.index),
+        dims.SERIES: coords[dims.SERIES][kept],
+    }
+    return dataset({"levels": ((*LEAD, dims.TIME, dims.SERIES), levels)}, coords | own_labels)
+
+
+def predictive_groups(
+    record: Record, draws: Draws, coords: dict[str, Any], rng: Rng
+) -> dict[str, xr.Dataset]:
+    """Return the log-likelihood of the changes, and their replications one row ahead."""
+    n_chains, n_draws = (len(draws.labels[dim]) for dim in LEAD)
+    changes = np.diff(draws.sample.panel, axis=0)[-draws.n_obs :]
+    n_obs, n_series = changes.shape
+    store, rngs = Predictive(changes, n_chains, n_draws), rng.spawn(n_chains)
+    columns = max(n_obs, n_series) if store.whole else n_obs
+
+    def fill(chain: int) -> None:
+        for places, batch in draws[chain * n_draws : (chain + 1) * n_draws].batches(columns):
+            residuals = batch.residuals(n_obs)
+            logp = batch.errors.logp_by_series if store.whole else batch.errors.logp
+            store.log_likelihood[chain, places] = logp(residuals)
+            chosen, slots = kept_draws(places.start, len(batch), store.stride)
+            fresh = batch.errors[chosen].replicate(rngs[chain], n_obs)
+            store.replicated[chain, slots] = changes - residuals[chosen] + fresh
+
+    with single_threaded_blas():
+        list(thread_map(fill, range(n_chains), record.settings.options.threads))
+    return store.groups(coords | draws.labels)

@@ -66,6 +66,12 @@ class Covariance(Stacked):
         """Return Sigma, (draw, series, series)."""
         return self.times(np.tile(np.eye(self.n_series), (len(self), 1, 1)))
 
+    def variances(self) -> Array:
+        """Return its diagonal, (draw, series)."""
+        variances = self.variance + np.vecdot(self.loadings, self.loadings)
+        variances[:, self.core] += np.diagonal(self.core_cov, axis1=1, axis2=2)
+        return variances
+
     def _core_root(self) -> Array:
         """Return the root of ``core_cov`` that is lower triangular in the order of the shocks."""
         back = np.argsort(self.order)

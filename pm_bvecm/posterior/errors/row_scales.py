@@ -95,6 +95,19 @@ class RowScales:
             "volatility": np.exp(self.path / 2),
         }
 
+    def state_by_series(self, chains: int) -> dict[str, Array]:
+        """Return the `state` as own variables, where each of the ``chains`` has several series."""
+        state = {
+            f"own_{name}": values.reshape(chains, -1, *values.shape[1:])
+            for name, values in self.state.items()
+        }
+        path = state["own_volatility"]
+        return state | {
+            "own_volatility": path.mT,
+            "own_volatility_last": path[..., -1],
+            "own_volatility_peak": path.max(axis=2),
+        }
+
     def autoregression(self) -> tuple[Array, Array]:
         """Return the prior precision of g as a lower band (2, chain, time), and its pull on g."""
         names = "persistence", "step", "log_level"

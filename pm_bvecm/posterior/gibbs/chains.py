@@ -215,17 +215,8 @@ class Chains(Regressions):
 
     def _own_state(self, own_rows: RowScales, *, common_volatility: Array) -> dict[str, Array]:
         """Return the variables of a law in which each series has its own volatility."""
-        state = {
-            f"own_{name}": values.reshape(self.count, self.n_series, *values.shape[1:])
-            for name, values in own_rows.state.items()
-        }
-        path = state["own_volatility"]
-        state |= {
-            "own_volatility": path.mT,
-            "own_volatility_last": path[..., -1],
-            "own_volatility_peak": path.max(axis=2),
-            "row_weight": self.row_weights * common_volatility**2,
-        }
+        state = own_rows.state_by_series(self.count)
+        state["row_weight"] = self.row_weights * common_volatility**2
         if self.factors is not None:
             means = self._scaled_shared() @ self.factors.white_shared[:, 0]
             surprises = self.factor_values @ self.factors.whiten[:, 0] - means

@@ -1,5 +1,7 @@
 """Gather the chains' states into arrays shaped (chain, draw, ...)."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from map_em.arrays import Array
@@ -13,9 +15,12 @@ CELLS_A_SWEEP, RAREST = 2000, 5
 
 def rows_every(spec: ShortRun) -> int:
     """Return the sweeps for each draw of the weights, which cost most if each cell has its own."""
-    if not spec.law.by_series:
-        return 1
-    return min(1 + spec.system.changes.size // CELLS_A_SWEEP, RAREST)
+    return sweeps_a_draw_of_cells(spec.system.changes.size) if spec.law.by_series else 1
+
+
+def sweeps_a_draw_of_cells(n_cells: int) -> int:
+    """Return them where so many cells have a weight of their own."""
+    return min(1 + n_cells // CELLS_A_SWEEP, RAREST)
 
 
 def require_memory(spec: ShortRun, rank: int, count: int) -> None:
@@ -35,13 +40,20 @@ def stride_of_cells(spec: ShortRun, chains: int, draws: int) -> int:
 
 
 class Kept:
-    """Each chain's first ``draws`` states among those that it is offered."""
+    """Each chain's first ``draws`` states among those that it is offered.
 
-    def __init__(self, spec: ShortRun, chains: int, draws: int) -> None:
-        self.draws, self.stride = draws, stride_of_cells(spec, chains, draws)
-        self.thinned = spec.law.cells
+    Of the ``thinned`` variables it keeps only one draw in ``stride``.
+    """
+
+    def __init__(self, chains: int, draws: int, stride: int, thinned: Collection[str]) -> None:
+        self.draws, self.stride, self.thinned = draws, stride, thinned
         self.counts = np.zeros(chains, int)
         self.raw: dict[str, Array] = {}
+
+    @classmethod
+    def of(cls, spec: ShortRun, chains: int, draws: int) -> "Kept":
+        """Return an empty store for the draws of a model."""
+        return cls(chains, draws, stride_of_cells(spec, chains, draws), spec.law.cells)
 
     def add(self, state: dict[str, Array], chains: Array | bool = True) -> None:
         """Keep the state of the flagged ``chains``."""

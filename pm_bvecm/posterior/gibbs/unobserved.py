@@ -142,6 +142,30 @@ def redraw(
             shift[chain, rows, group[series]] += _step(rng, cells, effects, prior, *given)
 
 
+def step_of_one_series(
+    rng: np.random.Generator,
+    unobserved: Array,
+    levels: Array,
+    *,
+    speed: float,
+    own_lags: Array,
+    errors: Array,
+    precisions: Array,
+    first_level: tuple[float, float],
+) -> Array:
+    """Return a step for the ``unobserved`` rows of ``levels`` that follow an autoregression.
+
+    Its ``errors`` have these ``precisions``. If the first level is unobserved, its prior is normal
+    with the given mean and deviation.
+    """
+    order, (mean, sd) = len(own_lags), first_level
+    effects = _effects_on_errors(np.full((1, 1), -speed), own_lags[:, None, None], order)
+    first = levels[:1][unobserved[:1]]
+    prior = Quadratic(np.eye(len(first)) / sd**2, (first - mean) / sd**2)
+    columns = (x[:, None] for x in (errors, precisions, np.diff(levels[: order + 1])))
+    return _step(rng, unobserved[:, None], effects, prior, *columns)
+
+
 def _first_levels(spec: ShortRun, first_shift: Array, series: Array) -> Quadratic:
     """Return the prior of some late ``series`` in the first row, given the other late ones."""
     gaps = spec.gaps

@@ -14,7 +14,7 @@ from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.loadings import FEW_SERIES
-from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
+from pm_bvecm.posterior.diagnostics import MORE_DRAWS, diagnose
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.slots import Members, filled_slots, member_label
 from pm_bvecm.posterior.draws.variables import result_coordinates
@@ -27,8 +27,9 @@ from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
 from pm_bvecm.posterior.joint.specification import Joint, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
-from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
+from pm_bvecm.posterior.priors import Priors, checked
 from pm_bvecm.posterior.relations.first_guess import starting_point
+from pm_bvecm.posterior.run import Run
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims
 from pm_bvecm.support.compat import Inference
@@ -62,7 +63,12 @@ def objection(record: Record) -> str | None:
 
 
 def prepared(
-    record: Record, errors: str, priors: Priors, rng: np.random.Generator, progressbar: bool
+    record: Record,
+    errors: str,
+    priors: Priors,
+    rng: np.random.Generator,
+    progressbar: bool,
+    least_rank: int = 0,
 ) -> Joint:
     """Check the priors, and set up the model."""
     if reason := objection(record):
@@ -73,7 +79,7 @@ def prepared(
             ModelWarning,
         )
     with reporting(progressbar, "Searching") as progress, single_threaded_blas():
-        return specify_joint(starting_point(record), errors, priors, rng, progress)
+        return specify_joint(starting_point(record), errors, priors, rng, progress, least_rank)
 
 
 def conditioning_note(spec: Joint, priors: Priors) -> str:
@@ -87,8 +93,9 @@ def conditioning_note(spec: Joint, priors: Priors) -> str:
         )
     return (
         f"It is conditional on a shortlist of {spec.n_slots} candidates: the relations that the "
-        f"search accepts at the {LEVEL:.0%} level, and its likeliest further pairs. Other "
-        "relations are left out, so the true rank may be higher."
+        f"search accepts at the {LEVEL:.0%} level, and its likeliest further pairs. Those that "
+        "it confirms beyond doubt are in every draw. Other relations are left out, so the true "
+        "rank may be higher."
     )
 
 
@@ -118,7 +125,7 @@ def stable_draws(
     spec: Joint, draws: int, tune: int, chains: int, rng: np.random.Generator, progress: Progress
 ) -> tuple[dict[str, Array], float]:
     """Return each chain's first stable draws, and the share of all draws that were stable."""
-    kept, sweeps, source = Kept(spec.short, chains, draws), 0, batches(spec, tune, chains, rng)
+    kept, sweeps, source = Kept.of(spec.short, chains, draws), 0, batches(spec, tune, chains, rng)
     while (done := kept.counts.min()) < draws:
         if sweeps > PATIENCE * (done + 10):
             raise Unsuitable(EXPLOSIVE)
@@ -159,29 +166,17 @@ def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
     }
 
 
-def sample_joint(
-    record: Record,
-    *,
-    draws: int = 1000,
-    tune: int = 200,
-    chains: int = 4,
-    random_seed: int | None = 0,
-    progressbar: bool = False,
-    errors: str = "auto",
-    priors: Priors = DEFAULT_PRIORS,
-    predictive: bool = True,
-) -> Inference:
-    """See `Fit.sample_joint`."""
-    started, rng = time.perf_counter(), np.random.default_rng(random_seed)
-    check_run_length(draws, tune, chains, random_seed)
-    spec = prepared(record, errors, priors, rng, progressbar)
-    require_memory(spec.short, min(spec.n_slots, record.rank + 10), draws * chains)
-    with reporting(progressbar, "Sampling", draws) as progress, single_threaded_blas():
-        raw, share = stable_draws(spec, draws, tune, chains, rng, progress)
+def sample_joint(record: Record, run: Run, least_rank: int = 0) -> Inference:
+    """See `Fit.sample_joint`. A small system's draws have at least the ``least_rank``."""
+    started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
+    spec = prepared(record, run.errors, run.priors, rng, run.progressbar, least_rank)
+    require_memory(spec.short, min(spec.n_slots, record.rank + 10), run.draws * run.chains)
+    with reporting(run.progressbar, "Sampling", run.draws) as progress, single_threaded_blas():
+        raw, share = stable_draws(spec, run.draws, run.tune, run.chains, rng, progress)
 
     coords = result_coordinates(record, spec.short)
     coords |= _candidate_labels(spec, coords[dims.CORE])
-    coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
+    coords |= run.labels
     model = Model.JOINT if spec.small else Model.SHORTLIST
     results = Results(record, spec.short, model, in_data_units(spec, raw), coords)
     posterior = results.posterior().variables
@@ -189,13 +184,13 @@ def sample_joint(
     posterior.attrs = {
         **diagnose(results.monitored(), advice=advice, most_r_hat=MAX_R_HAT),
         "sampler": "gibbs",
-        "tune": tune,
-        "note": conditioning_note(spec, priors),
+        "tune": run.tune,
+        "note": conditioning_note(spec, run.priors),
         "stable_share": share,
     }
-    predictive_rng = rng if predictive else None
+    predictive_rng = rng if run.predictive else None
     return results.to_inference_data(
-        posterior, priors, started=started, predictive_rng=predictive_rng
+        posterior, run.priors, started=started, predictive_rng=predictive_rng
     )
 
 

@@ -1,5 +1,6 @@
 """The sets of series that may hold a relation, where there are too many to try all."""
 
+import itertools
 import math
 from collections import Counter
 from dataclasses import replace
@@ -22,7 +23,9 @@ from pm_bvecm.record import Record
 
 #: The level of the search whose relations are on the list.
 LEVEL = 0.1
-#: So are up to this many further pairs, if the search gives them at least this probability.
+#: Those with a p-value up to this are in every draw.
+BEYOND_DOUBT = 1e-3
+#: Up to this many further pairs are on it, if the search gives them at least this probability.
 MOST_PAIRS, PLAUSIBLE = 40, 0.02
 #: Series that candidates link share a full covariance, which takes this many rows for each series
 #: in a relation of the search. A further pair must not take it beyond the second number.
@@ -32,12 +35,14 @@ ROWS_A_SERIES, ROWS_FOR_A_PAIR = 3, 30
 class Shortlist(NamedTuple):
     """Sets of series, the relations that each may hold, and its share of the prior for its size.
 
-    ``blocks`` are the groups of series that they link. The rest is of the search's own fit.
+    ``are_sure`` flags the sets whose relations are all beyond doubt. ``blocks`` are the groups of
+    series that they link. The rest is of the search's own fit.
     """
 
     sets: list[Array]
     counts: list[int]
     log_shares: list[float]
+    are_sure: list[bool]
     blocks: list[Array]
     system: System
     residuals: Array
@@ -49,7 +54,7 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
     record = start.record
     settings, panel, terms = record.settings, record.system.panel, record.system.terms
     with collecting(hold=True):  # the fit has said what there is to say of the data
-        groups = group_columns(settings.groups, record.levels, "")
+        groups = group_columns(settings.groups, record.levels, "") or [np.arange(record.n_series)]
         found = estimate(
             panel,
             k_ar_diff=settings.k_ar_diff,
@@ -64,22 +69,29 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
             progress=progress,
         )
     system, size, vecm = start.with_lags(found.lags), record.n_series, found.vecm
-    pairs, chances, shares = likely_pairs(panel, tuple(groups or [np.arange(size)]), terms)
+    pairs, chances, shares = likely_pairs(panel, tuple(groups), terms)
     known = {frozenset(pair): share for pair, share in zip(pairs, shares, strict=True)}
     accepted = [np.flatnonzero(weights) for weights in vecm.beta.T]
     counts = Counter(map(frozenset, accepted))
     further = [pair for pair in pairs[chances >= PLAUSIBLE] if frozenset(pair) not in counts]
+    assert found.evidence is not None
+    is_doubtful = found.evidence.p_values > BEYOND_DOUBT
+    sure = counts.keys() - map(frozenset, itertools.compress(accepted, is_doubtful))
+
     # A set's first series is the one whose weight will be given as 1.
-    offers = {
-        frozenset(one): (one[np.argsort(one != pivot, kind="stable")], system.n_obs / ROWS_A_SERIES)
+    with_pivot_first = {
+        frozenset(one): one[np.argsort(one != pivot, kind="stable")]
         for one, pivot in zip(accepted, vecm.pivots, strict=True)
     }
-    for pair in further[:MOST_PAIRS]:
-        offers[frozenset(pair)] = np.sort(pair), max(system.n_obs / ROWS_FOR_A_PAIR, 2)
     sets, block = [], np.arange(size)
-    for series, most in offers.values():
-        linked = np.isin(block, block[series])
-        if linked.sum() <= most or len(set(block[series])) == 1:
+    for series in [*with_pivot_first.values(), *map(np.sort, further[:MOST_PAIRS])]:
+        linked, is_linked_already = np.isin(block, block[series]), len(set(block[series])) == 1
+        if frozenset(series) in counts:
+            is_wanted = is_linked_already or linked.sum() <= system.n_obs / ROWS_A_SERIES
+        else:  # among series that are linked, a further pair could only be a rival
+            most = max(system.n_obs / ROWS_FOR_A_PAIR, 2)
+            is_wanted = not is_linked_already and linked.sum() <= most
+        if is_wanted:
             block[linked] = block[series[0]]
             sets.append(series)
     used = np.unique(block[np.concatenate([np.empty(0, int), *sets])])
@@ -87,6 +99,7 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
         sets,
         [max(counts[frozenset(one)], 1) for one in sets],
         [known.get(frozenset(one), -math.log(math.comb(size, len(one)))) for one in sets],
+        [frozenset(one) in sure for one in sets],
         [np.flatnonzero(block == label) for label in used],
         *_short_run(record, system, vecm),
     )

@@ -24,7 +24,7 @@ from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint.loadings import loading_prior
 from pm_bvecm.posterior.joint.relation import REPULSION, SlotPrior
 from pm_bvecm.posterior.joint.shortlist import shortlist
-from pm_bvecm.posterior.joint.sweep import Layout
+from pm_bvecm.posterior.joint.sweep import SURE, Layout
 from pm_bvecm.posterior.priors import Priors
 from pm_bvecm.record import Record
 
@@ -103,31 +103,41 @@ class _Sets(NamedTuple):
     long: bool
 
 
-def _all_series(start: Start, lags: Lags) -> _Sets:
+def _all_series(start: Start, lags: Lags, least_rank: int) -> _Sets:
     """Give a small system one set, with a slot for each series."""
     system = start.with_lags(lags)
     every, residuals = np.arange(system.n_series), _unrestricted(system)
     long = memory_is_long(start.record, system, residuals, np.eye(len(every)))
-    log_odds = _uniform_rank(len(every))
+    log_odds = _uniform_rank(len(every)) + SURE * (every < least_rank)
     return _Sets([every], [len(every)], [log_odds], [every], system, residuals, long)
 
 
 def _shortlisted(start: Start, rng: np.random.Generator, progress: Progress) -> _Sets:
     found = shortlist(start, rng, progress)
     by_others_filled = np.log(np.arange(sum(found.counts)) + FIRST_OF_ITS_SIZE)
-    log_odds = [share + by_others_filled for share in found.log_shares]
+    log_odds = [
+        share + by_others_filled + SURE * is_sure
+        for share, is_sure in zip(found.log_shares, found.are_sure, strict=True)
+    ]
     return _Sets(
         found.sets, found.counts, log_odds, found.blocks, found.system, found.residuals, found.long
     )
 
 
 def specify_joint(
-    start: Start, errors: str, priors: Priors, rng: np.random.Generator, progress: Progress
+    start: Start,
+    errors: str,
+    priors: Priors,
+    rng: np.random.Generator,
+    progress: Progress,
+    least_rank: int = 0,
 ) -> Joint:
     """Set up the model from a fit's data and terms, whatever its rank and relations."""
     lags = small_system_lags(start.record)
     small = lags is not None
-    sets = _shortlisted(start, rng, progress) if lags is None else _all_series(start, lags)
+    sets = (
+        _shortlisted(start, rng, progress) if lags is None else _all_series(start, lags, least_rank)
+    )
     scale = sets.system.typical_change
     system, residuals = _blurred(sets.system, sets.residuals, sets.blocks, rng)
     short = short_run(

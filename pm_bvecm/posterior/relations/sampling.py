@@ -10,26 +10,25 @@ import xarray as xr
 
 from map_em.arrays import Array
 from map_em.checks import listed
-from map_em.errors import ModelWarning, check_choice
+from map_em.errors import ModelWarning
 from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
-from pm_bvecm.posterior.diagnostics import MORE_DRAWS, check_run_length, diagnose
+from pm_bvecm.posterior.diagnostics import MORE_DRAWS, diagnose
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.writing import Results
 from pm_bvecm.posterior.gibbs import units as short_run_units
 from pm_bvecm.posterior.gibbs.chains import states
 from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory, rows_every
 from pm_bvecm.posterior.normals import Rng
-from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import free_variables, units
 from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.posterior.relations.long_run import LongRun
 from pm_bvecm.posterior.relations.specification import Specification, specify
 from pm_bvecm.posterior.relations.table import drawn_half_lives
+from pm_bvecm.posterior.run import Run
 from pm_bvecm.record import Record
-from pm_bvecm.support import dims
 from pm_bvecm.support.compat import Inference
 from pm_bvecm.support.progress import reporting
 
@@ -40,42 +39,27 @@ DEVIATION_DRAWS = 50
 CONDITIONAL = "The posterior is conditional on the rank and on each relation's series."
 
 
-def sample_relations(
-    record: Record,
-    *,
-    draws: int = 1000,
-    tune: int = 200,
-    chains: int = 4,
-    sampler: str = "gibbs",
-    random_seed: int | None = 0,
-    progressbar: bool = False,
-    errors: str = "auto",
-    priors: Priors = DEFAULT_PRIORS,
-    predictive: bool = True,
-) -> Inference:
+def sample_relations(record: Record, run: Run) -> Inference:
     """See `Fit.sample_relations`."""
-    started = time.perf_counter()
-    check_choice("sampler", sampler, ("gibbs", "nuts"))
-    check_run_length(draws, tune, chains, random_seed)
-    spec = specify(starting_point(record), errors, priors)
-    require_memory(spec.short, record.rank, chains * draws)
+    started, priors = time.perf_counter(), run.priors
+    spec = specify(starting_point(record), run.errors, priors)
+    require_memory(spec.short, record.rank, run.chains * run.draws)
 
-    rng = np.random.default_rng(random_seed)
-    run = {"draws": draws, "tune": tune, "chains": chains}
-    if sampler == "nuts":
-        values, stats = _run_nuts(spec, rng, **run, progressbar=progressbar)
+    rng = np.random.default_rng(run.random_seed)
+    length = {"draws": run.draws, "tune": run.tune, "chains": run.chains}
+    if run.sampler == "nuts":
+        values, stats = _run_nuts(spec, rng, **length, progressbar=run.progressbar)
         other_groups, divergences = {"sample_stats": stats}, int(stats["diverging"].sum())
     else:
-        values = run_gibbs(spec, rng, **run, progressbar=progressbar)
+        values = run_gibbs(spec, rng, **length, progressbar=run.progressbar)
         other_groups, divergences = {}, 0
 
-    coords = free_variables.coordinates(spec)
-    coords |= {dims.CHAIN: np.arange(chains), dims.DRAW: np.arange(draws)}
+    coords = free_variables.coordinates(spec) | run.labels
     free = {**free_variables.DIMS, **spec.short.law.free_variables}
     results = Results(record, spec.short, Model.RELATIONS, values, coords, free)
     posterior = _with_half_lives(results, spec)
     mixing = diagnose(results.monitored(), divergences=divergences, advice=_advice(spec))
-    posterior.attrs = {**mixing, "sampler": sampler, "tune": tune, "note": CONDITIONAL}
+    posterior.attrs = {**mixing, "sampler": run.sampler, "tune": run.tune, "note": CONDITIONAL}
     if record.rank and priors.half_life is not None:
         _warn_of_other_half_lives(record, posterior["half_life"].to_numpy(), priors.half_life)
     elif record.rank:
@@ -84,7 +68,7 @@ def sample_relations(
         posterior,
         priors,
         started=started,
-        predictive_rng=rng if predictive else None,
+        predictive_rng=rng if run.predictive else None,
         **other_groups,
     )
 
@@ -93,7 +77,7 @@ def run_gibbs(
     spec: Specification, rng: Rng, *, draws: int, tune: int, chains: int, progressbar: bool = False
 ) -> dict[str, Array]:
     """Return draws in the data's units, each shaped (chain, draw, ...)."""
-    kept = Kept(spec.short, chains, draws)
+    kept = Kept.of(spec.short, chains, draws)
     source = states(
         spec.short,
         partial(LongRun, spec),

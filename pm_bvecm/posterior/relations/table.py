@@ -81,8 +81,13 @@ def summarize_relations(posterior: Any, *, prob: float = 0.9) -> pd.DataFrame:
     """
     check_share("prob", prob)
     found = posterior_in(posterior, VECM)
-    if found.model is not Model.RELATIONS:
+    if found.model not in (Model.RELATIONS, Model.HELD_FOLLOWERS):
         raise InputError(NEEDS_NAMES)
+    if found.model.has_factors and "beta" not in found.variables:
+        raise InputError(
+            "This posterior has factors, and no alpha and beta. Summarise its speed and "
+            "trend_loadings with ArviZ."
+        )
     draws = _with_half_lives(found, posterior)
     levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
     rows = {}

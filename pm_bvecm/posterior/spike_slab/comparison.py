@@ -11,7 +11,7 @@ from map_em.errors import InputError
 from map_em.spike_slab.prior import inclusion
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.draws.groups import SPIKE_SLAB, in_order, posterior_in
-from pm_bvecm.posterior.joint.ranks import rank_posterior
+from pm_bvecm.posterior.ranks import rank_posterior
 from pm_bvecm.posterior.spike_slab.recorder import count_relations
 from pm_bvecm.posterior.spike_slab.sampling import CONDITIONAL
 from pm_bvecm.record import Record

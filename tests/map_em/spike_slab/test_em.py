@@ -133,7 +133,7 @@ def test_cache_version_follows_constants_from_other_files(tmp_path, monkeypatch)
     [
         ("import map_em", "pandas xarray pymc pm_bvecm"),
         ("import pm_bvecm as bv; str(bv.fit(bv.example()).summary())", "pymc matplotlib arviz"),
-        ("import pm_bvecm.posterior.joint.ranks", "scipy.signal scipy.stats"),
+        ("import pm_bvecm.posterior.ranks", "scipy.signal scipy.stats"),
         ("import pm_bvecm.cli.main", "numpy pandas"),
     ],
 )

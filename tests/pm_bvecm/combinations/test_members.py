@@ -199,7 +199,7 @@ CHECKS = {
     "hqic": criterion("hqic", lambda n: 2 * np.log(np.log(n))),
 }
 #: These describe the data or the run, and so differ. The last two have tests of their own.
-OTHERS = {"candidates", "cleaning", "n_obs", "notes", "rank_draws", "seconds"}
+OTHERS = {"factors", "candidates", "cleaning", "n_obs", "notes", "rank_draws", "seconds"}
 OTHERS |= {"save", "rank_sensitivity"}
 QUICK = {("all", "late start"), ("trend", "dropped rows")}
 

@@ -2,7 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,14 +10,16 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import ConvergenceWarning, InputError, ModelWarning, check_seed
-from map_em.notes import note
+from map_em.notes import collecting, note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.loadings import FEW_SERIES
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.errors.laws import LAWS, check_errors
+from pm_bvecm.posterior.followers.specification import followers_in
 from pm_bvecm.posterior.gibbs.short_run import LAG_SCALE
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.sampling import (
+    BATCH,
     EXPLOSIVE,
     PATIENCE,
     batches,
@@ -27,6 +29,7 @@ from pm_bvecm.posterior.joint.sampling import (
 )
 from pm_bvecm.posterior.joint.specification import small_system_lags
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
+from pm_bvecm.posterior.vecm import sample_joint
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 from pm_bvecm.views.conclusion import Conclusion, conclude
@@ -53,6 +56,37 @@ def _weighed(
     default = (priors, random_seed, errors) == (DEFAULT_PRIORS, 0, "auto")
     if default and record in _KEPT:
         return _KEPT[record]
+    if followers_in(record) is None:
+        run = _short_run(record, priors, random_seed, errors, progressbar)
+    else:
+        run = _with_factors(record, priors, random_seed, errors, progressbar)
+    shares, spread = _shares(run.ranks, run.counted, 1 + run.highest)
+    with np.errstate(divide="ignore"):
+        odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / run.ranks.size)])
+    result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
+    result.attrs = run.attrs | {
+        "log_bayes_factor": odds.tolist(),
+        "fit": fingerprints(record)["fit"],
+        "standard_error": spread.tolist(),
+    }
+    if default:
+        _KEPT[record] = result
+    return result
+
+
+class _Run(NamedTuple):
+    """The ``ranks`` (chain, draw), flags for those that are ``counted``, and the result's range."""
+
+    ranks: Array
+    counted: Array
+    highest: int
+    attrs: dict[str, Any]
+
+
+def _short_run(
+    record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
+) -> _Run:
+    """Run the slots' sampler until the probabilities are precise enough."""
     rng = np.random.default_rng(random_seed)
     spec = prepared(record, errors, priors, rng, progressbar)
     chains, rows_every = SMALL_RUN if spec.small else LARGE_RUN
@@ -63,27 +97,39 @@ def _weighed(
             stable = np.c_[stable, flags.T]
             unstable = stable.mean() < 1 / PATIENCE  # then all draws count
             highest = spec.n_slots if spec.small else ranks.max()
-            shares, spread = _shares(ranks, stable | unstable, 1 + highest)
+            _, spread = _shares(ranks, stable | unstable, 1 + highest)
             progress("batches")
             if count >= (FEWEST if spread.max() < SMALL_ERROR else MOST):
                 break
-    with np.errstate(divide="ignore"):
-        odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / ranks.size)])
-    result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
-    result.attrs = {
+    explosive_note = f"{EXPLOSIVE} Explosive roots count as relations here."
+    attrs = {
         "method": "marginal likelihood" if spec.small else "search",
-        "note": f"{EXPLOSIVE} Explosive roots count as relations here."
-        if unstable
-        else conditioning_note(spec, priors),
+        "note": explosive_note if unstable else conditioning_note(spec, priors),
         "errors": spec.short.errors,
         "explosive": bool(unstable),
-        "log_bayes_factor": odds.tolist(),
-        "fit": fingerprints(record)["fit"],
-        "standard_error": spread.tolist(),
     }
-    if default:
-        _KEPT[record] = result
-    return result
+    return _Run(ranks, stable | unstable, highest, attrs)
+
+
+def _with_factors(
+    record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
+) -> _Run:
+    """Take the ranks of a short joint posterior."""
+    with collecting(hold=True):  # the Monte Carlo errors say how far to trust it
+        posterior = sample_joint(
+            record,
+            draws=MOST * BATCH,
+            tune=2 * TUNE,
+            random_seed=random_seed,
+            progressbar=progressbar,
+            errors=errors,
+            priors=priors,
+            predictive=False,
+        ).posterior
+    ranks = posterior["rank"].to_numpy()
+    attrs = {name: posterior.attrs[name] for name in ("note", "errors")}
+    attrs |= {"method": "search", "explosive": False}
+    return _Run(ranks, np.ones(ranks.shape, bool), ranks.max(), attrs)
 
 
 def _shares(ranks: Array, kept: Array, size: int) -> tuple[Array, Array]:

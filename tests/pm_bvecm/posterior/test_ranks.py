@@ -4,7 +4,7 @@ import pytest
 from scipy import special
 
 import pm_bvecm as bv
-from pm_bvecm.posterior.joint import ranks as module
+from pm_bvecm.posterior import ranks as module
 
 
 def brute_force(levels, count, rng):
