@@ -83,7 +83,7 @@ def followers() -> None:
 
 
 def _interval(seed: int) -> dict[str, float]:
-    data, rank = _simulated(True, seed)
+    data, rank = _simulated(True, seed + 1000)
     fit = bv.fit(data, random_seed=seed)
     ranks = fit.sample_joint(draws=200, chains=2, tune=100).posterior["rank"]
     low, median, high = np.quantile(ranks, [0.05, 0.5, 0.95], method="nearest")
@@ -130,7 +130,8 @@ def _sampled(seed: int) -> str:
         f"{name} {data.shape}: rank {fit.rank}, {follow} follow, root {abs(fit.roots[0]):.4f}; "
         f"posterior {np.quantile(posterior['rank'], [0.05, 0.5, 0.95])}, "
         f"{float((posterior['rank'] < fit.rank).mean()):.2f} below the fit, "
-        f"R-hat {posterior.attrs['max_r_hat']:.3f}, {fit.seconds + posterior.attrs['seconds']:.0f} s"
+        f"R-hat {posterior.attrs['max_r_hat']:.3f}, "
+        f"{fit.seconds + posterior.attrs['seconds']:.0f} s"
     )
 
 

@@ -360,8 +360,9 @@ def _equations_from_prior(model, rng):
         speeds = follows * 2 * special.expit(log_odds)
         if np.where(model.confirmed, follows, ~follows | (speeds >= model.slowest)).all():
             break
+    drifts = rng.random((size, 1)) < rng.beta(0.5, 0.5)
     variance = 0.5 / rng.gamma(1.5, size=size)
-    prior_sd = np.c_[equations.free_sd, equations.tied_sd(speeds[:, None])[:, 0]]
+    prior_sd = np.c_[equations.free_sd, equations.tied_sd(speeds[:, None], drifts)[:, 0]]
     coefficients = np.sqrt(variance)[:, None] * prior_sd * rng.standard_normal(prior_sd.shape)
     shocks = np.sqrt(variance)[:, None] * rng.standard_normal((size, equations.n_obs))
     truth = {"speed": speeds, "speed_mean": mean, "gap_variance": variance}

@@ -244,11 +244,12 @@ class Equations:
         self.named(sd).impact[:] = self.prior.impact[:, None]
         return sd
 
-    def tied_sd(self, speeds: Array) -> Array:
+    def tied_sd(self, speeds: Array, drifts: Array | bool = True) -> Array:
         """Return those of the tied ones, along a new last axis of ``speeds`` (..., series, n).
 
         Levels are measured from the first gap. That lies around the mean with the stationary
-        variance s^2 / (k (2 - k)), and c is k times the mean.
+        variance s^2 / (k (2 - k)), and c is k times the mean. At k = 0, c is there only where
+        flagged in ``drifts``.
         """
         of_mean = self.first_gap_sd[:, None] * np.sqrt(speeds / (2 - speeds))
         sd = np.empty((*speeds.shape, self.n_factors + self.inside.shape[1] + 1))
@@ -257,7 +258,7 @@ class Equations:
         sd[..., -1] = np.where(
             speeds > 0,
             of_mean if self.has_mean else ABSENT,
-            self.prior.drift if self.may_drift else ABSENT,
+            np.where(drifts & self.may_drift, self.prior.drift, ABSENT),
         )
         return sd
 
@@ -313,13 +314,13 @@ class Equations:
         powers = at_rest.T @ net @ at_rest, mixed + mixed.mT, by_speed.T @ net @ by_speed
         return Moments(powers, free_root, (on_free @ at_rest, on_free @ by_speed))
 
-    def posterior(self, moments: Moments, speeds: Array) -> Posterior:
+    def posterior(self, moments: Moments, speeds: Array, drifts: Array | bool = True) -> Posterior:
         """Return it for ``speeds`` (..., series, n). The evidence leaves out what all k share."""
         k, (constant, linear, square) = speeds[..., None, None], moments.powers
         gram = constant[..., None, :, :] + k * (
             linear[..., None, :, :] + k * square[..., None, :, :]
         )
-        sd, (shape, scale) = self.tied_sd(speeds), VARIANCE_PRIOR
+        sd, (shape, scale) = self.tied_sd(speeds, drifts), VARIANCE_PRIOR
         diagonal = np.einsum("...ii->...i", gram)
         diagonal[..., :-1] += sd**-2
         diagonal[..., -1] += 2 * scale

@@ -1,8 +1,9 @@
 """The Gibbs sampler of the followers' equations, for all chains and series at once.
 
 Given the rows' weights, each speed is drawn with its coefficients and variance integrated out. So a
-series moves freely between a trend of its own and following. The series inform each other through
-the share that follows, which has a uniform prior, and through the law of the followers' speeds.
+series moves freely between three *kinds*: a walk, a walk with a drift, and a follower. Were every
+walk charged for a drift, some would pass for followers. The series inform each other through the
+share of each kind, and through the law of the followers' speeds.
 """
 
 import itertools
@@ -32,6 +33,9 @@ from pm_bvecm.posterior.normals import Rng
 CANDIDATES = 3
 #: Every other sweep takes them near the present one, with this deviation in their log odds.
 STEP = 0.25
+#: The kinds, and the Dirichlet prior of their shares. The followers' share is uniform.
+WALK, DRIFTING_WALK, FOLLOWER = range(3)
+SHARES_PRIOR = np.array([0.5, 0.5, 1.0])
 
 
 class EquationChains:
@@ -39,12 +43,12 @@ class EquationChains:
 
     Attributes
     ----------
-    follows, log_odds
-        Whether a series follows, and if so the `log_odds_of` its speed.
+    kinds, log_odds
+        Each series' kind, and if it follows, the `log_odds_of` its speed.
     coefficients, scale
         The standardised coefficients, and s.
-    law, share
-        By chain, shaped (chain, 1): the law of the speeds, and the share that follows.
+    law, shares
+        By chain: the law of the speeds (chain, 1), and the kinds' shares (chain, kind).
     """
 
     def __init__(self, model: FollowerModel, count: int, rng: Rng, *, only_stable: bool) -> None:
@@ -54,7 +58,7 @@ class EquationChains:
         if self.is_gappy:
             self.equations = self.equations.with_gaps(np.tile(model.first_guess(), (count, 1, 1)))
 
-        self.follows = np.tile(model.confirmed, (count, 1))
+        self.kinds = np.tile(np.where(model.confirmed, FOLLOWER, DRIFTING_WALK), (count, 1))
         self.log_odds = rng.normal(*SPEED_MEAN_PRIOR, self.shape)
         n_coefficients = self._prior_sd(self.speeds).shape[-1]
         self.coefficients = np.zeros((*self.shape, n_coefficients))
@@ -70,13 +74,19 @@ class EquationChains:
         self.moments = self.equations.moments(self.weights)
 
     @property
+    def follows(self) -> Array:
+        """Flags for the series that follow."""
+        return np.asarray(self.kinds == FOLLOWER)
+
+    @property
     def speeds(self) -> Array:
         """k, which is 0 for a series with a trend of its own."""
         return np.where(self.follows, speeds_at(self.log_odds), 0.0)
 
     def _prior_sd(self, speeds: Array) -> Array:
         free = np.tile(self.equations.free_sd, (self.shape[0], 1, 1))
-        return np.concatenate([free, self.equations.tied_sd(speeds[..., None])[..., 0, :]], axis=-1)
+        tied = self.equations.tied_sd(speeds[..., None], self.kinds[..., None] == DRIFTING_WALK)
+        return np.concatenate([free, tied[..., 0, :]], axis=-1)
 
     def sweep(self, number: int, tune: int, rows_every: int) -> dict[str, Array]:
         """Make the sweep with that ``number``, and return the state unless it is still tuning."""
@@ -94,7 +104,7 @@ class EquationChains:
     def _candidates(self, *, nearby: bool) -> tuple[Array, Array]:
         """Return log odds (chain, equation, candidate), and the log of prior over proposal.
 
-        The second has "no relation" first. A follower's present speed is among the candidates,
+        The second has the two walks first. A follower's present speed is among the candidates,
         which leaves the posterior as it is (Andrieu, Doucet and Holenstein, 2010).
         """
         mean, sd = (x[..., None] for x in self.law)
@@ -108,22 +118,25 @@ class EquationChains:
         log_odds[..., 0] = np.where(self.follows, self.log_odds, log_odds[..., 0])
 
         if nearby:
-            of_none = np.where(follows, -np.inf, 0.0)
+            of_walks = np.where(self.kinds[..., None] == [WALK, DRIFTING_WALK], 0.0, -np.inf)
             of_speeds = np.where(follows, -(((log_odds - mean) / sd) ** 2) / 2, -np.inf)
         else:
-            share = self.share[..., None]
-            of_none = np.where(model.confirmed[:, None], -np.inf, np.log1p(-share))
-            of_speeds = np.log(share / CANDIDATES)
+            log_shares = np.log(self.shares)[:, None]
+            of_walks = np.where(model.confirmed[:, None], -np.inf, log_shares[..., :FOLLOWER])
+            of_speeds = log_shares[..., FOLLOWER:] - np.log(CANDIDATES)
+        of_walks[:, ~model.in_doubt, WALK] = -np.inf  # where nothing is in doubt, all may drift
         is_fast_enough = speeds_at(log_odds) >= model.slowest
         allowed = model.confirmed[:, None] | (model.in_doubt[:, None] & is_fast_enough)
-        return log_odds, np.concatenate([of_none, np.where(allowed, of_speeds, -np.inf)], axis=-1)
+        return log_odds, np.concatenate([of_walks, np.where(allowed, of_speeds, -np.inf)], axis=-1)
 
     def _draw_equations(self, *, nearby: bool) -> None:
         """Draw each speed, and then its variance and coefficients."""
         equations, rng = self.equations, self.rng
         log_odds, log_prior = self._candidates(nearby=nearby)
-        speeds = np.concatenate([np.zeros((*self.shape, 1)), speeds_at(log_odds)], axis=-1)
-        law = equations.posterior(self.moments, speeds)
+        speeds = np.concatenate([np.zeros((*self.shape, 2)), speeds_at(log_odds)], axis=-1)
+        law = equations.posterior(
+            self.moments, speeds, np.arange(speeds.shape[-1]) == DRIFTING_WALK
+        )
         choice = (log_prior + law.log_evidence + rng.gumbel(size=speeds.shape)).argmax(axis=-1)
         chain, equation = np.indices(self.shape, sparse=True)
         speed, root = speeds[chain, equation, choice], law.root[chain, equation, choice]
@@ -134,8 +147,8 @@ class EquationChains:
         coefficients = equations.coefficients(self.moments, speed, root, noise)
 
         kept = self._are_stable(speed, coefficients)  # an unstable draw is a rejected proposal
-        self.follows[kept] = choice[kept] > 0
-        self.log_odds[kept] = log_odds[chain, equation, choice - 1][kept]
+        self.kinds[kept] = np.minimum(choice, FOLLOWER)[kept]
+        self.log_odds[kept] = log_odds[chain, equation, np.maximum(choice - FOLLOWER, 0)][kept]
         self.scale[kept], self.coefficients[kept] = scale[kept], coefficients[kept]
 
     def _are_stable(self, speeds: Array, coefficients: Array) -> Array:
@@ -148,9 +161,11 @@ class EquationChains:
         return Dynamics(alpha, (alpha < 0).astype(float), lags).is_stable().reshape(self.shape)
 
     def _draw_law(self, mean: Array) -> None:
-        """Draw the share that follows, the log odds' variance at this ``mean``, and their mean."""
+        """Draw the kinds' shares, the log odds' variance at this ``mean``, and their mean."""
         count = self.follows.sum(axis=1, keepdims=True)
-        self.share = self.rng.beta(1 + count, 1 + self.shape[1] - count)
+        of_each_kind = (self.kinds[..., None] == np.arange(len(SHARES_PRIOR))).sum(axis=1)
+        sizes = self.rng.gamma(SHARES_PRIOR + of_each_kind)
+        self.shares = sizes / sizes.sum(axis=1, keepdims=True)
         if self.model.given_law is not None:
             self.law = SpeedLaw(*(np.full(count.shape, x) for x in self.model.given_law))
             return
