@@ -9,7 +9,10 @@ import map_em
 import pm_bvecm
 
 API = ["functions", "fit", "results", "plots", "map_em", "commands"]
-GUIDES = "choosing posteriors forecasts testing structural change monitoring portfolios migrating"
+GUIDES = (
+    "choosing factors posteriors forecasts testing structural change monitoring portfolios "
+    "migrating"
+)
 REFERENCE = "input reference format upgrading"
 #: The sidebar. A page that is missing here is a warning, and so fails the build.
 CONTENTS = {

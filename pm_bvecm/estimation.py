@@ -73,7 +73,8 @@ def fit(
         Levels (not returns): a DataFrame, DataArray or 2-D array with one row a period, oldest
         first, and one column a series.
     method
-        "calibrated" searches for relations against a bootstrapped noise floor. "johansen" is the
+        "calibrated" searches for relations against a bootstrapped noise floor. Among over 12 series
+        it first finds any that follow common factors; see `Fit.factors`. "johansen" is the
         textbook procedure for a few series: lags by Akaike's criterion, the first rank that the
         bootstrap trace test does not reject, and maximum likelihood. "algorithm1" and "algorithm2"
         are those of Yang and Shestopaloff.

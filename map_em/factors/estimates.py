@@ -41,7 +41,8 @@ class _Rest(NamedTuple):
     """The factors, and the search's relations among them and the series that were left.
 
     ``on_series`` and ``on_factors`` are as in `Factors`. A relation that ties just one more series
-    to the factors shows that this one follows too. ``joins`` has that series, or else -1.
+    to the factors shows that this one follows too, and its loadings then come from a regression of
+    its levels. ``joins`` has that series, or else -1.
     """
 
     components: Components
@@ -68,7 +69,7 @@ def _of_followers(system: System, found: Followers) -> Components:
 def _searched(system: System, found: Followers, search: Search, rank: int | None) -> _Rest:
     """Search the factors and the series that do not follow."""
     components, left = _of_followers(system, found), np.flatnonzero(~found.follows)
-    q = found.n_factors
+    q, plain = found.n_factors, system.without_lags()
     panel = np.c_[system.panel @ components.weights, system.panel[:, left]]
     rest = System(panel, system.terms, Lags.uniform(0, panel.shape[1]))
     beta, evidence = search(rest, rank, found.share_left)
@@ -81,7 +82,9 @@ def _searched(system: System, found: Followers, search: Search, rank: int | None
     while (single := (np.count_nonzero(on_series, axis=0) == 1) & (joins < 0)).any():
         relation = single.argmax()
         joins[relation] = series = np.flatnonzero(on_series[:, relation])[0]
-        loadings[series] = -on_factors[:, relation] / on_series[series, relation]
+        loadings[series] = least_squares(rest.net_levels[:, :q], plain.net_levels[:, [series]])[
+            :, 0
+        ]
         on_factors += np.outer(loadings[series], on_series[series])  # its part in the factors
         on_series[series] = 0
     components = Components(components.weights, loadings)

@@ -23,11 +23,12 @@ PARAMETERS = ("mean", "speed", "weights")
 FIRST, ESTIMATES = 0.25, 60
 
 
-def _own_system(record: Record, relation: int) -> tuple[System, Array]:
-    """Return the system of a spread and the series whose weights were free, and those series."""
+def _own_system(record: Record, relation: int) -> tuple[System, pd.Series]:
+    """Return the system of a spread and all whose weights were free, and those weights by name."""
     system, vecm, size = record.system, record.vecm, record.n_series
     directions, free = free_directions(system, vecm)
-    directions = directions[:size, free[:, relation] & directions[:size].any(axis=0)]
+    moving = np.flatnonzero(free[:, relation] & directions[:size].any(axis=0))
+    directions = directions[:size, moving]
     panel = system.panel @ np.c_[vecm.beta[:, relation], directions]
     order = system.lags.order
     if panel.shape[1] <= FEW_SERIES and record.settings.k_ar_diff == "auto":
@@ -38,7 +39,12 @@ def _own_system(record: Record, relation: int) -> tuple[System, Array]:
             f"{record.relation_names[relation]} has too many series or lags for its {own.n_obs} "
             f"rows, or over {FEW_SERIES} series, so its stability cannot be judged."
         )
-    return own, (directions != 0).argmax(axis=0)
+    if (factors := vecm.factors) is None:
+        series = (directions != 0).argmax(axis=0)
+        return own, pd.Series(vecm.beta[series, relation], record.series[series])
+    names = [*factors.names, *record.series[factors.linked]]
+    on_core = np.r_[factors.on_factors[:, relation], factors.on_series[factors.linked, relation]]
+    return own, pd.Series(on_core, names).iloc[moving]
 
 
 def varying_relations(record: Record) -> Array:
@@ -69,15 +75,13 @@ def test_stability(record: Record, draws: int, random_seed: int | None) -> pd.Da
 
 def recursive(record: Record, relation: int) -> pd.DataFrame:
     """Return the mean, speed and free weights of a relation, from the rows up to each date."""
-    if record.vecm.factors is not None:
-        raise InputError("Loadings on factors have no recursive estimates. Fit fewer series.")
-    (system, series), rows = _own_system(record, relation), len(record.levels)
+    (system, weights), rows = _own_system(record, relation), len(record.levels)
     first = max(FIRST * rows, rows_needed(system) + system.lags.order + 5)
     first = max([first, *(one.row + 5 for one in record.breaks)])
     ends = np.unique(np.linspace(first, rows - 1, ESTIMATES).astype(int))
-    values = recursive_estimates(system, ends) + np.r_[0, record.vecm.beta[series, relation]]
+    values = recursive_estimates(system, ends) + np.r_[0, weights]
     means = (
         tables.spreads(record, record.fitted).iloc[:, relation].expanding().mean().to_numpy()[ends]
     )
-    names = [*PARAMETERS[:2], *(f"weight of {name}" for name in record.series[series])]
+    names = [*PARAMETERS[:2], *(f"weight of {name}" for name in weights.index)]
     return pd.DataFrame(np.c_[means, values], record.levels.index[ends], names)

@@ -5,24 +5,41 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from map_em.arrays import Array
 from map_em.checks import MIN_ROWS
 from map_em.errors import InputError
 from map_em.vecm import tracking
 from map_em.vecm.loadings import FEW_SERIES
-from map_em.vecm.residuals import free_weights
+from map_em.vecm.residuals import free_directions, free_weights
 from pm_bvecm.dynamics.monitoring import spread_means, with_new_rows
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
+
+
+def _as_written(record: Record, used: Array) -> tuple[Array, Array, Array]:
+    """Return the weights on the ``used`` series and then on any factors, and flag the free ones.
+
+    The third result has the factors' own weights on those series.
+    """
+    vecm, factors = record.vecm, record.vecm.factors
+    if factors is None:
+        free = free_weights(record.system, vecm)[: record.n_series]
+        return vecm.beta[used], free[used], np.empty((used.sum(), 0))
+    of_factors, of_linked, _ = np.split(
+        free_directions(record.system, vecm)[1], [len(factors.names), len(factors.core_beta)]
+    )
+    free = np.zeros(vecm.beta.shape, bool)
+    free[factors.linked] = of_linked
+    beta = np.vstack([factors.on_series[used], factors.on_factors])
+    return beta, np.vstack([free[used], of_factors]), factors.weights[used]
 
 
 def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     """See `Fit.track`."""
     if not record.rank:
         raise InputError("There is no relation to track at rank 0. Give rank= or beta= to fit.")
-    if record.vecm.factors is not None:
-        raise InputError("Loadings on factors cannot be tracked. Fit the few series that matter.")
-    vecm, used = record.vecm, record.vecm.beta.any(axis=1)
-    free = free_weights(record.system, vecm)[: record.n_series][used]
+    vecm, used = record.vecm, np.count_nonzero(record.vecm.beta, axis=1) > 0
+    beta, free, factor_weights = _as_written(record, used)
     if free.sum(axis=0).max() >= FEW_SERIES:
         raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
     if new_data is None:
@@ -32,7 +49,9 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
         sample, is_new = with_new_rows(record, new_data, exog_coint)
         rows = np.union1d(sample.complete_rows, np.flatnonzero(is_new))
         whole = sample.levels.iloc[rows]
-    terms, beta = sample.terms, vecm.beta[used]
+    terms, levels = sample.terms, whole.to_numpy()
+    sources = np.count_nonzero(factor_weights, axis=1) > 0
+    levels = np.c_[levels, levels[:, sources] @ factor_weights[sources]]
     n_fitted = int((rows <= record.all_rows.complete_rows[-1]).sum())
     if n_fitted < MIN_ROWS:
         raise InputError(f"Tracking needs {MIN_ROWS} of the fitted rows, and has {n_fitted}.")
@@ -42,9 +61,8 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     weights, means = np.zeros((2, 2, len(rows), *beta.T.shape)), np.empty((2, 2, *fitted.shape))
     weights[:, 0], z, drifts = beta.T, np.full(fitted.shape, np.nan), np.empty(record.rank)
     for j, moving in enumerate(free.T):
-        seen = whole.loc[:, beta[:, j] != 0].notna().all(axis=1).to_numpy()
-        seen = seen & ~np.isnan(fitted[:, j])
-        values, latest = np.nan_to_num(whole.to_numpy()[seen]), np.maximum(seen.cumsum() - 1, 0)
+        seen = ~np.isnan(np.c_[levels[:, beta[:, j] != 0], fitted[:, j]].sum(axis=1))
+        values, latest = np.nan_to_num(levels[seen]), np.maximum(seen.cumsum() - 1, 0)
         swing = fitted[:, j] - fitted[0, j]
         y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
         problem = tracking.set_up(y, x, int(seen[:n_fitted].sum()), record.system.lags.order > 0)
@@ -55,6 +73,9 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
             means[kind, :, :, j] = found[..., 0] + [swing, 0 * swing]
             weights[kind, :, :, j][..., moving] = found[..., 1:] * [[[-1]], [[1]]]
         z[seen, j] = tracking.gaps_and_z(y, x, past)[1]
+    weights, of_factors = np.split(weights, [len(sources)], axis=-1)
+    weights[:, 0] += of_factors[:, 0] @ factor_weights.T
+    weights[:, 1, ..., sources] = np.nan  # the filter keeps no covariances between the factors
     wide, narrow = (dims.TIME, dims.RELATION, dims.SERIES), (dims.TIME, dims.RELATION)
     variables: dict[str, Any] = {"z": (narrow, z), "drift_probability": (dims.RELATION, drifts)}
     for kind, (weight, mean) in enumerate([("weights", "mean"), ("smoothed", "smoothed_mean")]):

@@ -46,8 +46,8 @@ def build_relations_model(
         ``lag_scale`` multiplies the lags' coefficients in ``shared``, unless it was given.
         With ``gaps="model"``, ``changes`` has a first guess in the gaps, and ``levels`` the draws.
 
-        For a fit with `Fit.factors`, all that is the model of the core, under names that begin
-        with ``core::``. ``changes`` (time, candidate) are then those of the other series, given the
+        For a fit with `Fit.factors`, all that is the model of the factors, under names that begin
+        with ``factors::``. ``changes`` (time, candidate) are then the series' own, given the
         factors'. Their free variables are ``speed_log_odds`` and standardised ``coefficients``.
 
     See Also

@@ -40,6 +40,8 @@ class Posteriors:
         draw is a stable system. Up to 12 series, any of them may be in any relation, whatever
         ``groups`` says, and there are at least four lags unless ``k_ar_diff`` was given. Among more
         series, or with under 3 rows a series, the relations come from the search's shortlist.
+        Where many series follow `factors`, each series is a candidate, and the fit's followers
+        follow in every draw.
 
         Parameters
         ----------
@@ -61,6 +63,10 @@ class Posteriors:
                 candidate's probability.
             ``weight``, ``loading`` (member), ``inside_weight`` (inside_term, candidate)
                 Those of each candidate's series and terms, and 0 where it is not included.
+            ``speed``, ``gap_sigma`` (candidate), ``trend_loadings`` (candidate, factor)
+                With factors: the share of its gap that each series closes in a row, its own
+                shock's deviation, and its loadings. The factors' own VECM has the usual variables
+                after the prefix ``factors::``.
 
         See Also
         --------
@@ -245,6 +251,9 @@ class Posteriors:
             ``own_nu``, ``own_volatility_persistence`` and so on (series)
                 The same for each series' own shock. The group ``cells`` has ``own_volatility``
                 (time, series); for large panels it and the predictive groups keep only some draws.
+
+            A fit with `factors` has the variables that `sample_joint` lists for those, and
+            ``alpha`` and ``beta`` only up to 50 million values each.
 
             With ``gaps="model"``, ``latent`` has the drawn ``levels`` (time, series) as modelled,
             and there are no predictive groups.

@@ -122,3 +122,11 @@ def test_one_group_of_all_series_searches_for_single_relations():
     data = following().iloc[:, :14]
     assert bv.fit(data).factors is not None
     assert bv.fit(data, groups={"all": list(data)}).factors is None
+
+
+def test_steady_loadings_are_tracked_and_tested_as_steady(fit):
+    tracked = fit.track(following(320))
+    np.testing.assert_allclose(tracked["weights"][-1].T, fit.beta.loc[tracked["series"]], atol=0.1)
+    assert 0.7 < tracked["z"][100:].std() < 1.3
+    assert (fit.test_stability(draws=39).xs("any", level=1)["p_value"] > 0.05).mean() > 0.75
+    assert bv.plots.stability(fit, ax=Figure()) is not None

@@ -1,7 +1,7 @@
 """The variables of a posterior in which many series follow a few factors, and their `Draws`.
 
 Each series outside the core is a *candidate*, and has the equation of `FactorDynamics`. The core's
-own posterior is stored beside theirs, with every name and dimension after the prefix "core::".
+own posterior is stored beside theirs, with every name and dimension after the prefix "factors::".
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from pm_bvecm.posterior.errors.volatility import Volatility
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims
 
-CORE = "core"
+CORE = "factors"
 FOLLOWER, COEFFICIENT = "follower", "coefficient"
 _OWN_PROCESS = {field.name: f"own_volatility_{field.name}" for field in fields(Volatility)}
 

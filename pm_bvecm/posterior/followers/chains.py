@@ -25,7 +25,7 @@ from pm_bvecm.posterior.followers.specification import (
     speeds_at,
 )
 from pm_bvecm.posterior.gibbs.chains import FIRST_SWEEPS, WORTH_A_THREAD
-from pm_bvecm.posterior.gibbs.keeping import sweeps_a_draw_of_cells
+from pm_bvecm.posterior.gibbs.keeping import RAREST
 from pm_bvecm.posterior.gibbs.unobserved import step_of_one_series
 from pm_bvecm.posterior.normals import Rng
 
@@ -33,6 +33,8 @@ from pm_bvecm.posterior.normals import Rng
 CANDIDATES = 3
 #: Every other sweep takes them near the present one, with this deviation in their log odds.
 STEP = 0.25
+#: A sweep draws the weights of about this many cells. A series in doubt mixes only as fast as they.
+CELLS_A_SWEEP = 12_000
 #: The kinds, and the Dirichlet prior of their shares. The followers' share is uniform.
 WALK, DRIFTING_WALK, FOLLOWER = range(3)
 SHARES_PRIOR = np.array([0.5, 0.5, 1.0])
@@ -242,7 +244,7 @@ def states(
     ]
     threads = model.record.settings.options.threads or available_threads()
     for number in itertools.count():
-        sweep = methodcaller("sweep", number, tune, sweeps_a_draw_of_cells(n_cells))
+        sweep = methodcaller("sweep", number, tune, min(1 + n_cells // CELLS_A_SWEEP, RAREST))
         parts = list(thread_map(sweep, teams, threads))
         if number >= tune:
             yield {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}

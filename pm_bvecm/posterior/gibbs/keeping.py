@@ -15,12 +15,9 @@ CELLS_A_SWEEP, RAREST = 2000, 5
 
 def rows_every(spec: ShortRun) -> int:
     """Return the sweeps for each draw of the weights, which cost most if each cell has its own."""
-    return sweeps_a_draw_of_cells(spec.system.changes.size) if spec.law.by_series else 1
-
-
-def sweeps_a_draw_of_cells(n_cells: int) -> int:
-    """Return them where so many cells have a weight of their own."""
-    return min(1 + n_cells // CELLS_A_SWEEP, RAREST)
+    if not spec.law.by_series:
+        return 1
+    return min(1 + spec.system.changes.size // CELLS_A_SWEEP, RAREST)
 
 
 def require_memory(spec: ShortRun, rank: int, count: int) -> None:

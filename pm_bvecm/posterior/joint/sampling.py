@@ -14,7 +14,7 @@ from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.loadings import FEW_SERIES
-from pm_bvecm.posterior.diagnostics import MORE_DRAWS, diagnose
+from pm_bvecm.posterior.diagnostics import diagnose
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.slots import Members, filled_slots, member_label
 from pm_bvecm.posterior.draws.variables import result_coordinates
@@ -42,10 +42,6 @@ PATIENCE = 25
 EXPLOSIVE = (
     "The data ask for an explosive system, so hardly any draw is stable. Take logs of series that "
     "grow exponentially, and differences of those whose growth itself wanders."
-)
-RIVALS = (
-    "Where candidates share series, as yields of many maturities do, each chain can keep its own "
-    f"choice of them. Up to {FEW_SERIES} such series, taken alone, need no shortlist."
 )
 #: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
 MAX_R_HAT = 1.02
@@ -180,9 +176,8 @@ def sample_joint(record: Record, run: Run, least_rank: int = 0) -> Inference:
     model = Model.JOINT if spec.small else Model.SHORTLIST
     results = Results(record, spec.short, model, in_data_units(spec, raw), coords)
     posterior = results.posterior().variables
-    advice = MORE_DRAWS if spec.small else RIVALS
     posterior.attrs = {
-        **diagnose(results.monitored(), advice=advice, most_r_hat=MAX_R_HAT),
+        **diagnose(results.monitored(), most_r_hat=MAX_R_HAT),
         "sampler": "gibbs",
         "tune": run.tune,
         "note": conditioning_note(spec, run.priors),
