@@ -85,6 +85,8 @@ class Record:
         The rows that `Fit.apply` was last given, after the earlier ones.
     notes
         Those said while the data was read, cleaned and fitted.
+    is_ordered
+        Whether the series stand in order of importance, as factors do. A user's never count so.
     """
 
     all_rows: Sample
@@ -96,6 +98,7 @@ class Record:
     applied: Sample | None = None
     notes: tuple[str, ...] = ()
     breaks: tuple[Break, ...] = ()
+    is_ordered: bool = False
 
     @classmethod
     def of(cls, fit: Any) -> "Record":

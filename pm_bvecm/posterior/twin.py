@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 
 from pm_bvecm.posterior.followers import model as follower_model
-from pm_bvecm.posterior.followers.specification import core_errors, core_priors, specify_followers
+from pm_bvecm.posterior.followers.specification import core_priors, specify_followers
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
 from pm_bvecm.posterior.relations import model as small_model
 from pm_bvecm.posterior.relations.first_guess import starting_point
@@ -66,5 +66,5 @@ def build_relations_model(
     if record.vecm.factors is None:
         return small_model.declare(specify(starting_point(record), errors, priors), name)
     model = specify_followers(record, record.estimate, errors, priors, held=True)
-    core = specify(starting_point(model.core), core_errors(errors), core_priors(priors))
+    core = specify(starting_point(model.core), errors, core_priors(priors))
     return follower_model.declare(model, core, name)

@@ -31,7 +31,6 @@ from pm_bvecm.posterior.followers.chains import states
 from pm_bvecm.posterior.followers.specification import (
     FollowerModel,
     coordinates,
-    core_errors,
     core_priors,
     in_data_units,
     specify_followers,
@@ -127,7 +126,6 @@ def _core(
     own_run = replace(
         run,
         random_seed=int(rng.integers(2**31)),
-        errors=core_errors(run.errors),
         priors=core_priors(run.priors),
         predictive=False,
     )

@@ -186,11 +186,6 @@ def specify_followers(
     )
 
 
-def core_errors(errors: str) -> str:
-    """Return the core's law. Factors are sums of the same series, and so share their volatility."""
-    return "volatile" if errors == AUTO else errors
-
-
 def core_priors(priors: Priors) -> Priors:
     """Return those that apply to the core, whose relations have no names that a user knows."""
     return replace(priors, hedge_ratios=None)
@@ -210,7 +205,9 @@ def _core(record: Record, factors: Factors, order: int) -> Record:
     system = fitted.system(fixed_lags(order, fitted.panel.shape))
     with single_threaded_blas():
         found = on_relations(system, factors.core_beta, options)
-    return Record(all_rows, fitted, settings, cleaning={}, seconds=0.0, estimate=found)
+    return Record(
+        all_rows, fitted, settings, cleaning={}, seconds=0.0, estimate=found, is_ordered=True
+    )
 
 
 def coordinates(model: FollowerModel) -> dict[str, Any]:

@@ -210,13 +210,15 @@ def short_run(
     drift: bool,
     long: bool,
     gaps: Gaps | None,
+    is_ordered: bool,
 ) -> ShortRun:
     """Standardise the system by each series' ``scale``, choose the law, and state the priors.
 
     Rough ``residuals`` (time, series) give the priors their units, and ``blocks`` are the sets of
     series that have a full covariance. With ``drift`` the constant's prior lies around zero at a
     learnt scale. Otherwise it is like that of the other terms: around least squares, and worth one
-    row. ``long`` adds the averages of the changes to the lags.
+    row. ``long`` adds the averages of the changes to the lags. If the series ``is_ordered``, the
+    shocks keep that order, so that a minor factor's wild rows never reach a major one.
     """
     lags, terms = system.lags, _Terms.of(system, drift=drift)
     all_terms = orthonormalise(terms.values)[0]
@@ -224,7 +226,9 @@ def short_run(
     net_changes = project_out(all_terms, system.changes / scale)
 
     observed = shocks if gaps is None else gaps.residuals / scale  # no guess may settle a choice
-    blocks = [block[shock_order(observed[:, block])] for block in blocks if len(block)]
+    blocks = [block for block in blocks if len(block)]
+    if not is_ordered:
+        blocks = [block[shock_order(observed[:, block])] for block in blocks]
     if check_errors(errors) == AUTO:
         errors = choose_law(observed, blocks)
     law = LAWS[errors]

@@ -150,6 +150,7 @@ def specify_joint(
         drift=True,
         long=sets.long,
         gaps=Gaps.of(start.record),
+        is_ordered=start.record.is_ordered,
     )
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
     colour = np.linalg.inv(whiten)

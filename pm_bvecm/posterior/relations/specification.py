@@ -117,6 +117,7 @@ def specify(start: Start, errors: str, priors: Priors) -> Specification:
         drift=False,
         long=memory_is_long(record, system, pilot, vecm.beta),
         gaps=Gaps.of(record),
+        is_ordered=record.is_ordered,
     )
 
     directions = _directions(record, free_entries)
