@@ -253,7 +253,18 @@ class _Search:
         found = find_followers(
             system, self.k_ar_diff, without_gaps, level, self.random_seed, insist=needed
         )
-        return found if found is not None and (needed or found.are_many) else None
+        if found is not None and (needed or found.are_many):
+            return found
+        if without_gaps is not None and not without_gaps.all():
+            found = find_followers(system, self.k_ar_diff, None, level, self.random_seed)
+            if found is not None and found.are_many:
+                note(
+                    f"{found.follows.sum()} series follow common factors, but too few of them have "
+                    "no gaps to make the factors of. So this fit has none, and its rank is likely "
+                    "far too low. Drop the rows that most series lack, and fit again.",
+                    ModelWarning,
+                )
+        return None
 
     def with_followers(self, system: System, rank: int | None, found: Followers) -> Estimate:
         """Fit a panel in which many do. The EM's mode is left until it is asked for."""

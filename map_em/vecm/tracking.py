@@ -28,8 +28,8 @@ STEADY, ABOUT_FIRST = 20.0, 0.1
 MEMORY, Z_ROWS = 0.98, 250
 #: The chance in each row that the filter in force is drawn anew from the prior.
 SWITCH = 1e-4
-#: The first rows say too little for a z-score.
-SETTLING = 20
+#: The first rows say too little for a z-score, and count fully in its scale only from the second.
+SETTLING, SETTLED = 20, 150
 #: An error this many times the usual size may be a bad tick, which spoils this many rows.
 WILD, SPOILT = 6.0, 3
 #: The filters that are drawn for the smoother.
@@ -289,13 +289,15 @@ def _smoothed_by(problem: Problem, past: Path, drift: Array, number: int) -> Pat
 def gaps_and_z(y: Array, x: Array, path: Path) -> tuple[Array, Array]:
     """Return each row's spread at the estimates of the row before, and that over its past size.
 
-    A wild spread counts for less in that size, or one bad tick would shrink z for a year.
+    A wild spread counts for less in that size, or one bad tick would shrink z for a year. So do
+    the first ones, which are large only because the estimates have not settled.
     """
     gaps = np.r_[0, y[1:] - np.vecdot(np.c_[np.ones(len(y)), x][1:], path.estimates[:-1])]
     variances, variance, count = np.full(len(y), np.nan), 0.0, 0.0
     for row, square in enumerate((gaps[SETTLING // 2 :] ** 2).tolist(), SETTLING // 2):
         if row >= SETTLING and variance:
             variances[row], square = variance, min(square, WILD**2 * variance)
-        count += 1 - count / Z_ROWS
-        variance += (square - variance) / count
+        weight = min(row / SETTLED, 1) ** 4
+        count += weight - count / Z_ROWS
+        variance += weight * (square - variance) / count
     return gaps, gaps / np.sqrt(variances)

@@ -89,7 +89,7 @@ def tracking(track: xr.Dataset, *, most: int = 6, ax: Any = None) -> Array:
     lines = {}
     for name in track.indexes[dims.RELATION]:
         own = track.sel({dims.RELATION: name})
-        for column in (free := np.flatnonzero(own["weights_sd"].any(dims.TIME))):
+        for column in (free := np.flatnonzero((own["weights_sd"] > 0).any(dims.TIME))):
             one = own.isel({dims.SERIES: column})
             title = f"{name}: hedge ratio of {one[dims.SERIES].item()}"
             lines[title] = np.array([-one["weights"], one["weights_sd"], -one["smoothed"]])

@@ -127,6 +127,14 @@ def test_one_group_of_all_series_searches_for_single_relations():
 def test_steady_loadings_are_tracked_and_tested_as_steady(fit):
     tracked = fit.track(following(320))
     np.testing.assert_allclose(tracked["weights"][-1].T, fit.beta.loc[tracked["series"]], atol=0.1)
-    assert 0.7 < tracked["z"][100:].std() < 1.3
+    assert (abs(tracked["z"][100:].std("time") - 1) < 0.3).all()
+    assert len(bv.plots.tracking(tracked, most=2, ax=Figure())) == 2
     assert (fit.test_stability(draws=39).xs("any", level=1)["p_value"] > 0.05).mean() > 0.75
     assert bv.plots.stability(fit, ax=Figure()) is not None
+
+
+def test_a_row_that_most_series_lack_gets_a_warning():
+    data = following()
+    data.iloc[-1, 2:] = np.nan
+    with pytest.warns(bv.ModelWarning, match="too few of them have no gaps"):
+        assert bv.fit(data, gaps="model").factors is None

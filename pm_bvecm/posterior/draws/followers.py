@@ -14,7 +14,7 @@ from map_em.vecm.dynamics import Dynamics, LagOperator
 from map_em.vecm.factor_dynamics import FactorDynamics
 from map_em.vecm.factors import Factors, normalised
 from pm_bvecm.posterior.draws.draws import Draws
-from pm_bvecm.posterior.errors.followers import FollowerErrors, OwnSizes
+from pm_bvecm.posterior.errors.followers import FollowerErrors, OwnSizes, ProjectedCovariance
 from pm_bvecm.posterior.errors.model import Variables
 from pm_bvecm.posterior.errors.volatility import Volatility
 from pm_bvecm.sample import Sample
@@ -117,13 +117,16 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
         pilot_loadings=pilot_loadings,
         lags=LagOperator.of(of_all_series("gap_gamma", 2)[..., None]),
     )
-    variance = of_all_series("gap_sigma", 1) ** 2
+    each_shock = np.tile(np.eye(core.errors.covariance.n_shocks), (count, 1, 1))
+    of_core = impact @ core.errors.covariance.errors_from(each_shock)
+    gap_variance = of_all_series("gap_sigma", 1) ** 2
     errors = FollowerErrors(
-        covariance=FollowerErrors.covariance_of(core.errors.covariance, impact, variance),
+        covariance=ProjectedCovariance.of(of_core, gap_variance, loadings, weights),
         core=core.errors,
         to_core=to_core,
         impact=impact,
         with_equations=candidates,
+        gap_sigma=values["gap_sigma"],
         sizes=_own_sizes(values),
         n_obs=len(sample.explained_rows(dynamics.lags.order)),
     )

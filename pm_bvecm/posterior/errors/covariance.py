@@ -1,6 +1,7 @@
 """Draws of the errors' covariance, in a form that never needs the matrix of many series."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Covariance(Stacked):
         The factors' loadings, (draw, series, factor).
     """
 
-    common = ("core", "order")
+    common: ClassVar[tuple[str, ...]] = ("core", "order")
 
     core: Array
     order: Array

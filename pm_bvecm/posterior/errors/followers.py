@@ -14,6 +14,9 @@ from pm_bvecm.posterior.errors.volatile import SETTLING_ROWS
 from pm_bvecm.posterior.errors.volatility import Volatility, VolatilityFilter
 from pm_bvecm.posterior.normals import Rng
 
+#: The largest share of a series in its own fitted value that its variance is corrected for.
+MOST_LEVERAGE = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class OwnSizes(Stacked):
@@ -29,11 +32,68 @@ class OwnSizes(Stacked):
 
 
 @dataclass(frozen=True, eq=False)
+class ProjectedCovariance(Covariance):
+    """``Sigma = loadings loadings' + M D M'``, with ``M = I - Lambda W'`` and a diagonal D.
+
+    The factors' errors already hold their share of the series' own shocks, so M takes that out.
+    ``trend_loadings`` is Lambda (draw, series, factor), and ``weights`` is W (series, factor).
+    """
+
+    common = (*Covariance.common, "weights")
+
+    trend_loadings: Array
+    weights: Array
+
+    @classmethod
+    def of(
+        cls, of_core: Array, gap_variance: Array, trend_loadings: Array, weights: Array
+    ) -> "ProjectedCovariance":
+        """Take the effects ``of_core`` shocks (draw, series, shock), and the diagonal of M D M'.
+
+        A series with the share h in its own fitted value keeps 1 - h of its variance in its gap.
+        """
+        own_share = np.vecdot(trend_loadings.mean(axis=0), weights).clip(0, MOST_LEVERAGE)
+        none, no_core = np.empty(0, int), np.empty((len(of_core), 0, 0))
+        variance = gap_variance / (1 - own_share)
+        return cls(none, none, no_core, variance, of_core, trend_loadings, weights)
+
+    def _projected(self, vectors: Array) -> Array:
+        return vectors - self.trend_loadings @ (self.weights.T @ vectors)
+
+    def _projected_back(self, vectors: Array) -> Array:
+        return vectors - self.weights @ (self.trend_loadings.mT @ vectors)
+
+    def times(self, vectors: Array) -> Array:
+        """See `Covariance`."""
+        own = self._projected(self.variance[..., None] * self._projected_back(vectors))
+        return own + self.loadings @ (self.loadings.mT @ vectors)
+
+    def variances(self) -> Array:
+        """See `Covariance`."""
+        loadings = self.trend_loadings
+        of_factors = (self.variance[:, None] * self.weights.T) @ self.weights
+        own = self.variance * (1 - 2 * np.vecdot(loadings, self.weights))
+        own += np.vecdot(loadings @ of_factors, loadings)
+        return own + np.vecdot(self.loadings, self.loadings)
+
+    def errors_from(self, shocks: Array) -> Array:
+        """See `Covariance`."""
+        own, of_core = np.split(shocks, [self.n_series], axis=1)
+        return self._projected(np.sqrt(self.variance)[..., None] * own) + self.loadings @ of_core
+
+    def effects_of_shocks(self, weights: Array) -> Array:
+        """See `Covariance`."""
+        own = np.sqrt(self.variance)[..., None] * self._projected_back(weights)
+        return np.concatenate([own, self.loadings.mT @ weights], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
 class FollowerErrors(ErrorModel):
-    """``e[t] = E u[t] + own[t]``, where u are the errors of the ``core``, which is ``P' y``.
+    """``e[t] = E u[t] + M own[t]``, where u are the errors of the ``core``, which is ``P' y``.
 
     The series ``with_equations`` have an own shock, which is normal unless there are ``sizes``.
-    ``impact`` is E, ``to_core`` is P, and the volatilities are those after ``n_obs`` rows.
+    ``impact`` is E, ``to_core`` is P, and ``gap_sigma`` (draw, equation) is the deviation of
+    ``M own``. The volatilities are those after ``n_obs`` rows.
     """
 
     common = ("to_core", "with_equations")
@@ -42,18 +102,11 @@ class FollowerErrors(ErrorModel):
     to_core: Array
     impact: Array
     with_equations: Array
+    gap_sigma: Array
     sizes: OwnSizes | None
     n_obs: int
 
     by_series = True
-
-    @staticmethod
-    def covariance_of(core: Covariance, impact: Array, variance: Array) -> Covariance:
-        """Return Sigma, from each series' own ``variance`` and the core's shocks as factors."""
-        each_shock = np.tile(np.eye(core.n_shocks), (len(core), 1, 1))
-        none = np.empty(0, int)
-        loadings = impact @ core.errors_from(each_shock)
-        return Covariance(none, none, np.empty((len(core), 0, 0)), variance, loadings)
 
     def _joined(self, own: Array | float, of_core: Array | float, count: int) -> Array:
         """Return factors on all shocks (draw, shock, row), from those of the two kinds."""
@@ -87,7 +140,7 @@ class FollowerErrors(ErrorModel):
         """Return the core's errors and the standardised own shocks, each (draw, row, column)."""
         of_core = residuals @ self.to_core
         own = (residuals - of_core @ self.impact.mT)[..., self.with_equations]
-        return of_core, own / np.sqrt(self.covariance.variance[:, None, self.with_equations])
+        return of_core, own / self.gap_sigma[:, None]
 
     def rewound(self, n_same: int, n_obs: int) -> tuple[Self, int]:
         """Only the ends of the own volatilities are at hand, so any other start must settle."""
@@ -116,12 +169,12 @@ class FollowerErrors(ErrorModel):
         """
         (of_core, own), n_series = self._split(residuals), residuals.shape[2]
         volatility = self._own_volatility(residuals.shape[1])
-        distances = (own / volatility) ** 2
+        variances = self.covariance.variance[:, None, self.with_equations] * volatility**2
+        distances = (own * self.gap_sigma[:, None]) ** 2 / variances
         if self.sizes is None:
             densities = self.log_density(distances, 1)
         else:
             densities = student_t_log_density(distances, 1, self.sizes.nu[:, None])
-        variances = self.covariance.variance[:, None, self.with_equations] * volatility**2
 
         n_factors = self.to_core.shape[1] - (n_series - len(self.with_equations))
         impact = self.impact[:, self.with_equations, :n_factors]

@@ -184,3 +184,21 @@ def test_the_twins_prior_draws_serve_responses():
 def test_the_equations_sampler_is_calibrated(errors):
     p_values = followers_p_values(errors, replications=600, thin=20, seed=0)
     assert len(p_values) >= 12 and p_values.min() > 0.01 / len(p_values)
+
+
+def test_a_gap_keeps_its_variance_where_few_series_make_a_factor():
+    rng = np.random.default_rng(0)
+    trends = rng.normal(size=(400, 4)).cumsum(axis=0)
+    fit = bv.fit(np.repeat(trends, 4, axis=1) + rng.normal(0, 0.3, (400, 16)))
+    idata = fit.sample_relations(300, 2, errors="normal")
+    paths = fit.forecast(1, posterior=idata).values
+    assert (paths[..., ::4] - paths[..., 1::4]).std((0, 1)).mean() == pytest.approx(
+        0.18**0.5, rel=0.06
+    )
+    covariance = read_draws(fit.record, idata)[:2].errors.covariance
+    root = covariance.errors_from(np.tile(np.eye(covariance.n_shocks), (2, 1, 1)))
+    np.testing.assert_allclose(root @ root.mT, covariance.matrix(), atol=1e-10)
+    np.testing.assert_allclose((root**2).sum(axis=2), covariance.variances())
+    np.testing.assert_allclose(
+        covariance.effects_of_shocks(np.tile(np.eye(16), (2, 1, 1))), root.mT, atol=1e-10
+    )
