@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -228,8 +228,14 @@ class _Results:
         groups["posterior"].attrs = {"model": self.kind.value, "errors": errors}
         groups["posterior"].attrs |= fingerprints(record)
         idata = container(groups)
-        draws = read_draws(record, idata)
-        posterior = groups["posterior"].assign(self._of_the_whole_vecm(draws))
+        whole = posterior_in(idata, VECM, record)
+        by_chain = (  # which takes far less memory than all chains at once
+            draws_from(
+                record, whole._replace(variables=whole.variables.isel({dims.CHAIN: [chain]}))
+            )
+            for chain in range(self.run.chains)
+        )
+        posterior = groups["posterior"].assign(self._of_the_whole_vecm(by_chain))
         posterior.attrs |= attrs | self._diagnostics()
         if self.run.predictive and record.all_rows.is_complete:
             with_cells = draws_from(record, posterior_in(idata, VECM, record, cells=True))
@@ -292,14 +298,16 @@ class _Results:
         own = labelled(self.values, layout.CELL_VARIABLES, coords)
         return xr.merge([own, of_core], join="inner") if of_core.data_vars else own
 
-    def _of_the_whole_vecm(self, draws: Draws) -> xr.Dataset:
+    def _of_the_whole_vecm(self, by_chain: Iterable[Draws]) -> xr.Dataset:
         """Return the variables that every posterior of the VECM has, where there is room."""
-        record = self.model.record
-        values = {"sigma": np.sqrt(draws.errors.covariance.variances()), "outside": draws.outside}
-        if draws.rank_is_fixed and len(draws) * record.vecm.beta.size <= BUDGET:
-            values["alpha"], values["beta"], values["inside"] = draws.relations(record.vecm)
-        lead = self.run.chains, self.run.draws
-        values = {name: x.reshape(*lead, *x.shape[1:]) for name, x in values.items()}
+        vecm, parts = self.model.record.vecm, []
+        has_room = self.run.chains * self.run.draws * vecm.beta.size <= BUDGET
+        for draws in by_chain:
+            part = {"sigma": np.sqrt(draws.errors.covariance.variances()), "outside": draws.outside}
+            if draws.rank_is_fixed and has_room:
+                part |= draws.relations(vecm)._asdict()
+            parts.append(part)
+        values = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
         return labelled(values, layout.OF_THE_WHOLE_VECM, self.coords)
 
     def _diagnostics(self) -> dict[str, float]:
