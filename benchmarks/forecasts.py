@@ -8,7 +8,9 @@ import pandas as pd
 from statsmodels.tsa.vector_ar.vecm import VECM, select_coint_rank
 
 import pm_bvecm as bv
-from benchmarks.common import SEED, folder, log_stocks, real, timed, trials
+from benchmarks.common import SEED, THIRD_RELEASE, folder, in_release, log_stocks, real, timed, trials
+from map_em.notes import collecting
+from tests.economies import monthly_sets, random_set
 
 DRAWS = ["chain", "draw"]
 SEVEN = ["INDPRO", "CPIAUCSL", "FEDFUNDS", "PAYEMS", "UNRATE", "DPCERA3M086SBEA", "GS10"]
@@ -121,6 +123,67 @@ def _scored(data: pd.DataFrame, split: str, **design: Any) -> None:
         print(f"rank={rank}\n{table.round(3).to_string()}", flush=True)
 
 
+def _random_scores(monthly: pd.DataFrame, rank: int | None, seed: int) -> pd.DataFrame:
+    data = random_set(monthly, np.random.default_rng([seed, 3]))
+    design = {"start": "1990", "every": 6, "refit": 60, "draws": 100}
+    result = bv.evaluate_forecasts(data, [1, 12, 24], random_seed=seed, rank=rank, **design)
+    return result.overall().drop(index=["autoregression", "random walk"], level="model")
+
+
+def random_forecasts() -> None:
+    """CRPS over an autoregression's on 20 random sets of FRED-MD, with the rank free and at 0"""
+    monthly, logs = monthly_sets(folder()), {}
+    for rank in (None, 0):
+        found = pd.concat(dict(enumerate(trials(_random_scores, 20, monthly, rank))))
+        by = found.assign(crps=np.log(found["crps"])).groupby(["model", "step"])
+        table = by.mean().assign(crps=np.exp(by["crps"].mean()), error=by["crps"].sem())
+        print(f"rank={rank}\n{table.drop(columns='squared_error').round(3)}", flush=True)
+        logs[rank] = np.log(found["crps"].xs("pm-bvecm", level="model"))
+    by_step = (logs[None] - logs[0]).groupby("step")
+    print("log of the default's over rank 0's\n", by_step.agg(["mean", "sem", "max"]).round(3))
+
+
+def _convergence(monthly: pd.DataFrame, seed: int) -> dict[str, float]:
+    fit = bv.fit(random_set(monthly, np.random.default_rng([seed, 3])))
+    found = {"series": fit.n_series}
+    for call in (fit.forecast, fit.irf):
+        with collecting(hold=True) as said:
+            found[f"{call.__name__}, seconds"] = timed(call, 12)[0]
+        found[f"{call.__name__} warns"] = bv.ConvergenceWarning in said.values()
+    return found
+
+
+def random_convergence() -> None:
+    """how often the default forecast and irf of 20 random sets warn of their chains"""
+    found = pd.DataFrame(trials(_convergence, 20, monthly_sets(folder()))).astype(float)
+    print(found.agg(["mean", "median"]).round(2).to_string())
+
+
+_MIXING = """
+import arviz
+fit = bv.fit(data, rank=0)
+fit.sample_joint(draws=4, tune=0)
+for seed in map(int, sys.argv[2:]):
+    started = time.perf_counter()
+    rank = fit.sample_joint(random_seed=seed).posterior["rank"].astype(float)
+    print(time.perf_counter() - started, float(arviz.ess(rank.to_dataset())["rank"]))
+"""
+_DEFAULT_FORECAST = """
+bv.fit(data.iloc[:, :40]).sample_joint(draws=4, tune=0)
+fit, started = bv.fit(data), time.perf_counter()
+fit.forecast(20)
+print(time.perf_counter() - started)
+"""
+
+
+def rank_mixing() -> None:
+    """seconds and the rank's effective draws in sample_joint on 7 series, for two seeds"""
+    for commit in (THIRD_RELEASE, None):
+        found = np.reshape(in_release(commit, _MIXING, fred_panels()["7"], SEED, SEED + 1), (2, 2))
+        seconds, draws = found.sum(axis=0)
+        print(commit or "now", found.round().tolist(), f"{draws / seconds:.2f} draws a second")
+
+
 def forecast_scores() -> None:
     """CRPS over an autoregression's on 7 and on 20 series of FRED-MD, from 1990"""
     for name in ("7", "20"):
@@ -177,14 +240,17 @@ def joint_fred_md() -> None:
 
 
 def forecast_stocks() -> None:
-    """a default 20-step forecast of 496 stocks"""
-    seconds, paths = timed(bv.fit(log_stocks()).forecast, 20)
-    print(f"shape {paths.shape} in {seconds:.0f} s")
+    """seconds of a default 20-step forecast of 496 stocks, now and in release 0.3.0"""
+    for commit in (THIRD_RELEASE, None):
+        print(commit or "now", f"{in_release(commit, _DEFAULT_FORECAST, log_stocks())[0]:.0f} s")
 
 
 BENCHMARKS = [
     coverage,
     forecast_error,
+    random_forecasts,
+    random_convergence,
+    rank_mixing,
     forecast_scores,
     forecast_scores_all,
     forecast_scores_yields,

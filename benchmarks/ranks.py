@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 import pm_bvecm as bv
-from benchmarks.common import log_stocks, real, timed, trials
+from benchmarks.common import folder, log_stocks, real, timed, trials
 from benchmarks.economies import MOST_LAGS, MOST_ROWS, systems
 from pm_bvecm.study.real_dynamics import rerun_panel
 from pm_bvecm.study.rivals import SMALL, trace_rank
 from pm_bvecm.support.compat import arviz
+from tests.economies import fred_md, unrelated_economy
 from tests.helpers import members
 
 DRAWS = ["chain", "draw"]
@@ -71,6 +72,21 @@ def rank_real_dynamics() -> None:
         print(part.mean().round(1).to_string())
 
 
+def _unrelated_trial(monthly: pd.DataFrame, seed: int) -> dict[str, float]:
+    fit = bv.fit(unrelated_economy(monthly, np.random.default_rng([seed, 1])), rank=0)
+    ranks = fit.sample_joint(random_seed=seed, **SHORT).posterior["rank"].to_series()
+    shares = ranks.value_counts(normalize=True)
+    return {"series": fit.n_series, "under 5%": shares.get(0, 0) < 0.05, **_verdict(shares, 0)}
+
+
+def rank_unrelated() -> None:
+    """how often the true rank 0 gets under 5%, in 120 random unrelated economies"""
+    table = pd.DataFrame(trials(_unrelated_trial, 120, fred_md(folder()))).astype(float)
+    groups = table.groupby(pd.cut(table.pop("series"), [2, 5, 8, 12]), observed=True)
+    print((100 * groups.mean()).assign(panels=groups.size()).round(1).to_string())
+    print("all:", (100 * table.mean()).round(1).to_dict())
+
+
 def rank_economies() -> None:
     """the posterior of the rank on the published systems, its mixing and its time"""
     rows = {}
@@ -114,4 +130,4 @@ def joint_stocks() -> None:
     print(draws["included"].mean(DRAWS).to_series().nlargest(5).round(2).to_string())
 
 
-BENCHMARKS = [rank_small, rank_real_dynamics, rank_economies, rank_candidates, joint_stocks]
+BENCHMARKS = [rank_small, rank_unrelated, rank_real_dynamics, rank_economies, rank_candidates, joint_stocks]

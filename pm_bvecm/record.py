@@ -1,7 +1,7 @@
 """What a fit consists of: its data, its settings and its estimates. Code below `Fit` takes this."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -70,6 +70,13 @@ class Break(NamedTuple):
     p_value: float | None
 
 
+class Kept(dict[str, Any]):
+    """Results that took sampling, by name. They stay in memory, and a pickle leaves them out."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kept, ()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
     """All that is stored of a fit. The estimates are in the units of the modelled levels.
@@ -87,6 +94,8 @@ class Record:
         Those said while the data was read, cleaned and fitted.
     is_ordered
         Whether the series stand in order of importance, as factors do. A user's never count so.
+    kept
+        What has been sampled for it. A record that is changed starts with nothing.
     """
 
     all_rows: Sample
@@ -99,6 +108,7 @@ class Record:
     notes: tuple[str, ...] = ()
     breaks: tuple[Break, ...] = ()
     is_ordered: bool = False
+    kept: Kept = field(default_factory=Kept, init=False)
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -110,6 +120,12 @@ class Record:
     def with_notes(self, notes: Iterable[str]) -> "Record":
         """Return the record with those of ``notes`` added that it lacks."""
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+
+    def moved_on(self, rows: Sample, notes: Iterable[str]) -> "Record":
+        """Return the record applied to other ``rows``. The two share their posteriors."""
+        later = replace(self, applied=rows).with_notes(notes)
+        object.__setattr__(later, "kept", self.kept)
+        return later
 
     @property
     def relations_given(self) -> bool:

@@ -20,10 +20,11 @@ from pm_bvecm.posterior.draws.variables import variables_of
 from pm_bvecm.posterior.followers.chains import EquationChains
 from pm_bvecm.posterior.followers.specification import specify_followers
 from pm_bvecm.posterior.gibbs import chains, units
+from pm_bvecm.posterior.gibbs.keeping import Kept
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint import sampling as joint_sampling
 from pm_bvecm.posterior.joint import specification as joint
-from pm_bvecm.posterior.joint.sampling import in_data_units, stable_draws
+from pm_bvecm.posterior.joint.sampling import in_data_units, posterior_states, stable_draws
 from pm_bvecm.posterior.joint.shortlist import Shortlist
 from pm_bvecm.posterior.relations import specification
 from pm_bvecm.posterior.relations.first_guess import starting_point
@@ -297,10 +298,10 @@ def _joint_from_prior(spec, rng):
             break
     shocks, truth = rng.standard_normal((n_obs, size)), {}
     if short.errors != "normal":
-        truth["nu"] = 2 + rng.gamma(2, 10)
+        truth["nu"] = 2.5 + rng.gamma(2, 10)
         shocks *= np.sqrt(truth["nu"] / rng.chisquare(truth["nu"], (n_obs, 1)))
     if short.errors == "separate":
-        truth["own_nu"] = 2 + rng.gamma(2, 10, size)
+        truth["own_nu"] = 2.5 + rng.gamma(2, 10, size)
         persistence, step = rng.beta(8, 1, size + 1), abs(rng.normal(0, 0.3, size + 1))
         path = step * rng.standard_normal((n_obs, size + 1))
         path[0] /= np.sqrt(1 - persistence**2)
@@ -337,7 +338,9 @@ def joint_p_values(case, replications, thin, seed):
     )
     spec = replace(spec, short=replace(spec.short, changes=np.array(changes)))
     with patch.object(joint_sampling, "PATIENCE", np.inf):
-        raw = stable_draws(spec, thin * (BINS - 1), 15 * thin, replications, rng, silent)[0]
+        kept = Kept.of(spec.short, replications, thin * (BINS - 1))
+        stable_draws(spec, posterior_states(spec, 15 * thin, replications, rng), kept, silent)
+    raw = kept.raw
     draws, found = in_data_units(spec, raw), {}
     for name in sorted(truth.keys() & variables_of(spec.short).keys() - {"cov", "lag_size"}):
         true = truth[name].reshape(replications, 1, -1)
@@ -367,7 +370,7 @@ def _equations_from_prior(model, rng):
     shocks = np.sqrt(variance)[:, None] * rng.standard_normal((size, equations.n_obs))
     truth = {"speed": speeds, "speed_mean": mean, "gap_variance": variance}
     if model.is_robust:
-        truth["own_nu"] = nu = 2 + rng.gamma(2, 10, size)
+        truth["own_nu"] = nu = 2.5 + rng.gamma(2, 10, size)
         persistence, step = rng.beta(8, 1, size), abs(rng.normal(0, 0.3, size))
         path = step * rng.standard_normal(shocks.T.shape)
         path[0] /= np.sqrt(1 - persistence**2)

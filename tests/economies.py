@@ -60,3 +60,16 @@ def unrelated_economy(monthly, rng, sizes=(3, 12), rows=(80, 240)):
         panel = rerun_without_relations(levels, rng.integers(2, 4, endpoint=True), rng)
         if panel is not None:
             return panel
+
+
+def monthly_sets(folder):
+    """Return FRED-MD's complete series from 1960 to 2019, with 100 log of those that it logs."""
+    table = pd.read_csv(folder / "as_saved/fred_md_current.csv", index_col=0)
+    levels = fred_md(folder).loc["1960":"2019"].dropna(axis=1)
+    return levels * np.where(table.iloc[0][levels.columns].isin(LOGGED_CODES), 100, 1)
+
+
+def random_set(monthly, rng, sizes=(4, 12)):
+    """Draw some of the ``monthly`` series, as they are."""
+    n_series = rng.integers(*sizes, endpoint=True)
+    return monthly.iloc[:, rng.choice(monthly.shape[1], n_series, replace=False)]

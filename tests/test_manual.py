@@ -18,11 +18,11 @@ CHANCE = re.compile(r"0\.\d\d(?= for rank)")
 
 
 class Checker(doctest.OutputChecker):
-    """Ask for the very text, but allow the ranks' probabilities their Monte Carlo error."""
+    """Ask for the very text, but allow the ranks' probabilities the 0.05 that is promised."""
 
     def check_output(self, want, got, flags):
         chances = zip(CHANCE.findall(want), CHANCE.findall(got), strict=False)
-        close = all(abs(float(one) - float(other)) < 0.15 for one, other in chances)
+        close = all(abs(float(one) - float(other)) < 0.055 for one, other in chances)
         return close and super().check_output(CHANCE.sub("", want), CHANCE.sub("", got), flags)
 
 

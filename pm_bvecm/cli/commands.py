@@ -117,6 +117,7 @@ def sample(
 @click.option(
     "--given", metavar="FILE", help="A scenario: future values of some series, by date or step."
 )
+@options.growth
 @options.chains
 @options.errors
 @click.option(
@@ -132,6 +133,7 @@ def forecast(
     steps: int,
     prob: float,
     show: tuple[str, ...],
+    growth: int | None,
     draws: int,
     chains: int,
     errors: str,
@@ -166,10 +168,11 @@ def forecast(
             f"Using --errors {posterior.posterior.attrs['errors']}, as the residuals suggest.",
             err=True,
         )
-    paths, drawn = simulate(
-        fit.record, steps, posterior=posterior, random_seed=inputs.seed, **future
+    result = simulate(
+        fit.record, steps, posterior=posterior, random_seed=inputs.seed, growth=growth, **future
     )
-    output.write_forecast(fit, drawn, paths.isel(series=shown), prob, csv, plot)
+    result.warn_unless_converged("forecast")
+    output.write_forecast(fit, result.draws, result.paths.isel(series=shown), prob, csv, plot)
 
 
 @click.command(epilog=SOURCES_HELP)

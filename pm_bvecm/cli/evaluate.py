@@ -15,6 +15,7 @@ from pm_bvecm.cli import options
 @click.option("--every", type=int, help="Rows between origins.  [default: for up to 100 origins]")
 @click.option("--refit", type=int, help="Rows between fits.  [default: for up to 8 fits]")
 @click.option("--draws", default=500, help="Draws to keep in each of two chains.")
+@options.growth
 @options.errors
 @click.option("--csv", type=options.OUTPUT, help="Write the scores of each series as CSV.")
 @click.option("--plot", type=options.OUTPUT, help="Write a plot of them, as PNG, SVG or PDF.")
@@ -44,7 +45,7 @@ def evaluate(
             start=first_origin,
             n_jobs=arguments["jobs"],
             progressbar=inputs.progressbar,
-            **{name: arguments[name] for name in ("every", "refit", "draws", "errors")},
+            **{name: arguments[name] for name in ("every", "refit", "draws", "errors", "growth")},
             **settings,
         )
     click.echo(result.summary())

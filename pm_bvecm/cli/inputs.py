@@ -1,6 +1,7 @@
 """From a command's arguments to a panel or a fit."""
 
 import ast
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -49,6 +50,7 @@ class Inputs:
         self.given = {name: value for name, value in arguments.items() if value not in (None, ())}
         self.files = self.given.pop("files")
         self.progressbar = not self.given.pop("quiet", False)
+        logging.getLogger("pm_bvecm").setLevel("WARNING" if self.progressbar else "ERROR")
         self.seed = self.given.get("seed", 0)
 
     def _among(self, *names: str) -> dict[str, Any]:

@@ -169,6 +169,13 @@ errors = click.option(
     help="The law of the shocks: auto, normal, student_t, volatile or separate.",
 )
 
+growth = click.option(
+    "--growth",
+    type=click.IntRange(1),
+    metavar="ROWS",
+    help="Take the change over this many rows: in percent for series in logs.",
+)
+
 chains = _together(
     click.option("--draws", default=1000, help="Draws to keep in each chain."),
     click.option("--chains", default=4, help="Chains."),

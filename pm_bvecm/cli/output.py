@@ -22,6 +22,7 @@ from pm_bvecm.views.summary import headline
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pm_bvecm.dynamics.growth import Units
     from pm_bvecm.posterior.draws.draws import Draws
 
 _QUANTILES = ["median", "low", "high"]
@@ -188,13 +189,14 @@ def write_picture(figure: Any, path: str) -> None:
         figure.savefig(temporary, dpi=110)
 
 
-def _nowcast(fit: Fit, draws: "Draws", name: Any, levels: list[float]) -> pd.DataFrame | None:
+def _nowcast(
+    draws: "Draws", units: "Units", column: int, levels: list[float]
+) -> pd.DataFrame | None:
     """Return the quantiles of a series' last rows, as step 0 and before, if they are unobserved."""
-    sample, column = draws.sample, fit.record.series.get_loc(name)
+    sample = draws.sample
     if not (count := int(sample.unobserved[::-1, column].argmin())):
         return None
-    cells = draws.latent[:, np.nonzero(sample.unobserved)[1] == column][:, -count:]
-    quantiles = np.quantile(np.exp(cells) if fit.record.logged[column] else cells, levels, axis=0).T
+    quantiles = np.quantile(units.history(draws, column)[:, -count:], levels, axis=0).T
     table = pd.DataFrame(quantiles, pd.RangeIndex(1 - count, 1, name=dims.STEP), _QUANTILES)
     return table.assign(**{dims.TIME: sample.levels.index[-count:]})
 
@@ -203,6 +205,12 @@ def write_forecast(
     fit: Fit, draws: "Draws", paths: Any, prob: float, csv: str | None, plot: str | None
 ) -> None:
     """Print or write medians and intervals, and perhaps fan charts."""
+    from pm_bvecm.dynamics.growth import Units
+
+    units = Units(fit.record.logged, paths.attrs.get("growth"))
+    title = f"Medians and central {100 * prob:g}% intervals"
+    if units.growth:
+        title += f" of the change over {units.growth} row(s), in percent for series in logs"
     names, levels = paths.indexes[dims.SERIES], [0.5, (1 - prob) / 2, (1 + prob) / 2]
     blocks = {}
     for number, name in enumerate(names):
@@ -210,7 +218,7 @@ def write_forecast(
         blocks[name] = pd.DataFrame(quantiles, paths.indexes[dims.STEP], _QUANTILES)
         if dims.TIME in paths.coords:
             blocks[name].insert(0, dims.TIME, paths[dims.TIME].to_index())
-        if (now := _nowcast(fit, draws, name, levels)) is not None:
+        if (now := _nowcast(draws, units, fit.record.series.get_loc(name), levels)) is not None:
             blocks[name] = pd.concat([now[blocks[name].columns], blocks[name]])
     frame = pd.concat(blocks, names=[dims.SERIES])
     if csv:
@@ -223,7 +231,7 @@ def write_forecast(
             "\n".join(
                 [
                     *headline(fit.record),
-                    f"Medians and central {100 * prob:g}% intervals\n",
+                    f"{title}\n",
                     table(text),
                 ]
             )

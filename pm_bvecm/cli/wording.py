@@ -8,7 +8,8 @@ _FLAGS = {
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
     "breaks='auto'": "--breaks auto",
     "gaps='model'": "--gaps model",
-    ", as in fit.forecast(steps, posterior=fit.sample_joint(draws=4000))": " with --draws",
+    "errors='normal'": "--errors normal",
+    "errors='auto'": "--errors auto",
     "log=True": "--log",
     "log='auto'": "--log-series auto",
     "fit.rank_posterior() gives": "pm-bvecm sample --joint gives",
@@ -28,7 +29,7 @@ def for_terminal(message: object) -> str:
     text = " ".join(str(message).split())
     for setting, flag in _FLAGS.items():
         text = text.replace(setting, flag)
-    text = re.sub(r"\b(seasons|rank)=(?=\d)", r"--\1 ", text)
+    text = re.sub(r"\b(seasons|rank|draws)=(?=\d)", r"--\1 ", text)
     text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 

@@ -1,6 +1,5 @@
 """`Fit.apply`: a fit's parameters on other rows."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ def apply(record: Record, new_data: Any, exog: Any, exog_coint: Any) -> Record:
     """See `Fit.apply`."""
     with collecting() as said:
         rows = _later_rows(record, new_data, {"exog": exog, "exog_coint": exog_coint})
-    return replace(record, applied=rows).with_notes(said)
+    return record.moved_on(rows, said)
 
 
 def _later_rows(record: Record, new_data: Any, regressors: dict[str, Any]) -> Sample:

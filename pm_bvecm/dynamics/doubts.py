@@ -20,7 +20,7 @@ def warn_of_the_start(draws: Draws, rng: np.random.Generator) -> None:
     """Say what the last rows give reason to doubt."""
     if len(draws.dynamics.lags):
         _warn_of_extrapolation(draws.sample)
-    if not draws.errors.by_series:
+    if not draws.errors.by_series and not draws.is_prior:
         _warn_of_recent_moves(draws, rng)
 
 
@@ -42,7 +42,8 @@ def _warn_of_extrapolation(sample: Sample) -> None:
 def _warn_of_recent_moves(draws: Draws, rng: np.random.Generator) -> None:
     """Where series share their volatility, one in a crisis can distort all intervals."""
     some, count = draws[:: 1 + len(draws) // 20], min(RECENT, draws.n_obs)
-    seen = np.abs(some.residuals(count)).mean(axis=(0, 1))
+    residuals = some.residuals(count)
+    seen = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=(0, 1))
     expected = np.abs(some.errors.replicate(rng, count)).mean(axis=(0, 1))
     misjudged = {"wide": seen < expected / MISJUDGED, "narrow": seen > expected * MISJUDGED}
     said = [

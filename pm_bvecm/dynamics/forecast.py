@@ -10,8 +10,10 @@ import xarray as xr
 from map_em.arrays import Array
 from map_em.errors import InputError
 from pm_bvecm.dynamics.doubts import warn_of_the_start
+from pm_bvecm.dynamics.growth import Units
 from pm_bvecm.dynamics.horizon import Horizon, horizon_after
 from pm_bvecm.dynamics.monitoring import spread_means
+from pm_bvecm.dynamics.moving_means import MovingMeans
 from pm_bvecm.dynamics.scenario import (
     conditioned,
     given_values,
@@ -19,12 +21,14 @@ from pm_bvecm.dynamics.scenario import (
     revise_latent,
     warn_if_unlikely,
 )
-from pm_bvecm.posterior.defaults import draws_for, expected_count
+from pm_bvecm.posterior.defaults import draws_for, expected_count, with_more_draws
+from pm_bvecm.posterior.diagnostics import Mixing, watched
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels, memory
 
-#: The attributes that have quantiles of each unobserved cell, as modelled and sorted by row.
+#: The attributes that have quantiles of each cell that is drawn, sorted by row. They are of the
+#: growth if that is forecast, and otherwise of the levels as modelled.
 DRAWN_CELLS = {"unobserved_low": 0.05, "unobserved_median": 0.5, "unobserved_high": 0.95}
 
 
@@ -34,22 +38,30 @@ class Forecast(NamedTuple):
     paths: xr.DataArray
     draws: Draws
 
+    def warn_unless_converged(self, call: str, rerun: str = "draws={}") -> None:
+        """Judge the chains by the futures that they give, as `Mixing.warn` does.
+
+        A parameter that mixes slowly does no harm if all chains agree on those.
+        """
+        first_and_last = self.paths.to_numpy()[:, :, [0, -1]]
+        Mixing.of([watched(np.nan_to_num(first_and_last))]).warn(call, rerun=rerun)
+
 
 def futures(
-    draws: Draws, horizon: Horizon, given: Array, rng: np.random.Generator
+    draws: Draws, horizon: Horizon, given: Array, rng: np.random.Generator, means: MovingMeans
 ) -> tuple[Array, Array]:
     """Return levels (draw, step, series), and by draw the p-value of those that are ``given``.
 
     ``given`` is (step, series), with NaN where the future is free.
     """
+    error_means = means.run_on(draws, horizon.steps, rng)
     sizes = draws.errors.future_sizes(rng, horizon.steps)
     noise = rng.standard_normal(sizes.shape)
     p_values = np.ones(len(draws))
     if (fixed := ~np.isnan(given)).any():
-        no_errors = np.zeros((len(draws), draws.dynamics.n_series, horizon.steps))
-        gaps = given[fixed] - draws.simulate(horizon.terms, no_errors)[:, fixed]
+        gaps = given[fixed] - draws.simulate(horizon.terms, error_means)[:, fixed]
         noise, p_values = conditioned(draws, sizes, noise, fixed, gaps)
-    errors = draws.errors.covariance.errors_from(sizes * noise)
+    errors = error_means + draws.errors.covariance.errors_from(sizes * noise)
     return draws.simulate(horizon.terms, errors), p_values
 
 
@@ -57,14 +69,15 @@ def _simulate(
     record: Record,
     horizon: Horizon,
     columns: pd.Index,
-    measure: Callable[[Array], Array],
+    measure: Callable[[Array, Draws], Array],
     *,
+    call: str,
     posterior: Any,
     random_seed: int | None,
     given: Array | None = None,
     fixed_rank: bool = False,
 ) -> Forecast:
-    """Return the ``columns`` that ``measure`` makes of the levels (draw, step, series)."""
+    """Return the ``columns`` that ``measure`` makes of some draws' levels (draw, step, series)."""
     if record.applied is not None:
         record.require_no_gaps("forecast")
     memory.require(
@@ -77,24 +90,32 @@ def _simulate(
     fixed = ~np.isnan(given)
     require_room(fixed, expected_count(posterior))
 
-    draws = draws_for(record, posterior, random_seed, fixed_rank=fixed_rank)
+    draws = draws_for(record, posterior, random_seed, call=call, fixed_rank=fixed_rank, check=False)
     rng = np.random.default_rng(random_seed)
     if record.applied is not None:
         draws = draws.filter_volatility(record.applied, rng)
+    means = MovingMeans.of(draws, rng)
     joint_p_value = 1.0
     if draws.latent.size and fixed.any():
-        batches = (batch for _, batch in draws.batches(horizon.steps))
-        unconditioned = np.vstack([futures(x, horizon, free, rng)[0][:, fixed] for x in batches])
-        draws, joint_p_value = revise_latent(draws, unconditioned, given[fixed])
+        unconditioned = [
+            futures(batch, horizon, free, rng, means[places])[0][:, fixed]
+            for places, batch in draws.batches(horizon.steps)
+        ]
+        draws, joint_p_value = revise_latent(draws, np.vstack(unconditioned), given[fixed])
 
     values = np.empty((len(draws), horizon.steps, len(columns)))
     p_values = np.empty(len(draws))
     for places, batch in draws.batches(horizon.steps * (1 + fixed.sum())):
-        levels, p_values[places] = futures(batch, horizon, given, rng)
-        values[places] = measure(levels)
+        levels, p_values[places] = futures(batch, horizon, given, rng, means[places])
+        values[places] = measure(levels, batch)
     warn_if_unlikely(min(p_values.mean(), joint_p_value))
     warn_of_the_start(draws, rng)
-    return Forecast(_labelled(values, draws, horizon, columns), draws)
+
+    result = Forecast(_labelled(values, draws, horizon, columns), draws)
+    result.paths.attrs["mean_drift"], result.paths.attrs["trend_drift"] = means.rates.mean(axis=0)
+    if posterior is None:
+        result.warn_unless_converged(call, with_more_draws(draws))
+    return result
 
 
 def _labelled(values: Array, draws: Draws, horizon: Horizon, columns: pd.Index) -> xr.DataArray:
@@ -102,9 +123,7 @@ def _labelled(values: Array, draws: Draws, horizon: Horizon, columns: pd.Index) 
         dims.STEP: np.arange(1, horizon.steps + 1),
         columns.name: labels.storable(columns),
     }
-    attrs: dict[str, Any] = {"note": draws.conditioning_note}
-    if draws.latent.size:
-        attrs |= {name: np.quantile(draws.latent, x, axis=0) for name, x in DRAWN_CELLS.items()}
+    attrs = {"note": draws.conditioning_note} | _quantiles_of(draws.latent)
     values = values.reshape([len(one) for one in coords.values()])
     paths = xr.DataArray(values, coords, list(coords), attrs=attrs)
     if horizon.labels is None:
@@ -112,13 +131,31 @@ def _labelled(values: Array, draws: Draws, horizon: Horizon, columns: pd.Index) 
     return paths.assign_coords({dims.TIME: (dims.STEP, labels.for_xarray(horizon.labels))})
 
 
-def modelled_futures(record: Record, steps: int, posterior: Any, random_seed: int) -> Array:
-    """Return levels as they are modelled, shaped (draw, step, series)."""
-    horizon = horizon_after(record.latest, steps, exog=None, exog_coint=None)
-    paths, _ = _simulate(
-        record, horizon, record.series, np.asarray, posterior=posterior, random_seed=random_seed
+def _quantiles_of(cells: Array) -> dict[str, Any]:
+    """Return `DRAWN_CELLS` for ``cells`` (draw, cell), if there are any."""
+    return {name: np.quantile(cells, x, axis=0) for name, x in DRAWN_CELLS.items() if cells.size}
+
+
+def _drawn_history(draws: Draws, units: Units) -> Array:
+    """Return the sample's cells that are drawn (draw, cell), in other units."""
+    rows, columns = np.nonzero(units.drawn_cells(draws.sample))
+    cells = np.empty((len(draws), len(rows)))
+    for series in np.unique(columns):
+        cells[:, columns == series] = units.history(draws, series)[:, rows[columns == series]]
+    return cells
+
+
+def modelled_futures(record: Record, steps: int, posterior: Any, random_seed: int) -> Forecast:
+    """Return levels as they are modelled."""
+    return _simulate(
+        record,
+        horizon_after(record.latest, steps, exog=None, exog_coint=None),
+        record.series,
+        lambda levels, _: levels,
+        call="evaluate_forecasts",
+        posterior=posterior,
+        random_seed=random_seed,
     )
-    return np.concatenate(paths.to_numpy())
 
 
 def forecast(
@@ -130,31 +167,41 @@ def forecast(
     exog_coint: Any,
     posterior: Any,
     random_seed: int | None,
+    growth: int | None,
 ) -> Forecast:
     """See `Fit.forecast`."""
     horizon = horizon_after(record.latest, steps, exog=exog, exog_coint=exog_coint)
+    units = Units(record.logged, growth)
+    units.check(record.latest)
+    units.warn_of_absent_rows(horizon.terms, len(record.latest), steps)
     values = modelled = None
     if given is not None:
         values = given_values(given, record, horizon)
         modelled = np.log(values, out=values.copy(), where=record.logged)
 
-    def in_data_units(levels: Array) -> Array:
-        with np.errstate(over="ignore"):
-            return np.exp(levels, out=levels, where=record.logged)
+    def in_units(levels: Array, batch: Draws) -> Array:
+        if modelled is not None:  # the given values then hold without rounding errors
+            levels = np.where(np.isnan(modelled), levels, modelled)
+        return units.of_futures(levels, batch, horizon.terms)
 
     paths, draws = _simulate(
         record,
         horizon,
         record.series,
-        in_data_units,
+        in_units,
+        call="forecast",
         posterior=posterior,
         random_seed=random_seed,
         given=modelled,
     )
+    if growth is not None:
+        paths.attrs |= {"growth": growth} | _quantiles_of(_drawn_history(draws, units))
     if values is not None:
         fixed = ~np.isnan(values)
-        paths.values[..., fixed] = values[fixed]  # without the rounding errors
-        paths.coords["given"] = (dims.STEP, dims.SERIES), fixed
+        if growth is None:
+            paths.values[..., fixed] = values[fixed]
+        is_certain = np.ptp(paths.to_numpy(), axis=(0, 1)) == 0
+        paths.coords["given"] = (dims.STEP, dims.SERIES), fixed & is_certain
     return Forecast(paths.rename("forecast"), draws)
 
 
@@ -180,7 +227,8 @@ def forecast_spreads(
         record,
         horizon,
         record.relation_names,
-        lambda levels: levels @ record.vecm.beta + inside[future],
+        lambda levels, _: levels @ record.vecm.beta + inside[future],
+        call="forecast_spreads",
         posterior=posterior,
         random_seed=random_seed,
         fixed_rank=True,

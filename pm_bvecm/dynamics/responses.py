@@ -98,7 +98,9 @@ def irf(
     """See `Fit.irf`."""
     check_count("steps", steps, 1)
     chosen = _selection(record, check_choice("kind", kind, (*KINDS, "unit")), shocks, responses)
-    found = _labelled(impulse_responses, record, range(steps + 1), chosen, posterior, random_seed)
+    found = _labelled(
+        "irf", impulse_responses, record, range(steps + 1), chosen, posterior, random_seed
+    )
     return found.rename("irf")
 
 
@@ -115,11 +117,14 @@ def fevd(
     """See `Fit.fevd`."""
     check_count("steps", steps, 1)
     chosen = _selection(record, check_choice("kind", kind, KINDS), shocks, responses)
-    found = _labelled(variance_shares, record, range(1, steps + 1), chosen, posterior, random_seed)
+    found = _labelled(
+        "fevd", variance_shares, record, range(1, steps + 1), chosen, posterior, random_seed
+    )
     return found.rename("fevd")
 
 
 def _labelled(
+    call: str,
     compute: Callable[[Draws, int, Selection], Array],
     record: Record,
     steps: range,
@@ -135,7 +140,7 @@ def _labelled(
         f"{len(responses)} responses to {len(shocks)} shocks",
         "Name the series that matter in shocks= and responses=.",
     )
-    draws = draws_for(record, posterior, random_seed)
+    draws = draws_for(record, posterior, random_seed, call=call)
     values = np.empty((len(draws), *shape))
     cholesky_columns = shocks.max() + 1 if kind == "orthogonalised" else 0
     for places, batch in draws.batches(max(*shape, cholesky_columns)):

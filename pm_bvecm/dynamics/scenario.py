@@ -1,8 +1,8 @@
 """Forecasts in which some future values are given.
 
 A draw's future is linear in its shocks, which are normal once their sizes are drawn. So the shocks
-are conditioned on the given values by a regression (Waggoner and Zha, 1999). The parameters and the
-sizes of the shocks are not revised in the light of those values, but unobserved cells are.
+are conditioned on the given values by a regression (Waggoner and Zha, 1999). The parameters, the
+moving means and the sizes of the shocks are not revised by those values, but unobserved cells are.
 """
 
 from collections.abc import Mapping

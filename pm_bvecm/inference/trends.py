@@ -20,8 +20,8 @@ DRAWS = 1000
 ALL_ORDERS = 12
 
 
-def _draws(record: Record, posterior: Any, random_seed: int | None) -> Draws:
-    draws = draws_for(record, posterior, random_seed, fixed_rank=True)
+def _draws(record: Record, posterior: Any, random_seed: int | None, call: str) -> Draws:
+    draws = draws_for(record, posterior, random_seed, call=call, fixed_rank=True)
     if not draws.rank_is_fixed:
         raise InputError(NEEDS_NAMES)
     return draws.thinned(DRAWS).written_out(record.vecm)
@@ -56,7 +56,7 @@ def common_trends(
     transitory = np.zeros((len(STATISTICS), *system.panel.shape))
     transitory[0] = spreads @ effects.T
     if record.rank:
-        drawn = _draws(record, posterior, random_seed)
+        drawn = _draws(record, posterior, random_seed, "common_trends")
         spreads, effects = pieces(drawn.matrices.alpha, drawn.matrices.beta, drawn.inside)
         for series in np.flatnonzero(effects.any(axis=(0, 2))):
             paths = (spreads @ effects[:, series, :, None])[..., 0]
@@ -87,7 +87,7 @@ def price_discovery(
             f"Price discovery needs series that share one trend, and so rank {size - 1}, not "
             f"{record.rank}. Fit only the prices of one asset, with beta= or rank= if need be."
         )
-    drawn = _draws(record, posterior, random_seed)
+    drawn = _draws(record, posterior, random_seed, "price_discovery")
     point = point_estimates(record)
     estimate, by_draw = (
         shares(x.matrices.alpha, x.matrices.beta, x.errors.covariance.matrix())

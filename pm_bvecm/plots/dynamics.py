@@ -12,6 +12,7 @@ from map_em.errors import InputError
 from pm_bvecm.data.panel import positions
 from pm_bvecm.data.time.index import is_dated
 from pm_bvecm.dynamics.forecast import DRAWN_CELLS
+from pm_bvecm.dynamics.growth import Units
 from pm_bvecm.dynamics.monitoring import Monitoring
 from pm_bvecm.plots.common import (
     along,
@@ -25,6 +26,7 @@ from pm_bvecm.plots.common import (
     whole_numbers,
 )
 from pm_bvecm.result import Fit
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims
 from pm_bvecm.support.text import plot_label, when
 
@@ -85,6 +87,18 @@ def _after(irf: xr.DataArray) -> str:
     return f"periods after {_SHOCKS.get(irf.attrs.get('kind', ''), 'the shock')}"
 
 
+def _history(sample: Sample, units: Units, attrs: dict[str, Any]) -> Array:
+    """Return (quantile, row, series) in a forecast's units, with the drawn cells of its attrs."""
+    cells = np.tile(sample.panel, (len(DRAWN_CELLS), 1, 1))
+    drawn = [attrs.get(name, [np.nan]) for name in DRAWN_CELLS]
+    if units.growth is None:  # the quantiles are then as modelled
+        cells[:, sample.unobserved] = drawn
+        return units.of_levels(cells, sample.terms)
+    cells = units.of_levels(cells, sample.terms)
+    cells[:, units.drawn_cells(sample)] = drawn
+    return cells
+
+
 def fan_chart(
     fit: Fit,
     forecast: xr.DataArray,
@@ -95,7 +109,8 @@ def fan_chart(
 ) -> Axes:
     """Plot a series' last ``history`` rows, and its forecast with 50% and 90% bands.
 
-    Values that were given are marked, and unobserved ones have their median and 90% interval.
+    Values that were given are marked, and unobserved ones have their median and 90% interval. A
+    forecast of growth is shown after the growth of the past.
 
     Parameters
     ----------
@@ -131,10 +146,9 @@ def fan_chart(
         before = along(ax, past.index)
         numbered = future is not None and future.dtype.kind in "iuf"
         after = np.array(future if numbered else before[-1] + draws[dims.STEP])
-    cells = np.tile(sample.panel, (len(DRAWN_CELLS), 1, 1))
-    cells[:, sample.unobserved] = [draws.attrs.get(x, [np.nan]) for x in DRAWN_CELLS]
-    cells, hidden = cells[:, -history:, column], sample.unobserved[-history:, column]
-    (low, middle, high), paths = np.exp(cells) if record.logged[column] else cells, _paths(draws)
+    units = Units(record.logged, draws.attrs.get("growth"))
+    low, middle, high = _history(sample, units, draws.attrs)[:, -history:, column]
+    hidden, paths = units.drawn_cells(sample)[-history:, column], _paths(draws)
     ax.plot(
         before,
         np.where(hidden, np.nan, middle),
@@ -152,6 +166,9 @@ def fan_chart(
     if draws[dims.STEP][0] == 1 and not hidden[-1]:  # the fan opens from the last observation
         after, paths = np.r_[before[-1:], after], np.insert(paths, 0, middle[-1], axis=1)
     _fan(ax, after, paths)
+    if units.growth:
+        kind = "percent growth" if record.logged[column] else "change"
+        ax.set_ylabel(f"{kind} over {units.growth} row{'s' * (units.growth > 1)}")
     ax.set_title(plot_label(f"Forecast of {name}"))
     legend_below(ax, 6, columnspacing=1, handlelength=1.2, handletextpad=0.4)
     return ax

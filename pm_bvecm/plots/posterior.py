@@ -18,18 +18,19 @@ from pm_bvecm.plots.common import (
     part_of,
     whole_numbers,
 )
+from pm_bvecm.posterior.ranks import shares_in
 from pm_bvecm.posterior.spike_slab.comparison import Comparison
 from pm_bvecm.support.text import plot_label
 
 
-def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+def rank_posterior(ranks: Any, *, ax: Axes | None = None) -> Axes:
     """Plot the probability of each rank, and what other assumptions make of it.
 
     Parameters
     ----------
     ranks
-        The result of `Fit.rank_posterior`, which gets error bars of two Monte Carlo errors, or of
-        `Fit.rank_sensitivity`, which gets a mark for each other row.
+        The result of `Fit.rank_posterior` or `Fit.sample_joint`, which gets error bars of two Monte
+        Carlo errors, or of `Fit.rank_sensitivity`, which gets a mark for each other row.
     ax
         The axes to draw on. By default, new ones.
 
@@ -43,9 +44,13 @@ def rank_posterior(ranks: pd.Series | pd.DataFrame, *, ax: Axes | None = None) -
     >>> import pm_bvecm as bv
     >>> ax = bv.plots.rank_posterior(bv.fit(bv.simulate(n_series=4, rank=1).data).rank_posterior())
     """
+    if hasattr(ranks, "posterior") or hasattr(ranks, "prior"):
+        ranks = shares_in(ranks)
     if not isinstance(ranks, pd.Series | pd.DataFrame):
-        raise InputError("ranks must be from fit.rank_posterior() or fit.rank_sensitivity().")
-    ax, title = axes(ax), "Posterior of the rank"
+        raise InputError(
+            "ranks must be from fit.rank_posterior(), fit.rank_sensitivity() or fit.sample_joint()."
+        )
+    ax, title = axes(ax), f"{'Prior' if ranks.attrs.get('is_prior') else 'Posterior'} of the rank"
     if isinstance(ranks, pd.Series):
         errors = pd.Series(ranks.attrs.get("standard_error", []), dtype=float).reindex(ranks.index)
         ax.bar(ranks.index, ranks, yerr=2 * errors.fillna(0), alpha=0.7)

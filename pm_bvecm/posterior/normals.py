@@ -6,6 +6,19 @@ from scipy import linalg
 from map_em.arrays import Array
 
 Rng = np.random.Generator
+#: The size up to which a triangle is inverted whole.
+SMALL_TRIANGLE = 14
+
+
+def inverse_of_lower(roots: Array) -> Array:
+    """Invert a stack of lower triangles by halves, which is several times faster than ``inv``."""
+    if roots.shape[-1] <= SMALL_TRIANGLE:
+        return np.linalg.inv(roots)
+    half, inverse = roots.shape[-1] // 2, np.zeros(roots.shape)
+    first = inverse[..., :half, :half] = inverse_of_lower(roots[..., :half, :half])
+    second = inverse[..., half:, half:] = inverse_of_lower(roots[..., half:, half:])
+    inverse[..., half:, :half] = -second @ roots[..., half:, :half] @ first
+    return inverse
 
 
 def draw_normal(rng: Rng, precision: Array, shift: Array) -> Array:

@@ -42,6 +42,10 @@ class Priors:
     drift_scale
         Where the rank is free: the typical drift, in standard deviations of a shock. The data can
         make it many times larger or smaller.
+    mean_drift
+        How fast a relation's mean may move in forecasts: the largest share of each surprise that is
+        taken as lasting. The rate is learnt from the recent rows, and so is that of the trends'
+        drift, up to a third of this. 0 holds both still. It has no bearing on the rank.
 
     References
     ----------
@@ -62,6 +66,7 @@ class Priors:
     lag_scale: float | None = None
     lag_decay: float = 0.5
     drift_scale: float = 0.2
+    mean_drift: float = 0.125
 
     def __post_init__(self) -> None:
         scales = ["hedge_ratio_scale", "loading_scale", "spillover", "drift_scale"]
@@ -70,6 +75,8 @@ class Priors:
                 raise InputError(f"{name} must be a positive number, not {value!r}.")
         if not (_is_number(self.lag_decay) and self.lag_decay >= 0):
             raise InputError(f"lag_decay must be 0 or a positive number, not {self.lag_decay!r}.")
+        if not (_is_number(self.mean_drift) and 0 <= self.mean_drift < 1):
+            raise InputError(f"mean_drift must be 0, or a share below 1, not {self.mean_drift!r}.")
         lives = self.half_life
         if lives is not None and not (_is_pair(lives) and 0 < lives[0] < lives[1]):
             raise InputError(

@@ -3,7 +3,6 @@
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,8 @@ from map_em.notes import collecting, note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.loadings import FEW_SERIES
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
+from pm_bvecm.posterior.draws.groups import VECM, Model, posterior_in
+from pm_bvecm.posterior.draws.variables import LEAD
 from pm_bvecm.posterior.errors.laws import LAWS, check_errors
 from pm_bvecm.posterior.followers.specification import followers_in
 from pm_bvecm.posterior.gibbs.short_run import LAG_SCALE
@@ -25,13 +26,15 @@ from pm_bvecm.posterior.joint.sampling import (
     batches,
     conditioning_note,
     objection,
+    posterior_states,
     prepared,
 )
-from pm_bvecm.posterior.joint.specification import small_system_lags
+from pm_bvecm.posterior.joint.specification import log_caution, small_system_lags
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
 from pm_bvecm.posterior.vecm import sample_joint
 from pm_bvecm.record import Record
-from pm_bvecm.support.progress import reporting
+from pm_bvecm.support import dims
+from pm_bvecm.support.progress import announcing, reporting
 from pm_bvecm.views.conclusion import Conclusion, conclude
 
 #: The chains, and the sweeps for each draw of the rows' weights, which cost a small system most and
@@ -46,16 +49,16 @@ FACTOR = 3
 #: A summary works the probabilities out for up to this many series, with "separate" errors for
 #: fewer, and for up to this many rows.
 QUICK_SERIES, QUICK_SEPARATE, QUICK_ROWS = 7, 4, 1000
-#: The results with the default arguments, for as long as their fits live.
-_KEPT: WeakKeyDictionary[Record, pd.Series] = WeakKeyDictionary()
+#: The name under which a fit keeps the result of the default arguments.
+KEPT = "rank probabilities"
 
 
 def _weighed(
     record: Record, priors: Priors, random_seed: int | None, errors: str, progressbar: bool
 ) -> pd.Series:
     default = (priors, random_seed, errors) == (DEFAULT_PRIORS, 0, "auto")
-    if default and record in _KEPT:
-        return _KEPT[record]
+    if default and KEPT in record.kept:
+        return record.kept[KEPT]
     if followers_in(record) is None:
         run = _short_run(record, priors, random_seed, errors, progressbar)
     else:
@@ -63,6 +66,7 @@ def _weighed(
     shares, spread = _shares(run.ranks, run.counted, 1 + run.highest)
     with np.errstate(divide="ignore"):
         odds = np.log(np.r_[1, shares[1:] / max(shares[0], 1 / run.ranks.size)])
+    odds += run.log_caution * np.arange(len(shares))
     result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
     result.attrs = run.attrs | {
         "log_bayes_factor": odds.tolist(),
@@ -70,17 +74,21 @@ def _weighed(
         "standard_error": spread.tolist(),
     }
     if default:
-        _KEPT[record] = result
+        record.kept[KEPT] = result
     return result
 
 
 class _Run(NamedTuple):
-    """The ``ranks`` (chain, draw), flags for those that are ``counted``, and the result's range."""
+    """The ``ranks`` (chain, draw), flags for those that are ``counted``, and the result's range.
+
+    The log prior falls by ``log_caution`` with each rank.
+    """
 
     ranks: Array
     counted: Array
     highest: int
     attrs: dict[str, Any]
+    log_caution: float = 0.0
 
 
 def _short_run(
@@ -92,7 +100,8 @@ def _short_run(
     chains, rows_every = SMALL_RUN if spec.small else LARGE_RUN
     ranks, stable = np.empty((chains, 0), int), np.empty((chains, 0), bool)
     with reporting(progressbar, "Weighing ranks") as progress, single_threaded_blas():
-        for count, (states, flags) in enumerate(batches(spec, TUNE, chains, rng, rows_every), 1):
+        source = posterior_states(spec, TUNE, chains, rng, rows_every)
+        for count, (states, flags) in enumerate(batches(spec, source), 1):
             ranks = np.c_[ranks, np.array([one["included"] for one in states]).sum(axis=2).T]
             stable = np.c_[stable, flags.T]
             unstable = stable.mean() < 1 / PATIENCE  # then all draws count
@@ -108,7 +117,8 @@ def _short_run(
         "errors": spec.short.errors,
         "explosive": bool(unstable),
     }
-    return _Run(ranks, stable | unstable, highest, attrs)
+    caution = log_caution(spec.short.system) if spec.small else 0.0
+    return _Run(ranks, stable | unstable, highest, attrs, caution)
 
 
 def _with_factors(
@@ -132,6 +142,24 @@ def _with_factors(
     return _Run(ranks, np.ones(ranks.shape, bool), ranks.max(), attrs)
 
 
+def shares_in(idata: Any) -> pd.Series:
+    """Return each rank's share of the draws of `Fit.sample_joint`, as `rank_posterior` would."""
+    variables, model, _, is_prior = posterior_in(idata, VECM)
+    if "rank" not in variables:
+        raise InputError("These draws hold the rank fixed. Pass those of fit.sample_joint().")
+    ranks = variables["rank"].transpose(*LEAD).to_numpy()
+    ranks = ranks[:, ranks.shape[1] % 2 :]
+    highest = variables.sizes[dims.SERIES] if model is Model.JOINT else ranks.max()
+    shares, spread = _shares(ranks, np.ones(ranks.shape, bool), 1 + highest)
+    result = pd.Series(shares, pd.RangeIndex(len(shares), name="rank"), name="probability")
+    result.attrs = {
+        "method": "marginal likelihood" if model is Model.JOINT else "search",
+        "standard_error": spread.tolist(),
+        "is_prior": is_prior,
+    }
+    return result if model is Model.JOINT else result.loc[max(ranks.min() - 1, 0) :]
+
+
 def _shares(ranks: Array, kept: Array, size: int) -> tuple[Array, Array]:
     """Return each rank's share of the kept draws, and its standard error over halves of chains."""
     hits = (ranks[..., None] == np.arange(size)) & kept[..., None]
@@ -152,8 +180,8 @@ def _doubt(ranks: pd.Series) -> tuple[str, type[Warning]] | None:
         return ranks.attrs["note"], ModelWarning
     if (error := max(ranks.attrs["standard_error"])) > LARGE_ERROR:
         return (
-            f"The rank probabilities have Monte Carlo errors of up to {error:.2f}. "
-            "sample_joint() makes a longer run.",
+            f"The rank probabilities have Monte Carlo errors of up to {error:.2f}. The draws of "
+            "sample_joint() are a longer run than that of rank_posterior().",
             ConvergenceWarning,
         )
     return None
@@ -181,16 +209,17 @@ def beside_the_test(record: Record) -> pd.Series | None:
     if (
         record.relations_given
         or small_system_lags(record) is None
-        or not (quick or record in _KEPT)
+        or not (quick or KEPT in record.kept)
     ):
         return None
     if objection(record):
         return None
-    if record not in _KEPT and record.n_series > QUICK_SEPARATE:
+    if KEPT not in record.kept and record.n_series > QUICK_SEPARATE:
         spec = prepared(record, "auto", DEFAULT_PRIORS, np.random.default_rng(0), False)
         if spec.short.law.by_series:
             return None
-    return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
+    with announcing("The summary is sampling the probability of each rank, which the fit keeps."):
+        return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
 
 
 def conclusion(record: Record) -> Conclusion:

@@ -4,6 +4,7 @@ from typing import Any
 
 import pymc as pm
 
+from pm_bvecm.posterior.draws.variables import MEAN_DRIFT
 from pm_bvecm.posterior.followers import model as follower_model
 from pm_bvecm.posterior.followers.specification import core_priors, specify_followers
 from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors
@@ -45,6 +46,7 @@ def build_relations_model(
         ``outer_variance``, and ``factor_weights`` on factors with the variances ``factor_size``.
         ``lag_scale`` multiplies the lags' coefficients in ``shared``, unless it was given.
         With ``gaps="model"``, ``changes`` has a first guess in the gaps, and ``levels`` the draws.
+        The constant ``mean_drift`` is for forecasts, which filter the means given each draw.
 
         For a fit with `Fit.factors`, all that is the model of the factors, under names that begin
         with ``factors::``. ``changes`` (time, candidate) are then the series' own, given the
@@ -64,7 +66,11 @@ def build_relations_model(
     """
     record = Record.of(fit)
     if record.vecm.factors is None:
-        return small_model.declare(specify(starting_point(record), errors, priors), name)
-    model = specify_followers(record, record.estimate, errors, priors, held=True)
-    core = specify(starting_point(model.core), errors, core_priors(priors))
-    return follower_model.declare(model, core, name)
+        twin = small_model.declare(specify(starting_point(record), errors, priors), name)
+    else:
+        model = specify_followers(record, record.estimate, errors, priors, held=True)
+        core = specify(starting_point(model.core), errors, core_priors(priors))
+        twin = follower_model.declare(model, core, name)
+    with twin:
+        pm.Data(MEAN_DRIFT, float(priors.mean_drift))
+    return twin

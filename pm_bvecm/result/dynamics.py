@@ -33,6 +33,7 @@ class Forecasts:
         random_seed: int | None = 0,
         exog_coint: Any = None,
         given: Any = None,
+        growth: int | None = None,
     ) -> xr.DataArray:
         """Simulate one future for each posterior draw of the parameters.
 
@@ -47,7 +48,8 @@ class Forecasts:
             A result of this fit's `sample_joint` or `sample_relations`, or of sampling
             `build_relations_model`. The shocks have its tails, and its volatility runs on. The
             default is `sample_joint`, which averages over the rank, unless ``rank`` or ``beta``
-            was given to `fit`. The result's ``attrs["note"]`` says which it was.
+            was given to `fit`. The result's ``attrs["note"]`` says which it was. The fit keeps
+            that default for later calls with the same seed, and hands it on through `apply`.
         random_seed
             Seeds the shocks, and that call.
         exog_coint
@@ -56,13 +58,19 @@ class Forecasts:
             A scenario: a frame of future values in the data's units, which hold in every draw. NaN
             is free. Rows are labelled by date or by step, and unlabelled ones start at step 1. A
             mapping such as ``{"rate": 4}`` holds a series at one value.
+        growth
+            Give the change over this many rows in place of the levels: in percent where ``log``
+            applies, and otherwise as a difference. The first steps are measured from the data, or
+            from each draw's nowcast. ``given`` is still of levels.
 
         Returns
         -------
         xarray.DataArray
             Levels with dims (chain, draw, step, series), with any logarithms undone. Dated data
             gives the steps a ``time`` coordinate, in its own time zone. Summarise them by
-            quantiles: with logarithms and heavy tails, a few paths decide the mean.
+            quantiles: with logarithms and heavy tails, a few paths decide the mean. The
+            ``attrs`` "mean_drift" and "trend_drift" are the learnt rates at which the relations'
+            means and the trends' drift move; see `Priors`.
 
         See Also
         --------
@@ -81,6 +89,7 @@ class Forecasts:
             self.record,
             steps,
             given=given,
+            growth=growth,
             exog=exog,
             exog_coint=exog_coint,
             posterior=posterior,

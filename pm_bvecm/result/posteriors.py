@@ -33,6 +33,7 @@ class Posteriors:
         progressbar: bool = False,
         errors: str = "auto",
         priors: Priors = DEFAULT_PRIORS,
+        prior_only: bool = False,
     ) -> Inference:
         """Sample the rank, the relations, the lags and the errors together.
 
@@ -47,6 +48,9 @@ class Posteriors:
         ----------
         draws, chains, tune, random_seed, progressbar, errors, priors
             As in `sample_relations`.
+        prior_only
+            Leave the likelihood out. The draws are then in the group ``prior``, and `forecast` and
+            `irf` take the result as their ``posterior``. A fit with gaps or factors is refused.
 
         Returns
         -------
@@ -90,9 +94,9 @@ class Posteriors:
         >>> int(draws.posterior["rank"].median())
         1
         """
-        from pm_bvecm.posterior.vecm import sample_joint
+        from pm_bvecm.posterior.vecm import sample_joint, sample_prior
 
-        return sample_joint(
+        return (sample_prior if prior_only else sample_joint)(
             self.record,
             draws=draws,
             tune=tune,
@@ -133,8 +137,8 @@ class Posteriors:
         pandas.Series
             Probabilities by rank. Its ``attrs`` hold their Monte Carlo ``standard_error``, the
             ``method`` ("marginal likelihood", or "search" for a shortlist), the ``errors``, a
-            ``note`` on what it covers, and each rank's ``log_bayes_factor``. That is its log
-            posterior odds over rank 0: -inf if it was never drawn, and too low if rank 0 was not.
+            ``note`` on what it covers, and each rank's ``log_bayes_factor``. That is against
+            rank 0: -inf if it was never drawn, and too low if rank 0 was not.
 
         See Also
         --------
@@ -236,7 +240,7 @@ class Posteriors:
             ``momentum`` (equation, series, span), or (series, span) for own lags
                 Long lags: the effect of a series' average change over the last 2, 8 and 32 rows.
                 They are there if ``k_ar_diff`` was not given and the data ask for them. Their
-                learnt scales are ``momentum_scale`` and ``cross_momentum_scale`` (span).
+                scales are ``momentum_scale`` and ``cross_momentum_scale`` (span).
             ``inside`` (inside_term, relation), ``outside`` (term, series)
                 Those of the terms restricted to the relations, and of the unrestricted ones.
             ``cov`` (core, core_bis)
@@ -259,7 +263,8 @@ class Posteriors:
             and there are no predictive groups.
 
             The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
-            the changes, one row ahead. The posterior ends with the free variables of
+            the changes, one row ahead. ``log_prior`` has the priors of the learnt scales and of the
+            tails and volatility, except with factors. The posterior ends with the free variables of
             `build_relations_model`, so that PyMC can predict from it.
 
         See Also

@@ -104,7 +104,9 @@ class Shocks:
     @cached_property
     def _identified(self) -> _Identified:
         wanted, seed, unit = self._wanted, self._random_seed, self._point.unit
-        draws = draws_for(self._record, self._posterior, seed, fixed_rank=wanted.need_a_rank)
+        draws = draws_for(
+            self._record, self._posterior, seed, call="identify", fixed_rank=wanted.need_a_rank
+        )
         draws = draws.written_out(self._record.vecm)
         reduced = impacts.Reduced.of(draws, unit, long_run=wanted.need_a_rank)
         counts = [independent_zeros(x.effects, wanted.zeros) for x in (reduced, self._point)]

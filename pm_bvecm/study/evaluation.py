@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,11 +22,14 @@ from pm_bvecm.data.panel import as_panel, row_at
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.timetable import closed
 from pm_bvecm.dynamics.forecast import modelled_futures
+from pm_bvecm.dynamics.growth import growth_between
 from pm_bvecm.estimation import fit
 from pm_bvecm.posterior.defaults import default_posterior
 from pm_bvecm.posterior.diagnostics import check_run_length
 from pm_bvecm.posterior.errors.laws import check_errors
-from pm_bvecm.study.baselines import fit_baselines
+from pm_bvecm.posterior.priors import DEFAULT_PRIORS, Priors, checked
+from pm_bvecm.study.baselines import Autoregression, fit_baselines
+from pm_bvecm.study.differences import diebold_mariano
 from pm_bvecm.support import dims
 from pm_bvecm.support.arguments import plain_arguments
 from pm_bvecm.support.jobs import run_jobs
@@ -38,13 +41,11 @@ MODEL, ORIGIN = "model", "origin"
 #: By default there are at most about this many origins, and this many fits.
 ORIGINS, FITS = 100, 8
 TUNE = 150
-#: A standard error needs room for this many forecasts that do not overlap.
-SEPARATE_FORECASTS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The result of `evaluate_forecasts`. Scores are of the series as modelled, so perhaps of logs.
+    """The result of `evaluate_forecasts`. Scores are of the series as modelled, or of growth.
 
     Attributes
     ----------
@@ -52,8 +53,9 @@ class Evaluation:
         By series, step and model: the mean ``crps``, the mean ``squared_error`` of the median, the
         ``coverage`` of the central interval, and the number of ``origins``. ``crps_difference`` and
         ``squared_error_difference`` are pm-bvecm's score less the model's, so below zero pm-bvecm
-        is better. Their standard errors end in ``_se``, and allow for forecasts that overlap.
-        They are NaN unless the origins span five horizons.
+        is better. Their standard errors end in ``_se``, and their two-sided p-values in
+        ``_p_value``. Both allow for forecasts that overlap, and are NaN unless the origins span
+        five horizons.
     scores
         The three scores of every forecast, by origin too.
     prob
@@ -81,7 +83,7 @@ class Evaluation:
             f"Forecasts of {len(self.table.index.unique(dims.SERIES))} series from {len(origins)} "
             f"origins, {when(origins[0])} to {when(origins[-1])}.\nThe scores are relative to each "
             f"series' autoregression, and lower is better. Coverage should be {self.prob:g}.\n\n"
-            f"{table(self.overall(), 3)}\n\nThe table by series has standard errors."
+            f"{table(self.overall(), 3)}\n\nThe table by series has p-values."
         )
 
     def __repr__(self) -> str:
@@ -103,6 +105,8 @@ def evaluate_forecasts(
     random_seed: int | None = 0,
     n_jobs: int | None = None,
     progressbar: bool = False,
+    growth: int | None = None,
+    priors: Priors = DEFAULT_PRIORS,
     **fit_options: Any,
 ) -> Evaluation:
     """Score the default forecasts out of sample, beside three models of each series alone.
@@ -127,12 +131,14 @@ def evaluate_forecasts(
         every origin has its own fit, so by default there are 8 origins.
     prob
         The probability of the central intervals.
-    draws, chains, errors
+    draws, chains, errors, priors
         As in `Fit.sample_joint`.
     random_seed
         Seeds the fits, the posteriors and the shocks.
     n_jobs, progressbar
         The processes that share the fits, with -1 for all cores, and whether to show progress.
+    growth
+        Score the change over this many rows, as in `Fit.forecast`, in place of the levels.
     **fit_options
         For `fit`. With ``rank=0`` the scores are those of the held posterior without relations.
         ``log="auto"`` chooses once, from the rows up to the first origin.
@@ -168,6 +174,8 @@ def evaluate_forecasts(
         check_count("steps", step, 1)
     check_share("prob", prob)
     check_errors(errors)
+    if growth is not None:
+        check_count("growth", growth, 1)
     check_run_length(draws, TUNE, chains, random_seed)
     if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
         raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
@@ -179,6 +187,10 @@ def evaluate_forecasts(
             f"The first origin needs {MIN_ROWS} rows before it and {max(horizons)} after it, but "
             f"it has {first} and {max(len(panel) - first - 1, 0)}. Change start or steps."
         )
+    if growth is not None and growth > first:
+        raise InputError(
+            f"growth is {growth}, but the first origin has only {first} rows before it."
+        )
     alone = fit_options.get("gaps") == "model"
     every = -((first - end) // (FITS if alone else ORIGINS)) if every is None else every
     check_count("every", every, 1)
@@ -186,11 +198,12 @@ def evaluate_forecasts(
     check_count("refit", refit, 1)
     origins = np.arange(first, len(panel) - min(horizons), every)
     groups = np.split(origins, np.flatnonzero(np.diff((origins - first) // refit)) + 1)
-    sampling = {"draws": draws, "chains": chains, "errors": errors, "tune": TUNE}
+    sampling: dict[str, Any] = {"draws": draws, "chains": chains, "errors": errors, "tune": TUNE}
+    sampling["priors"] = checked(priors)
     if isinstance(log := fit_options.get("log"), str) and log == "auto":
         fit_options["log"] = _logs_of_first_window(panel.iloc[: first + 1])
-    shared = sorted(set(horizons)), prob, random_seed, sampling, fit_options
-    jobs = [(panel, group, *shared) for group in groups]
+    design = _Design(sorted(set(horizons)), growth, prob, random_seed, sampling, fit_options)
+    jobs = [(panel, group, design) for group in groups]
     found = run_jobs(_scores, jobs, title="Fits", n_jobs=n_jobs, progressbar=progressbar)
     if (scores := pd.concat(found)).empty:
         raise InputError("No origin is a complete row. Pass gaps='model', or clean the data first.")
@@ -210,60 +223,96 @@ def _logs_of_first_window(window: pd.DataFrame) -> list[Any]:
     return list(usual.columns[is_logged(usual.columns, chosen_logs(usual, "auto"))])
 
 
-def _scores(
-    panel: pd.DataFrame,
-    origins: Array,
-    steps: list[int],
-    prob: float,
-    seed: int | None,
-    sampling: dict[str, Any],
-    options: dict[str, Any],
-) -> pd.DataFrame:
+class _Design(NamedTuple):
+    """What all origins share. ``sampling`` and ``options`` are for the posterior and for `fit`."""
+
+    steps: list[int]
+    growth: int | None
+    prob: float
+    seed: int | None
+    sampling: dict[str, Any]
+    options: dict[str, Any]
+
+    @property
+    def lead(self) -> int:
+        """The rows up to an origin that a path starts with, for its growth to be measured from."""
+        return self.growth or 0
+
+    def measured(self, paths: Array, logged: Array) -> Array:
+        """Return what is scored (..., step), from modelled levels that start with the `lead`."""
+        if self.growth is None:
+            return paths
+        return growth_between(paths[..., : -self.growth], paths[..., self.growth :], logged)
+
+
+def _baseline_paths(
+    model: Autoregression, past: Array, design: _Design, count: int, rng: np.random.Generator
+) -> Array:
+    """Return ``count`` paths of one series, (draw, lead and step), after a ``past`` with NaN.
+
+    A baseline steps from one value to the next, which for a quarterly series is three months.
+    """
+    seen = np.flatnonzero(~np.isnan(past))
+    rows = np.arange(len(past) - design.lead, len(past) + design.steps[-1])
+    own_steps = np.maximum(np.rint((rows - seen[-1]) / np.median(np.diff(seen))).astype(int), 1)
+    paths = model.paths(past[seen], own_steps[-1], count, rng)[:, own_steps - 1]
+    paths[:, rows <= seen[-1]] = past[rows[rows <= seen[-1]]]
+    return paths
+
+
+def _scores(panel: pd.DataFrame, origins: Array, design: _Design) -> pd.DataFrame:
     """Fit up to the first of the ``origins``, and score the forecasts from each."""
+    seed, lead, last_step = design.seed, design.lead, design.steps[-1]
     try:
-        fitted = fit(panel.iloc[: origins[0] + 1], random_seed=seed, **options)
+        fitted = fit(panel.iloc[: origins[0] + 1], random_seed=seed, **design.options)
     except TooLittleData as error:
         origin = when(panel.index[origins[0]])
         raise TooLittleData(f"Up to the origin {origin}: {error} Or take a later start.") from None
-    posterior = default_posterior(fitted.record, random_seed=seed, **sampling)
+    posterior = default_posterior(fitted.record, random_seed=seed, **design.sampling)
     levels = with_logs(panel[fitted.record.levels.columns], fitted.settings.log)
     known = levels.loc[fitted.record.all_rows.levels.index[0] :]
-    if fitted.settings.gaps != "model":  # the model has no rows when some market is always shut
+    models_gaps = fitted.settings.gaps == "model"
+    if not models_gaps:  # the model has no rows when some market is always shut
         known = known[~closed(known, TimeAxis(known.index)).any(axis=1)]
     baselines = {
         name: fit_baselines(x.dropna().to_numpy())
         for name, x in known.loc[: panel.index[origins[0]]].items()
     }
 
-    def forecasts(origin: int) -> Iterator[tuple[Any, str, Array]]:
+    def forecasts(origin: int) -> Iterator[tuple[int, str, Array]]:
+        """Yield each series' number, a model's name, and its paths (draw, lead and step)."""
         rng = np.random.default_rng(None if seed is None else [seed, origin])
         with collecting(hold=True):  # the fit has said what there is to say of the data
             later = fitted if origin == origins[0] else fitted.apply(panel.iloc[: origin + 1])
             if later.record.latest.levels.index[-1] != panel.index[origin]:
                 return
-            paths = modelled_futures(later.record, steps[-1], posterior, int(rng.integers(2**31)))
-        for (name, past), ours in zip(
-            known.loc[: panel.index[origin]].items(), paths.T, strict=True
-        ):
-            yield name, OURS, ours.T
-            # A baseline steps from one value to the next, which for a quarterly series is 3 months.
-            seen = np.flatnonzero(past.notna())
-            ahead = (len(past) - seen[-1] + np.arange(steps[-1])) / np.median(np.diff(seen))
-            own = np.maximum(np.rint(ahead).astype(int), 1)
+            ours = modelled_futures(later.record, last_step, posterior, int(rng.integers(2**31)))
+        if origin == origins[0]:
+            ours.warn_unless_converged("evaluate_forecasts")
+        paths, past = np.concatenate(ours.paths.to_numpy()), known.loc[: panel.index[origin]]
+        history = ours.draws.panels() if models_gaps and lead else past.to_numpy()[None]
+        history = np.broadcast_to(history, (len(paths), *history.shape[1:]))
+        paths = np.concatenate([history[:, history.shape[1] - lead :], paths], axis=1)
+        for column, (name, own_past) in enumerate(past.items()):
+            yield column, OURS, paths[..., column]
             for model, one in baselines[name].items():
-                theirs = one.paths(past.dropna().to_numpy(), own[-1], len(paths), rng)
-                yield name, model, theirs[:, own - 1]
+                yield (
+                    column,
+                    model,
+                    _baseline_paths(one, own_past.to_numpy(), design, len(paths), rng),
+                )
 
     rows = []
     for origin in origins:
         label = panel.index[origin]
-        for name, model, paths in forecasts(origin):
-            outcomes = known[name].to_numpy()[known.index.get_loc(label) + 1 :]
-            rows += [
-                (name, step, model, label, *scored(paths[:, step - 1], outcomes[step - 1], prob))
-                for step in steps
-                if step <= len(outcomes) and not np.isnan(outcomes[step - 1])
-            ]
+        for column, model, paths in forecasts(origin):
+            logged, first = fitted.record.logged[column], known.index.get_loc(label) + 1 - lead
+            outcomes = design.measured(known.iloc[first:, column].to_numpy(), logged)
+            paths = design.measured(paths, logged)
+            for step in design.steps:
+                if step <= len(outcomes) and not np.isnan(outcomes[step - 1]):
+                    scores = scored(paths[:, step - 1], outcomes[step - 1], design.prob)
+                    rows.append((known.columns[column], step, model, label, *scores))
     keys = [dims.SERIES, dims.STEP, MODEL, ORIGIN]
     return pd.DataFrame(rows, columns=[*keys, "crps", "squared_error", "coverage"])
 
@@ -277,28 +326,18 @@ def scored(draws: Array, outcome: float, prob: float) -> tuple[float, float, boo
 
 
 def _table(scores: pd.DataFrame, every: int) -> pd.DataFrame:
-    rows = {}
+    rows, compared = {}, ["crps", "squared_error"]
     for (name, step), part in scores.groupby([dims.SERIES, dims.STEP], sort=False):
-        models = {model: one.to_numpy() for model, one in part.groupby(MODEL, sort=False)}
+        models = dict(list(part.groupby(MODEL, sort=False)))
         for model, values in models.items():
-            gaps = (models[OURS] - values)[:, :2]
-            # The overlap of forecasts correlates them, and so does a lasting volatility.
-            lags = 2 * ((step - 1) // every) + int(len(gaps) ** (1 / 3))
-            enough = len(gaps) >= SEPARATE_FORECASTS * max(step / every, 1)
-            errors = _standard_errors(gaps, lags) if enough else [np.nan] * 2
-            both = np.c_[gaps.mean(axis=0), errors].ravel()
-            rows[name, step, model] = [*values.mean(axis=0), *both, len(values)]
-    kinds = [f"{x}_difference{end}" for x in scores.columns[:2] for end in ("", "_se")]
-    result = pd.DataFrame(
-        rows.values(), pd.MultiIndex.from_tuples(rows), [*scores.columns, *kinds, "origins"]
-    )
+            differences = models[OURS][compared].to_numpy() - values[compared].to_numpy()
+            test = diebold_mariano(differences, overlap=step / every)
+            row = values.mean().to_dict()
+            for score, mean, error in zip(compared, test.mean, test.standard_error, strict=True):
+                row |= {f"{score}_difference": mean, f"{score}_difference_se": error}
+            row["origins"] = len(values)
+            for score, p_value in zip(compared, test.p_value, strict=True):
+                row[f"{score}_difference_p_value"] = p_value
+            rows[name, step, model] = row
+    result = pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows))
     return result.rename_axis([dims.SERIES, dims.STEP, MODEL])
-
-
-def _standard_errors(values: Array, lags: int) -> Array:
-    """Return Newey and West's, for the mean of each column."""
-    centred, count = values - values.mean(axis=0), len(values)
-    weights = np.maximum(1 - abs(np.arange(count) - np.arange(count)[:, None]) / (lags + 1), 0)
-    # Taking out the mean costs what the weights would have made of it.
-    room = count**2 - weights.sum()
-    return np.sqrt(np.vecdot(centred.T, centred.T @ weights) / room)

@@ -1,5 +1,6 @@
 """Long work: its progress on standard error once it has lasted a while, and Ctrl-C."""
 
+import logging
 import signal
 import sys
 import threading
@@ -35,6 +36,18 @@ def interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         if pressed:
             raise KeyboardInterrupt from None
+
+
+@contextmanager
+def announcing(doing: str) -> Iterator[None]:
+    """Log one sentence if the block lasts. It is for work that the user did not ask for by name."""
+    timer = threading.Timer(DELAY, logging.getLogger("pm_bvecm").warning, [doing])
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextmanager

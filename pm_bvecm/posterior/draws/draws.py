@@ -15,6 +15,7 @@ from map_em.vecm.system import running_averages
 from map_em.vecm.terms import Terms
 from pm_bvecm.posterior.draws.slots import Relations, one_for_each_column
 from pm_bvecm.posterior.errors.covariance import Covariance
+from pm_bvecm.posterior.errors.followers import FollowerErrors
 from pm_bvecm.posterior.errors.model import ErrorModel
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.record import Record
@@ -23,8 +24,20 @@ from pm_bvecm.support import memory
 
 #: The values in the working arrays of one batch of draws.
 BATCH_VALUES = 500_000
+OF_THE_PRIOR = "They are of the prior, which has seen only the data's scale."
 RANK_AVERAGED = "The draws average over the rank."
 RANK_FIXED = "The rank and each relation's series are held at the fit's."
+
+
+def _projected(errors: Array, dynamics: Dynamics, law: ErrorModel) -> Array:
+    """Return ``alpha (alpha' Sigma^-1 alpha)^+ alpha' Sigma^-1 e`` for each row e of the errors."""
+    loadings = dynamics.alpha.mT
+    if not loadings.size:
+        return np.zeros(errors.shape)
+    white = law.decorrelated(loadings)
+    lengths = np.linalg.norm(white, axis=2, keepdims=True) + 1e-300
+    to_shifts = np.linalg.pinv(white / lengths, rtol=1e-9)
+    return law.decorrelated(errors) @ to_shifts @ (loadings / lengths)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +55,10 @@ class Draws(Stacked):
         The data, and the levels of its unobserved cells (draw, cell), sorted by row.
     rank_is_fixed
         Whether the relations are the fit's. Otherwise only ``alpha beta'`` has a meaning.
+    mean_drift
+        How fast forecasts let the means move, as in `Priors`.
+    is_prior
+        Whether the draws are of the prior alone.
     labels
         Those of the chains and of the draws in each, for results of all the draws.
     """
@@ -53,6 +70,8 @@ class Draws(Stacked):
     sample: Sample
     latent: Array
     rank_is_fixed: bool
+    mean_drift: float = 0.0
+    is_prior: bool = False
     labels: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
@@ -75,7 +94,8 @@ class Draws(Stacked):
     @property
     def conditioning_note(self) -> str:
         """What the draws take as known, as a sentence for results to carry."""
-        return RANK_FIXED if self.rank_is_fixed else RANK_AVERAGED
+        rank = RANK_FIXED if self.rank_is_fixed else RANK_AVERAGED
+        return f"{rank} {OF_THE_PRIOR}" if self.is_prior else rank
 
     @property
     def explained_rows(self) -> Array:
@@ -181,8 +201,10 @@ class Draws(Stacked):
 
     def forcing(self, terms: Terms, rows: Array) -> Array:
         """Return what the ``terms`` add to the changes of some ``rows``, (draw, series, row)."""
-        in_spreads = (terms.inside(rows) @ self.inside).mT
-        return (terms.outside(rows) @ self.outside).mT + self.dynamics.pull(in_spreads)
+        return self._effect_of(terms.inside(rows), terms.outside(rows))
+
+    def _effect_of(self, inside: Array, outside: Array) -> Array:
+        return (outside @ self.outside).mT + self.dynamics.pull((inside @ self.inside).mT)
 
     def residuals(self, count: int) -> Array:
         """Return the errors of the sample's last ``count`` rows, (draw, row, series)."""
@@ -191,6 +213,32 @@ class Draws(Stacked):
         expected = self.dynamics.expected_change(before)
         expected = expected + self.forcing(self.sample.terms, self.explained_rows[-count:])
         return (np.diff(levels, axis=2) - expected).mT
+
+    def summed_residuals(self, weights: Array) -> Array:
+        """Return sums (draw, sum, series) of the last rows' errors, with ``weights`` (row, sum).
+
+        The errors are linear in the data, so summing those first spares most of the work.
+        """
+        count, terms = len(weights), self.sample.terms
+        levels, recent = self.states(count + 1)
+        before = State(levels[..., :-1] @ weights, [x[..., :-1] @ weights for x in recent])
+        rows = self.explained_rows[-count:]
+        forcing = self._effect_of(weights.T @ terms.inside(rows), weights.T @ terms.outside(rows))
+        return (np.diff(levels) @ weights - self.dynamics.expected_change(before) - forcing).mT
+
+    def along_loadings(self, errors: Array) -> Array:
+        """Return the part of ``errors`` (draw, row, series) that shifts in the spreads could cause.
+
+        That is their projection on alpha, by generalised least squares.
+        """
+        if isinstance(self.dynamics, FactorDynamics):
+            assert isinstance(self.errors, FollowerErrors)
+            dynamics, of_core = self.dynamics, errors @ self.dynamics.to_core
+            of_gaps = (errors - of_core @ dynamics.impact.mT) * (dynamics.speeds > 0)[:, None]
+            return (
+                of_gaps + _projected(of_core, dynamics.core, self.errors.core) @ dynamics.impact.mT
+            )
+        return _projected(errors, self.matrices, self.errors)
 
     def simulate(self, terms: Terms, errors: Array) -> Array:
         """Run on from the sample, with ``errors`` (draw, series, step) and ``terms`` that go on.

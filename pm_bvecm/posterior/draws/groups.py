@@ -9,7 +9,7 @@ import xarray as xr
 
 from map_em.errors import InputError
 from pm_bvecm.posterior.draws.fingerprints import FIT_ID, fingerprints, fit_id
-from pm_bvecm.posterior.draws.variables import CELLS, GAPPY, LATENT, LEAD, ROW
+from pm_bvecm.posterior.draws.variables import CELLS, GAPPY, LATENT, LEAD, PRIOR, ROW
 from pm_bvecm.posterior.errors.laws import LAWS
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import coordinates
@@ -62,6 +62,7 @@ class Posterior(NamedTuple):
     variables: xr.Dataset
     model: Model
     errors: str
+    is_prior: bool = False
 
 
 def posterior_in(
@@ -70,9 +71,13 @@ def posterior_in(
     """Return the posterior, provided that it is of a ``wanted`` model and of that very fit.
 
     Its variables include the latent ones, and what ``pm.do`` turned into constants. With ``cells``
-    they include that group too, and so only the draws that it has.
+    they include that group too, and so only the draws that it has. Where draws of the VECM are
+    wanted, a result that has only a prior gives those.
     """
-    groups = groups_of(idata) if hasattr(idata, "posterior") else {}
+    is_prior = not hasattr(idata, "posterior") and hasattr(idata, PRIOR) and wanted is VECM
+    groups = groups_of(idata) if is_prior or hasattr(idata, "posterior") else {}
+    if is_prior:
+        groups["posterior"] = groups.pop(PRIOR)
     if record is not None:
         groups = _own_part(groups, record)
     variables = _merged(groups)
@@ -88,7 +93,7 @@ def posterior_in(
         variables = in_order(variables, _coordinates(record, model, variables))
     if cells and CELLS in groups:
         variables = xr.merge([variables, groups[CELLS]], join="inner", combine_attrs="override")
-    return Posterior(variables, model, attrs["errors"])
+    return Posterior(variables, model, attrs["errors"], is_prior)
 
 
 def _merged(groups: dict[str, xr.Dataset]) -> xr.Dataset:

@@ -29,7 +29,15 @@ from pm_bvecm.posterior.draws.slots import (
     member_label,
     one_for_each_column,
 )
-from pm_bvecm.posterior.draws.variables import GAPPY, LEAD, ROW, SHOCK_ORDER, result_variables
+from pm_bvecm.posterior.draws.variables import (
+    GAPPY,
+    LEAD,
+    MEAN_DRIFT,
+    PRIOR,
+    ROW,
+    SHOCK_ORDER,
+    result_variables,
+)
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.laws import LAWS
 from pm_bvecm.posterior.errors.model import ErrorModel
@@ -92,7 +100,14 @@ def draws_from(record: Record, posterior: Posterior) -> Draws:
         draws = _with_factors(reader, part_named(posterior, followers.CORE), sample, series)
     else:
         draws = _without_factors(reader, posterior.model, sample, series)
-    return replace(draws, latent=_latent_levels(reader, sample, series))
+    variables = posterior.variables
+    mean_drift = variables.get(MEAN_DRIFT, variables.attrs.get(MEAN_DRIFT, 0.0))
+    return replace(
+        draws,
+        latent=_latent_levels(reader, sample, series),
+        mean_drift=0.0 if posterior.is_prior else float(np.ravel(mean_drift)[0]),
+        is_prior=posterior.is_prior,
+    )
 
 
 def _without_factors(reader: _Reader, model: Model, sample: Sample, series: pd.Index) -> Draws:
@@ -141,7 +156,7 @@ def held_dynamics(posterior: Posterior) -> Dynamics:
 
 def draw_count(idata: Any, default: int) -> int:
     """Return how many draws a posterior has, without reading it; ``default`` if there is none."""
-    posterior = getattr(idata, "posterior", xr.Dataset())
+    posterior = getattr(idata, "posterior", getattr(idata, PRIOR, xr.Dataset()))
     sizes = getattr(posterior, "sizes", {})
     return sizes[dims.CHAIN] * sizes[dims.DRAW] if set(LEAD) <= set(sizes) else default
 

@@ -20,6 +20,10 @@ CELLS = "cells"
 ROW, GAPPY = "row", "series_with_levels"
 #: The attribute, or in PyMC the constant, that says in which order the series have their shocks.
 SHOCK_ORDER = "shock_order"
+#: The same for `Priors.mean_drift`. Posteriors of earlier releases lack it, and hold means still.
+MEAN_DRIFT = "mean_drift"
+#: The group that has the draws of ``prior_only=True``.
+PRIOR = "prior"
 
 # ArviZ 1.3's summary mislabels the entries of a variable unless its dimensions come in the order in
 # which the variables first use them. This order, and `lag_size`, ensure that.

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy  # stats loads on first use
 import xarray as xr
 
 from map_em.arrays import Array
 from map_em.parallel import single_threaded_blas, thread_map
+from pm_bvecm.posterior.diagnostics import watched
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.draws.groups import Model, Posterior
@@ -18,13 +20,17 @@ from pm_bvecm.posterior.draws.variables import (
     CELLS,
     LATENT,
     LEAD,
+    MEAN_DRIFT,
+    PRIOR,
     SCALES,
     SHOCK_ORDER,
     variables_of,
 )
+from pm_bvecm.posterior.errors.choice import warn_of_sticky_series
 from pm_bvecm.posterior.errors.model import Variables
+from pm_bvecm.posterior.gibbs import units
 from pm_bvecm.posterior.gibbs.keeping import stride_of_cells
-from pm_bvecm.posterior.gibbs.short_run import ShortRun
+from pm_bvecm.posterior.gibbs.short_run import DRIFT, ShortRun
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.posterior.predictive import BUDGET, Predictive, kept_draws
 from pm_bvecm.posterior.priors import Priors
@@ -34,8 +40,6 @@ from pm_bvecm.storage.groups import dataset
 from pm_bvecm.support import dims, labels
 from pm_bvecm.support.compat import Inference, container
 
-#: The entries of each variable, at most, whose convergence is checked.
-MONITORED = 200
 #: These only report on other variables, or are not identified: factors may rotate freely.
 UNMONITORED = ("lag_size", "half_life", "cov", "variance", "factor_loadings", *SCALES)
 
@@ -54,6 +58,7 @@ class Results:
     values: dict[str, Array]
     coords: dict[str, Any]
     free_variables: Variables = field(default_factory=dict)
+    is_prior: bool = False
 
     def posterior(self) -> Posterior:
         """Return the group "posterior", as yet without attributes."""
@@ -78,13 +83,15 @@ class Results:
     ) -> Inference:
         """Add what every result has to its ``posterior``. Predictive groups need a generator."""
         spec, groups = self.spec, other_groups
-        spec.law.warn_of(posterior)
+        warn_of_sticky_series(self.record.series[spec.misfitted])
         if spec.law.by_series:  # as a coordinate, it would break az.summary
             posterior.attrs[SHOCK_ORDER] = spec.shock_places
         if latent := self._latent():
             groups[LATENT] = latent
-        if spec.law.cells:
+        if spec.law.cells and not self.is_prior:
             groups[CELLS] = self._cells()
+        if predictive_rng is not None and (log_prior := self._log_prior(posterior)):
+            groups["log_prior"] = log_prior
         if predictive_rng is not None and self.record.all_rows.is_complete:
             parts = [posterior, *(groups[name] for name in (LATENT, CELLS) if name in groups)]
             merged = xr.merge(parts, join="inner", combine_attrs="override")
@@ -94,10 +101,33 @@ class Results:
             "model": self.model.value,
             "errors": spec.errors,
             "priors": repr(priors),
+            MEAN_DRIFT: priors.mean_drift,
             "seconds": time.perf_counter() - started,
             **fingerprints(self.record),
         }
-        return container({"posterior": posterior, **groups}, {"errors": spec.errors})
+        return container(
+            {PRIOR if self.is_prior else "posterior": posterior, **groups}, {"errors": spec.errors}
+        )
+
+    def _log_prior(self, posterior: xr.Dataset) -> xr.Dataset:
+        """Return that of the parameters whose prior depends on no other parameter.
+
+        Those are the ones to scale in a check of sensitivity (Kallioinen and others, 2024).
+        """
+        scales = self.spec.log_scales
+        numbers = {**units.scale_numbers(self.spec), "drift_scale": np.array(DRIFT)}
+        laws = {
+            name: scipy.stats.lognorm(scales.sd[number], scale=np.exp(scales.mean[number]))
+            for name, number in numbers.items()
+            if name in posterior
+        }
+        laws |= self.spec.law.priors()
+        return xr.Dataset(
+            {
+                name: posterior[name].copy(data=law.logpdf(posterior[name]))
+                for name, law in laws.items()
+            }
+        )
 
     def _latent(self) -> xr.Dataset:
         """Return the law's paths, and any levels."""
@@ -127,13 +157,6 @@ def labelled(
         if name in values and values[name].size  # ArviZ refuses an empty variable
     }
     return dataset(drawn, coords)
-
-
-def watched(values: Array) -> Array:
-    """Return some of the entries of a variable that move, as (chain, draw, entry)."""
-    values = values.reshape(*values.shape[:2], values[0, 0].size)
-    moving = np.flatnonzero((values != values[:1, :1]).any(axis=(0, 1)))
-    return values[..., moving[:: 1 + len(moving) // MONITORED]].astype(float)
 
 
 def latent_levels(sample: Sample, cells: Array, coords: dict[str, Any]) -> xr.Dataset:

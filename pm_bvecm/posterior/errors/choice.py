@@ -1,10 +1,18 @@
 """What the residuals say of the law of the errors, and the choice of one for ``errors="auto"``."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import scipy  # signal and stats load on first use, which spares most summaries a second
 from scipy import special
 
 from map_em.arrays import Array, orthonormal_basis, project_out, svd, unit_columns
+from map_em.checks import listed
+from map_em.errors import ModelWarning
+from map_em.notes import note
+from pm_bvecm.posterior.errors.laws import LAWS
+from pm_bvecm.posterior.errors.model import ErrorModel
 from pm_bvecm.posterior.errors.student_t import student_t_log_density
 
 #: Each of the tests behind "auto" is one-sided at about 0.5%, with this normal quantile.
@@ -12,6 +20,10 @@ CLEAR = 2.58
 MAX_FACTORS = 10
 #: Each series gets its own volatility only up to these sizes, since that costs time.
 LARGEST_BLOCK, MOST_CELLS = 40, 120_000
+#: A series is sticky if its changes are zero in this share of the rows more than rounding explains.
+STICKY = 0.3
+#: Sticky series decide the size of a row unless they are at most this share of all.
+FEW_STICKY = 0.2
 
 
 def count_factors(residuals: Array) -> int:
@@ -90,12 +102,44 @@ def common_law(residuals: Array) -> str:
     return "student_t" if _tails_are_heavy(distances, shocks.shape[1]) else "normal"
 
 
-def choose_law(residuals: Array, blocks: list[Array]) -> str:
+def are_sticky(changes: Array) -> Array:
+    """Flag the series that stand still far more often than they move by their smallest step."""
+    sizes = abs(changes)
+    tick = np.where(sizes > 0, sizes, np.inf).min(axis=0)
+    by_one_tick = (sizes > 0) & (sizes < 1.5 * tick)
+    return np.asarray((sizes == 0).mean(axis=0) - by_one_tick.mean(axis=0) > STICKY)
+
+
+def suits_sticky_series(law: type[ErrorModel], sticky: Array) -> bool:
+    """Say whether a law can see the flagged series adjust.
+
+    A sticky price adjusts in rare jumps. A law that takes those for outliers learns from the still
+    rows alone, and concludes that the price responds to nothing.
+    """
+    if law.by_series:
+        return not sticky.any()
+    return not law.is_robust or bool(sticky.mean() <= FEW_STICKY)
+
+
+def warn_of_sticky_series(names: Iterable[Any]) -> None:
+    """Say that the law which the user chose does not suit these series, if there are any."""
+    if names := list(names):
+        note(
+            f"The values of {listed(names)} often stand still. These errors take their moves for "
+            "outliers, which can erase a relation. Use errors='auto'.",
+            ModelWarning,
+        )
+
+
+def choose_law(residuals: Array, blocks: list[Array], sticky: Array) -> str:
     """Name the law for residuals (row, series). ``blocks`` are in the order of their shocks."""
-    if max(map(len, blocks), default=0) <= LARGEST_BLOCK and residuals.size <= MOST_CELLS:
+    is_affordable = max(map(len, blocks), default=0) <= LARGEST_BLOCK
+    is_affordable &= residuals.size <= MOST_CELLS
+    if is_affordable and suits_sticky_series(LAWS["separate"], sticky):
         shocks = residuals.copy()
         for block in blocks:
             shocks[:, block] = np.linalg.qr(residuals[:, block])[0]
         if volatility_differs(shocks):
             return "separate"
-    return common_law(residuals)
+    common = common_law(residuals)
+    return common if suits_sticky_series(LAWS[common], sticky) else "normal"

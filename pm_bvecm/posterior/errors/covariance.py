@@ -109,6 +109,15 @@ class Covariance(Stacked):
         shocks[..., self.core] = shocks[..., self.core] @ np.linalg.inv(unit_root).mT
         return shocks
 
+    def decorrelated(self, errors: Array) -> Array:
+        """Return errors (draw, row, series) times an inverse root of Sigma, factors included."""
+        shocks, loadings = self.whitened(errors), self.whitened(self.loadings.mT)
+        if not loadings.size:
+            return shocks
+        variances, axes = np.linalg.eigh(loadings @ loadings.mT)
+        directions, widening = axes.mT @ loadings, np.sqrt(1 + variances)[:, None]
+        return shocks - shocks @ directions.mT / (widening * (1 + widening)) @ directions
+
     def mahalanobis(self, errors: Array) -> tuple[Array, Array]:
         """Return the rows' ``e' Sigma^-1 e`` (draw, row), and ``log det Sigma / 2`` (draw, 1).
 

@@ -14,13 +14,27 @@ import pytensor.tensor as pt
 from map_em.arrays import Array
 from pm_bvecm.posterior.declaring import named
 from pm_bvecm.posterior.errors.observed import Observed
-from pm_bvecm.posterior.errors.volatility_steps import NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR
+from pm_bvecm.posterior.errors.volatility_steps import (
+    LEAST_NU,
+    NU_PRIOR,
+    PERSISTENCE_PRIOR,
+    STEP_PRIOR,
+)
 from pm_bvecm.support import dims
 
 
+def _above_two(size: Any) -> pt.TensorVariable:
+    return LEAST_NU - 2 + pm.Gamma.dist(*NU_PRIOR, size=size)
+
+
 def degrees_of_freedom(name: str, *by: str) -> pt.TensorVariable:
-    """Declare them above 2, once or for each entry of the dimensions ``by``."""
-    above_two = pm.Gamma(f"{name}_above_two", *NU_PRIOR, dims=named(*by))
+    """Declare them once, or for each entry of the dimensions ``by``."""
+    above_two = pm.CustomDist(
+        f"{name}_above_two",
+        dist=_above_two,
+        default_transform=pm.distributions.transforms.Interval(LEAST_NU - 2, None),
+        dims=named(*by),
+    )
     return pm.Deterministic(name, 2 + above_two, dims=named(*by))
 
 

@@ -142,6 +142,11 @@ class FollowerErrors(ErrorModel):
         own = (residuals - of_core @ self.impact.mT)[..., self.with_equations]
         return of_core, own / self.gap_sigma[:, None]
 
+    def decorrelated(self, errors: Array) -> Array:
+        """See `ErrorModel`. The own shocks are only nearly uncorrelated."""
+        of_core, own = self._split(errors)
+        return np.concatenate([self.core.decorrelated(of_core), own], axis=2)
+
     def rewound(self, n_same: int, n_obs: int) -> tuple[Self, int]:
         """Only the ends of the own volatilities are at hand, so any other start must settle."""
         if n_same < self.n_obs:

@@ -77,8 +77,15 @@ class ErrorModel(Stacked):
         return {}
 
     @classmethod
-    def warn_of(cls, posterior: Any) -> None:
-        """Say what is doubtful about the law, given the group "posterior"."""
+    def priors(cls) -> dict[str, Any]:
+        """Return the priors of its top-level `variables`, as SciPy's distributions."""
+        return {}
+
+    @classmethod
+    def from_prior(cls, rng: Rng, count: int, n_obs: int, n_series: int) -> dict[str, Array]:
+        """Draw its `variables` and `paths` from their prior, ``count`` times."""
+        sizes = {name: (count, *(n_series for _ in own)) for name, own in cls.variables.items()}
+        return {name: law.rvs(sizes[name], rng) for name, law in cls.priors().items()}
 
     # In PyMC
 
@@ -133,6 +140,10 @@ class ErrorModel(Stacked):
     def filtered(self, residuals: Array, rng: Rng) -> Self:
         """Return the law after it has seen further ``residuals``, (draw, row, series)."""
         return self
+
+    def decorrelated(self, errors: Array) -> Array:
+        """Map errors (draw, row, series) linearly to shocks that have the identity covariance."""
+        return self.covariance.decorrelated(errors)
 
     def future_sizes(self, rng: Rng, count: int) -> Array:
         """Draw deviations (draw, shock, row), given which the next rows' shocks are normal."""

@@ -6,6 +6,7 @@ from scipy import special
 from map_em.arrays import Array
 from map_em.compiled import compile_ahead
 from pm_bvecm.posterior.errors.volatility_steps import (
+    LEAST_NU,
     NU,
     PERSISTENCE,
     SCALE,
@@ -19,7 +20,7 @@ from pm_bvecm.posterior.normals import Rng, draw_banded
 STEADY = np.eye(4)[[NU, SCALE, NU, SCALE]]
 VARYING = np.array([[0, 0, 0, 1], [0, 0, 1, 0], [0, 0, -2, 1], [1, 0, -0.3, 0.3]])
 #: With up to this many values in all chains the steps for a volatility are cheap, and made twice.
-FEW = 50_000
+FEW = 5000
 
 
 class RowScales:
@@ -40,7 +41,7 @@ class RowScales:
     @property
     def nu(self) -> Array:
         """The degrees of freedom, shaped (chain, 1)."""
-        return 2 + np.exp(self.points[:, [NU]])
+        return LEAST_NU + np.exp(self.points[:, [NU]])
 
     def draw(self, distances: Array, prior_squares: Array, tuning: bool) -> tuple[Array, Array]:
         """Return the rows' weights, and the factor by which the moves have changed S.

@@ -13,7 +13,12 @@ from pm_bvecm.posterior.errors.model import Variables
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.student_t import student_t_log_density, student_t_tails
 from pm_bvecm.posterior.errors.volatile import SETTLING_ROWS, VolatileErrors
-from pm_bvecm.posterior.errors.volatility import Volatility, VolatilityFilter, without_factors
+from pm_bvecm.posterior.errors.volatility import (
+    Volatility,
+    VolatilityFilter,
+    stationary_path,
+    without_factors,
+)
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.support import dims
 
@@ -70,6 +75,24 @@ class SeparateErrors(VolatileErrors):
     def free_values(cls, values: Mapping[str, Array]) -> dict[str, Array]:
         """See `ErrorModel`."""
         return super().free_values(values) | {"own_nu_above_two": values["own_nu"] - 2}
+
+    @classmethod
+    def priors(cls) -> dict[str, Any]:
+        """See `ErrorModel`."""
+        common = super().priors()
+        return common | {f"own_{name}": law for name, law in common.items()}
+
+    @classmethod
+    def from_prior(cls, rng: Rng, count: int, n_obs: int, n_series: int) -> dict[str, Array]:
+        """See `ErrorModel`."""
+        values = super().from_prior(rng, count, n_obs, n_series)
+        process = values["own_volatility_persistence"], values["own_volatility_step"]
+        path, log_level = stationary_path(rng, *process, n_obs)
+        return values | {
+            "own_volatility_log_level": log_level,
+            "own_volatility_last": path[..., -1],
+            "own_volatility_peak": path.max(axis=2),
+        }
 
     @classmethod
     def declare_parameters(cls) -> dict[str, Any]:

@@ -5,19 +5,16 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy  # stats loads on first use
 from scipy import special
 
 from map_em.arrays import Array
-from map_em.errors import ModelWarning
-from map_em.notes import note
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.model import ErrorModel, Variables
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.row_scales import RowScales
+from pm_bvecm.posterior.errors.volatility_steps import LEAST_NU, NU_PRIOR
 from pm_bvecm.posterior.normals import Rng
-
-#: With fewer degrees of freedom than this, the variance is mostly in tails that were never seen.
-BARELY_FINITE = 2.5
 
 
 def student_t_log_density(distances: Array, size: Any, nu: Array) -> Array:
@@ -59,14 +56,10 @@ class StudentTErrors(ErrorModel):
         return {"nu_above_two": values["nu"] - 2}
 
     @classmethod
-    def warn_of(cls, posterior: Any) -> None:
+    def priors(cls) -> dict[str, Any]:
         """See `ErrorModel`."""
-        if (nu := float(posterior["nu"].median())) < BARELY_FINITE:
-            note(
-                f"With nu at {nu:.2f} the errors barely have a variance, so sigma, cov and the "
-                "size of irf's shocks are unreliable. The forecasts' quantiles are not affected.",
-                ModelWarning,
-            )
+        shape, rate = NU_PRIOR
+        return {"nu": scipy.stats.gamma(shape, LEAST_NU, 1 / rate)}
 
     @classmethod
     def declare_parameters(cls) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy  # stats loads on first use
 
 from map_em.arrays import Array
 from pm_bvecm.posterior.errors.covariance import Covariance
@@ -12,7 +13,8 @@ from pm_bvecm.posterior.errors.model import Variables
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.row_scales import RowScales
 from pm_bvecm.posterior.errors.student_t import StudentTErrors
-from pm_bvecm.posterior.errors.volatility import Volatility, VolatilityFilter
+from pm_bvecm.posterior.errors.volatility import Volatility, VolatilityFilter, stationary_path
+from pm_bvecm.posterior.errors.volatility_steps import PERSISTENCE_PRIOR, STEP_PRIOR
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.support import dims
 
@@ -55,6 +57,22 @@ class VolatileErrors(StudentTErrors):
         later = path[..., 1:] - persistence * path[..., :-1]
         shocks = np.concatenate([first, later], axis=-1) / values["volatility_step"][..., None]
         return super().free_values(values) | {"volatility_shocks": shocks}
+
+    @classmethod
+    def priors(cls) -> dict[str, Any]:
+        """See `ErrorModel`."""
+        return super().priors() | {
+            "volatility_persistence": scipy.stats.beta(PERSISTENCE_PRIOR, 1),
+            "volatility_step": scipy.stats.halfnorm(scale=STEP_PRIOR),
+        }
+
+    @classmethod
+    def from_prior(cls, rng: Rng, count: int, n_obs: int, n_series: int) -> dict[str, Array]:
+        """See `ErrorModel`."""
+        values = super().from_prior(rng, count, n_obs, n_series)
+        process = values["volatility_persistence"], values["volatility_step"]
+        path, log_level = stationary_path(rng, *process, n_obs)
+        return values | {"volatility": path, "volatility_log_level": log_level}
 
     @classmethod
     def declare_likelihood(cls, observed: Observed, parameters: Mapping[str, Any]) -> None:

@@ -42,6 +42,18 @@ class Volatility(Stacked):
         return replace(self, last=last, peak=np.maximum(self.peak, last))
 
 
+def stationary_path(
+    rng: np.random.Generator, persistence: Array, step: Array, count: int
+) -> tuple[Array, Array]:
+    """Draw ``count`` values along a new last axis, over their geometric mean, and the log level."""
+    logs = step * rng.standard_normal((count, *step.shape)) / 2
+    logs[0] /= np.sqrt(1 - persistence**2)
+    for row in range(1, count):
+        logs[row] += persistence * logs[row - 1]
+    mean = logs.mean(axis=0)
+    return np.moveaxis(np.exp(logs - mean), 0, -1), -mean
+
+
 class VolatilityFilter:
     """The ``mean`` and ``variance`` of a log volatility, whose law is taken as normal at each row.
 

@@ -18,10 +18,13 @@ from map_em.arrays import Array
 from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import dot, exp, log, total
 
-#: The priors: nu - 2 is gamma (shape, rate), the persistence Beta(this, 1), the step half-normal.
+#: The fewest degrees of freedom. Nearer to 2, the variance would lie in tails that no sample shows.
+LEAST_NU = 2.5
+#: The priors: nu's excess over that is gamma (shape, rate), the persistence is Beta(this, 1), and
+#: the step is half-normal.
 NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR = (2.0, 0.1), 8.0, 0.3
-#: A point has log(nu - 2), the log of a factor on S, logit(persistence) and log(step). In the same
-#: row follow the tilt of the approximation, and the width of each kind of step.
+#: A point has the logs of that excess and of a factor on S, logit(persistence) and log(step). In
+#: the same row follow the tilt of the approximation, and the width of each kind of step.
 NU, SCALE, PERSISTENCE, STEP, TILT, WIDTHS = range(6)
 #: What is given: the shocks in a row, whether g varies, and the power of the factor on S in the
 #: priors and what they have in their exponents, both times -2.
@@ -32,6 +35,9 @@ SIZE, VOLATILE, FREEDOM, SQUARES = range(4)
 #: which the likelihood is expanded, and the distances with and without it.
 DIAGONAL, BELOW, SHIFT, LEVEL, CENTRE, RELATIVE, DISTANCES = range(7)
 ACCEPTANCE = 0.35
+#: This share of the steps is so much shorter than tuned. Where the approximation is poor, a chain
+#: would otherwise stand still for hundreds of sweeps.
+SHORT_STEPS, SHORTER = 0.25, 0.2
 
 
 @loop
@@ -44,7 +50,7 @@ def _autoregression(point: Array) -> tuple[float, float, float]:
 @loop
 def _approximate(point: Array, tilt: float, size: float, work: Array) -> None:
     """Lay out the normal approximation to g in ``work``."""
-    (persistence, precision, pull), nu = _autoregression(point), 2 + math.exp(point[NU])
+    (persistence, precision, pull), nu = _autoregression(point), LEAST_NU + math.exp(point[NU])
     diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
     centre, relative, typical = work[CENTRE], work[RELATIVE], nu * math.exp(point[SCALE])
     for row in range(len(centre)):
@@ -117,8 +123,8 @@ def _log_path_prior(point: Array, path: Array) -> float:
 @loop
 def _log_density(point: Array, given: Array, work: Array, z: Array, path: Array) -> float:
     """Return the log posterior over the standard normal density of z, and fill the ``path``."""
-    nu, size, count = 2 + math.exp(point[NU]), given[SIZE], len(path)
-    found, misfit, volume = NU_PRIOR[0] * point[NU] - NU_PRIOR[1] * (nu - 2), 0.0, 0.0
+    nu, size, count = LEAST_NU + math.exp(point[NU]), given[SIZE], len(path)
+    found, misfit, volume = NU_PRIOR[0] * point[NU] - NU_PRIOR[1] * (nu - LEAST_NU), 0.0, 0.0
     diagonal, distances, scale = work[DIAGONAL], work[DISTANCES], point[SCALE] + math.log(nu)
     if given[VOLATILE]:
         _approximate(point, point[TILT], size, work)
@@ -137,7 +143,7 @@ def _log_density(point: Array, given: Array, work: Array, z: Array, path: Array)
 @loop
 def _typical_size(point: Array) -> float:
     """Return about what heavy tails add to the mean log of a row's squared length."""
-    nu = 2 + math.exp(point[NU])
+    nu = LEAST_NU + math.exp(point[NU])
     return 1 / nu + 1 / (3 * nu**2)
 
 
@@ -205,14 +211,17 @@ def step_volatility(
         )
         for turn in range(rounds * kinds):
             kind, tried = turn % kinds, point.copy()
-            width, angle = point[WIDTHS + kind], 0.0
+            width, angle, is_short = point[WIDTHS + kind], 0.0, rng.random() < SHORT_STEPS
+            share = SHORTER if is_short else 1.0
             if kind < len(directions):  # steps near the width mix best (Yang and Rodríguez, 2013)
-                length = width * ((-1) ** int(2 * rng.random()) + 0.3 * rng.standard_normal())
+                length = (
+                    share * width * ((-1) ** int(2 * rng.random()) + 0.3 * rng.standard_normal())
+                )
                 for place in range(TILT):
                     tried[place] += length * directions[kind, place]
                 tried[SCALE] += _typical_size(point) - _typical_size(tried)
             else:  # a rotation towards fresh noise, which leaves the standard normal law as it is
-                angle = min(width, math.pi / 2)
+                angle = share * min(width, math.pi / 2)
             keep, fresh, taken = math.cos(angle), math.sin(angle), False
             for row in range(count):
                 tried_z[row] = keep * z[row] + (fresh * rng.standard_normal() if angle else 0.0)
@@ -225,5 +234,6 @@ def step_volatility(
                     point[place] = tried[place]
                 for row in range(count):
                     path[row] = tried_path[row]
-            point[WIDTHS + kind] = min(width * math.exp(learning * (taken - ACCEPTANCE)), 3.0)
+            if not is_short:
+                point[WIDTHS + kind] = min(width * math.exp(learning * (taken - ACCEPTANCE)), 3.0)
     return points, centres, paths

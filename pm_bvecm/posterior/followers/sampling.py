@@ -17,15 +17,15 @@ from map_em.parallel import single_threaded_blas
 from map_em.vecm.dynamics import Dynamics, LagOperator
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.system import Lags, System
-from pm_bvecm.posterior.diagnostics import MORE_DRAWS, diagnose
+from pm_bvecm.posterior.diagnostics import MAX_JOINT_R_HAT, Mixing, watched
 from pm_bvecm.posterior.draws import followers as layout
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.draws.groups import VECM, Model, Posterior, posterior_in, with_prefix
 from pm_bvecm.posterior.draws.reading import draws_from, read_draws
 from pm_bvecm.posterior.draws.slots import member_label
-from pm_bvecm.posterior.draws.variables import CELLS, LATENT, SHOCK_ORDER
-from pm_bvecm.posterior.draws.writing import labelled, latent_levels, predictive_groups, watched
+from pm_bvecm.posterior.draws.variables import CELLS, LATENT, MEAN_DRIFT, SHOCK_ORDER
+from pm_bvecm.posterior.draws.writing import labelled, latent_levels, predictive_groups
 from pm_bvecm.posterior.errors.laws import LAWS
 from pm_bvecm.posterior.followers.chains import states
 from pm_bvecm.posterior.followers.specification import (
@@ -244,6 +244,7 @@ class _Results:
             "sampler": self.run.sampler,
             "tune": self.run.tune,
             "priors": repr(self.run.priors),
+            MEAN_DRIFT: self.run.priors.mean_drift,
             "seconds": time.perf_counter() - started,
         }
         return container(groups | {"posterior": posterior}, {"errors": errors})
@@ -311,12 +312,14 @@ class _Results:
         return labelled(values, layout.OF_THE_WHOLE_VECM, self.coords)
 
     def _diagnostics(self) -> dict[str, float]:
-        of_core = self.core.posterior.variables.attrs
-        return diagnose(
-            [watched(self.values[name]) for name in MONITORED if name in self.values],
-            other_r_hat=of_core["max_r_hat"],
-            other_ess=of_core["min_ess_bulk"],
-            divergences=int(np.sum(self.values.get("diverging", 0))),
-            advice=MORE_DRAWS,
-            most_r_hat=joint.MAX_R_HAT,
+        of_core = Mixing.stated_by(self.core.posterior.variables)
+        mixing = Mixing.of(
+            [watched(self.values[name]) for name in MONITORED if name in self.values]
         )
+        mixing = mixing.no_better_than(of_core.r_hat, of_core.ess)
+        mixing.warn(
+            "sample_joint" if self.kind is Model.FOLLOWERS else "sample_relations",
+            most_r_hat=MAX_JOINT_R_HAT,
+            divergences=int(np.sum(self.values.get("diverging", 0))),
+        )
+        return mixing.attrs

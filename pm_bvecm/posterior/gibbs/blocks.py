@@ -12,8 +12,9 @@ Arrays start with axes for the chain and the block, and then for the weighting i
 import numpy as np
 
 from map_em.arrays import Array
+from pm_bvecm.posterior.gibbs.scales import GroupLaw
 from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM
-from pm_bvecm.posterior.normals import Rng
+from pm_bvecm.posterior.normals import Rng, inverse_of_lower
 
 
 class Blocks:
@@ -65,12 +66,34 @@ class Blocks:
             self._gram[:, :, one, :last, :last] = right.mT @ right
 
     def integrate(self, scales: Array) -> None:
-        """Take out of the cross products what C can explain, at its rows' prior ``scales``."""
+        """Take out of the cross products what C can explain, at its rows' prior ``scales``.
+
+        Over those scales, a shock's C has the covariance ``R' R`` and the mean ``R' Z w``, where w
+        are the shock's weights on the columns. R is ``_spread``, and Z is ``_on_shared``.
+        """
         scales = scales[:, None, None, None]
         precision = self._squares * scales * scales.mT + np.eye(scales.shape[-1])
-        self._spread = np.linalg.inv(np.linalg.cholesky(precision))
+        self._spread = inverse_of_lower(np.linalg.cholesky(precision))
         self._on_shared = self._spread * scales @ self._cross
         self.gram = self._gram - self._on_shared.mT @ self._on_shared
+
+    def change_scale(self, rows: Array, law: GroupLaw, factor: Array) -> None:
+        """Multiply the prior scale of some ``rows`` of C by each chain's ``factor``.
+
+        That adds to the precision only along the axes of their ``law``. So this gives what
+        `integrate` would, by an update of low rank.
+        """
+        factor = factor[:, None, None, None]
+        extra = factor**-2 - 1
+        widening = np.sqrt(1 + extra * law.variances)
+        directions = (self._spread[..., rows] @ law.axes).mT
+        along = directions @ self._on_shared
+        self.gram += along.mT * (extra / widening**2)[..., None, :] @ along
+
+        narrowing = directions.mT * (extra / (widening * (1 + widening)))[..., None, :]
+        self._on_shared -= narrowing @ along
+        self._spread -= narrowing @ (directions @ self._spread)
+        self._spread[..., rows] /= factor[..., None]
 
     def _by_weighting(self, columns: Array) -> Array:
         """Turn a column for each shock into rows, grouped by weighting."""
@@ -123,15 +146,19 @@ class Blocks:
         self.whiten = self._by_shock(columns.mT)
         self.root = np.linalg.inv(self.whiten)
 
-    def law_of_shared(self, rows: Array | slice) -> tuple[Array, Array]:
-        """Return the mean of those ``rows`` of `white_shared`, and a root of their covariance."""
-        white, spread = self._by_weighting(self._to_errors() @ self.whiten), self._spread[..., rows]
-        return spread.mT @ self._on_shared @ white.mT, spread.mT
+    def _scores(self) -> Array:
+        """Return ``Z w`` of `integrate`, with a column for each of a weighting's shocks."""
+        return self._on_shared @ self._by_weighting(self._to_errors() @ self.whiten).mT
+
+    def law_of_shared(self, rows: Array) -> GroupLaw:
+        """Return the posterior of those ``rows`` of `white_shared`."""
+        spread = self._spread[..., rows]
+        return GroupLaw.of(spread.mT @ self._scores(), spread.mT @ spread)
 
     def draw_shared(self) -> None:
         """Draw `white_shared`."""
-        means, spread = self.law_of_shared(slice(None))
-        drawn = means + spread @ self.rng.standard_normal(means.shape)
+        scores = self._scores()
+        drawn = self._spread.mT @ (scores + self.rng.standard_normal(scores.shape))
         self.white_shared = self._by_shock(drawn.mT)
 
     def shocks(self) -> Array:

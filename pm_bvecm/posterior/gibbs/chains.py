@@ -22,9 +22,9 @@ from pm_bvecm.posterior.normals import Rng
 
 #: The weights are drawn in each of this many first sweeps, however seldom they are later.
 FIRST_SWEEPS = 20
-#: With fewer values that have their own volatility, a sweep is mostly Python's work, which threads
-#: cannot share.
-WORTH_A_THREAD = 10_000
+#: In a smaller panel a sweep is mostly Python's work, which threads cannot share. The first size is
+#: for cells that each have their own weight.
+WORTH_A_THREAD, SHARED_WORTH_A_THREAD = 3000, 30_000
 
 
 class _FactorLaw(NamedTuple):
@@ -245,7 +245,8 @@ def states(
     on the model alone, so the draws do not depend on the threads.
     """
     counts, rngs = [chains], [rng]
-    if chains > 1 and spec.law.by_series and spec.system.changes.size >= WORTH_A_THREAD:
+    worth_a_thread = WORTH_A_THREAD if spec.law.by_series else SHARED_WORTH_A_THREAD
+    if chains > 1 and spec.system.changes.size >= worth_a_thread:
         counts, rngs = [chains - chains // 2, chains // 2], rng.spawn(2)
     teams = [Chains(spec, relations(n, x), n, x) for n, x in zip(counts, rngs, strict=True)]
     threads = threads or available_threads()

@@ -9,15 +9,18 @@ from pm_bvecm.posterior.gibbs.short_run import ShortRun
 from pm_bvecm.posterior.predictive import BUDGET, thinning
 from pm_bvecm.support import memory
 
-#: A sweep can afford to draw the own volatilities of about this many cells.
-CELLS_A_SWEEP, RAREST = 2000, 5
+#: A sweep can afford to draw the weights of about this many cells, if each has its own, and this
+#: many if a row shares one. They are drawn at least once in so many sweeps.
+CELLS_A_SWEEP, SHARED_CELLS_A_SWEEP, RAREST = 3000, 60_000, 5
 
 
 def rows_every(spec: ShortRun) -> int:
-    """Return the sweeps for each draw of the weights, which cost most if each cell has its own."""
-    if not spec.law.by_series:
-        return 1
-    return min(1 + spec.system.changes.size // CELLS_A_SWEEP, RAREST)
+    """Return the sweeps for each draw of the weights.
+
+    Where volatility varies much, the relations can move only as fast as the weights do.
+    """
+    affordable = CELLS_A_SWEEP if spec.law.by_series else SHARED_CELLS_A_SWEEP
+    return min(1 + spec.system.changes.size // affordable, RAREST)
 
 
 def require_memory(spec: ShortRun, rank: int, count: int) -> None:

@@ -12,12 +12,14 @@ import numpy as np
 
 from map_em.arrays import Array, svd
 from pm_bvecm.posterior.gibbs.blocks import Blocks
-from pm_bvecm.posterior.gibbs.scales import draw_scale
+from pm_bvecm.posterior.gibbs.scales import GroupLaw, draw_scale_change
 from pm_bvecm.posterior.gibbs.short_run import DRIFT, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.normals import Rng, draw_normal
 
 #: Chains start with this multiple of the changes' covariance, which scatters their first draws.
 SCATTER = 4.0
+#: After so many sweeps the updates for new scales are done afresh, which clears rounding errors.
+REFRESH = 10
 
 
 class Relations(Protocol):
@@ -102,6 +104,12 @@ class Regressions:
         self.own_weights = np.ones((count, 1, self.n_series))
         self._weigh()
 
+    @property
+    def all_blocks(self) -> list[Blocks]:
+        """Those of the series, and then any of the factors."""
+        of_series = [blocks for blocks, _ in self.parts]
+        return of_series if self.factors is None else [*of_series, self.factors]
+
     def _load(self, regressors: Array, lagged: Array, changes: Array, shared: Array) -> None:
         """Hand the data to the blocks. Each array has an axis for the chains, which may be 1."""
         self.shared = shared
@@ -158,9 +166,19 @@ class Regressions:
                     )
                     blocks.effect[:, place] = drawn
 
-    def _draw_scale(self, group: int, laws: list[tuple[Array, Array]]) -> None:
+    def _draw_scale(self, group: int, laws: list[GroupLaw]) -> Array:
+        """Draw a ``group``'s scale, and return the factor by which each chain's has changed."""
         prior = self.spec.log_scales.mean[group], self.spec.log_scales.sd[group]
-        self.log_scales[:, group] = draw_scale(self.rng, self.log_scales[:, group], prior, laws)
+        change = draw_scale_change(self.rng, self.log_scales[:, group], prior, laws)
+        self.log_scales[:, group] += change
+        return np.exp(change)
+
+    def _draw_shared_scale(self, group: int) -> None:
+        rows = np.flatnonzero(self.spec.groups == group)
+        laws = [blocks.law_of_shared(rows) for blocks in self.all_blocks]
+        factor = self._draw_scale(group, laws)
+        for blocks, law in zip(self.all_blocks, laws, strict=True):
+            blocks.change_scale(rows, law, factor)
 
     def _draw_own(self, lag: int) -> None:
         """Draw the scale of one own ``lag`` with all of them integrated out, and then those."""
@@ -176,25 +194,23 @@ class Regressions:
             laws, rows = [], slice(lag, None, len(spec.own))
             for _, joint, slopes in in_prior_units():
                 chosen = np.linalg.solve(joint, np.eye(slopes.shape[2])[:, rows])
-                laws.append((chosen.mT @ slopes[..., None], chosen[:, :, rows]))
+                laws.append(GroupLaw.of(chosen.mT @ slopes[..., None], chosen[:, :, rows]))
             self._draw_scale(group, laws)
         for (blocks, _), (sd, joint, slopes) in zip(self.parts, in_prior_units(), strict=True):
             blocks.own = (sd * draw_normal(self.rng, joint, slopes)).reshape(blocks.own.shape)
 
     def _draw_regressions(self, number: int) -> None:
         """Draw all but the weights and the factors."""
-        spec, every = self.spec, [blocks for blocks, _ in self.parts]
-        every += [] if self.factors is None else [self.factors]
+        if number % REFRESH == 0:
+            self._integrate()
         self._draw_relations()
-        if spec.own.any():
-            self._draw_own(number % len(spec.own))
-        for blocks in every:
+        if self.spec.own.any():
+            self._draw_own(number % len(self.spec.own))
+        for blocks in self.all_blocks:
             blocks.draw_covariance()
         for group in self.turns[number % len(self.turns)]:
-            laws = [blocks.law_of_shared(np.flatnonzero(spec.groups == group)) for blocks in every]
-            self._draw_scale(group, [(means, root @ root.mT) for means, root in laws])
-            self._integrate()
-        for blocks in every:
+            self._draw_shared_scale(group)
+        for blocks in self.all_blocks:
             blocks.draw_shared()
 
     def _split(self, coefficients: Array) -> tuple[Array, Array]:

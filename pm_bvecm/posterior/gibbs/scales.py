@@ -5,6 +5,8 @@ coefficients are integrated out: the evidence for another scale follows from the
 posterior under the present one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from map_em.arrays import Array
@@ -13,31 +15,42 @@ from map_em.arrays import Array
 POINTS, STEP = 32, 0.4
 
 
-def draw_scale(
-    rng: np.random.Generator,
-    log_scale: Array,
-    prior: tuple[float, float],
-    laws: list[tuple[Array, Array]],
-) -> Array:
-    """Return each chain's new log scale, whose ``prior`` is a normal's mean and deviation.
+class GroupLaw(NamedTuple):
+    """The posterior of the coefficients that share a scale, along its principal ``axes``.
 
-    Over the present scale, the coefficients are standard normal beforehand. Afterwards they have
-    the ``laws``: means (chain, ..., row, column), and the covariance of each column.
+    Over the present scale, they are standard normal beforehand. Afterwards they are independent,
+    with the ``means`` (chain, ..., axis, column) and the ``variances`` (chain, ..., axis).
     """
-    chains, parts = len(log_scale), []
-    for means, cov in laws:
+
+    means: Array
+    variances: Array
+    axes: Array
+
+    @classmethod
+    def of(cls, means: Array, cov: Array) -> "GroupLaw":
+        """Take means (chain, ..., coefficient, column), and the covariance of each column."""
         variances, axes = np.linalg.eigh(cov)
-        squares = ((axes.mT @ means) ** 2).sum(axis=-1)
-        both = np.broadcast_arrays(variances.clip(0, 1), squares, means.shape[-1])
-        parts.append(np.reshape(both, (3, chains, 1, -1)))
-    variances, squares, columns = np.concatenate(parts, axis=3)
+        return cls(axes.mT @ means, variances.clip(0, 1), axes)
+
+
+def draw_scale_change(
+    rng: np.random.Generator, log_scale: Array, prior: tuple[float, float], laws: list[GroupLaw]
+) -> Array:
+    """Return the change in each chain's log scale. Its normal ``prior`` is (mean, deviation)."""
+    chains = len(log_scale)
     places = np.arange(POINTS) - rng.integers(POINTS, size=(chains, 1))
     steps = places * STEP * rng.random((chains, 1))
-    extra = np.expm1(-2 * steps)[..., None]  # what each step adds to the prior's precision
-    shrink = 1 + extra * variances
-    misfit = columns * (2 * steps[..., None] + np.log(shrink))
-    misfit += extra * squares / shrink
-    grid = log_scale[:, None] + steps
-    misfit = misfit.sum(axis=2) + ((grid - prior[0]) / prior[1]) ** 2
-    chosen = (rng.gumbel(size=grid.shape) - misfit / 2).argmax(axis=1)
-    return grid[np.arange(chains), chosen]
+    extra = np.expm1(-2 * steps)  # what each step adds to the prior's precision
+
+    misfit = ((log_scale[:, None] + steps - prior[0]) / prior[1]) ** 2
+    for law in laws:
+        # Many blocks can share their variances, which are then worked on only once.
+        squares = (law.means**2).sum(axis=-1)
+        shared_axes = tuple(np.flatnonzero(np.not_equal(law.variances.shape, squares.shape)))
+        squares = squares.sum(axis=shared_axes).reshape(chains, 1, -1)
+        n_sharing = law.means.size // law.variances.size
+        shrink = 1 + extra[..., None] * law.variances.reshape(chains, 1, -1)
+        misfit += n_sharing * (2 * steps[..., None] + np.log(shrink)).sum(axis=2)
+        misfit += extra * (squares / shrink).sum(axis=2)
+    chosen = (rng.gumbel(size=steps.shape) - misfit / 2).argmax(axis=1)
+    return steps[np.arange(chains), chosen]

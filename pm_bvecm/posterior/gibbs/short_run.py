@@ -15,9 +15,11 @@ from scipy.linalg import block_diag
 from map_em.arrays import Array, orthonormalise, project_out
 from map_em.vecm.system import SPANS, Lags, System
 from pm_bvecm.posterior.errors.choice import (
+    are_sticky,
     choose_law,
     count_factors,
     shock_order,
+    suits_sticky_series,
     tamed_rows,
 )
 from pm_bvecm.posterior.errors.laws import AUTO, LAWS, check_errors
@@ -33,8 +35,10 @@ EXTRA_FREEDOM = 2
 VARIANCE_FLOOR = 1e-9
 #: The typical scale of a first lag's coefficients, and the deviation of a learnt scale's log.
 LAG_SCALE, SCALE_SPREAD = 0.15, 1.2
-#: The typical scale of other series' averages, as a share of that.
-ACROSS = 1 / 3
+#: The typical scales of other series' averages by span, as a share of that, and the deviation of
+#: their logs. Were these free, long averages would be relations under another name: they would
+#: forecast badly, and the chains would be slow to choose between the two.
+ACROSS, ACROSS_SPREAD = (1 / 3, 1, 1 / 15), 0.15
 #: The least and the most noise for a change of zero, in standard deviations of the changes.
 DITHER = (0.03, 0.3)
 #: The scales are numbered: the drift's, each lag's, each span's for own and then for all series'
@@ -73,6 +77,8 @@ class ShortRun:
         in the model, and the number of each one's scale.
     blocks
         Places in the ``core``, in the order of their shocks.
+    misfitted
+        Flags for the sticky series whose adjustment the law of the errors cannot see.
     tame, shocks
         Factors that shrink wild rows, and rough residuals times them.
     change_cov
@@ -101,6 +107,7 @@ class ShortRun:
     core: Array
     blocks: list[Array]
     errors: str
+    misfitted: Array
     tame: Array
     shocks: Array
     change_cov: Array
@@ -229,8 +236,10 @@ def short_run(
     blocks = [block for block in blocks if len(block)]
     if not is_ordered:
         blocks = [block[shock_order(observed[:, block])] for block in blocks]
+    core = np.sort(np.concatenate([np.empty(0, int), *blocks]))
+    sticky = are_sticky(system.changes) & np.isin(np.arange(system.n_series), core)
     if check_errors(errors) == AUTO:
-        errors = choose_law(observed, blocks)
+        errors = choose_law(observed, blocks, sticky)
     law = LAWS[errors]
     if not law.by_series:  # the order of the shocks then does not matter
         blocks = [np.sort(block) for block in blocks]
@@ -246,7 +255,6 @@ def short_run(
     n_full = lags.order if lags.full else 0
     n_spans = len(SPANS) if long else 0
 
-    core = np.sort(np.concatenate([np.empty(0, int), *blocks]))
     places = [np.searchsorted(core, block) for block in blocks]
     outer_shocks = np.delete(shocks, core, axis=1)
     n_factors = 0
@@ -270,6 +278,7 @@ def short_run(
         core=core,
         blocks=places,
         errors=errors,
+        misfitted=sticky & (not suits_sticky_series(law, sticky)),
         tame=tame,
         shocks=shocks,
         change_cov=_within_blocks(net_changes, core, places),
@@ -298,10 +307,11 @@ def covariance(shocks: Array) -> Array:
 
 def _scale_prior(priors: Priors, lags: Lags, n_spans: int, *, has_drift: bool) -> Normal:
     """Return the prior of the log scales, in the order of their numbers."""
-    decay = [*np.arange(1.0, lags.order + 1) ** -priors.lag_decay, *np.ones(n_spans)]
-    if lags.full:
-        decay += [ACROSS] * n_spans
-    of_lags = (priors.lag_scale or LAG_SCALE) * np.array(decay)
+    n_across = n_spans if lags.full else 0
+    own_decay = np.r_[np.arange(1.0, lags.order + 1) ** -priors.lag_decay, np.ones(n_spans)]
+    of_lags = (priors.lag_scale or LAG_SCALE) * np.r_[own_decay, ACROSS[:n_across]]
+    spreads = np.r_[np.full(len(own_decay), SCALE_SPREAD), np.full(n_across, ACROSS_SPREAD)]
+    if priors.lag_scale is not None:
+        spreads[:] = 0
     typical = np.r_[priors.drift_scale, of_lags, 1]
-    is_learnt = np.r_[has_drift, np.full(len(decay), priors.lag_scale is None), False]
-    return Normal(np.log(typical), np.where(is_learnt, SCALE_SPREAD, 0.0))
+    return Normal(np.log(typical), np.r_[SCALE_SPREAD if has_drift else 0, spreads, 0])

@@ -14,7 +14,7 @@ from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas
 from map_em.vecm.loadings import FEW_SERIES
-from pm_bvecm.posterior.diagnostics import diagnose
+from pm_bvecm.posterior.diagnostics import MAX_JOINT_R_HAT, Mixing
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.slots import Members, filled_slots, member_label
 from pm_bvecm.posterior.draws.variables import result_coordinates
@@ -25,7 +25,7 @@ from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory, rows_every
 from pm_bvecm.posterior.joint.loadings import half_life_range
 from pm_bvecm.posterior.joint.shortlist import LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
-from pm_bvecm.posterior.joint.specification import Joint, specify_joint
+from pm_bvecm.posterior.joint.specification import Joint, log_caution, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
 from pm_bvecm.posterior.priors import Priors, checked
 from pm_bvecm.posterior.relations.first_guess import starting_point
@@ -43,8 +43,6 @@ EXPLOSIVE = (
     "The data ask for an explosive system, so hardly any draw is stable. Take logs of series that "
     "grow exponentially, and differences of those whose growth itself wanders."
 )
-#: R-hat may be higher than for held relations, since a rare rank makes for long tails in Pi.
-MAX_R_HAT = 1.02
 
 
 class Unsuitable(InputError):
@@ -82,10 +80,12 @@ def conditioning_note(spec: Joint, priors: Priors) -> str:
     """Say what the posterior is conditional on."""
     system = spec.short.system
     if spec.small:
+        shortest, longest = half_life_range(priors, system.n_obs, system.n_series)
+        odds = np.exp(-log_caution(system))
         return (
             "Any of the series may be in any relation. Relations were expected at half-lives of "
-            "{:.3g} to {:.3g} rows, and all ranks were equally likely before unstable systems were "
-            "left out.".format(*half_life_range(priors, system.n_obs, system.n_series))
+            f"{shortest:.3g} to {longest:.3g} rows. Each rank was {odds:.2g} times as likely as "
+            "the one below, before unstable systems were left out."
         )
     return (
         f"It is conditional on a shortlist of {spec.n_slots} candidates: the relations that the "
@@ -95,42 +95,44 @@ def conditioning_note(spec: Joint, priors: Priors) -> str:
     )
 
 
-def batches(
+def posterior_states(
     spec: Joint, tune: int, chains: int, rng: np.random.Generator, at_least: int = 1
-) -> Iterator[tuple[list[dict[str, Array]], Array]]:
-    """Yield states, and flags (state, chain) for the stable ones, without end.
-
-    The weights are drawn once in ``at_least`` so many sweeps.
-    """
+) -> Iterator[dict[str, Array]]:
+    """Yield the chains' states. The weights are drawn once in ``at_least`` so many sweeps."""
     every = max(at_least, rows_every(spec.short))
-    source = states(
-        spec.short,
-        partial(Slots, spec),
-        chains,
-        rng,
-        tune=tune,
-        rows_every=every,
-        threads=spec.threads,
+    relations = partial(Slots, spec)
+    return states(
+        spec.short, relations, chains, rng, tune=tune, rows_every=every, threads=spec.threads
     )
+
+
+def batches(
+    spec: Joint, source: Iterator[dict[str, Array]]
+) -> Iterator[tuple[list[dict[str, Array]], Array]]:
+    """Yield states, and flags (state, chain) for the stable ones, without end."""
     while True:
         some = list(itertools.islice(source, BATCH))
         yield some, stable_among(spec, some)
 
 
 def stable_draws(
-    spec: Joint, draws: int, tune: int, chains: int, rng: np.random.Generator, progress: Progress
-) -> tuple[dict[str, Array], float]:
-    """Return each chain's first stable draws, and the share of all draws that were stable."""
-    kept, sweeps, source = Kept.of(spec.short, chains, draws), 0, batches(spec, tune, chains, rng)
-    while (done := kept.counts.min()) < draws:
-        if sweeps > PATIENCE * (done + 10):
+    spec: Joint,
+    source: Iterator[dict[str, Array]],
+    kept: Kept,
+    progress: Progress,
+    patience: float = PATIENCE,
+) -> float:
+    """Fill ``kept`` with each chain's first stable states, and return the share that was stable."""
+    sweeps, flagged = 0, batches(spec, source)
+    while (done := kept.counts.min()) < kept.draws:
+        if sweeps > patience * (done + 10):
             raise Unsuitable(EXPLOSIVE)
-        for state, stable in zip(*next(source), strict=True):
+        for state, stable in zip(*next(flagged), strict=True):
             kept.add(state, stable)
-        for _ in range(done, min(kept.counts.min(), draws)):
+        for _ in range(done, min(kept.counts.min(), kept.draws)):
             progress("draws")
         sweeps += BATCH
-    return kept.raw, kept.counts.mean() / sweeps
+    return float(kept.counts.mean() / sweeps)
 
 
 def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
@@ -167,17 +169,16 @@ def sample_joint(record: Record, run: Run, least_rank: int = 0) -> Inference:
     started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
     spec = prepared(record, run.errors, run.priors, rng, run.progressbar, least_rank)
     require_memory(spec.short, min(spec.n_slots, record.rank + 10), run.draws * run.chains)
+    kept = Kept.of(spec.short, run.chains, run.draws)
     with reporting(run.progressbar, "Sampling", run.draws) as progress, single_threaded_blas():
-        raw, share = stable_draws(spec, run.draws, run.tune, run.chains, rng, progress)
+        source = posterior_states(spec, run.tune, run.chains, rng)
+        share = stable_draws(spec, source, kept, progress)
 
-    coords = result_coordinates(record, spec.short)
-    coords |= _candidate_labels(spec, coords[dims.CORE])
-    coords |= run.labels
-    model = Model.JOINT if spec.small else Model.SHORTLIST
-    results = Results(record, spec.short, model, in_data_units(spec, raw), coords)
+    results = results_of(record, spec, kept, run)
+    mixing = Mixing.of(results.monitored())
+    mixing.warn("sample_joint", most_r_hat=MAX_JOINT_R_HAT)
     posterior = results.posterior().variables
-    posterior.attrs = {
-        **diagnose(results.monitored(), most_r_hat=MAX_R_HAT),
+    posterior.attrs = mixing.attrs | {
         "sampler": "gibbs",
         "tune": run.tune,
         "note": conditioning_note(spec, run.priors),
@@ -187,6 +188,14 @@ def sample_joint(record: Record, run: Run, least_rank: int = 0) -> Inference:
     return results.to_inference_data(
         posterior, run.priors, started=started, predictive_rng=predictive_rng
     )
+
+
+def results_of(record: Record, spec: Joint, kept: Kept, run: Run) -> Results:
+    """Return the ``kept`` states in the data's units, with their labels."""
+    coords = result_coordinates(record, spec.short)
+    coords |= _candidate_labels(spec, coords[dims.CORE])
+    model = Model.JOINT if spec.small else Model.SHORTLIST
+    return Results(record, spec.short, model, in_data_units(spec, kept.raw), coords | run.labels)
 
 
 def _candidate_labels(spec: Joint, core_names: Array) -> dict[str, Array]:

@@ -19,7 +19,13 @@ from map_em.vecm.system import Lags, System
 from pm_bvecm.posterior.draws.slots import Members
 from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.gibbs.long_lags import memory_is_long
-from pm_bvecm.posterior.gibbs.short_run import VARIANCE_FLOOR, ShortRun, covariance, short_run
+from pm_bvecm.posterior.gibbs.short_run import (
+    EXTRA_FREEDOM,
+    VARIANCE_FLOOR,
+    ShortRun,
+    covariance,
+    short_run,
+)
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.joint.loadings import loading_prior
 from pm_bvecm.posterior.joint.relation import REPULSION, SlotPrior
@@ -32,6 +38,8 @@ from pm_bvecm.record import Record
 LAGS, ROWS_A_LAG = 4, 10
 #: Among many series, the prior odds of one more set of some size go with their number plus this.
 FIRST_OF_ITS_SIZE = 0.3
+#: See `log_caution`.
+CAUTION = 0.7
 
 
 @dataclass(frozen=True)
@@ -103,12 +111,21 @@ class _Sets(NamedTuple):
     long: bool
 
 
+def log_caution(system: System) -> float:
+    """Return by how much each further relation lowers a small system's log prior.
+
+    With many series for the rows, the lags are poorly known, and the best of so many combinations
+    stands in for what they miss. For a few series or many rows, all ranks are about equally likely.
+    """
+    return CAUTION * system.n_series**3 / system.n_obs
+
+
 def _all_series(start: Start, lags: Lags, least_rank: int) -> _Sets:
     """Give a small system one set, with a slot for each series."""
     system = start.with_lags(lags)
     every, residuals = np.arange(system.n_series), _unrestricted(system)
     long = memory_is_long(start.record, system, residuals, np.eye(len(every)))
-    log_odds = _uniform_rank(len(every)) + SURE * (every < least_rank)
+    log_odds = _uniform_rank(len(every)) - log_caution(system) + SURE * (every < least_rank)
     return _Sets([every], [len(every)], [log_odds], [every], system, residuals, long)
 
 
@@ -152,6 +169,10 @@ def specify_joint(
         gaps=Gaps.of(start.record),
         is_ordered=start.record.is_ordered,
     )
+    if small:
+        # The prior is then centred on the residuals' precision. Centred on their covariance, it
+        # would count as rows without errors, and inflate the evidence for every relation.
+        short = replace(short, core_cov=short.core_cov * (system.n_series + EXTRA_FREEDOM))
     whiten = np.linalg.cholesky(np.linalg.inv(short.change_cov))  # it has the same blocks
     colour = np.linalg.inv(whiten)
     regressors, to_weights = _regressors(short, whiten, priors)

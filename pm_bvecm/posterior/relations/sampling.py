@@ -15,7 +15,7 @@ from map_em.notes import note
 from map_em.parallel import single_threaded_blas
 from map_em.vecm.half_life import typical_deviation
 from map_em.vecm.loadings import are_identities
-from pm_bvecm.posterior.diagnostics import MORE_DRAWS, diagnose
+from pm_bvecm.posterior.diagnostics import Mixing
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.draws.writing import Results
 from pm_bvecm.posterior.gibbs import units as short_run_units
@@ -36,6 +36,7 @@ from pm_bvecm.support.progress import reporting
 SLOWER = 1.5
 #: With gaps, the deviation from which half-lives are measured is a mean over so many draws.
 DEVIATION_DRAWS = 50
+IDENTITY = "An identity or a near copy can slow them, so it may help to drop one of its series."
 CONDITIONAL = "The posterior is conditional on the rank and on each relation's series."
 
 
@@ -58,8 +59,10 @@ def sample_relations(record: Record, run: Run) -> Inference:
     free = {**free_variables.DIMS, **spec.short.law.free_variables}
     results = Results(record, spec.short, Model.RELATIONS, values, coords, free)
     posterior = _with_half_lives(results, spec)
-    mixing = diagnose(results.monitored(), divergences=divergences, advice=_advice(spec))
-    posterior.attrs = {**mixing, "sampler": run.sampler, "tune": run.tune, "note": CONDITIONAL}
+    mixing = Mixing.of(results.monitored())
+    has_identity = are_identities(record.system, record.vecm.beta).any()
+    mixing.warn("sample_relations", divergences=divergences, cause=IDENTITY if has_identity else "")
+    posterior.attrs = mixing.attrs | {"sampler": run.sampler, "tune": run.tune, "note": CONDITIONAL}
     if record.rank and priors.half_life is not None:
         _warn_of_other_half_lives(record, posterior["half_life"].to_numpy(), priors.half_life)
     elif record.rank:
@@ -138,20 +141,6 @@ def _typical_deviation(spec: Specification, latent: Array | None) -> tuple[Array
     found = [typical_deviation(replace(system, panel=one), beta, long=long) for one in panels]
     spreads, recent = (np.mean(part, axis=0) for part in zip(*found, strict=True))
     return spreads, recent
-
-
-def _advice(spec: Specification) -> str:
-    """Say what may help chains that have not converged."""
-    record = spec.start.record
-    if are_identities(record.system, record.vecm.beta).any():
-        return (
-            "An identity or a near copy can slow them: take more draws, or drop one of its series."
-        )
-    mostly_still = (record.system.changes == 0).mean(axis=0) > 0.5
-    if not spec.short.law.is_robust or not mostly_still.any():
-        return MORE_DRAWS
-    names = listed(list(record.series[mostly_still]))
-    return f"Most changes of {names} are zero, which heavy tails cannot fit. Use errors='normal'."
 
 
 def _warn_of_other_half_lives(record: Record, lives: Array, expected: tuple[float, float]) -> None:

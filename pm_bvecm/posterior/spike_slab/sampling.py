@@ -12,7 +12,7 @@ from map_em.errors import ModelWarning, check_choice
 from map_em.notes import note
 from map_em.parallel import Progress, single_threaded_blas, thread_map
 from pm_bvecm.data.panel import positions
-from pm_bvecm.posterior.diagnostics import check_run_length, diagnose
+from pm_bvecm.posterior.diagnostics import Mixing, check_run_length
 from pm_bvecm.posterior.draws.fingerprints import fingerprints
 from pm_bvecm.posterior.draws.groups import Model
 from pm_bvecm.posterior.spike_slab.gibbs import Sampler, State, dispersed
@@ -68,7 +68,9 @@ def sample(
     groups = recorder.groups() | extra
     divergences = int(extra["sample_stats"]["diverging"].sum()) if extra else 0
     worst = float(groups["posterior_summary"]["R_r_hat"].max())
-    attrs = diagnose(_monitored(recorder, groups["posterior_summary"]), worst, divergences) | {
+    mixing = Mixing.of(_monitored(recorder, groups["posterior_summary"])).no_better_than(worst)
+    mixing.warn("sample", divergences=divergences)
+    attrs = mixing.attrs | {
         "model": Model.SPIKE_SLAB.value,
         "sampler": sampler,
         "tune": tune,

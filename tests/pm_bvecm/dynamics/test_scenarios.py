@@ -5,6 +5,7 @@ import pytest
 import pm_bvecm as bv
 from pm_bvecm.dynamics.forecast import futures
 from pm_bvecm.dynamics.horizon import horizon_after
+from pm_bvecm.dynamics.moving_means import MovingMeans
 from pm_bvecm.posterior.draws.draws import Draws
 
 DRAWS = ["chain", "draw"]
@@ -13,6 +14,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 def held(fit, count):
     return Draws.at_estimates(fit.record)[np.zeros(count, int)]
+
+
+def still(draws):
+    return MovingMeans.of(draws, None)
 
 
 def four_steps(fit):
@@ -29,7 +34,7 @@ def test_with_the_parameters_held_it_is_the_gaussian_formula():
     given[fixed] = mean[fixed] + np.sqrt(np.diag(cov))[fixed] * [1, -1, 0.5, 2]
     gain, free = np.linalg.solve(cov[np.ix_(fixed, fixed)], cov[fixed]), np.isnan(given)
     rng = np.random.default_rng(0)
-    paths = futures(draws, horizon, given.reshape(4, 3), rng)[0]
+    paths = futures(draws, horizon, given.reshape(4, 3), rng, still(draws))[0]
     paths, expected = paths.reshape(-1, 12), (cov - cov[:, fixed] @ gain)[np.ix_(free, free)]
     sizes = np.sqrt(np.diag(expected))
     np.testing.assert_allclose(paths[:, fixed], np.tile(given[fixed], (len(paths), 1)))
@@ -43,7 +48,8 @@ def test_canada_with_unemployment_held(real_data):
     data = bv.read_panel(real_data / "textbook" / "canada.csv")[["prod", "e", "U", "rw"]]
     fit = bv.fit(data, rank=1, sparse=False, k_ar_diff=2, deterministic="coli")
     given = np.tile([np.nan, np.nan, 8, np.nan], (4, 1))
-    paths = futures(held(fit, 100_000), four_steps(fit), given, np.random.default_rng(0))
+    draws = held(fit, 100_000)
+    paths = futures(draws, four_steps(fit), given, np.random.default_rng(0), still(draws))
     expected = [961.2885, 961.1365, 961.3033, 961.8164]
     np.testing.assert_allclose(paths[0][..., 1].mean(axis=0), expected, atol=0.006)
 

@@ -19,7 +19,7 @@ def brute_force(levels, count, rng):
     values, vectors = np.linalg.eigh(np.cov(changes.T, bias=True))
     parts = changes, before - before[0], residuals
     changes, before, residuals = (x @ vectors / np.sqrt(values) for x in parts)
-    one_row = residuals.T @ residuals / (n_obs - size - 1)
+    in_prior = (size + 2) * residuals.T @ residuals / (n_obs - size - 1)
     evidence = []
     for rank in range(size + 1):
         beta = rng.standard_normal((count, size, rank))
@@ -35,9 +35,9 @@ def brute_force(levels, count, rng):
         prior = apart / apart.mean() * np.linalg.det(centred.mT @ centred) * stable
         errors, drift = changes - spreads @ alpha.mT, (0.2 * rng.lognormal(0, 1.2, count)) ** 2
         sums, rows = errors.sum(axis=1, keepdims=True), 1 + n_obs * drift
-        squares = one_row + errors.mT @ errors - (drift / rows)[:, None, None] * sums.mT @ sums
+        squares = in_prior + errors.mT @ errors - (drift / rows)[:, None, None] * sums.mT @ sums
         fits = -(size * np.log(rows) + (n_obs + size + 2) * np.linalg.slogdet(squares)[1]) / 2
-        evidence.append(special.logsumexp(fits, b=prior))
+        evidence.append(special.logsumexp(fits, b=prior) - rank * 0.7 * size**3 / n_obs)
     return special.softmax(evidence)
 
 

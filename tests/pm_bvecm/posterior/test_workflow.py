@@ -100,6 +100,8 @@ def test_both_samplers_give_the_same_answers(small, results):
     paths = [small.forecast(5, posterior=one) for one in (ours, nuts)]
     assert (abs(paths[0].mean(DRAWS) - paths[1].mean(DRAWS)) < 0.1 * paths[0].std(DRAWS)).all()
     np.testing.assert_allclose(*(one.std(DRAWS) for one in paths), rtol=0.08)
+    assert paths[1].attrs["mean_drift"] == pytest.approx(paths[0].attrs["mean_drift"], abs=0.002)
+    assert paths[1].attrs["mean_drift"] > 0
     assert small.irf(3, posterior=nuts).shape[2:] == (4, 2, 2)
     compared = [bv.compare(small, results[name]) for name in ("sample", "build_model")]
     np.testing.assert_allclose(*(one.coefficients.iloc[0] for one in compared), rtol=0.05)

@@ -6,7 +6,8 @@ from statsmodels.tsa.ar_model import ar_select_order
 
 import pm_bvecm as bv
 from pm_bvecm.study.baselines import fit_baselines
-from pm_bvecm.study.evaluation import _standard_errors, scored
+from pm_bvecm.study.differences import diebold_mariano
+from pm_bvecm.study.evaluation import scored
 from tests.helpers import autoregression
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chains")
@@ -47,9 +48,21 @@ def test_the_volatile_autoregression_follows_the_volatility():
 def test_standard_errors_allow_for_overlap():
     shocks = np.random.default_rng(3).standard_normal((103, 2000))
     sums = sum(shocks[lag : 100 + lag] for lag in range(4))
-    assert np.mean(_standard_errors(sums, 10) ** 2) ** 0.5 == pytest.approx(
-        sums.mean(axis=0).std(), rel=0.1
-    )
+    errors = diebold_mariano(sums, overlap=4).standard_error
+    assert np.mean(errors**2) ** 0.5 == pytest.approx(sums.mean(axis=0).std(), rel=0.1)
+
+
+@pytest.mark.parametrize(("count", "overlap"), [(8, 1), (20, 4), (60, 1), (60, 12), (100, 4)])
+def test_p_values_hold_their_level_for_equally_good_overlapping_forecasts(count, overlap):
+    """Two forecasters err by the same shocks, and by a lasting noise of their own."""
+    rng = np.random.default_rng(count + overlap)
+    shocks = rng.standard_t(5, (3, count + overlap, 4000))
+    volatility = np.exp(0.1 * rng.standard_normal(shocks.shape[1:]).cumsum(axis=0))
+    shared, *own = sum((shocks * volatility)[:, lag : count + lag] for lag in range(overlap))
+    one, other = (abs(shared + 0.5 * noise) for noise in own)
+    assert 0.02 < (diebold_mariano(one - other, overlap).p_value < 0.05).mean() < 0.065
+    better = diebold_mariano(abs(0.3 * shared) - other, overlap)
+    assert (better.p_value < 0.05).mean() > 0.15
 
 
 @pytest.fixture(scope="module")
@@ -70,6 +83,7 @@ def test_a_relation_helps_the_series_that_adjusts_and_no_other(result):
     table = result.table.xs((1, "autoregression"), level=["step", "model"])
     z = table["crps_difference"] / table["crps_difference_se"]
     assert z["follower"] < -3 and abs(z["leader"]) < 2.5 and (table["origins"] == 40).all()
+    assert table["crps_difference_p_value"]["follower"] < 0.05
     ratios = (table["crps"] + table["crps_difference"]) / table["crps"]
     assert result.overall().loc[(1, "pm-bvecm"), "crps"] == pytest.approx(stats.gmean(ratios))
     assert 0.8 < result.overall().loc[(1, "pm-bvecm"), "coverage"] < 0.98

@@ -1,13 +1,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import pm_bvecm as bv
 from pm_bvecm.posterior import predictive
 from pm_bvecm.posterior.draws.reading import read_draws
-from pm_bvecm.posterior.errors.choice import common_law
+from pm_bvecm.posterior.errors.choice import are_sticky, common_law
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 from tests.calibration import RELATION_CASES, relations_p_values
 
@@ -171,10 +172,43 @@ def test_one_series_in_a_crisis_is_pointed_out():
     assert not bv.check_posterior(fit, idata).loc["volatility not shared", "ok"]
 
 
-def test_tails_too_heavy_for_a_variance_are_pointed_out():
-    shocks = stats.multivariate_t(shape=np.eye(2), df=1.5, seed=0).rvs(300)
-    with pytest.warns(bv.ModelWarning, match="barely have a variance"):
-        bv.fit(shocks.cumsum(axis=0), rank=0).sample_relations(200, 2, errors="student_t")
+@pytest.mark.parametrize("errors", ["student_t", "separate"])
+def test_very_heavy_tails_leave_a_shock_no_larger_than_the_residuals_deviation(errors):
+    shocks = stats.multivariate_t(shape=np.eye(2), df=2, seed=0).rvs(300)
+    fit = bv.fit(shocks.cumsum(axis=0), rank=0, k_ar_diff=0)
+    idata = fit.sample_relations(1500, 2, errors=errors)
+    impact = np.diagonal(fit.irf(1, posterior=idata).sel(step=0), axis1=2, axis2=3)
+    assert idata.posterior["nu"].min() > 2.5
+    assert (np.quantile(impact, 0.95, axis=(0, 1)) < 1.4 * shocks.std(axis=0)).all()
+
+
+def sticky_price(seed):
+    """A pump price that is reset only once its margin is too far out."""
+    rng = np.random.default_rng(seed)
+    depot = rng.standard_normal(400).cumsum()
+    pump = depot.copy()
+    for row in range(1, 400):
+        gap = depot[row - 1] - pump[row - 1]
+        pump[row] = pump[row - 1] + (abs(gap) > 1.2) * (0.7 * gap + 0.3 * rng.standard_normal())
+    return pd.DataFrame({"depot": depot, "pump": pump})
+
+
+def test_a_price_that_often_stands_still_keeps_its_relation():
+    data = sticky_price(0)
+    fit = bv.fit(data, rank=1)
+    assert (data["pump"].diff() == 0).mean() > 0.5
+    drawn = fit.sample_joint(chains=2).posterior
+    assert drawn.attrs["errors"] == "normal" and (drawn["rank"] == 1).mean() > 0.8
+    own_pull = drawn["Pi"].sel(equation="pump", series="pump").mean()
+    assert own_pull == pytest.approx(fit.pi.loc["pump", "pump"], rel=0.2)
+    with pytest.warns(UserWarning) as said:
+        fit.sample_relations(20, 1, tune=5, errors="separate")
+    assert any("'pump' often stand still" in str(one.message) for one in said)
+
+
+def test_rounding_is_not_stickiness():
+    changes = np.random.default_rng(0).standard_normal((500, 1)).round()
+    assert (changes == 0).mean() > 0.35 and not are_sticky(changes).any()
 
 
 @pytest.mark.parametrize("sparse", [True, False])
