@@ -8,7 +8,16 @@ import pandas as pd
 from statsmodels.tsa.vector_ar.vecm import VECM, select_coint_rank
 
 import pm_bvecm as bv
-from benchmarks.common import SEED, THIRD_RELEASE, folder, in_release, log_stocks, real, timed, trials
+from benchmarks.common import (
+    SEED,
+    THIRD_RELEASE,
+    folder,
+    in_release,
+    log_stocks,
+    real,
+    timed,
+    trials,
+)
 from map_em.notes import collecting
 from tests.economies import monthly_sets, random_set
 

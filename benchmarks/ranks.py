@@ -130,4 +130,11 @@ def joint_stocks() -> None:
     print(draws["included"].mean(DRAWS).to_series().nlargest(5).round(2).to_string())
 
 
-BENCHMARKS = [rank_small, rank_unrelated, rank_real_dynamics, rank_economies, rank_candidates, joint_stocks]
+BENCHMARKS = [
+    rank_small,
+    rank_unrelated,
+    rank_real_dynamics,
+    rank_economies,
+    rank_candidates,
+    joint_stocks,
+]

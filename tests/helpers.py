@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.linalg import block_diag, subspace_angles
 from scipy.signal import lfilter
 
@@ -13,6 +14,9 @@ TEXTBOOKS = {
     "denmark": ("LRM LRY IBO IDE", {"k_ar_diff": 1, "deterministic": "ci", "seasons": 4}),
     "canada": ("rw prod e U", {"k_ar_diff": 2, "deterministic": "coli"}),
 }
+
+#: For a test that runs fewer draws than convergence takes, because it needs no more.
+short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
 
 def paper_design(n_series, rank, n_obs, seed):

@@ -23,6 +23,8 @@ SUSPECTS, STRETCHES = 20, 4
 #: The advice asks for this many times the draws that the diagnostics imply, since those are noisy.
 #: Beyond so many draws a chain it is of no use.
 MARGIN, MOST_DRAWS = 2, 30_000
+#: Shorter chains than this may not have settled, and say little of how well they would mix.
+FEWEST_TO_JUDGE = 200
 
 
 def check_run_length(draws: int, tune: int, chains: int, random_seed: int | None) -> None:
@@ -100,10 +102,11 @@ class Mixing(NamedTuple):
 
     def _remedy(self, rerun: str, most_r_hat: float) -> str:
         """The ESS grows with the draws, and R-hat squared less 1 falls with them."""
-        shortfall = np.max(
-            [MIN_ESS_A_CHAIN * self.chains / self.ess, (self.r_hat**2 - 1) / (most_r_hat**2 - 1), 1]
-        )
-        needed = MARGIN * self.draws * np.nan_to_num(shortfall, nan=MIN_ESS_A_CHAIN)
+        of_ess = MIN_ESS_A_CHAIN * self.chains / self.ess
+        of_r_hat = (min(self.r_hat, 10) ** 2 - 1) / (most_r_hat**2 - 1)
+        needed = MARGIN * self.draws * np.fmax(np.fmax(of_ess, of_r_hat), 1)
+        if self.draws < FEWEST_TO_JUDGE:
+            needed = min(needed, MOST_DRAWS / 10)
         if needed > MOST_DRAWS:
             return (
                 "They are too far apart for more draws to help soon. Fit fewer series, or sample "

@@ -14,8 +14,9 @@ import xarray as xr
 
 import pm_bvecm as bv
 from pm_bvecm.cli.output import fit_json
+from tests.helpers import short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:The posterior.s median rank")
+pytestmark = pytest.mark.filterwarnings("ignore:The posterior.s median rank")
 CASES = {
     "default": ("baskets", 10, {}),
     "restricted terms": ("lagged", 6, {"deterministic": "cili", "k_ar_diff": 1, "seasons": 4}),
@@ -164,6 +165,7 @@ def likelihoods_and_replications_alike(twins, plain, other):
     alike(found / series, expected)
 
 
+@short_chains
 @pytest.mark.slow
 def test_the_spike_and_slab_posterior(twins):
     plain, other = (fit.sample(500, 300, 2) for fit in (twins.plain, twins.other))
@@ -174,6 +176,7 @@ def test_the_spike_and_slab_posterior(twins):
     likelihoods_and_replications_alike(twins, plain, other)
 
 
+@short_chains
 @pytest.mark.slow
 def test_the_relations_posterior_forecasts_and_responses(twins):
     plain, other, series = twins.plain, twins.other, twins.along("series")

@@ -90,6 +90,8 @@ def sample_prior(record: Record, run: Run) -> Inference:
     started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
     spec = sampling.prepared(record, run.errors, run.priors, rng, run.progressbar)
     require_memory(spec.short, spec.n_slots, run.draws * run.chains)
+    if (law := spec.short.law).variables and not law.priors():
+        raise InputError(f"The law {spec.short.errors!r} does not state its priors.")
     kept, system = Kept.of(spec.short, run.chains, run.draws), spec.short.system
     with reporting(run.progressbar, "Sampling", run.draws) as progress, single_threaded_blas():
         source = _states(spec, run.tune, run.chains, rng)
@@ -99,7 +101,6 @@ def sample_prior(record: Record, run: Run) -> Inference:
             raise InputError(
                 "Hardly any system is stable under this prior. Lower lag_scale or loading_scale."
             ) from None
-    law = spec.short.law
     by_chain = [law.from_prior(rng, run.draws, system.n_obs, system.n_series) for _ in kept.counts]
     kept.raw |= {name: np.stack([one[name] for one in by_chain]) for name in by_chain[0]}
 

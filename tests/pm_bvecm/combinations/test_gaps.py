@@ -12,17 +12,18 @@ import pm_bvecm as bv
 from pm_bvecm.cli.main import run
 from pm_bvecm.posterior.relations import first_guess
 from tests.calibration import late_start_p_values
+from tests.helpers import short_chains
 from tests.pm_bvecm.combinations.economy import DATES, FITTED, GAPS, RUN, STEPS, Economy
 
 DRAWS = ["chain", "draw"]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The chains",
     "ignore:There are no rows",
     "ignore:Series that start long after",
     "ignore:Series that have no values in some seasons",
 )
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "gaps"), [("all", "late start"), ("all", "hole"), ("trend", "quarterly")]
@@ -48,6 +49,7 @@ def test_another_first_guess_moves_no_result_beyond_monte_carlo_error(features, 
         assert (abs(other.std(DRAWS) - one.std(DRAWS)) < 0.25 * spread).all(), one.name
 
 
+@short_chains
 @pytest.mark.parametrize("late", [20, 30])
 def test_an_unobserved_first_level_lies_where_its_relation_says(late):
     data = bv.simulate(n_series=2, rank=1, speed=0.5, n_obs=300).data
@@ -100,6 +102,7 @@ def test_tracking_some_of_the_fitted_rows_gives_their_weights():
     np.testing.assert_allclose(part["weights"][100:], whole["weights"][100:250], atol=0.02)
 
 
+@short_chains
 @pytest.mark.slow
 def test_forecasts_are_scored_against_the_row_that_they_are_of():
     days = pd.date_range("2020-01-06", periods=420)
@@ -112,6 +115,7 @@ def test_forecasts_are_scored_against_the_row_that_they_are_of():
     assert found["squared_error"].xs("pm-bvecm", level="model").max() < 0.2
 
 
+@short_chains
 @pytest.mark.slow
 def test_an_evaluation_chooses_its_logs_once():
     noise = np.random.default_rng(1).normal(0, 0.1, (300, 2)).cumsum(axis=0)
@@ -122,6 +126,7 @@ def test_an_evaluation_chooses_its_logs_once():
     assert chosen.equals(plain)
 
 
+@short_chains
 def test_large_requests_take_little_memory_or_are_refused():
     case = Economy("plain")
     shocks = case.fit.identify(signs={"up": {"a": 1}}, horizon=250, posterior=case.held)
@@ -142,6 +147,7 @@ def command(tmp_path, monkeypatch, capsys):
     return call
 
 
+@short_chains
 @pytest.mark.filterwarnings("default::UserWarning")
 def test_the_commands_nowcast_follows_a_scenario(command):
     data = Economy("plain", "ragged end").training
@@ -157,6 +163,7 @@ def test_the_commands_nowcast_follows_a_scenario(command):
     assert nowcast(f"{line} --given given.csv") > free + 0.5
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::UserWarning")
 @pytest.mark.parametrize("gaps", GAPS)
@@ -211,6 +218,7 @@ def test_a_quarterly_series_that_turns_monthly_raises_no_false_alarm():
     assert sum(fit.monitor(case.later).alarms.notna().sum() for fit, case in fits) <= 1
 
 
+@short_chains
 def test_a_season_that_was_never_complete_has_no_mean():
     fit, case = _quarterly_then_monthly("seasons", 5)
     z, whole = (x.monitor(case.later).z["r1"] for x in (fit, case.fit))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import pm_bvecm as bv
+from tests.helpers import short_chains
 from tests.pm_bvecm.combinations.economy import (
     DATES,
     FEATURES,
@@ -22,7 +23,6 @@ from tests.pm_bvecm.combinations.economy import (
 DRAWS = ["chain", "draw"]
 SHARED = DATES[SHARED_ROWS]
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::pm_bvecm.ConvergenceWarning",
     "ignore:There are no rows",
     "ignore:Series that start long after",
     "ignore:Series that have no values in some seasons",
@@ -214,6 +214,7 @@ def test_every_member_is_in_the_matrix():
     assert {name for name in dir(bv.Fit) if name[0] != "_"} == {*CHECKS, *OTHERS}
 
 
+@short_chains
 @pytest.mark.parametrize(
     ("features", "gaps"),
     [
@@ -242,6 +243,7 @@ def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_p
     saved(case, tmp_path)
 
 
+@short_chains
 @pytest.mark.slow
 def test_the_ranks_sensitivity_with_gaps_and_all_features():
     table = Economy("all", "late start").fit.rank_sensitivity()

@@ -120,7 +120,8 @@ def test_the_chance_of_closing_is_that_of_the_autoregression():
     data = panel(5, 4000, kept=0.9)
     fit = bv.fit(data, beta={"b": 1, "a": -1}, k_ar_diff=0)
     applied = fit.apply(data.iloc[[-1]].assign(b=data["a"].iloc[-1] + 5).set_axis([4000]))
-    futures = applied.forecast_spreads(30).sel(relation="r1")
+    still = fit.sample_relations(priors=bv.Priors(mean_drift=0))
+    futures = applied.forecast_spreads(30, posterior=still).sel(relation="r1")
     shocks = np.random.default_rng(0).normal(size=(20_000, 30))
     paths = lfilter([1], [1, -0.9], shocks, zi=np.full((20_000, 1), 0.9 * 5))[0]
     np.testing.assert_allclose(

@@ -8,10 +8,10 @@ from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.horizon import horizon_after
 from pm_bvecm.dynamics.responses import Selection, impulse_responses, variance_shares
 from pm_bvecm.posterior.draws.draws import Draws
+from tests.helpers import short_chains
 
 CODES = ["n", "co", "ci", "lo", "li", "colo", "coli", "cilo", "cili"]
 DRAWS = ["chain", "draw"]
-short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
 
 @pytest.mark.parametrize("extras", [False, True])

@@ -7,9 +7,9 @@ from pm_bvecm.dynamics.forecast import futures
 from pm_bvecm.dynamics.horizon import horizon_after
 from pm_bvecm.dynamics.moving_means import MovingMeans
 from pm_bvecm.posterior.draws.draws import Draws
+from tests.helpers import short_chains
 
 DRAWS = ["chain", "draw"]
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
 def held(fit, count):
@@ -61,6 +61,7 @@ def case():
     return fit, fit.sample_relations(300, 2, errors="separate"), data.iloc[-1]
 
 
+@short_chains
 def test_given_values_hold_in_every_draw_and_pull_their_partner_along(case):
     fit, draws, last = case
     one, partner = fit.beta.index[fit.beta.iloc[:, 0] != 0]
@@ -79,6 +80,7 @@ def test_given_values_hold_in_every_draw_and_pull_their_partner_along(case):
     assert [list(x.get_ydata()) for x in marks if x.get_label() == "given"] == [[target]]
 
 
+@short_chains
 def test_a_far_scenario_is_warned_of_and_a_wrong_one_is_refused(case):
     fit, draws, last = case
     with pytest.warns(bv.ModelWarning, match="very unlikely"):
@@ -116,6 +118,7 @@ def test_a_scenario_for_a_late_series_revises_its_nowcast():
         fit.forecast(1, posterior=draws, given={"late": late + 10})
 
 
+@short_chains
 def test_a_forecast_from_an_unprecedented_move_is_warned_of():
     data = bv.simulate(n_series=2, rank=0).data
     data.iloc[-2:, 1] -= 30 * data["y2"].diff().std()

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import pm_bvecm as bv
 from pm_bvecm.posterior.nuts import run_nuts
 from pm_bvecm.support.compat import container, groups_of
+from tests.helpers import short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:Numba will use object mode")
+pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 
 
 def small(seed):
@@ -20,6 +21,7 @@ def small(seed):
     return bv.fit(data, rank=1, k_ar_diff=0)
 
 
+@short_chains
 @pytest.mark.parametrize(("size", "errors"), [(3, "normal"), (20, "volatile")])
 def test_the_draws_free_variables_give_their_results_in_the_model(size, errors):
     fit = bv.fit(bv.simulate("market", n_series=size, rank=1, n_obs=100).data, rank=1, k_ar_diff=1)
@@ -34,6 +36,7 @@ def test_the_draws_free_variables_give_their_results_in_the_model(size, errors):
         np.testing.assert_allclose(found, one[name], rtol=1e-6, atol=1e-9, err_msg=name)
 
 
+@short_chains
 @pytest.mark.slow
 def test_pymc_predicts_from_our_draws_and_not_from_the_prior():
     fit = small(0)
@@ -48,6 +51,7 @@ def test_pymc_predicts_from_our_draws_and_not_from_the_prior():
     np.testing.assert_allclose(theirs.std(draws), ours.std(draws), rtol=0.2)
 
 
+@short_chains
 @pytest.mark.slow
 def test_nuts_and_unnamed_models_leave_the_callers_model_alone():
     fit = bv.fit(small(0).data, rank=0, k_ar_diff=0)
@@ -99,6 +103,7 @@ def test_the_step_takes_its_model_by_position():
         assert step.step(model.initial_point())[0]["R"].shape == (2, 2)
 
 
+@short_chains
 @pytest.mark.slow
 def test_the_step_runs_in_single_precision():
     program = """

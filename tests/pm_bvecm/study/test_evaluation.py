@@ -8,9 +8,8 @@ import pm_bvecm as bv
 from pm_bvecm.study.baselines import fit_baselines
 from pm_bvecm.study.differences import diebold_mariano
 from pm_bvecm.study.evaluation import scored
-from tests.helpers import autoregression
+from tests.helpers import autoregression, short_chains
 
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 QUICK = {"steps": [1, 4], "every": 5, "refit": 100, "draws": 100, "chains": 2}
 
 
@@ -78,6 +77,7 @@ def result(data):
     return bv.evaluate_forecasts(data, **QUICK)
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_a_relation_helps_the_series_that_adjusts_and_no_other(result):
     table = result.table.xs((1, "autoregression"), level=["step", "model"])
@@ -92,6 +92,7 @@ def test_a_relation_helps_the_series_that_adjusts_and_no_other(result):
     assert line.get_ydata()[0] == pytest.approx(stats.gmean(ratios))
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_later_rows_and_the_number_of_jobs_change_no_earlier_score(data, result):
@@ -103,6 +104,7 @@ def test_later_rows_and_the_number_of_jobs_change_no_earlier_score(data, result)
     assert not np.allclose(other[~early], result.scores[~early])
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_origins_with_gaps_are_skipped_or_modelled(data):
     gappy, last = data.copy(), {"steps": 1, "start": data.index[396], "every": 1, "draws": 50}
@@ -131,6 +133,7 @@ def test_impossible_studies_are_refused(data, options, cause):
         bv.evaluate_forecasts(data, **options)
 
 
+@short_chains
 def test_a_quarterly_series_among_monthly_ones_has_baselines_of_its_own_pace():
     shocks = np.random.default_rng(0).normal(size=(240, 2)) + np.array([0, 3])
     data = pd.DataFrame(shocks.cumsum(axis=0), columns=["monthly", "quarterly"])

@@ -7,10 +7,9 @@ import pm_bvecm as bv
 from pm_bvecm.posterior.draws.reading import read_draws
 from pm_bvecm.support.compat import arviz, container, groups_of
 from tests.calibration import followers_p_values
-from tests.helpers import following
+from tests.helpers import following, short_chains
 
 DRAWS, RUN = ["chain", "draw"], {"draws": 100, "chains": 2, "tune": 60}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains may not have converged")
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +27,7 @@ def held(fit):
     return fit.sample_relations(**RUN)
 
 
+@short_chains
 def test_the_posterior_finds_the_rank_and_the_speeds(joint):
     posterior = joint.posterior
     chances = posterior["included"].mean(DRAWS).to_series()
@@ -37,6 +37,7 @@ def test_the_posterior_finds_the_rank_and_the_speeds(joint):
     assert posterior["gap_sigma"].mean() == pytest.approx(0.5, abs=0.04)
 
 
+@short_chains
 def test_every_draw_is_a_stable_vecm_of_its_rank(fit, joint):
     draws = read_draws(fit.record, joint).written_out(fit.record.vecm)
     pi = draws.matrices.alpha
@@ -45,6 +46,7 @@ def test_every_draw_is_a_stable_vecm_of_its_rank(fit, joint):
     assert abs(far).max() < 10
 
 
+@short_chains
 @pytest.mark.parametrize("which", ["joint", "held"])
 def test_whole_matrices_give_the_same_residuals_and_responses(fit, which, request):
     draws = read_draws(fit.record, request.getfixturevalue(which))[:5]
@@ -55,6 +57,7 @@ def test_whole_matrices_give_the_same_residuals_and_responses(fit, which, reques
     np.testing.assert_allclose(transposed.mT, expected, atol=1e-10)
 
 
+@short_chains
 def test_forecasts_follow_the_true_model(fit, joint):
     paths = fit.forecast(60, posterior=joint)
     factors = paths.values @ fit.factors["weights"].values
@@ -67,6 +70,7 @@ def test_forecasts_follow_the_true_model(fit, joint):
     assert ratios.mean() == pytest.approx(1, abs=0.15)
 
 
+@short_chains
 def test_new_rows_fall_within_their_bands(fit, joint):
     data, inside = following(340), []
     for row in range(302, 341, 2):
@@ -76,6 +80,7 @@ def test_new_rows_fall_within_their_bands(fit, joint):
     assert 0.8 < np.mean(inside) < 0.97
 
 
+@short_chains
 def test_held_relations_are_the_fits(fit, held):
     posterior = held.posterior
     np.testing.assert_allclose(posterior["beta"].mean(DRAWS), fit.beta, atol=0.03)
@@ -85,6 +90,7 @@ def test_held_relations_are_the_fits(fit, held):
     assert np.corrcoef(transitory["median"]["y0"], transitory["estimate"]["y0"])[0, 1] > 0.9
 
 
+@short_chains
 def test_the_log_likelihood_is_near_that_of_the_whole_normal_vecm(fit):
     idata = fit.sample_relations(20, 1, errors="normal")
     draws = read_draws(fit.record, idata)[:1]
@@ -95,6 +101,7 @@ def test_the_log_likelihood_is_near_that_of_the_whole_normal_vecm(fit):
     )
 
 
+@short_chains
 def test_a_stored_posterior_forecasts_the_same(fit, joint, tmp_path):
     joint.to_netcdf(tmp_path / "draws.nc")
     again = arviz().from_netcdf(tmp_path / "draws.nc")
@@ -104,6 +111,7 @@ def test_a_stored_posterior_forecasts_the_same(fit, joint, tmp_path):
     )
 
 
+@short_chains
 def test_another_rank_does_not_change_the_joint_posterior(joint):
     other = bv.fit(following(), rank=0)
     assert other.sample_joint(**RUN).posterior["speed"].equals(joint.posterior["speed"])
@@ -116,6 +124,7 @@ def _with_gaps():
     return data
 
 
+@short_chains
 @pytest.mark.parametrize("method", ["sample_joint", "sample_relations"])
 def test_unobserved_cells_are_drawn_around_the_truth(method):
     data = _with_gaps()
@@ -129,6 +138,7 @@ def test_unobserved_cells_are_drawn_around_the_truth(method):
     assert np.isfinite(fit.forecast(2, posterior=idata)).all()
 
 
+@short_chains
 def test_the_pymc_twin_gives_the_results_of_the_samplers_draws():
     data = following().iloc[:, :24]
     fit = bv.fit(data, deterministic="coli", seasons=2)
@@ -157,6 +167,7 @@ def test_the_pymc_twin_gives_the_results_of_the_samplers_draws():
     np.testing.assert_allclose(likelihood["changes"][0, 0], expected, atol=1e-6)
 
 
+@short_chains
 @pytest.mark.slow
 def test_nuts_on_the_twin_with_gaps_agrees_with_gibbs():
     data = _with_gaps().iloc[140:, :14]
@@ -186,6 +197,7 @@ def test_the_equations_sampler_is_calibrated(errors):
     assert len(p_values) >= 12 and p_values.min() > 0.01 / len(p_values)
 
 
+@short_chains
 def test_a_gap_keeps_its_variance_where_few_series_make_a_factor():
     rng = np.random.default_rng(0)
     trends = rng.normal(size=(400, 4)).cumsum(axis=0)

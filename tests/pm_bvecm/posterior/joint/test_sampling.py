@@ -5,14 +5,14 @@ import pm_bvecm as bv
 from map_em.vecm.dynamics import Dynamics, LagOperator
 from pm_bvecm.study.scenarios import run_vecm
 from tests.calibration import JOINT_CASES, joint_p_values
-from tests.helpers import autoregression, is_stable, members
+from tests.helpers import autoregression, is_stable, members, short_chains
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
 RUNS = {"shortlist": (200, 20), "separate": (100, 8)}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.parametrize("case", JOINT_CASES)
 def test_simulation_based_calibration(case):
@@ -38,6 +38,7 @@ def truth():
     return bv.simulate("small", n_series=3, rank=1, n_obs=600, random_seed=1)
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.parametrize("code", ["co", "coli", "ci"])
 def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
@@ -61,6 +62,7 @@ def test_given_a_clear_rank_it_agrees_with_the_held_relations(truth, code):
     assert_summary_is_right(joint)
 
 
+@short_chains
 @pytest.mark.slow
 def test_draws_are_stable_systems_of_their_rank_and_follow_the_series(truth):
     data, units = truth.data[:70], np.array([1e3, 1, 1e-2])
@@ -84,6 +86,7 @@ def test_draws_are_stable_systems_of_their_rank_and_follow_the_series(truth):
             needs_names(idata)
 
 
+@short_chains
 @pytest.mark.slow
 def test_forecasts_are_those_of_each_draw_and_average_over_the_rank_by_default(truth):
     fit, levels = bv.fit(truth.data[:200]), truth.data[:200].to_numpy()
@@ -98,6 +101,7 @@ def test_forecasts_are_those_of_each_draw_and_average_over_the_rank_by_default(t
     assert "held" in fit.forecast_spreads(1).attrs["note"]
 
 
+@short_chains
 @pytest.mark.slow
 def test_among_many_each_candidate_has_a_probability_and_three_ties_count_as_two():
     rng = np.random.default_rng(3)
@@ -118,11 +122,13 @@ def test_among_many_each_candidate_has_a_probability_and_three_ties_count_as_two
     assert_summary_is_right(idata)
 
 
+@short_chains
 def test_a_chain_of_strong_pairs_is_not_closed_into_a_cycle():
     data = bv.simulate("paper", n_series=30, rank=5, n_obs=300).data
     assert (bv.fit(data, rank=0).sample_joint(**FEW).posterior["rank"] == 5).mean() > 0.8
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 @pytest.mark.filterwarnings("ignore:By the last")  # an exact copy has smaller errors than any model
 @pytest.mark.parametrize("kind", ["rounded total", "late copy"])
@@ -149,6 +155,7 @@ def test_an_exact_lag_or_difference_is_named_and_gets_no_rank(derive, named, uni
             call()
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_too_few_rows_for_all_series_take_the_shortlist():
     fit = bv.fit(bv.simulate(n_series=10, rank=0, n_obs=25).data)
@@ -156,6 +163,7 @@ def test_too_few_rows_for_all_series_take_the_shortlist():
     assert "shortlist" in draws.attrs["note"] and (draws["rank"] == 0).mean() > 0.5
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_explosive_data_get_a_message_and_still_a_forecast():

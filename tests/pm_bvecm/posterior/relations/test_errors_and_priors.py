@@ -11,9 +11,10 @@ from pm_bvecm.posterior.draws.reading import read_draws
 from pm_bvecm.posterior.errors.choice import are_sticky, common_law
 from pm_bvecm.study.scenarios import market_shocks, run_vecm
 from tests.calibration import RELATION_CASES, relations_p_values
+from tests.helpers import short_chains
 
 DRAWS = ["chain", "draw"]
-pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:Numba will use object mode")
+pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 ALPHA, BETA = np.array([[-0.3], [0.0]]), np.array([[1.0], [-1.0]])
 
 
@@ -24,6 +25,7 @@ def test_simulation_based_calibration(errors):
     assert p_values.min() > 0.01 / len(p_values) and p_values.median() > 0.2
 
 
+@short_chains
 @pytest.mark.slow
 def test_volatile_errors_agree_with_nuts():
     shocks = market_shocks(np.random.default_rng(0), 30, 2) * np.geomspace(0.5, 2, 30)[:, None]
@@ -37,6 +39,7 @@ def test_volatile_errors_agree_with_nuts():
         assert (abs(ours - theirs) <= 0.2 * (ours[2] - ours[0])).all(), ours.name
 
 
+@short_chains
 @pytest.mark.parametrize("errors", ["normal", "student_t", "volatile"])
 def test_the_log_likelihood_is_scipys(errors, monkeypatch):
     fit = bv.fit(bv.simulate("market", n_series=20, rank=1, n_obs=100).data, rank=1, k_ar_diff=1)
@@ -92,6 +95,7 @@ def test_auto_tells_the_three_apart(n_obs, size):
     assert (right >= 37).all()
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The spreads")
 @pytest.mark.parametrize("last", [0.25, 4.0])
@@ -120,6 +124,7 @@ def test_forecasts_carry_the_tails_forward():
     assert (errors.past_volatility(5) == 1).all() and "latent" not in idata
 
 
+@short_chains
 @pytest.mark.slow
 def test_a_prior_on_a_hedge_ratio_combines_with_the_data_as_normals_do(fit):
     series = fit.beta.index[(fit.beta["r1"] != 0) & (fit.beta["r1"] != 1)][0]
@@ -137,6 +142,7 @@ def test_a_prior_on_a_hedge_ratio_combines_with_the_data_as_normals_do(fit):
         fit.sample_relations(priors=bv.Priors(hedge_ratios={"nope": (1, 1)}))
 
 
+@short_chains
 @pytest.mark.slow
 def test_the_prior_on_half_lives_is_the_one_asked_for(fit):
     import pymc as pm
@@ -162,6 +168,7 @@ def test_half_lives_that_overrule_the_prior_are_pointed_out(fit):
         fit.sample_relations(priors=bv.Priors(half_life=(0.1, 0.6)))
 
 
+@short_chains
 def test_one_series_in_a_crisis_is_pointed_out():
     shocks = np.random.default_rng(4).standard_normal((300, 4))
     shocks[-25:, 0] *= 15
@@ -193,6 +200,7 @@ def sticky_price(seed):
     return pd.DataFrame({"depot": depot, "pump": pump})
 
 
+@short_chains
 def test_a_price_that_often_stands_still_keeps_its_relation():
     data = sticky_price(0)
     fit = bv.fit(data, rank=1)
@@ -211,6 +219,7 @@ def test_rounding_is_not_stickiness():
     assert (changes == 0).mean() > 0.35 and not are_sticky(changes).any()
 
 
+@short_chains
 @pytest.mark.parametrize("sparse", [True, False])
 def test_longer_lags_are_shrunk_more(sparse):
     data = bv.simulate("lagged", n_series=12 if sparse else 3, rank=1, n_obs=150).data

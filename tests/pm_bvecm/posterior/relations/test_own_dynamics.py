@@ -14,11 +14,11 @@ from pm_bvecm.posterior.errors.separate import SeparateErrors
 from pm_bvecm.posterior.errors.volatility import Volatility
 from pm_bvecm.posterior.gibbs import chains, keeping
 from pm_bvecm.support.compat import container, groups_of
-from tests.helpers import is_stable
+from tests.helpers import is_stable, short_chains
 from tests.pm_bvecm.posterior.test_workflow import assert_summary_is_right
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 80}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains", "ignore:Numba will use object mode")
+pytestmark = pytest.mark.filterwarnings("ignore:Numba will use object mode")
 
 
 @pytest.fixture(scope="module")
@@ -39,6 +39,7 @@ def widths(paths):
     return (paths.quantile(0.84, DRAWS) - paths.quantile(0.16, DRAWS)).squeeze().to_numpy() / 2
 
 
+@short_chains
 @pytest.mark.slow
 def test_each_series_is_forecast_at_its_own_volatility_in_any_order_and_units(parting):
     data, fit, idata = parting
@@ -57,12 +58,14 @@ def test_each_series_is_forecast_at_its_own_volatility_in_any_order_and_units(pa
     assert_summary_is_right(idata)
 
 
+@short_chains
 def test_own_volatilities_follow_new_rows(parting):
     data, fit, idata = parting
     shocks = np.random.default_rng(1).standard_normal((80, 3))
     later = pd.DataFrame(data.values[-1] + shocks.cumsum(axis=0), range(300, 380), data.columns)
     found = widths(fit.apply(later).forecast(1, posterior=idata))
-    np.testing.assert_allclose(found, shocks[-20:].std(axis=0), rtol=0.25)
+    recent = np.sqrt(pd.DataFrame(shocks**2).ewm(span=20).mean().iloc[-1])
+    np.testing.assert_allclose(found, recent, rtol=0.25)
 
 
 def test_a_series_that_is_nearly_a_factor_keeps_its_volatility_on_new_rows():
@@ -96,6 +99,7 @@ def test_a_volatility_that_starts_flat_comes_to_vary():
     np.testing.assert_allclose(np.mean(steps[200:], axis=0), 0.2, atol=0.07)
 
 
+@short_chains
 def test_teams_of_chains_draw_the_same_on_any_threads(parting, monkeypatch):
     data, _, together = parting
     monkeypatch.setattr(chains, "WORTH_A_THREAD", 0)
@@ -110,6 +114,7 @@ def test_teams_of_chains_draw_the_same_on_any_threads(parting, monkeypatch):
     np.testing.assert_allclose(*sizes, rtol=0.05)
 
 
+@short_chains
 @pytest.mark.slow
 def test_a_common_volatility_does_not_ask_for_separate_ones():
     for seed in range(5):
@@ -118,6 +123,7 @@ def test_a_common_volatility_does_not_ask_for_separate_ones():
         assert fit.sample_relations(4, 1, tune=0).posterior.attrs["errors"] == "volatile"
 
 
+@short_chains
 def test_a_series_that_stands_still_for_years_keeps_a_volatility():
     rng = np.random.default_rng(2)
     shocks = rng.standard_normal((300, 2))
@@ -129,6 +135,7 @@ def test_a_series_that_stands_still_for_years_keeps_a_volatility():
     assert 0.01 < pegged < 0.12 and 0.8 < other < 1.25
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 30])
 def test_the_log_likelihood_is_that_of_the_pymc_model(size):
@@ -147,6 +154,7 @@ def first_draw(group):
     return {name: values[0, 0].to_numpy() for name, values in group.data_vars.items()}
 
 
+@short_chains
 @pytest.mark.slow
 def test_a_large_panel_keeps_the_cells_of_some_draws(parting, monkeypatch):
     _, fit, _ = parting
@@ -167,6 +175,7 @@ def wandering(request):
     return fit, fit.sample_joint(**FEW)
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_a_wandering_growth_rate_is_followed_and_is_no_relation(wandering):
@@ -183,6 +192,7 @@ def test_a_wandering_growth_rate_is_followed_and_is_no_relation(wandering):
     assert_summary_is_right(idata)
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
 def test_responses_with_long_lags_are_those_of_the_lags_written_out(wandering):
     fit, idata = wandering

@@ -8,12 +8,11 @@ from pm_bvecm.posterior.draws.reading import read_draws
 from pm_bvecm.posterior.gibbs.start import Start
 from pm_bvecm.posterior.relations import specification
 from pm_bvecm.study.scenarios import run_vecm
-from tests.helpers import TEXTBOOKS
+from tests.helpers import TEXTBOOKS, short_chains
 
 DRAWS = ["chain", "draw"]
 #: The default prior shrinks the lags, so it takes this to come close to maximum likelihood.
 VAGUE = bv.Priors(lag_scale=1)
-short_chains = pytest.mark.filterwarnings("ignore::map_em.errors.ConvergenceWarning")
 
 
 @pytest.mark.slow

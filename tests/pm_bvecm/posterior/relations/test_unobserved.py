@@ -11,9 +11,9 @@ from pm_bvecm.posterior.gibbs.chains import Chains
 from pm_bvecm.posterior.relations import specification
 from pm_bvecm.posterior.relations.first_guess import starting_point
 from pm_bvecm.posterior.relations.long_run import LongRun
+from tests.helpers import short_chains
 
 DRAWS, FEW = ["chain", "draw"], {"draws": 200, "chains": 2, "tune": 60}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains")
 
 
 def hidden(data, share, seed=0):
@@ -53,6 +53,7 @@ def test_the_cells_have_the_normal_law_that_the_models_shocks_give_them(scenario
     assert abs(np.cov(white.T) - np.eye(8)).max() < 0.2
 
 
+@short_chains
 @pytest.mark.slow
 @pytest.mark.parametrize(("scenario", "size"), [("lagged", 4), ("market", 14)])
 def test_intervals_hold_nine_in_ten_hidden_cells(scenario, size):
@@ -80,6 +81,7 @@ def late():
     return data, fit, fit.sample_joint(**FEW)
 
 
+@short_chains
 def test_a_late_series_gets_a_nowcast_from_which_the_forecast_starts(late):
     data, fit, idata = late
     now = idata.latent["levels"].sel(series="late", time=data.index[-1])
@@ -92,6 +94,7 @@ def test_a_late_series_gets_a_nowcast_from_which_the_forecast_starts(late):
     np.testing.assert_allclose(np.array(bars, float), data["late"].iloc[-3:], atol=0.4)
 
 
+@short_chains
 def test_a_fit_with_gaps_is_saved_whole(late, tmp_path):
     _, fit, idata = late
     fit.save(tmp_path / "fit.nc")
@@ -101,6 +104,7 @@ def test_a_fit_with_gaps_is_saved_whole(late, tmp_path):
     np.testing.assert_allclose(*held)
 
 
+@short_chains
 def test_what_cannot_be_modelled_is_named(late):
     data = late[0]
     with pytest.raises(bv.InputError, match="'few' has fewer than 20"):
@@ -117,6 +121,7 @@ def test_what_cannot_be_modelled_is_named(late):
         bv.clean(data.assign(short=data["late"].iloc[200:] ** 2))
 
 
+@short_chains
 @pytest.mark.filterwarnings("ignore:Series that have no values in some seasons")
 @pytest.mark.parametrize("unseen", [np.arange(240) % 3 > 0, np.arange(240) % 7 == 1])
 def test_seasons_are_those_of_all_rows_and_not_of_the_complete_ones(unseen):
