@@ -263,9 +263,9 @@ class Posteriors:
             and there are no predictive groups.
 
             The groups ``log_likelihood``, ``posterior_predictive`` and ``observed_data`` are of
-            the changes, one row ahead. ``log_prior`` has the priors of the learnt scales and of the
-            tails and volatility, except with factors. The posterior ends with the free variables of
-            `build_relations_model`, so that PyMC can predict from it.
+            the changes, one row ahead. ``log_prior`` has the priors of the weights and loadings,
+            the learnt scales, the tails and the volatility, except with factors. The posterior ends
+            with the free variables of `build_relations_model`, so that PyMC can predict from it.
 
         See Also
         --------

@@ -60,11 +60,14 @@ class Evaluation:
         The three scores of every forecast, by origin too.
     prob
         The intervals' probability.
+    growth
+        The rows over which the scored changes are measured, or None for levels.
     """
 
     table: pd.DataFrame
     scores: pd.DataFrame
     prob: float
+    growth: int | None = None
 
     def overall(self) -> pd.DataFrame:
         """Return, by step and model, the scores over the autoregression's and the mean coverage.
@@ -79,9 +82,12 @@ class Evaluation:
     def summary(self) -> Summary:
         """Return `overall` as text."""
         origins = self.scores.index.unique(ORIGIN)
+        what = f"{len(self.table.index.unique(dims.SERIES))} series"
+        if self.growth is not None:
+            what = f"the growth of {what} over {self.growth} row(s),"
         return Summary(
-            f"Forecasts of {len(self.table.index.unique(dims.SERIES))} series from {len(origins)} "
-            f"origins, {when(origins[0])} to {when(origins[-1])}.\nThe scores are relative to each "
+            f"Forecasts of {what} from {len(origins)} origins, {when(origins[0])} to "
+            f"{when(origins[-1])}.\nThe scores are relative to each "
             f"series' autoregression, and lower is better. Coverage should be {self.prob:g}.\n\n"
             f"{table(self.overall(), 3)}\n\nThe table by series has p-values."
         )
@@ -214,7 +220,7 @@ def evaluate_forecasts(
             DataWarning,
         )
     scores = scores.set_index([dims.SERIES, dims.STEP, MODEL, ORIGIN]).astype(float)
-    return Evaluation(_table(scores, every), scores, prob)
+    return Evaluation(_table(scores, every), scores, prob, growth)
 
 
 def _logs_of_first_window(window: pd.DataFrame) -> list[Any]:

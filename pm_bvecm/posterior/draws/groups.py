@@ -74,7 +74,9 @@ def posterior_in(
     they include that group too, and so only the draws that it has. Where draws of the VECM are
     wanted, a result that has only a prior gives those.
     """
-    is_prior = not hasattr(idata, "posterior") and hasattr(idata, PRIOR) and wanted is VECM
+    is_prior = not hasattr(idata, "posterior") and hasattr(idata, PRIOR)
+    if is_prior and wanted is not VECM:
+        raise InputError(f"These draws are of a prior. The posterior must be from {wanted.origin}.")
     groups = groups_of(idata) if is_prior or hasattr(idata, "posterior") else {}
     if is_prior:
         groups["posterior"] = groups.pop(PRIOR)

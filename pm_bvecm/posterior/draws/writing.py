@@ -49,7 +49,8 @@ class Results:
     """What a sampler drew of a ``model`` of a fit.
 
     ``values`` are in the data's units, and shaped (chain, draw, ...). ``coords`` label all their
-    dimensions. ``free_variables`` are those of the model's twin in PyMC, if it has one.
+    dimensions. ``free_variables`` are those of the model's twin in PyMC, if it has one, and
+    ``free_priors`` are SciPy's laws for some of them.
     """
 
     record: Record
@@ -58,6 +59,7 @@ class Results:
     values: dict[str, Array]
     coords: dict[str, Any]
     free_variables: Variables = field(default_factory=dict)
+    free_priors: dict[str, Any] = field(default_factory=dict)
     is_prior: bool = False
 
     def posterior(self) -> Posterior:
@@ -119,9 +121,9 @@ class Results:
         laws = {
             name: scipy.stats.lognorm(scales.sd[number], scale=np.exp(scales.mean[number]))
             for name, number in numbers.items()
-            if name in posterior
         }
-        laws |= self.spec.law.priors()
+        laws |= self.spec.law.priors() | self.free_priors
+        laws = {name: law for name, law in laws.items() if name in posterior}
         return xr.Dataset(
             {
                 name: posterior[name].copy(data=law.logpdf(posterior[name]))

@@ -20,8 +20,12 @@ CLEAR = 2.58
 MAX_FACTORS = 10
 #: Each series gets its own volatility only up to these sizes, since that costs time.
 LARGEST_BLOCK, MOST_CELLS = 40, 120_000
-#: A series is sticky if its changes are zero in this share of the rows more than rounding explains.
-STICKY = 0.3
+#: A series stands still where its change is within so many standard deviations of the median one.
+#: It does so often from this share of its rows on.
+STILL, OFTEN = 0.1, 0.35
+#: The levels of m series clearly predict a change if the score statistic is above a + b m. That is
+#: passed by a few percent of random walks.
+CLEARLY_PREDICTED = (5, 3)
 #: Sticky series decide the size of a row unless they are at most this share of all.
 FEW_STICKY = 0.2
 
@@ -102,12 +106,21 @@ def common_law(residuals: Array) -> str:
     return "student_t" if _tails_are_heavy(distances, shocks.shape[1]) else "normal"
 
 
-def are_sticky(changes: Array) -> Array:
-    """Flag the series that stand still far more often than they move by their smallest step."""
-    sizes = abs(changes)
-    tick = np.where(sizes > 0, sizes, np.inf).min(axis=0)
-    by_one_tick = (sizes > 0) & (sizes < 1.5 * tick)
-    return np.asarray((sizes == 0).mean(axis=0) - by_one_tick.mean(axis=0) > STICKY)
+def are_sticky(changes: Array, levels: Array, blocks: list[Array]) -> Array:
+    """Flag the series that often stand still, and whose jumps the levels of their block predict.
+
+    Both arrays are (row, series), and the ``levels`` are those of the row before, net of the terms.
+    The score test allows for any sizes of the rows, so a few jumps never pass it.
+    """
+    away = abs(changes - np.median(changes, axis=0))
+    often_still = (away <= STILL * changes.std(axis=0)).mean(axis=0) > OFTEN
+    sticky = np.zeros(len(often_still), bool)
+    for block in blocks:
+        for series in block[often_still[block]]:
+            jumps = changes[:, [series]] - changes[:, series].mean()
+            scores = orthonormal_basis(levels[:, block] * jumps).sum(axis=0)
+            sticky[series] = scores @ scores > np.dot(CLEARLY_PREDICTED, [1, len(block)])
+    return sticky
 
 
 def suits_sticky_series(law: type[ErrorModel], sticky: Array) -> bool:
@@ -125,7 +138,7 @@ def warn_of_sticky_series(names: Iterable[Any]) -> None:
     """Say that the law which the user chose does not suit these series, if there are any."""
     if names := list(names):
         note(
-            f"The values of {listed(names)} often stand still. These errors take their moves for "
+            f"The values of {listed(names)} adjust in rare jumps. These errors take those for "
             "outliers, which can erase a relation. Use errors='auto'.",
             ModelWarning,
         )

@@ -237,7 +237,7 @@ def short_run(
     if not is_ordered:
         blocks = [block[shock_order(observed[:, block])] for block in blocks]
     core = np.sort(np.concatenate([np.empty(0, int), *blocks]))
-    sticky = are_sticky(system.changes) & np.isin(np.arange(system.n_series), core)
+    sticky = are_sticky(system.changes, project_out(all_terms, system.levels), blocks)
     if check_errors(errors) == AUTO:
         errors = choose_law(observed, blocks, sticky)
     law = LAWS[errors]

@@ -6,6 +6,7 @@ PyMC draws any free variable that a posterior lacks from its prior, so the draws
 from typing import Any
 
 import numpy as np
+import scipy  # stats loads on first use
 
 from map_em.arrays import Array
 from map_em.vecm.system import SPANS
@@ -58,6 +59,15 @@ def coordinates(spec: Specification) -> dict[str, Any]:
         OWN_LAG: [f"{series[one]} {own_lags[lag]}" for lag, one in np.argwhere(spec.short.own)],
     }
     return {dim: labels for dim, labels in coords.items() if len(labels)}
+
+
+def priors(spec: Specification) -> dict[str, Any]:
+    """Return those of the relations' weights and loadings, as SciPy's distributions."""
+    loadings_sd = np.where(spec.adjusts[:, None], spec.loadings.sd, 1)
+    return {
+        "weights": scipy.stats.norm(spec.weights.mean, spec.weights.sd),
+        "core_alpha": scipy.stats.norm(spec.loadings.mean, loadings_sd),
+    }
 
 
 def from_draws(

@@ -57,7 +57,9 @@ def sample_relations(record: Record, run: Run) -> Inference:
 
     coords = free_variables.coordinates(spec) | run.labels
     free = {**free_variables.DIMS, **spec.short.law.free_variables}
-    results = Results(record, spec.short, Model.RELATIONS, values, coords, free)
+    results = Results(
+        record, spec.short, Model.RELATIONS, values, coords, free, free_variables.priors(spec)
+    )
     posterior = _with_half_lives(results, spec)
     mixing = Mixing.of(results.monitored())
     has_identity = are_identities(record.system, record.vecm.beta).any()

@@ -59,7 +59,9 @@ def test_the_log_prior_is_that_of_the_twin(fit):
     with pytest.warns(bv.ConvergenceWarning):
         drawn = fit.sample_relations(10, 2, tune=5, errors="separate")
     model = bv.build_relations_model(fit, errors="separate")
-    assert {"lag_scale", "own_nu", "volatility_step"} <= set(drawn.log_prior)
+    assert {"lag_scale", "own_nu", "volatility_step", "weights", "core_alpha"} <= set(
+        drawn.log_prior
+    )
     for name, ours in drawn.log_prior.items():
         free = f"{name}_above_two" if name.endswith("nu") else name
         theirs = pm.logp(model[free], drawn.posterior[free][0, 0].to_numpy()).eval()

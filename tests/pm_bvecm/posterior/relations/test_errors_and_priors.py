@@ -201,22 +201,30 @@ def sticky_price(seed):
 
 
 @short_chains
-def test_a_price_that_often_stands_still_keeps_its_relation():
+@pytest.mark.parametrize("jitter", [0, 0.01])
+def test_a_price_that_often_stands_still_keeps_its_relation(jitter):
     data = sticky_price(0)
-    fit = bv.fit(data, rank=1)
     assert (data["pump"].diff() == 0).mean() > 0.5
+    data["pump"] += jitter * np.random.default_rng(1).standard_normal(400)
+    fit = bv.fit(data, rank=1)
     drawn = fit.sample_joint(chains=2).posterior
     assert drawn.attrs["errors"] == "normal" and (drawn["rank"] == 1).mean() > 0.8
     own_pull = drawn["Pi"].sel(equation="pump", series="pump").mean()
     assert own_pull == pytest.approx(fit.pi.loc["pump", "pump"], rel=0.2)
     with pytest.warns(UserWarning) as said:
         fit.sample_relations(20, 1, tune=5, errors="separate")
-    assert any("'pump' often stand still" in str(one.message) for one in said)
+    assert any("'pump' adjust in rare jumps" in str(one.message) for one in said)
 
 
-def test_rounding_is_not_stickiness():
-    changes = np.random.default_rng(0).standard_normal((500, 1)).round()
-    assert (changes == 0).mean() > 0.35 and not are_sticky(changes).any()
+@pytest.mark.parametrize("share", [0.03, 0.5])
+def test_a_series_whose_jumps_answer_to_nothing_is_not_sticky(share):
+    rng, flagged = np.random.default_rng(0), []
+    for _ in range(200):
+        changes = rng.standard_t(3, (200, 3))
+        changes[:, 0] *= rng.random(200) < share
+        levels = changes.cumsum(axis=0) - changes
+        flagged.append(are_sticky(changes, levels - levels.mean(axis=0), [np.arange(3)]).any())
+    assert np.mean(flagged) < 0.06
 
 
 @short_chains
