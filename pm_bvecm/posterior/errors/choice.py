@@ -22,7 +22,7 @@ MAX_FACTORS = 10
 LARGEST_BLOCK, MOST_CELLS = 40, 120_000
 #: A series stands still where its change is within so many standard deviations of the median one.
 #: It does so often from this share of its rows on.
-STILL, OFTEN = 0.1, 0.35
+STILL, OFTEN = 0.1, 0.45
 #: The levels of m series clearly predict a change if the score statistic is above a + b m. That is
 #: passed by a few percent of random walks.
 CLEARLY_PREDICTED = (5, 3)
