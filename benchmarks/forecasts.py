@@ -23,8 +23,6 @@ from tests.economies import monthly_sets, random_set
 
 DRAWS = ["chain", "draw"]
 SEVEN = ["INDPRO", "CPIAUCSL", "FEDFUNDS", "PAYEMS", "UNRATE", "DPCERA3M086SBEA", "GS10"]
-TWENTY = [*SEVEN, "RPI", "HOUST", "M2SL", "S&P 500", "TB3MS", "GS1", "BAA", "PCEPI"]
-TWENTY += ["CES0600000008", "OILPRICEx", "CUMFNS", "BUSLOANS", "AWHMAN"]
 
 
 def _covered(draws: np.ndarray, truth: np.ndarray) -> float:
@@ -115,7 +113,7 @@ def fred_panels() -> dict[str, pd.DataFrame]:
     data = data.set_axis(pd.to_datetime(data.index)).loc["1960":"2019"].dropna(axis=1)
     data = data.loc[:, ~data.columns.str.contains("NONBORRES|FFM$|COMPAPFF")]
     data = data.apply(lambda x: 100 * np.log(x) if codes[x.name] in (4, 5, 6) else x)
-    return {"7": data[SEVEN], "20": data[TWENTY], "all": data}
+    return {"7": data[SEVEN], "all": data}
 
 
 def _scored(data: pd.DataFrame, split: str, **design: Any) -> None:
@@ -193,20 +191,8 @@ def rank_mixing() -> None:
         print(commit or "now", found.round().tolist(), f"{draws / seconds:.2f} draws a second")
 
 
-def forecast_scores() -> None:
-    """CRPS over an autoregression's on 7 and on 20 series of FRED-MD, from 1990"""
-    for name in ("7", "20"):
-        print(f"{name} series")
-        _scored(fred_panels()[name], "2005", start="1990", every=6, refit=24)
-
-
-def forecast_scores_all() -> None:
-    """the same on all complete series"""
-    _scored(fred_panels()["all"], "2005", start="1990", every=6, refit=48)
-
-
 def forecast_scores_yields() -> None:
-    """the same on month-end Treasury yields"""
+    """CRPS over an autoregression's on month-end Treasury yields, with the rank free and at 0"""
     yields = bv.clean(real("treasury_yields.csv"), resample="monthly")
     _scored(yields, "2017", start="2011", every=3, refit=36)
 
@@ -260,8 +246,6 @@ BENCHMARKS = [
     random_forecasts,
     random_convergence,
     rank_mixing,
-    forecast_scores,
-    forecast_scores_all,
     forecast_scores_yields,
     pandemic,
     hidden_cells,
