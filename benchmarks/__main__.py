@@ -13,6 +13,7 @@ from benchmarks import (
     followers,
     forecasts,
     monitoring,
+    ragged,
     ranks,
     real_data,
     sampling,
@@ -37,6 +38,7 @@ BENCHMARKS = {
         ranks,
         sizes,
         monitoring,
+        ragged,
         change,
     )
     for function in module.BENCHMARKS

@@ -84,7 +84,10 @@ def check_panel(panel: Array, names: Sequence[object]) -> None:
         raise InputError(f"Cointegration needs at least 2 series; the data has {panel.shape[1]}.")
     if len(panel) < MIN_ROWS:
         raise InputError(f"At least {MIN_ROWS} rows are needed; the data has {len(panel)}.")
-    advice = "Mend them, clean the data first (clean=True), or give fit gaps='model'."
+    advice = (
+        "Mend them, clean the data first (clean=True), or keep gaps: give fit gaps='model', or "
+        "find_pairs overlap=."
+    )
     _refuse(np.isinf(panel).any(axis=0), names, "Infinite values in {}.")
     _refuse(np.isnan(panel).any(axis=0), names, "Missing values (NaN) in {}. " + advice)
     size = np.abs(panel).max(axis=0)

@@ -25,6 +25,7 @@ from map_em.vecm.loadings import FEW_SERIES
 from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
 from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
+from pm_bvecm.data.averaging import Averaging
 from pm_bvecm.data.cleaning import cleaning_record, dropped_rows
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
@@ -63,6 +64,7 @@ def fit(
     exog_coint: Any = None,
     gaps: str = "drop",
     breaks: Any = None,
+    averaged: Any = None,
     **options: Any,
 ) -> Fit:
     """Find the cointegration rank and estimate the vector error correction model.
@@ -126,6 +128,10 @@ def fit(
         Dates at which the relations' means shift, or "auto" to find them among up to 12 series.
         If it finds any, the rank comes from a trace test whose p-values pay for choosing the dates.
         Forecasts and `Fit.apply` carry the last regime on. See `Fit.breaks`.
+    averaged
+        With ``gaps="model"``: slower series whose values are the averages of their periods' rows,
+        as quarterly GDP is of its months. With ``log`` that holds of the logs. Each needs one value
+        a period, and NaN in the other rows. The search averages the faster series alike.
     **options
         Hyperparameters and halting controls; see `map_em.Options`. One that the method does not
         use is an error.
@@ -172,10 +178,15 @@ def fit(
         options=Options(),
         fdr=fdr,
         gaps=gaps,
+        averaged=averaged,
     )
     _check_arguments(settings, clean, options)
     with collecting() as said:
-        complete, whole = with_gaps(data, clean) if gaps == "model" else without_gaps(data, clean)
+        if gaps == "model":
+            complete, whole, averaged = with_gaps(data, clean, averaged)
+            settings = replace(settings, averaged=averaged or None)
+        else:
+            complete = whole = without_gaps(data, clean)
         cleaning = cleaning_record(complete)
         settings = _resolved(settings, complete, log=log, groups=groups, options=options)
         searching = method == "calibrated" and beta is None
@@ -198,6 +209,8 @@ def _check_arguments(settings: Settings, clean: Any, options: dict[str, Any]) ->
         raise InputError(f"Unknown setting {listed(unknown)}. The options are: {', '.join(known)}.")
     check_flags(sparse=settings.sparse, clean=clean)
     check_choice("gaps", settings.gaps, ("drop", "model"))
+    if settings.averaged is not None and settings.gaps != "model":
+        raise InputError("averaged needs gaps='model', since the single rows must be drawn.")
 
 
 def _resolved(
@@ -221,7 +234,14 @@ def _sample(
     exog = aligned_exog(exog, data, panel)
     exog_coint = aligned_exog(exog_coint, data, panel, "exog_coint")
     _check_names(exog_coint, panel)
-    return Sample.of(levels, settings.deterministic, exog, exog_coint, dropped_rows(panel))
+    sample = Sample.of(levels, settings.deterministic, exog, exog_coint, dropped_rows(panel))
+    if settings.averaged is None:
+        return sample
+    averaging = Averaging.of(levels, settings.averaged)
+    for reading in averaging.described(levels):
+        note(reading)
+    averaging.warn_of_unused_values(levels)
+    return replace(sample, averaging=averaging)
 
 
 def _with_seasons(sample: Sample, seasons: Any, settings: Settings) -> Sample:
@@ -265,6 +285,11 @@ def _estimated(
         result = paying_for_dates(found, test)
     else:
         result = _found(all_rows, fitted, settings, progressbar=progressbar)
+    if settings.averaged and result.vecm.factors is not None:
+        raise InputError(
+            "These series follow common factors, and such a fit cannot have averaged series. Fit "
+            "up to 12 series, or pass groups={'all': list(data)} for a fit without factors."
+        )
     result = _in_rows_of_the_data(result, all_rows.usual_step)
     seconds = time.perf_counter() - started
     return Record(all_rows, fitted, settings, cleaning, seconds, result, breaks=tuple(dated))

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.calibrated.overlaps import Overlaps, with_stand_ins
 from map_em.calibrated.pairs import rank_pairs
 from map_em.checks import check_panel, listed
-from map_em.errors import DataWarning, InputError, check_seed
+from map_em.errors import DataWarning, InputError, TooLittleData, check_seed
 from map_em.methods import laid_out
 from map_em.notes import collecting, note
-from pm_bvecm.data.cleaning import cleaning_record, prepare
+from map_em.vecm.terms import ROWS_A_SEASON
+from pm_bvecm.data.cleaning import cleaning_record, prepare, ragged
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
@@ -42,6 +44,7 @@ def find_pairs(
     progressbar: bool = False,
     seasons: int | str = "auto",
     partners_of: Any = None,
+    overlap: int | None = None,
 ) -> pd.DataFrame:
     """Rank pairs of series by the evidence that their spread reverts to a mean.
 
@@ -68,6 +71,9 @@ def find_pairs(
     partners_of
         A series, or several. Only the pairs that have one of them are listed, and the q-values pay
         for those pairs alone, so choose the series before you look at the results.
+    overlap
+        Keep the series that start late, end early or have gaps. Each pair is tested on the rows
+        that both have, if there are at least this many. Cleaning then drops only frozen series.
 
     Returns
     -------
@@ -86,6 +92,8 @@ def find_pairs(
             The posterior probability that the pair is cointegrated.
         ``q_value``
             The expected share of false pairs if you take this one and all above it.
+        ``start``, ``end``, ``n_rows``
+            With ``overlap``: the first and the last row that the pair had, and their number.
 
         Its ``attrs["notes"]`` are as `Fit.notes`, and ``attrs["seasons"]`` is the number used.
 
@@ -107,8 +115,16 @@ def find_pairs(
     """
     check_seed(random_seed)
     with collecting() as said:
+        panel = prepare(data, clean) if overlap is None else ragged(data, overlap, clean)
         table = _ranked(
-            prepare(data, clean), log, groups, seasons, partners_of, random_seed, progressbar
+            panel,
+            log=log,
+            groups=groups,
+            seasons=seasons,
+            partners_of=partners_of,
+            overlap=overlap,
+            random_seed=random_seed,
+            progressbar=progressbar,
         )
     table.attrs["notes"] = list(said)
     return table
@@ -130,35 +146,38 @@ def _partners(names: Any, panel: pd.DataFrame, groups: list[Array] | None) -> Ar
 
 def _ranked(
     panel: pd.DataFrame,
+    *,
     log: Any,
     groups: Any,
     seasons: int | str,
     partners_of: Any,
+    overlap: int | None,
     random_seed: int | None,
     progressbar: bool,
 ) -> pd.DataFrame:
     memory.require_for_fit(panel.shape, searching=True)
     log = chosen_logs(panel, log, cleaning_record(panel).get("dropped", ()))
     levels, names = with_logs(panel, log), panel.columns
-    check_panel(levels.to_numpy(), list(names))
+    values = levels.to_numpy()
+    if overlap is None:
+        check_panel(values, list(names))
     cycles = Cycles(levels)
     terms = cycles.resolved(seasons, removes=True)
     warn_of_doubts(cycles, is_logged(names, log), terms.seasons)
+    overlaps = None
+    if overlap is not None:
+        overlaps, values = Overlaps(~np.isnan(values), overlap), with_stand_ins(values, terms)
     if terms.seasons:  # refuses more than the rows can support
-        laid_out(levels.to_numpy(), terms, "auto", True, list(names))
+        laid_out(values, terms, "auto", True, list(names))
     columns = group_columns(group_members(groups, panel), panel, "in no pair")
     if columns is not None and max(map(len, columns)) < 2:
         raise InputError("groups leaves no two series together, so there are no pairs.")
     partners = None if partners_of is None else _partners(partners_of, panel, columns)
+    members = tuple(columns or [np.arange(len(names))])
+    if overlaps is not None:
+        _check_overlaps(overlaps, members, partners, terms.seasons)
     with reporting(progressbar, "Searching") as progress:
-        found = rank_pairs(
-            levels.to_numpy(),
-            tuple(columns or [np.arange(len(names))]),
-            random_seed,
-            progress,
-            terms,
-            partners,
-        )
+        found = rank_pairs(values, members, random_seed, progress, terms, partners, overlaps)
     stationary = listed(list(names[found.stationary]))
     straight = [f"{names[first]} with {names[second]}" for first, second in found.straight]
     for doubt, doubted in ((_STATIONARY, stationary), (_STRAIGHT, listed(straight, len(straight)))):
@@ -174,5 +193,37 @@ def _ranked(
             "q_value": found.q_value,
         }
     )
+    if overlaps is not None:
+        table = table.assign(**_rows_of(found.series, levels))
     table.attrs["seasons"] = terms.seasons
     return table
+
+
+def _check_overlaps(
+    overlaps: Overlaps, groups: tuple[Array, ...], partners: Array | None, seasons: int
+) -> None:
+    """Refuse an overlap that no pair has, or that is too short for the seasons."""
+    if overlaps.least < ROWS_A_SEASON * seasons:
+        raise InputError(
+            f"With {seasons} seasons, overlap must be at least {ROWS_A_SEASON * seasons} rows."
+        )
+    longest = 0
+    for series in groups:
+        counts = overlaps.counts[np.ix_(*2 * [overlaps.of_series[series]])]
+        np.fill_diagonal(counts, 0)
+        asked = np.isin(series, series if partners is None else partners)
+        longest = max(longest, int(counts[asked].max(initial=0)))
+    if longest < overlaps.least:
+        raise TooLittleData(
+            f"overlap is {overlaps.least}, but no pair has more than {longest} rows in common."
+        )
+
+
+def _rows_of(pairs: Array, levels: pd.DataFrame) -> dict[str, Any]:
+    """Return the columns that say which rows each pair has."""
+    shared = levels.notna().to_numpy().T[pairs].all(axis=1)
+    return {
+        "start": levels.index[shared.argmax(axis=1)],
+        "end": levels.index[len(levels) - 1 - shared[:, ::-1].argmax(axis=1)],
+        "n_rows": shared.sum(axis=1),
+    }

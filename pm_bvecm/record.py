@@ -47,16 +47,17 @@ class Settings:
     restrictions: list[str] | None = None
     gaps: str = "drop"
     breaks: str | list[str] | None = None
+    averaged: list[Any] | None = None
 
 
 def rows_to_fit(sample: Sample, settings: Settings) -> Sample:
     """Return the rows that the search and the point estimates can use."""
     if sample.is_complete:
         return sample
-    calendar = None
+    rows, calendar = sample.complete_rows, None
     if seasons := settings.seasons:
-        calendar = calendar_of(sample.complete_periods(seasons), seasons, settings.k_ar_diff)
-    return sample.without_gaps(calendar)
+        calendar = calendar_of(sample.periods_of(rows, seasons), seasons, settings.k_ar_diff)
+    return sample.only(rows, calendar)
 
 
 class Break(NamedTuple):
@@ -70,11 +71,11 @@ class Break(NamedTuple):
     p_value: float | None
 
 
-class Kept(dict[str, Any]):
+class Sampled(dict[str, Any]):
     """Results that took sampling, by name. They stay in memory, and a pickle leaves them out."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, ()
+        return Sampled, ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +109,7 @@ class Record:
     notes: tuple[str, ...] = ()
     breaks: tuple[Break, ...] = ()
     is_ordered: bool = False
-    kept: Kept = field(default_factory=Kept, init=False)
+    kept: Sampled = field(default_factory=Sampled, init=False)
 
     @classmethod
     def of(cls, fit: Any) -> "Record":
@@ -138,23 +139,27 @@ class Record:
         return self.applied or self.all_rows
 
     @cached_property
+    def current_rows(self) -> Array:
+        """Those of them on which the point estimates give spreads and residuals.
+
+        They are the complete rows. Applied rows count with their gaps, unless the estimates step
+        over several rows at once.
+        """
+        rows = self.latest.complete_rows
+        if self.applied is None or self.all_rows.usual_step > 1:
+            return rows
+        return np.union1d(rows, np.arange(self.all_rows.complete_rows[-1] + 1, len(self.applied)))
+
+    @cached_property
     def current(self) -> Sample:
-        """The complete ones among them, on which the point estimates give spreads and residuals."""
-        if self.applied is None or self.applied.is_complete:
+        """The sample of those rows."""
+        if self.applied is None or len(self.current_rows) == len(self.applied):
             return self.applied or self.fitted
         calendar = None
         if self.settings.seasons:
-            calendar = self.fitted.calendar
-            periods = self.applied.complete_periods(self.settings.seasons)
-            calendar = replace(calendar, periods=periods)
-        return self.applied.without_gaps(calendar)
-
-    def require_no_gaps(self, action: str) -> None:
-        """Refuse an ``action`` that would need draws of the gaps among rows that were applied."""
-        if not self.all_rows.is_complete:
-            raise InputError(
-                f"A fit with gaps cannot {action} after apply. Fit all the rows again."
-            )
+            periods = self.applied.periods_of(self.current_rows, self.settings.seasons)
+            calendar = replace(self.fitted.calendar, periods=periods)
+        return self.applied.only(self.current_rows, calendar)
 
     @property
     def levels(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from map_em.notes import note
 from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags, System, running_averages
 from map_em.vecm.terms import Terms
+from pm_bvecm.data.averaging import Averaging, PeriodMean, refuse_absent_rows, trailing_means
 from pm_bvecm.data.exog import regressors_on
 from pm_bvecm.data.time.axis import TimeAxis, in_words
 from pm_bvecm.support import dims, labels
@@ -30,12 +31,16 @@ class Sample:
         The constant, trend, seasons and breaks, with each row's period.
     exog, exog_coint
         The other regressors, with a row for each row of the levels.
+    averaging
+        Set if the values of some series are averages of several rows. All of that series' cells
+        are then unobserved.
     """
 
     levels: pd.DataFrame
     deterministic: Terms
     exog: pd.DataFrame | None = None
     exog_coint: pd.DataFrame | None = None
+    averaging: Averaging | None = None
     _systems: dict[Lags, System] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -67,9 +72,41 @@ class Sample:
         return terms
 
     @cached_property
+    def spans(self) -> Array:
+        """By series, the rows that one of its values averages."""
+        return (
+            np.ones(self.levels.shape[1], int) if self.averaging is None else self.averaging.spans
+        )
+
+    @cached_property
     def panel(self) -> Array:
-        """The levels as an array (row, series)."""
-        return self.levels.to_numpy()
+        """The levels of single rows, as an array (row, series)."""
+        values = self.levels.to_numpy()
+        return values if self.averaging is None else np.where(self.spans > 1, np.nan, values)
+
+    @cached_property
+    def published(self) -> Array:
+        """The same with each averaged value in the last row of its period."""
+        if self.averaging is None:
+            return self.panel
+        return self.averaging.at_closing_rows(self.levels.to_numpy())
+
+    @cached_property
+    def period_means(self) -> list[PeriodMean]:
+        """The averaged values, which every draw of the unobserved cells must meet."""
+        return [] if self.averaging is None else self.averaging.period_means(self.published)
+
+    @cached_property
+    def like_with_like(self) -> "Sample":
+        """The sample with all series and regressors averaged as the slowest series is."""
+        if (averaging := self.averaging) is None:
+            return self
+        levels = pd.DataFrame(averaging.like_with_like(self.published), *self.levels.axes)
+        exog, exog_coint = (
+            x if x is None else pd.DataFrame(trailing_means(x.to_numpy(), averaging.step), *x.axes)
+            for x in (self.exog, self.exog_coint)
+        )
+        return Sample(levels, self.deterministic, exog, exog_coint)
 
     @cached_property
     def unobserved(self) -> Array:
@@ -77,9 +114,14 @@ class Sample:
         return np.isnan(self.panel)
 
     @cached_property
+    def gappy_series(self) -> Array:
+        """The numbers of the series that have such cells."""
+        return np.flatnonzero(self.unobserved.any(axis=0))
+
+    @cached_property
     def complete_rows(self) -> Array:
-        """The numbers of the rows in which every series is observed."""
-        return np.flatnonzero(~self.unobserved.any(axis=1))
+        """The numbers of the rows in which every series has a value, `like_with_like`."""
+        return np.flatnonzero(~self.like_with_like.unobserved.any(axis=1))
 
     @property
     def is_complete(self) -> bool:
@@ -104,14 +146,15 @@ class Sample:
     @cached_property
     def drift(self) -> Array:
         """Each series' mean change in a row, from its first observed value to its last."""
-        series = np.arange(self.panel.shape[1])
-        first = self.unobserved.argmin(axis=0)
-        last = len(self) - 1 - self.unobserved[::-1].argmin(axis=0)
-        return (self.panel[last, series] - self.panel[first, series]) / (last - first)
+        values, seen = self.published, ~np.isnan(self.published)
+        series = np.arange(values.shape[1])
+        first = seen.argmax(axis=0)
+        last = len(self) - 1 - seen[::-1].argmax(axis=0)
+        return (values[last, series] - values[first, series]) / np.maximum(last - first, 1)
 
     @cached_property
     def averages(self) -> Array:
-        """The exponential averages of a complete sample's changes, (span, row, series)."""
+        """The exponential averages of the changes (span, row, series); NaN after a gap."""
         return running_averages(np.diff(self.panel, axis=0), self.drift)
 
     def system(self, lags: Lags) -> System:
@@ -152,33 +195,39 @@ class Sample:
         """Return the sample with other deterministic terms."""
         return replace(self, deterministic=terms)
 
-    def completed_by(self, cells: Array) -> Array:
-        """Return panels (..., row, series) that have ``cells`` (..., cell) in the gaps."""
-        panels = np.tile(self.panel, (*cells.shape[:-1], 1, 1))
-        panels[..., self.unobserved] = cells
+    def completed_by(self, cells: Array, first: int = 0) -> Array:
+        """Return panels (..., row, series) from the row ``first`` on, with their gaps filled.
+
+        ``cells`` (..., cell) has all of the sample's unobserved cells.
+        """
+        panels = np.empty((*cells.shape[:-1], *self.panel[first:].shape))
+        panels[:] = self.panel[first:]
+        panels[..., self.unobserved[first:]] = cells[..., self.unobserved[:first].sum() :]
         return panels
 
     def misses_seasons(self) -> Array:
         """Flag the series that are never observed in some season in which others are."""
         seasons = self.calendar.periods % max(self.terms.seasons, 1)
-        return pd.DataFrame(self.unobserved).groupby(seasons).all().any().to_numpy()
+        return pd.DataFrame(np.isnan(self.published)).groupby(seasons).all().any().to_numpy()
 
-    def complete_periods(self, seasons: int) -> Array:
-        """Return the complete rows' places in a cycle of ``seasons``, from the first one's.
+    def periods_of(self, rows: Array, seasons: int) -> Array:
+        """Return the places of some ``rows`` in a cycle of ``seasons``, from the first one's.
 
         Rows that never fall in some season, as when a series is quarterly, count their own periods.
         """
-        periods = self.calendar.periods[self.complete_rows]
+        periods = self.calendar.periods[rows]
         if len(np.unique(periods % seasons)) == seasons:
             return periods - periods[0]
-        return TimeAxis(self.levels.index[self.complete_rows]).season_periods(seasons)
+        return TimeAxis(self.levels.index[rows]).season_periods(seasons)
 
-    def without_gaps(self, calendar: Calendar | None) -> "Sample":
-        """Return the complete rows, which keep their places on the trend and get a ``calendar``."""
-        rows = self.complete_rows
+    def only(self, rows: Array, calendar: Calendar | None) -> "Sample":
+        """Return some rows, `like_with_like`. They keep their places on the trend."""
+        alike = self.like_with_like
         terms = replace(self.deterministic, trend=self.terms.places(rows), calendar=calendar)
-        exog, exog_coint = (x if x is None else x.iloc[rows] for x in (self.exog, self.exog_coint))
-        return Sample(self.levels.iloc[rows], terms, exog, exog_coint)
+        exog, exog_coint = (
+            x if x is None else x.iloc[rows] for x in (alike.exog, alike.exog_coint)
+        )
+        return Sample(alike.levels.iloc[rows], terms, exog, exog_coint)
 
     def extended(
         self, levels: pd.DataFrame, own_labels: pd.Index, dropped: Array | None = None, **given: Any
@@ -197,7 +246,12 @@ class Sample:
             elif values is not None:
                 raise InputError(f"{name} was given, but the model was fitted without it.")
 
-        axis = TimeAxis(levels.index)
+        axis, averaging = TimeAxis(levels.index), self.averaging
+        if averaging is not None:
+            refuse_absent_rows(axis)
+            averaging = averaging.among(self.levels.columns.get_indexer(levels.columns))
+            averaging.check(levels, "new_data")
+            averaging.warn_of_unused_values(levels)
         if holes := [gap for gap in axis.gaps(axis.holidays) if gap.before not in own_labels]:
             note(
                 f"There are no rows for {in_words(holes)}. The step across is taken as one period.",
@@ -212,7 +266,8 @@ class Sample:
             suited = axis.suits_seasons(terms.seasons)
             clock = axis.season_periods(terms.seasons) if suited else elapsed
             calendar = replace(calendar, periods=_counted_on(calendar.periods, own_rows, clock))
-        return Sample(levels, replace(terms, trend=trend, calendar=calendar), **regressors)
+        terms = replace(terms, trend=trend, calendar=calendar)
+        return Sample(levels, terms, averaging=averaging, **regressors)
 
 
 def _counted_on(periods: Array, own_rows: Array, clock: Array) -> Array:

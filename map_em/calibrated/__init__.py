@@ -20,7 +20,7 @@ that have no relation, and a p-value is the chance that one of those holds a can
    weights are fitted beside the relations that it is linked to (`relations`).
 7. Trends (`trends`). The relation is taken out, and stage 3 starts again on what is left.
 
-`pairs.rank_pairs` runs stages 2 to 5 once, for pairs alone. `prepared` and `paths` lay a panel out
-for the compiled loops, `evidence` has the record of a search and the rule for its rank,
-and `alone` gives the half-lives.
+`pairs.rank_pairs` runs stages 2 to 5 once, for pairs alone, and `overlaps` lets it take a ragged
+panel. `prepared` and `paths` lay a panel out for the compiled loops, `evidence` has the record of a
+search and the rule for its rank, and `alone` gives the half-lives.
 """

@@ -9,17 +9,19 @@ from map_em.calibrated.shrinkage import affordable
 from map_em.errors import DataWarning
 from map_em.notes import note
 from map_em.vecm.outliers import ROUNDING, exact_weights
+from map_em.vecm.system import System
 
 #: The strength from which a spread as small as rounding is accepted without a bootstrap.
 SURE = 10.0
 
 
-def with_identities(search: Search, found: Scored) -> tuple[Scored, Array]:
+def with_identities(system: System, levels: Array, found: Scored) -> tuple[Scored, Array]:
     """Refit the candidates that hold exactly in most rows, and flag them.
 
-    They have too few changes for a test, and get the score of white noise.
+    They have too few changes for a test, and get the score of white noise. ``levels`` (series,
+    time) are the system's, net of its terms.
     """
-    levels, terms = search.data.paths.levels, search.system.without_lags().controls.T
+    terms = system.without_lags().controls.T
     weights, exact = found.weights.copy(), np.zeros(len(found.sets), bool)
     for index, used in enumerate(found.sets >= 0):
         fitted = exact_weights(levels[found.sets[index, used]], weights[index, used], terms)
@@ -39,7 +41,8 @@ def identities(search: Search) -> list[tuple[Array, float]]:
     sets = [row[row >= 0] for one in shortlists for row in one.sets]
     sets += [group.series for group in search.data.groups if len(group.series) <= group.width]
     verdicts = search.judge(rows := padded(sets))
-    scored, exact = with_identities(search, Scored(verdicts.own_scores, rows, verdicts.weights))
+    scored = Scored(verdicts.own_scores, rows, verdicts.weights)
+    scored, exact = with_identities(search.system, paths.levels, scored)
     moves, kept = paths.moves(search.data.weights), []
     for index, series in enumerate(sets):
         weights = scored.weights[index, : len(series)]

@@ -1,7 +1,8 @@
 """Rank all pairs by the evidence that their spread reverts."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from map_em.calibrated.alone import own_half_lives
 from map_em.calibrated.identities import with_identities
 from map_em.calibrated.lags import lags_for
 from map_em.calibrated.null import Null
+from map_em.calibrated.overlaps import OverlapPrepared, Overlaps, OverlapSearch
 from map_em.calibrated.prepared import Prepared
 from map_em.calibrated.relations import pivot, refined
 from map_em.calibrated.search import PAIR, Scored, Search
@@ -53,26 +55,29 @@ def rank_pairs(
     progress: Progress,
     terms: Terms | None = None,
     partners: Array | None = None,
+    overlaps: Overlaps | None = None,
 ) -> Pairs:
     """Score the most promising pairs within ``groups``, on the data and on bootstrap panels.
 
-    With ``partners``, only the pairs that have one of those series are listed and paid for.
+    With ``partners``, only the pairs that have one of those series are listed and paid for. With
+    ``overlaps``, the panel has stand-ins in its gaps, and each pair is scored on its own rows.
     """
     with single_threaded_blas():
-        search, found, probabilities = _scored(panel, groups, terms or Terms(), partners)
+        search, found, probabilities = _scored(panel, groups, terms or Terms(), partners, overlaps)
         # One task mostly runs Python and the other mostly compiled code, so they overlap well.
         tasks = (
             partial(_q_values, search, found.scores, random_seed, progress),
-            partial(_spreads, search.system, found),
+            partial(_spreads, search, found),
         )
-        q_values, (series, beta, half_lives) = search.map(lambda task: task(), tasks)
+        q_values, spreads = search.map(lambda task: task(), tasks)
         alone = search.judge(search.columns[:, None]).scores
-    weights = beta[series, np.arange(len(series))[:, None]]
-    first, second = (weights / np.diff(panel, axis=0).std(axis=0)[series]).T
+    series = spreads.series
+    first, second = (spreads.weights / np.diff(panel, axis=0).std(axis=0)[series]).T
     stationary = np.flatnonzero(alone > np.log(CLEARLY * panel.shape[1]))
     good = (q_values <= SIGNIFICANT) & ~np.isin(series[:, 0], stationary)
-    straight = series[good][line_does_as_well(search.system, beta[:, good], series[good, 0])]
-    return Pairs(series, -second / first, half_lives, probabilities, q_values, stationary, straight)
+    straight = series[good & spreads.is_straight]
+    lives = spreads.half_life
+    return Pairs(series, -second / first, lives, probabilities, q_values, stationary, straight)
 
 
 def likely_pairs(
@@ -81,7 +86,7 @@ def likely_pairs(
     """Return the pairs of `rank_pairs`, their probabilities, and their log shares of the prior."""
     if max(map(len, groups), default=0) < 2:
         return np.empty((0, 2), int), np.empty(0), np.empty(0)
-    search, found, probabilities = _scored(panel, groups, terms, None)
+    search, found, probabilities = _scored(panel, groups, terms, None, None)
     log_prior, total = np.zeros(len(found.sets)), 0.0
     for group in search.data.groups:
         matches = found.sets[..., None] == group.series
@@ -92,7 +97,11 @@ def likely_pairs(
 
 
 def _scored(
-    panel: Array, groups: tuple[Array, ...], terms: Terms, partners: Array | None
+    panel: Array,
+    groups: tuple[Array, ...],
+    terms: Terms,
+    partners: Array | None,
+    overlaps: Overlaps | None,
 ) -> tuple[Search, Scored, Array]:
     """Return the search for the pairs that were asked for, those pairs, and their probabilities.
 
@@ -100,19 +109,36 @@ def _scored(
     """
     size = panel.shape[1]
     system = System(panel, terms, Lags.uniform(0, size)).standardised()
-    search = Search(system, Prepared(system, groups), max(FEWEST, size), np.arange(size), (PAIR,))
+
+    def search_for(partners: Array | None) -> Search:
+        scope = max(FEWEST, size), np.arange(size), (PAIR,)
+        if overlaps is None:
+            return Search(system, Prepared(system, groups, partners=partners), *scope)
+        return OverlapSearch(system, OverlapPrepared(system, groups, overlaps, partners), *scope)
+
+    search = search_for(None)
     search = asked = search.with_lags(lags_for(search))
     found = search.run()[PAIR]
     if partners is not None:
-        asked = replace(search, data=Prepared(system, groups, partners=partners))
+        asked = search_for(partners).with_lags(search.system.lags)
         others = found.only(np.flatnonzero(~np.isin(found.sets, partners).any(axis=1)))
         parts = zip(asked.run()[PAIR][:3], others[:3], strict=True)
         scores, sets, weights = map(np.concatenate, parts)
         found = Scored(scores, sets, weights)
-    found = _best_first(with_identities(search, found)[0])
+    found = _best_first(_with_copies(search, found))
     found = _best_first(found._replace(scores=_given_better_pairs(*found[:2], search)))
     listed = np.isin(found.sets, search.columns if partners is None else partners).any(axis=1)
     return asked, found.only(np.flatnonzero(listed)), _probabilities(found.scores, search)[listed]
+
+
+def _with_copies(search: Search, found: Scored) -> Scored:
+    """Refit the pairs that hold exactly in most of their rows."""
+    scores, weights = found.scores.copy(), found.weights.copy()
+    for places, system, members in search.systems_of(found.sets):
+        part = Scored(scores[places], members, weights[places])
+        levels = system.without_lags().net_levels.T
+        scores[places], _, weights[places], _ = with_identities(system, levels, part)[0]
+    return Scored(scores, found.sets, weights)
 
 
 def _best_first(found: Scored) -> Scored:
@@ -126,17 +152,38 @@ def _q_values(search: Search, scores: Array, random_seed: int | None, progress: 
     return np.minimum.accumulate(np.minimum(shares, 1)[::-1])[::-1]
 
 
-def _spreads(system: System, found: Scored) -> tuple[Array, Array, Array]:
-    """Return the pairs with the series that adjusts first, as beta too, and their half-lives."""
-    series, none = found.sets.copy(), np.empty((system.n_series, 0))
-    beta = np.zeros((len(series), system.n_series))
-    for index, pair in enumerate(series):
-        beta[index] = found.spread(index, system.n_series)
-        if exact_weights(system.series[pair], found.weights[index]) is None:
-            beta[index] = refined(system, none, beta[index])
-        if pivot(system, beta[index]) != pair[0]:
-            pair[:] = pair[::-1].copy()
-    return series, beta.T, own_half_lives(system, beta.T)
+class _Spreads(NamedTuple):
+    """Pairs with the series that adjusts first, and flags for those that a line does as well as."""
+
+    series: Array
+    weights: Array
+    half_life: Array
+    is_straight: Array
+
+
+def _spreads(search: Search, found: Scored) -> _Spreads:
+    series, weights = found.sets.copy(), np.empty(found.sets.shape)
+    half_lives, is_straight = np.empty(len(series)), np.empty(len(series), bool)
+    for places, system, members in search.systems_of(found.sets):
+        beta = _refined_pairs(system, members, found.weights[places])
+        pivots = np.array([pivot(system, one) for one in beta.T], int)
+        order = np.where((pivots == members[:, 0])[:, None], [0, 1], [1, 0])
+        series[places] = np.take_along_axis(found.sets[places], order, axis=1)
+        members = np.take_along_axis(members, order, axis=1)
+        weights[places] = np.take_along_axis(beta.T, members, axis=1)
+        half_lives[places] = own_half_lives(system, beta)
+        is_straight[places] = line_does_as_well(system, beta, members[:, 0])
+    return _Spreads(series, weights, half_lives, is_straight)
+
+
+def _refined_pairs(system: System, pairs: Array, weights: Array) -> Array:
+    """Return their weights on all series, as columns."""
+    beta, none = np.zeros((len(pairs), system.n_series)), np.empty((system.n_series, 0))
+    for spread, pair, own in zip(beta, pairs, weights, strict=True):
+        spread[pair] = own
+        if exact_weights(system.series[pair], own) is None:
+            spread[:] = refined(system, none, spread)
+    return beta.T
 
 
 def _given_better_pairs(scores: Array, series: Array, search: Search) -> Array:
@@ -170,7 +217,8 @@ def _probabilities(scores: Array, search: Search) -> Array:
     below = [
         group.log_prior[np.tri(len(group.series), k=-1, dtype=bool)] for group in search.data.groups
     ]
-    counts, edges = np.histogram(np.concatenate(below), 200)
+    log_prior = np.concatenate(below)
+    counts, edges = np.histogram(log_prior[log_prior > -np.inf], 200)
     weights = np.exp(0.5 * (edges[1:] + edges[:-1]))
     rates = np.geomspace(RAREST, search.system.n_series, 40)[:, None] / (counts @ weights)
     log_odds = np.log(rates) + scores

@@ -81,6 +81,51 @@ def scan_pairs(
     return rows, copies
 
 
+@kernel
+def score_overlaps(
+    products: Array,
+    sums: Array,
+    squares: Array,
+    totals: Array,
+    counts: Array,
+    patterns: Array,
+    changes: Array,
+    variances: Array,
+    log_prior: Array,
+) -> Array:
+    """Return the rough log odds of `scan_pairs` as a lower triangle, each on the pair's own rows.
+
+    ``products`` are the weighted levels' cross products, and ``changes`` the changes' correlation.
+    By series and by the pattern of the other series, ``sums`` and ``squares`` are those of its
+    levels, and ``variances`` those of its changes. By two patterns, ``totals`` are those of the
+    weights and ``counts`` those of the rows.
+    """
+    size = len(products)
+    # By pattern and series: the mean level, one over its length, and `_fastest`'s ratio.
+    means, inverses, ratios = np.empty((3, len(totals), size))
+    for a in range(size):
+        for pattern in range(len(totals)):
+            total = totals[patterns[a], pattern]
+            means[pattern, a] = sums[a, pattern] / total
+            centred = max(squares[a, pattern] - sums[a, pattern] * means[pattern, a], 1e-100)
+            inverses[pattern, a] = 1.0 / np.sqrt(centred)
+            ratios[pattern, a] = np.sqrt(variances[a, pattern] * total / centred)
+    scores = np.full((size, size), -np.inf, np.float32)
+    for a in range(size):
+        own = patterns[a]
+        a_sums, a_inverses, a_ratios = sums[a], inverses[:, a].copy(), ratios[:, a].copy()
+        for b in range(a):
+            other = patterns[b]
+            centred = products[a, b] - a_sums[other] * means[own, b]
+            together = centred * a_inverses[other] * inverses[own, b]
+            x, y, weight = a_ratios[other], ratios[own, b], counts[own, other] / 8.0
+            alone = max(weight * min(max(x, y), 2.0) ** 2 - ALONE, 0.0)
+            scores[a, b] = (
+                weight * _fastest(x, y, together, changes[a, b]) - alone + log_prior[a, b]
+            )
+    return scores
+
+
 @loop
 def _enter(
     levels: Array, factor: Array, step: int, pick: int, pull: Array, variance: Array

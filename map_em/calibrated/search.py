@@ -138,6 +138,15 @@ class Search:
         scores, own_scores = np.minimum(found[:2], limit)
         return Verdicts(scores, own_scores, seen.weights, found.worth)
 
+    def each_alone(self, pairs: Array, drawn: Drawn | None) -> Array:
+        """Return the score that each series of some ``pairs`` has on its own, (pair, 2)."""
+        series, places = np.unique(pairs, return_inverse=True)
+        return self.judge(series[:, None], drawn).scores[places.reshape(-1, 2)]
+
+    def systems_of(self, pairs: Array) -> Iterator[tuple[Any, System, Array]]:
+        """Yield the places of some ``pairs``, a system of their rows, and their series in it."""
+        yield slice(None), self.system, pairs
+
     def run(
         self,
         drawn: Drawn | None = None,
@@ -180,8 +189,7 @@ class Search:
         scores = log_prior + verdicts.scores
         # Rivals only lower a score, and a sample needs them only where it reaches the tail.
         top = highest(scores, len(scores) if turn is None else max(SHORTLIST, len(scores) // 4))
-        series, places = np.unique(pairs[top], return_inverse=True)
-        alone = self.judge(series[:, None], drawn).scores[places.reshape(-1, 2)] - ALONE
+        alone = self.each_alone(pairs[top], drawn) - ALONE
         either = np.logaddexp(np.logaddexp(*alone.T), alone.sum(axis=1))
         # A series that reverts on its own would have the same pull on the other.
         pull = verdicts.scores[top] - verdicts.own_scores[top]

@@ -63,7 +63,9 @@ class Group:
         """Each pair's log prior weight, which is -inf if it has none of the ``partners``."""
         shocks = standardise_all(self._rows(self.paths.changes))[0]
         shocks = unit_rows(shocks, np.ones_like(self.weights), True, len(shocks) > LARGE)[0]
-        log_prior = pair_prior(shocks @ shocks.T)
+        return self._with_partners(pair_prior(shocks @ shocks.T))
+
+    def _with_partners(self, log_prior: Array) -> Array:
         if self.partners is not None:
             others = ~np.isin(self.series, self.partners)
             log_prior[np.ix_(others, others)] = -np.inf

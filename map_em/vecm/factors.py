@@ -11,6 +11,9 @@ import numpy as np
 
 from map_em.arrays import Array
 
+#: The factors are unknown in a row whose series hold less than this share of what tells them apart.
+LEAST_OBSERVED = 0.05
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -51,6 +54,27 @@ class Factors:
     def sources(self) -> Array:
         """Flags for the series that the factors are made of. All of them follow."""
         return np.count_nonzero(self.weights, axis=1) > 0
+
+    def values(self, panel: Array) -> Array:
+        """Return the factors (row, factor) of a ``panel``, in which later rows may have NaN.
+
+        A source that is missing is taken to keep the gap g that it last had. With m for the missing
+        series and o for the others, ``(I - W[m]' Lambda[m]) f = W[o]' y[o] + W[m]' g[m]``.
+        """
+        values = np.nan_to_num(panel) @ self.weights
+        missing = np.isnan(panel) & self.sources
+        gaps = np.full(len(self.weights), np.nan)
+        for row in np.flatnonzero(missing.any(axis=1)):
+            if row:
+                last_gaps = panel[row - 1] - self.loadings @ values[row - 1]
+                gaps = np.where(np.isnan(last_gaps), gaps, last_gaps)
+            weights = self.weights[missing[row]]
+            observed = np.eye(values.shape[1]) - weights.T @ self.loadings[missing[row]]
+            if np.abs(np.linalg.eigvals(observed)).min() < LEAST_OBSERVED:
+                values[row] = np.nan
+            else:
+                values[row] = np.linalg.solve(observed, values[row] + gaps[missing[row]] @ weights)
+        return values
 
     @property
     def linked(self) -> Array:

@@ -43,15 +43,15 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     if free.sum(axis=0).max() >= FEW_SERIES:
         raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
     if new_data is None:
-        sample, rows = record.latest, record.latest.complete_rows
-        whole = sample.levels.iloc[rows, used]
+        sample, rows = record.latest.like_with_like, record.current_rows
     else:
         sample, is_new = with_new_rows(record, new_data, exog_coint)
         rows = np.union1d(sample.complete_rows, np.flatnonzero(is_new))
-        whole = sample.levels.iloc[rows]
-    terms, levels = sample.terms, whole.to_numpy()
+    whole = sample.levels.iloc[rows].reindex(columns=record.levels.columns)
+    terms, levels = sample.terms, whole.to_numpy()[:, used]
     sources = np.count_nonzero(factor_weights, axis=1) > 0
-    levels = np.c_[levels, levels[:, sources] @ factor_weights[sources]]
+    if vecm.factors is not None:
+        levels = np.c_[levels, vecm.factors.values(whole.to_numpy())]
     n_fitted = int((rows <= record.all_rows.complete_rows[-1]).sum())
     if n_fitted < MIN_ROWS:
         raise InputError(f"Tracking needs {MIN_ROWS} of the fitted rows, and has {n_fitted}.")

@@ -32,7 +32,7 @@ def test(max_lags: int | None, draws: int, as_json: bool, **arguments: Any) -> N
     fit = inputs.fit("seed")
     ranks = fit.rank_table(draws=draws, random_seed=inputs.seed, progressbar=inputs.progressbar)
     lags, diagnostics = fit.lag_table(max_lags), fit.diagnostics()
-    unit_roots = screen(fit.data).rename_axis("series")
+    unit_roots = screen(fit.record.levels).rename_axis("series")
     if as_json:
         tables = {
             "lags": lags,

@@ -12,12 +12,13 @@ import pandas as pd
 from map_em.checks import listed
 from map_em.errors import DataWarning, InputError
 from map_em.notes import note
-from pm_bvecm.data.cleaning import clean, cleaning_record, screen_for
+from pm_bvecm.data.cleaning import clean, cleaning_record, ragged, screen_for
 from pm_bvecm.data.logs import chosen_logs
 from pm_bvecm.data.panel import positions, rows_between
 from pm_bvecm.data.reading.read import read_panel, read_with_notes
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.reading.source import read_grid
+from pm_bvecm.data.timetable import resampled
 from pm_bvecm.estimation import fit
 from pm_bvecm.result import Fit, load
 from pm_bvecm.study.examples import example
@@ -112,8 +113,8 @@ class Inputs:
         whole = whole.iloc[:, positions(chosen, whole.columns, "--series")]
         return rows_between(whole, self.given.get("start"), self.given.get("end"))
 
-    def settings(self) -> dict[str, Any]:
-        """Return the keywords for `fit`."""
+    def settings(self, series: pd.Index) -> dict[str, Any]:
+        """Return the keywords for `fit`, on data with these ``series``."""
         settings = dict(map(_setting, self.given.get("set_", ()))) | self._among(*_MODEL)
         if "seed" in self.given:
             settings["random_seed"] = self.seed
@@ -121,6 +122,8 @@ class Inputs:
             settings[name] = int(count) if count.isdecimal() else count
         if dates := split_names(self.given.get("breaks", ()), pd.Index([])):
             settings["breaks"] = "auto" if dates == ["auto"] else dates
+        if averaged := split_names(self.given.get("averaged", ()), series):
+            settings["averaged"] = averaged
         if "groups" in self.given:
             settings["groups"] = _read_groups(self.given["groups"])
         return settings | {
@@ -137,7 +140,8 @@ class Inputs:
 
     def cleaned(self, whole: pd.DataFrame | None = None) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return the clean panel, and the keywords for `fit` with ``log`` resolved."""
-        settings, panel = self.settings(), self.panel(whole)
+        panel = self.panel(whole)
+        settings = self.settings(panel.columns)
         log = self._log(panel, settings)
         if settings.get("gaps") == "model":
             if unused := self._among("screen", *_CLEANING):
@@ -150,6 +154,17 @@ class Inputs:
         panel = clean(panel, screen=screen, **self._among(*_CLEANING))
         log = chosen_logs(panel, log, cleaning_record(panel)["dropped"])
         return panel, settings | {"log": log}
+
+    def ragged(self, overlap: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Return what `cleaned` does, but with the gaps that pairs with an ``overlap`` allow."""
+        if unused := self._among("screen", "max_missing", "max_hole"):
+            flag = next(iter(unused)).replace("_", "-")
+            raise InputError(f"--overlap keeps series with gaps, so --{flag} cannot apply.")
+        panel = resampled(self.panel(), self.given.get("resample"))
+        settings = self.settings(panel.columns)
+        log = self._log(panel, settings)
+        panel = ragged(panel, overlap, True, **self._among("max_stale"))
+        return panel, settings | {"log": chosen_logs(panel, log, cleaning_record(panel)["dropped"])}
 
     def _log(self, panel: pd.DataFrame, settings: dict[str, Any]) -> Any:
         names = split_names(self.given.get("log_series", ()), panel.columns)
@@ -177,7 +192,8 @@ class Inputs:
         Unless it ``fits``, it needs few of those. Last comes any caution for the result.
         """
         if (saved := self.saved_fit()) is None:
-            panel, settings = self.panel(), self.settings()
+            panel = self.panel()
+            settings = self.settings(panel.columns)
             return panel, settings | {"log": self._log(panel, settings)}, []
         stored = asdict(saved.settings)
         stored |= stored.pop("options")
@@ -191,7 +207,7 @@ class Inputs:
         stored = (
             stored if fits else {name: stored[name] for name in ("log", "groups", "random_seed")}
         )
-        prices, settings = self.unlogged(saved), stored | self.settings()
+        prices, settings = self.unlogged(saved), stored | self.settings(saved.record.series)
         note(caution := _look_ahead(saved), DataWarning)
         shown = [caution] * bool(saved.cleaning.get("dropped"))
         return self.panel(prices), settings | {"log": self._log(prices, settings)}, shown

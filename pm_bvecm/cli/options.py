@@ -86,6 +86,12 @@ fitting = _together(
         help="model keeps series with gaps, and the posterior draws those.  [default: drop]",
     ),
     click.option(
+        "--averaged",
+        multiple=True,
+        metavar="NAMES",
+        help="With --gaps model: slower series whose values are averages of their periods.",
+    ),
+    click.option(
         "--sparse/--no-sparse", default=None, help="--no-sparse gives Johansen's estimates."
     ),
     click.option(

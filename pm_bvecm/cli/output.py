@@ -194,7 +194,7 @@ def _nowcast(
 ) -> pd.DataFrame | None:
     """Return the quantiles of a series' last rows, as step 0 and before, if they are unobserved."""
     sample = draws.sample
-    if not (count := int(sample.unobserved[::-1, column].argmin())):
+    if not (count := int(np.isnan(sample.published[::-1, column]).argmin())):
         return None
     quantiles = np.quantile(units.history(draws, column)[:, -count:], levels, axis=0).T
     table = pd.DataFrame(quantiles, pd.RangeIndex(1 - count, 1, name=dims.STEP), _QUANTILES)

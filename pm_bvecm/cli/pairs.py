@@ -34,6 +34,12 @@ LEGEND = [
     metavar="NAMES",
     help="List only the pairs with one of these series. The q-values pay for those alone.",
 )
+@click.option(
+    "--overlap",
+    type=int,
+    metavar="ROWS",
+    help="Keep series with gaps, and test each pair that has this many rows in common.",
+)
 @click.option("--csv", type=options.OUTPUT_OR_STDOUT, help="Write CSV; - for standard output.")
 @options.as_json
 @options.report
@@ -41,6 +47,7 @@ LEGEND = [
 def pairs(
     top: int | None,
     partners_of: tuple[str, ...],
+    overlap: int | None,
     csv: str | None,
     as_json: bool,
     report: str | None,
@@ -61,11 +68,11 @@ def pairs(
     inputs.check_outputs(None if csv == "-" else csv, report)
     with output.said_once(not as_json and csv != "-") as printed:
         if (saved := inputs.unchanged_fit("seed")) is None:
-            panel, settings = inputs.cleaned()
+            panel, settings = inputs.cleaned() if overlap is None else inputs.ragged(overlap)
             log, groups, cleaning = settings["log"], settings.get("groups"), cleaning_record(panel)
             seasons = settings.get("seasons", "auto")
         else:
-            panel, cleaning = inputs.unlogged(saved), saved.cleaning
+            panel, cleaning = inputs.unlogged(saved).dropna(), saved.cleaning
             log, groups = saved.settings.log, saved.settings.groups
             seasons = saved.settings.seasons or "auto"
             panel.attrs[NOTES] = losses_of(cleaning, panel)
@@ -77,6 +84,8 @@ def pairs(
             progressbar=inputs.progressbar,
             seasons=seasons,
             partners_of=split_names(partners_of, panel.columns),
+            overlap=overlap,
+            clean=False,
         )
         lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
         table, notes = _readable(shown, len(panel) - 1, log), in_command_terms(found.attrs["notes"])
@@ -115,13 +124,14 @@ def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.Data
 
     from pm_bvecm.data.logs import written
     from pm_bvecm.support.sums import weighted_sum
+    from pm_bvecm.support.text import when
     from pm_bvecm.views.layout import rows_to_halve, small_share
 
     rows = [
         {
             "probability": ">0.99" if pair.probability > 0.99 else f"{pair.probability:.2f}",
             "q-value": small_share(pair.q_value),
-            "half-life": rows_to_halve(pair.half_life, n_obs),
+            "half-life": rows_to_halve(pair.half_life, getattr(pair, "n_rows", n_obs + 1) - 1),
             "spread": weighted_sum(
                 [(written(pair.first, log), 1), (written(pair.second, log), -pair.hedge_ratio)],
                 ones=True,
@@ -129,7 +139,11 @@ def _readable(found: pd.DataFrame, n_obs: int, log: bool | list[Any]) -> pd.Data
         }
         for pair in found.itertuples()
     ]
-    return pd.DataFrame(rows, range(1, len(rows) + 1))
+    table = pd.DataFrame(rows, range(1, len(rows) + 1))
+    for column, heading in {"end": "to", "start": "from"}.items():
+        if column in found:
+            table.insert(3, heading, list(map(when, found[column])))
+    return table
 
 
 def _json(
@@ -138,6 +152,8 @@ def _json(
     from pm_bvecm.cli.output import json_number
     from pm_bvecm.support.text import when
 
+    if "start" in found:
+        found = found.assign(start=found["start"].map(when), end=found["end"].map(when))
     rows = [row | {"half_life": json_number(row["half_life"])} for row in found.to_dict("records")]
     content = {
         "n_series": panel.shape[1],

@@ -6,6 +6,7 @@ import re
 _FLAGS = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
+    "find_pairs": "pm-bvecm pairs",
     "breaks='auto'": "--breaks auto",
     "gaps='model'": "--gaps model",
     "errors='normal'": "--errors normal",
@@ -20,7 +21,7 @@ _FLAGS = {
 }
 _SETTING = re.compile(
     r"\b(field|date_format|decimal|sep|encoding|sheet|table|missing|duplicates|max_hole|resample"
-    r"|header_line|date_column)=(?=[\s.,]|$)"
+    r"|header_line|date_column|averaged|overlap)=(?=[\s.,]|$)"
 )
 
 

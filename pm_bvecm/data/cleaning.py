@@ -172,6 +172,38 @@ def clean(
     return panel
 
 
+def ragged(data: Any, overlap: int, wanted: bool | None, max_stale: float = 0.5) -> pd.DataFrame:
+    """Return a panel that keeps its gaps, for pairs that each have ``overlap`` rows or more.
+
+    Empty rows go, and series with too few. Cleaning, as in `prepare`, also drops frozen series.
+    """
+    check_flags(clean=wanted)
+    check_count("overlap", overlap, MIN_ROWS)
+    original = as_panel(data)
+    release(dict.fromkeys(original.attrs.get(NOTES, ())))
+    check_not_infinite(original, "values")
+    counts = original.count()
+    if (counts >= overlap).sum() < 2:
+        raise TooLittleData(
+            f"overlap is {overlap}, but no two series have that many rows. The second longest has "
+            f"{counts.nlargest(2).min()}."
+        )
+    dropped: dict[str, str] = {}
+    short = dict.fromkeys(np.flatnonzero(counts < overlap), f"under {overlap} rows")
+    panel = _drop(original, short, dropped)
+    cleans = original.attrs.get(FROM_FILE) if wanted is None else wanted
+    panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale if cleans else 1), dropped)
+    _check_enough(panel := panel.dropna(how="all"), dropped)
+    said = _losses(dropped, {}, [], panel)
+    release(dict.fromkeys(said, DataWarning))
+    before = cleaning_record(original)
+    record = {"rows_dropped": {}, "rows_read": len(original), "resample": None} | before
+    record["dropped"] = before.get("dropped", {}) | dropped
+    panel = panel.copy()
+    panel.attrs = {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
+    return panel
+
+
 def screen_for(log: Any) -> str | list[Any]:
     """Return the ``screen`` of `clean` that tests series on the scale that ``log`` gives them."""
     return log if isinstance(log, str | list) else "logs" if log else "levels"
@@ -254,7 +286,7 @@ def _losses(
         f"{when(panel.index[0])} to {when(panel.index[-1])}."
     )
     if {"starts late", "ends early", "too many gaps"} & set(dropped.values()):
-        kept += " To keep series with gaps, fit with gaps='model'."
+        kept += " To keep series with gaps, fit with gaps='model', or give find_pairs overlap=."
     return [f"Dropped {', '.join(parts)}. {kept}{cut if holes else ''}"] if parts else []
 
 

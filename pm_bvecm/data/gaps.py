@@ -8,54 +8,73 @@ import pandas as pd
 from map_em.checks import MIN_ROWS, check_panel, listed
 from map_em.errors import DataWarning, TooLittleData
 from map_em.notes import note, release
+from pm_bvecm.data.averaging import Averaging, averaged_names, note_slower_series
 from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean, prepare
 from pm_bvecm.data.panel import as_panel, check_not_infinite
 
 
-def without_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return what `with_gaps` does, where gaps are left to cleaning: one panel, twice."""
+def without_gaps(data: Any, cleaned: bool | None) -> pd.DataFrame:
+    """Return the panel, where gaps are left to cleaning."""
     panel = prepare(data, cleaned)
     if not np.isfinite(panel.to_numpy()).all():
         check_panel(panel.to_numpy(), list(panel.columns))  # it names the gaps
-    return panel, panel
+    return panel
 
 
-def with_gaps(data: Any, cleaned: bool | None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the rows in which all series are observed, and then all rows.
+def with_gaps(
+    data: Any, cleaned: bool | None, averaged: Any
+) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
+    """Return the rows in which all series are observed, all rows, and the ``averaged`` series.
 
     Empty rows at either end go. Cleaning, as in `prepare`, drops series but for their gaps.
     """
     whole = as_panel(data)
     release(dict.fromkeys(whole.attrs.get(NOTES, ())))
     check_not_infinite(whole, "values")
+    names = averaged_names(whole, averaged)
     if len(few := whole.columns[whole.count() < MIN_ROWS]):
         raise TooLittleData(
             f"{listed(list(few))} has fewer than {MIN_ROWS} values, too few to model. Leave it out."
         )
     seen = np.flatnonzero(whole.notna().any(axis=1))
     whole = whole.iloc[seen[0] : seen[-1] + 1]
-    if len(complete := whole.dropna()) < MIN_ROWS:
+    complete = whole.dropna()
+    if names:
+        averaging = Averaging.of(whole, names)
+        means = averaging.like_with_like(averaging.at_closing_rows(whole.to_numpy()))
+        complete = pd.DataFrame(means, *whole.axes).dropna()
+    if len(complete) < MIN_ROWS:
         most = whole.isna().sum().nlargest(3)
         raise TooLittleData(
             f"The search needs {MIN_ROWS} rows in which every series is observed, and there are "
             f"{len(complete)}. Leave out series with many gaps, such as {listed(list(most.index))}."
+            " find_pairs with overlap= needs no such rows."
         )
     if whole.attrs.get(FROM_FILE) if cleaned is None else cleaned:
         complete = clean(complete, max_hole=len(whole))
         whole = whole[complete.columns]
-    if len(complete) < len(whole):
+    names = [name for name in names if name in whole]
+    if names:
+        note(
+            "The posterior draws the single rows of the averaged series, and any other unobserved "
+            "cells. The rank, its p-values and the point estimates are of all series' averages in "
+            f"{len(complete)} complete periods. Averages seem to close more slowly than single "
+            "rows, so the half-lives here can be up to half as long again as the posterior's."
+        )
+    elif len(complete) < len(whole):
         note(
             f"The posterior draws the unobserved cells, {whole.isna().sum().sum()} in all. The "
             f"rank, its p-values and the point estimates are of the {len(complete)} complete rows "
             f"of {len(whole)}, each taken as one period."
         )
+    note_slower_series(whole, names)
     if len(late := whole.columns[whole.iloc[: len(whole) // 4].isna().all()]):
         note(
             f"Series that start long after the others: {listed(list(late))}. The posterior of so "
             "long a stretch mixes slowly. If its chains disagree, start the sample later.",
             DataWarning,
         )
-    return complete, whole
+    return complete, whole, names
 
 
 def bridged(levels: pd.DataFrame, seed: int = 0) -> pd.DataFrame:

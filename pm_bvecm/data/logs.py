@@ -30,7 +30,8 @@ def chosen_logs(panel: pd.DataFrame, log: Any, dropped: Any = ()) -> bool | list
     if log is None or isinstance(log, Integral | np.bool_):
         return bool(log)
     if isinstance(log, str) and log == "auto":
-        flags = _multiplicative(panel.to_numpy())
+        has_gaps = np.isnan(panel.to_numpy()).any()
+        flags = _multiplicative((panel.ffill().bfill() if has_gaps else panel).to_numpy())
     else:
         if isinstance(log, Mapping) or (isinstance(log, pd.Series) and log.dtype == bool):
             log = [name for name, wanted in log.items() if wanted]

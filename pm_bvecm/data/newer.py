@@ -21,11 +21,18 @@ from pm_bvecm.support.text import when
 
 
 def matched(
-    data: Any, old: pd.DataFrame, needed: pd.Index, log: bool | list[Any], resample: str | None
+    data: Any,
+    old: pd.DataFrame,
+    needed: pd.Index,
+    log: bool | list[Any],
+    resample: str | None,
+    *,
+    has_holidays: bool,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the ``needed`` series of ``old`` and of ``data``, alike in labels and in logs.
 
-    The rows of ``data`` before the first of ``old`` are left out. Gaps stay.
+    The rows of ``data`` before the first of ``old`` are left out. Gaps stay, and so do empty rows
+    unless the data ``has_holidays``.
     """
     new = as_panel(_columns(data, old.columns, needed), "new_data").set_axis(needed, axis=1)
     if new.empty:
@@ -36,9 +43,9 @@ def matched(
     new = with_logs(new, logged)
     new.index, old_index = _common_labels(new, old)
     old = old.set_axis(old_index)
-    # Holidays may have empty rows. Those at the end stay, to show that values have stopped.
-    seen = new.notna().any(axis=1).to_numpy()
-    new = new[seen | (seen[::-1].cumsum()[::-1] == 0)]
+    if has_holidays:  # empty rows at the end stay even so, to show that values have stopped
+        seen = new.notna().any(axis=1).to_numpy()
+        new = new[seen | (seen[::-1].cumsum()[::-1] == 0) | new.index.isin(old.index)]
     new = resampled(new, resample)
     if not _is_text(old.index):
         new = new[new.index >= old.index[0]]
@@ -47,8 +54,9 @@ def matched(
     if not resample:
         _check_spacing(TimeAxis(old.index), TimeAxis(new.index))
     _warn_of_revisions(old, new)
+    # A row that is only partly revised could mix prices from before and after an adjustment.
     gappy = new.index[new.isna().any(axis=1)].intersection(old.index)
-    new.loc[gappy] = old.loc[gappy]
+    new.loc[gappy] = new.loc[gappy].mask(old.loc[gappy].notna().all(axis=1), axis=0).fillna(old)
     return old, new
 
 
@@ -62,7 +70,8 @@ def _check_unlogged(old: pd.DataFrame, new: pd.DataFrame) -> None:
     def distance(values: pd.Series) -> pd.Series:
         return (values - values.clip(old.min(), old.max())).abs()
 
-    first = new.bfill().iloc[0]
+    first = new.bfill().iloc[0].dropna()
+    old = old[first.index]
     in_logs = distance(np.log(first.clip(lower=1e-300)))
     if len(first) and ((in_logs > 0.7) & (distance(first) < in_logs / 3)).all():
         advice = "in logs already. Give the values as they were given to fit."
@@ -72,7 +81,7 @@ def _check_unlogged(old: pd.DataFrame, new: pd.DataFrame) -> None:
 
 
 def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
-    if isinstance(data, pd.Series) and needed.isin(data.index).all():  # one row
+    if isinstance(data, pd.Series) and series.isin(data.index).any():  # one row
         data = data.to_frame().T.infer_objects()
     frame = as_frame(data, "new_data", "y")
     if isinstance(frame.index, pd.RangeIndex) and len(frame):
@@ -86,11 +95,16 @@ def _columns(data: Any, series: pd.Index, needed: pd.Index) -> pd.DataFrame:
             )
         frame = frame.set_axis(series, axis=1)
     names = [str(flat_name(name)) for name in frame.columns]
-    if missing := [name for name in needed if str(name) not in names]:
+    missing = [name for name in needed if str(name) not in names]
+    if len(missing) == len(needed):
         raise InputError(f"new_data lacks the series {listed(missing, 12)}.")
     if twice := [name for name in needed if names.count(str(name)) > 1]:
         raise InputError(f"new_data has several series named {listed(twice)}.")
-    return frame.iloc[:, [names.index(str(name)) for name in needed]]
+    if missing:
+        note(f"new_data lacks {listed(missing, 12)}. They count as unobserved there.", DataWarning)
+    present = [name for name in needed if str(name) in names]
+    frame = frame.iloc[:, [names.index(str(name)) for name in present]]
+    return frame.set_axis(present, axis=1).reindex(columns=needed)
 
 
 def _is_date(cell: Any) -> bool:
@@ -109,9 +123,10 @@ def _first_place(new: pd.DataFrame, old: pd.DataFrame) -> int:
     """Return the row of ``old`` at which unlabelled data starts: by default, after its last."""
     if _repeats(new.to_numpy(), old.to_numpy()):
         return 0
-    for row in np.flatnonzero(np.isclose(old, new.iloc[0], 1e-9, 0).all(axis=1))[::-1]:
+    is_like_first = np.isclose(old, new.iloc[0], 1e-9, 0, equal_nan=True).all(axis=1)
+    for row in np.flatnonzero(is_like_first)[::-1]:
         again = old.to_numpy()[row : row + len(new)]
-        if len(again) > 1 and np.allclose(again, new.iloc[: len(again)], 1e-9, 0):
+        if len(again) > 1 and np.allclose(again, new.iloc[: len(again)], 1e-9, 0, equal_nan=True):
             return int(row)
     return len(old)
 

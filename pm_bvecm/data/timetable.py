@@ -61,3 +61,14 @@ def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:
         | np.maximum.accumulate((~begun & ~flags)[::-1])[::-1]
     )
     return flags & ~gone & ~seen & brisk
+
+
+def never_open(axis: TimeAxis, index: pd.Index) -> Array:
+    """Flag the labels on weekdays, or at times of day, at which the ``axis`` has no rows."""
+    flags, dates = np.zeros(len(index), bool), dates_of(index)
+    if dates is None or axis.dates is None or axis.spacing is None or axis.spacing.per_year < 100:
+        return flags
+    known, local = wall_clock(axis.dates), wall_clock(dates)
+    if axis.spacing.per_day > 1:
+        flags = ~(local - local.normalize()).isin(known - known.normalize())
+    return flags | ~local.day_of_week.isin(known.day_of_week)

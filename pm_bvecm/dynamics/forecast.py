@@ -1,6 +1,7 @@
 """`Fit.forecast` and `Fit.forecast_spreads`: one simulated future for each posterior draw."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from map_em.arrays import Array
+from map_em.checks import listed
 from map_em.errors import InputError
+from pm_bvecm.data.averaging import trailing_means
 from pm_bvecm.dynamics.doubts import warn_of_the_start
+from pm_bvecm.dynamics.filtering import carried_to
 from pm_bvecm.dynamics.growth import Units
 from pm_bvecm.dynamics.horizon import Horizon, horizon_after
 from pm_bvecm.dynamics.monitoring import spread_means
@@ -20,11 +24,13 @@ from pm_bvecm.dynamics.scenario import (
     require_room,
     revise_latent,
     warn_if_unlikely,
+    with_given_cells,
 )
 from pm_bvecm.posterior.defaults import draws_for, expected_count, with_more_draws
 from pm_bvecm.posterior.diagnostics import Mixing, watched
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims, labels, memory
 
 #: The attributes that have quantiles of each cell that is drawn, sorted by row. They are of the
@@ -59,7 +65,8 @@ def futures(
     noise = rng.standard_normal(sizes.shape)
     p_values = np.ones(len(draws))
     if (fixed := ~np.isnan(given)).any():
-        gaps = given[fixed] - draws.simulate(horizon.terms, error_means)[:, fixed]
+        without_shocks = draws.published(0, draws.simulate(horizon.terms, error_means))
+        gaps = given[fixed] - without_shocks[:, fixed]
         noise, p_values = conditioned(draws, sizes, noise, fixed, gaps)
     errors = error_means + draws.errors.covariance.errors_from(sizes * noise)
     return draws.simulate(horizon.terms, errors), p_values
@@ -77,28 +84,31 @@ def _simulate(
     given: Array | None = None,
     fixed_rank: bool = False,
 ) -> Forecast:
-    """Return the ``columns`` that ``measure`` makes of some draws' levels (draw, step, series)."""
-    if record.applied is not None:
-        record.require_no_gaps("forecast")
+    """Return the ``columns`` that ``measure`` makes of some draws' levels (draw, step, series).
+
+    ``given`` has any modelled values of a scenario, for the sample's rows and then the steps.
+    """
     memory.require(
         8.0 * expected_count(posterior) * horizon.steps * len(columns),
         f"A forecast of {len(columns)} series over {horizon.steps} steps",
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
     free = np.full((horizon.steps, record.n_series), np.nan)
-    given = free if given is None else given
+    given_past, given = np.split(free if given is None else given, [-horizon.steps])
     fixed = ~np.isnan(given)
     require_room(fixed, expected_count(posterior))
 
     draws = draws_for(record, posterior, random_seed, call=call, fixed_rank=fixed_rank, check=False)
     rng = np.random.default_rng(random_seed)
-    if record.applied is not None:
-        draws = draws.filter_volatility(record.applied, rng)
+    draws = carried_to(draws, record.latest, rng)
+    past_p_value = joint_p_value = 1.0
+    if not np.isnan(given_past).all():
+        sample, past_p_value = with_given_cells(draws, given_past)
+        draws = carried_to(draws, sample, rng)
     means = MovingMeans.of(draws, rng)
-    joint_p_value = 1.0
     if draws.latent.size and fixed.any():
         unconditioned = [
-            futures(batch, horizon, free, rng, means[places])[0][:, fixed]
+            batch.published(0, futures(batch, horizon, free, rng, means[places])[0])[:, fixed]
             for places, batch in draws.batches(horizon.steps)
         ]
         draws, joint_p_value = revise_latent(draws, np.vstack(unconditioned), given[fixed])
@@ -108,10 +118,12 @@ def _simulate(
     for places, batch in draws.batches(horizon.steps * (1 + fixed.sum())):
         levels, p_values[places] = futures(batch, horizon, given, rng, means[places])
         values[places] = measure(levels, batch)
-    warn_if_unlikely(min(p_values.mean(), joint_p_value))
+    warn_if_unlikely(min(p_values.mean(), joint_p_value, past_p_value))
     warn_of_the_start(draws, rng)
 
     result = Forecast(_labelled(values, draws, horizon, columns), draws)
+    as_modelled = Units(np.zeros(record.n_series, bool))
+    result.paths.attrs |= _drawn_history(draws, as_modelled, record.latest)
     result.paths.attrs["mean_drift"], result.paths.attrs["trend_drift"] = means.rates.mean(axis=0)
     if posterior is None:
         result.warn_unless_converged(call, with_more_draws(draws))
@@ -123,7 +135,7 @@ def _labelled(values: Array, draws: Draws, horizon: Horizon, columns: pd.Index) 
         dims.STEP: np.arange(1, horizon.steps + 1),
         columns.name: labels.storable(columns),
     }
-    attrs = {"note": draws.conditioning_note} | _quantiles_of(draws.latent)
+    attrs = {"note": draws.conditioning_note}
     values = values.reshape([len(one) for one in coords.values()])
     paths = xr.DataArray(values, coords, list(coords), attrs=attrs)
     if horizon.labels is None:
@@ -131,27 +143,23 @@ def _labelled(values: Array, draws: Draws, horizon: Horizon, columns: pd.Index) 
     return paths.assign_coords({dims.TIME: (dims.STEP, labels.for_xarray(horizon.labels))})
 
 
-def _quantiles_of(cells: Array) -> dict[str, Any]:
-    """Return `DRAWN_CELLS` for ``cells`` (draw, cell), if there are any."""
-    return {name: np.quantile(cells, x, axis=0) for name, x in DRAWN_CELLS.items() if cells.size}
-
-
-def _drawn_history(draws: Draws, units: Units) -> Array:
-    """Return the sample's cells that are drawn (draw, cell), in other units."""
-    rows, columns = np.nonzero(units.drawn_cells(draws.sample))
-    cells = np.empty((len(draws), len(rows)))
+def _drawn_history(draws: Draws, units: Units, sample: Sample) -> dict[str, Any]:
+    """Return the `DRAWN_CELLS` of a ``sample`` with the draws' rows, if it has any."""
+    rows, columns = np.nonzero(units.drawn_cells(sample))
+    quantiles = np.empty((len(DRAWN_CELLS), len(rows)))
     for series in np.unique(columns):
-        cells[:, columns == series] = units.history(draws, series)[:, rows[columns == series]]
-    return cells
+        cells = units.history(draws, series)[:, rows[columns == series]]
+        quantiles[:, columns == series] = np.quantile(cells, list(DRAWN_CELLS.values()), axis=0)
+    return dict(zip(DRAWN_CELLS, quantiles, strict=True)) if len(rows) else {}
 
 
 def modelled_futures(record: Record, steps: int, posterior: Any, random_seed: int) -> Forecast:
-    """Return levels as they are modelled."""
+    """Return levels as they are published, but without undoing any logs."""
     return _simulate(
         record,
         horizon_after(record.latest, steps, exog=None, exog_coint=None),
         record.series,
-        lambda levels, _: levels,
+        lambda levels, batch: batch.published(0, levels),
         call="evaluate_forecasts",
         posterior=posterior,
         random_seed=random_seed,
@@ -180,8 +188,9 @@ def forecast(
         modelled = np.log(values, out=values.copy(), where=record.logged)
 
     def in_units(levels: Array, batch: Draws) -> Array:
+        levels = batch.published(0, levels)
         if modelled is not None:  # the given values then hold without rounding errors
-            levels = np.where(np.isnan(modelled), levels, modelled)
+            levels = np.where(np.isnan(modelled[-steps:]), levels, modelled[-steps:])
         return units.of_futures(levels, batch, horizon.terms)
 
     paths, draws = _simulate(
@@ -195,8 +204,14 @@ def forecast(
         given=modelled,
     )
     if growth is not None:
-        paths.attrs |= {"growth": growth} | _quantiles_of(_drawn_history(draws, units))
+        paths.attrs |= {"growth": growth} | _drawn_history(draws, units, record.latest)
+    if averaged := record.settings.averaged:
+        paths.attrs["note"] += (
+            f" Each step of {listed(averaged)} is an average over as many rows as its values are, "
+            "up to that step."
+        )
     if values is not None:
+        values = values[-steps:]
         fixed = ~np.isnan(values)
         if growth is None:
             paths.values[..., fixed] = values[fixed]
@@ -219,7 +234,12 @@ def forecast_spreads(
         raise InputError("There are no spreads at rank 0.")
     horizon = horizon_after(record.latest, steps, exog=exog, exog_coint=exog_coint)
     rows = np.arange(len(record.latest) + steps)
-    inside = horizon.terms.inside(rows + 1) @ record.vecm.inside
+    averaging = record.latest.averaging
+    span = 1 if averaging is None else averaging.step  # the fit's spreads are of such averages
+    terms = horizon.terms
+    if terms.exog_coint is not None:
+        terms = replace(terms, exog_coint=trailing_means(terms.exog_coint, span))
+    inside = terms.inside(rows + 1) @ record.vecm.inside
     means = spread_means(record, horizon.terms, rows)
     future = rows[-steps:]
 
@@ -227,14 +247,15 @@ def forecast_spreads(
         record,
         horizon,
         record.relation_names,
-        lambda levels, _: levels @ record.vecm.beta + inside[future],
+        lambda levels, batch: batch.published(0, levels, span) @ record.vecm.beta + inside[future],
         call="forecast_spreads",
         posterior=posterior,
         random_seed=random_seed,
         fixed_rank=True,
     )
     last = np.flatnonzero(~np.isnan(means[:-steps, 0]))[-1]  # the last row whose mean is known
-    last_levels = draws.sample.completed_by(np.median(draws.latent, axis=0))[last]
+    panel = draws.sample.completed_by(np.median(draws.latent, axis=0))
+    last_levels = trailing_means(panel, span)[last]
     side = np.sign(last_levels @ record.vecm.beta + inside[last] - means[last])
     has_crossed = np.logical_or.accumulate(side * (paths.to_numpy() - means[future]) <= 0, axis=2)
     by_step = dims.STEP, dims.RELATION

@@ -8,6 +8,7 @@ from map_em.arrays import Array
 from map_em.errors import DataWarning, InputError, check_count
 from map_em.notes import note
 from map_em.vecm.terms import Terms
+from pm_bvecm.data.averaging import trailing_means
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.sample import Sample
 
@@ -51,28 +52,29 @@ class Units:
         return growth_between(earlier, levels, self.logged[series])
 
     def of_futures(self, futures: Array, draws: Draws, terms: Terms) -> Array:
-        """Convert ``futures`` (draw, step, series), which go on from each draw's own history."""
+        """Convert published ``futures`` (draw, step, series), after each draw's own history."""
         if self.growth is None:
             return self.of_levels(futures, terms)
         n_past, steps = len(draws.sample), futures.shape[1]
         base = self.base_rows(terms, n_past + steps)[n_past:]
-        earlier = futures[:, np.maximum(base - n_past, 0)]
-        earlier[:, base < n_past] = draws.panels()[:, base[base < n_past]]
+        levels = np.concatenate([draws.published(self.growth, futures[:, :0]), futures], axis=1)
+        earlier = levels[:, np.maximum(base - n_past + self.growth, 0)]
         earlier[:, base < 0] = np.nan
         return growth_between(earlier, futures, self.logged)
 
     def history(self, draws: Draws, series: int) -> Array:
-        """Return one series in the sample (draw, row), with each draw's unobserved cells."""
+        """Return one series in the sample (draw, row), as published, with each draw's cells."""
         sample = draws.sample
         levels = np.tile(sample.panel[:, series], (len(draws), 1))
         cells = draws.latent[:, np.nonzero(sample.unobserved)[1] == series]
         levels[:, sample.unobserved[:, series]] = cells
-        return self.of_levels(levels[..., None], sample.terms, np.array([series]))[..., 0]
+        published = trailing_means(levels[..., None], sample.spans[series])
+        return self.of_levels(published, sample.terms, np.array([series]))[..., 0]
 
     def drawn_cells(self, sample: Sample) -> Array:
         """Flag the sample's cells (row, series) whose value in these units is drawn."""
-        base = self.base_rows(sample.terms, len(sample))
-        return (sample.unobserved | sample.unobserved[base]) & (base >= 0)[:, None]
+        base, unpublished = self.base_rows(sample.terms, len(sample)), np.isnan(sample.published)
+        return (unpublished | unpublished[base]) & (base >= 0)[:, None]
 
     def warn_of_absent_rows(self, terms: Terms, n_past: int, steps: int) -> None:
         """Say which steps have no growth, because the data lack the period that it starts from."""

@@ -15,6 +15,7 @@ from map_em.vecm.alarms import Watch
 from map_em.vecm.residuals import free_directions
 from map_em.vecm.terms import Terms
 from pm_bvecm.data import newer
+from pm_bvecm.dynamics.applying import old_and_new
 from pm_bvecm.record import Record
 from pm_bvecm.sample import Sample
 from pm_bvecm.support.text import when
@@ -139,15 +140,15 @@ def _watched_series(record: Record) -> Array:
 def with_new_rows(record: Record, new_data: Any, exog_coint: Any) -> tuple[Sample, Array]:
     """Return the relations' series in old and new rows, and flags for the new ones.
 
-    Rows are new if they follow the last that was fitted.
+    Rows are new if they follow the last that was fitted. The series are `Sample.like_with_like`.
     """
-    resample, latest = record.cleaning.get("resample"), record.latest
-    needed = latest.levels.columns[_watched_series(record)]
-    old, new = newer.matched(new_data, latest.levels, needed, record.settings.log, resample)
-    whole = newer.joined_rows(old, new, resample)
-    trained = old.index[: record.all_rows.complete_rows[-1] + 1]
+    latest = record.latest
+    old_labels, whole = old_and_new(
+        record, new_data, latest.levels.columns[_watched_series(record)]
+    )
+    trained = old_labels[: record.all_rows.complete_rows[-1] + 1]
     is_new = np.asarray(newer.later_than(trained, whole.index))
-    return latest.extended(whole, old.index, exog_coint=exog_coint), is_new
+    return latest.extended(whole, old_labels, exog_coint=exog_coint).like_with_like, is_new
 
 
 def monitor(
@@ -193,10 +194,8 @@ def monitor(
 
 def _deviations(record: Record, sample: Sample, rows: Array) -> Array:
     """Return the spreads less their training means, (row, relation). A gap in a series is NaN."""
-    levels, beta = sample.panel[rows], record.vecm.beta[_watched_series(record)]
-    spreads = np.nan_to_num(levels) @ beta + sample.terms.inside(rows + 1) @ record.vecm.inside
-    lacks_a_series = np.isnan(levels) @ (beta != 0)
-    return np.where(lacks_a_series, np.nan, spreads - spread_means(record, sample.terms, rows))
+    spreads = tables.spreads(record, sample).to_numpy()[rows]
+    return spreads - spread_means(record, sample.terms, rows)
 
 
 def _spaced(values: Array, step: int) -> Array:

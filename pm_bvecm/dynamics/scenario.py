@@ -3,6 +3,7 @@
 A draw's future is linear in its shocks, which are normal once their sizes are drawn. So the shocks
 are conditioned on the given values by a regression (Waggoner and Zha, 1999). The parameters, the
 moving means and the sizes of the shocks are not revised by those values, but unobserved cells are.
+A value that is given for a cell within the sample is simply taken as observed.
 """
 
 from collections.abc import Mapping
@@ -11,12 +12,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import signal, special
 
 from map_em.arrays import Array, least_squares
 from map_em.checks import listed
 from map_em.errors import InputError, ModelWarning
 from map_em.notes import note
+from pm_bvecm.data.averaging import Averaging
 from pm_bvecm.data.exog import future_table
 from pm_bvecm.data.panel import check_not_infinite, check_positive, positions
 from pm_bvecm.data.time.axis import TimeAxis
@@ -24,6 +26,7 @@ from pm_bvecm.dynamics.horizon import Horizon
 from pm_bvecm.dynamics.responses import responses_to_shocks
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
+from pm_bvecm.sample import Sample
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
@@ -36,12 +39,29 @@ SLOW_PRODUCTS = 2e12
 
 
 def given_values(given: Any, record: Record, horizon: Horizon) -> Array:
-    """Return them by step and series, in the data's units and with NaN where they are free."""
-    values = np.full((horizon.steps, record.n_series), np.nan)
+    """Return them (row, series) in the data's units, for the sample's rows and then the steps.
+
+    A free cell is NaN. The value of an averaged series is moved to the last row of its period.
+    """
+    sample, values = record.latest, _placed(given, record, horizon)
+    if sample.averaging is not None:
+        values = _by_period(values, sample.averaging, record.series, horizon.steps)
+    rows, series = np.nonzero(~np.isnan(values[: len(sample)] + sample.published))
+    if len(rows):
+        raise InputError(
+            f"given has a value of {listed([record.series[series[0]]])} for "
+            f"{when(sample.levels.index[rows[0]])}, but the data has one too. Give only later "
+            "steps, or cells that are unobserved."
+        )
+    return values
+
+
+def _placed(given: Any, record: Record, horizon: Horizon) -> Array:
+    values = np.full((len(record.latest) + horizon.steps, record.n_series), np.nan)
     if isinstance(given, Mapping):  # each series may come in a form of its own
         for name, path in given.items():
             one = pd.Series(path, range(horizon.steps) if np.isscalar(path) else None, name=name)
-            values = np.fmax(values, given_values(one, record, horizon))
+            values = np.fmax(values, _placed(one, record, horizon))
         return values
     if not isinstance(given, pd.DataFrame | pd.Series):
         raise InputError(f"given must be a frame with named series, not a {type(given).__name__}.")
@@ -49,32 +69,56 @@ def given_values(given: Any, record: Record, horizon: Horizon) -> Array:
     series = positions(list(table.columns), record.series, "given")
     check_not_infinite(table, "given values")
     check_positive(table.loc[:, record.logged[series]], "A given series that is modelled in logs")
-    values[_rows(table.index, record, horizon)[:, None], series] = table.to_numpy()
+    rows = len(record.latest) + _rows(table.index, record.latest, horizon)
+    values[rows[:, None], series] = table.to_numpy()
     return values
 
 
-def _rows(index: pd.Index, record: Record, horizon: Horizon) -> Array:
-    """Match labels as dates, as the forecast's own labels, or as steps. Without any, count rows."""
+def _rows(index: pd.Index, sample: Sample, horizon: Horizon) -> Array:
+    """Match labels as dates, as row labels, or as steps. Without any, count rows.
+
+    The first step is row 0, so the sample's rows are negative.
+    """
     steps, future = horizon.steps, horizon.labels
     if (axis := TimeAxis(index)).dates is not None:
-        if future is None or record.latest.axis.dates is None:
+        if future is None or sample.axis.dates is None:
             raise InputError("given has dates, but the data has none. Give it a row for each step.")
-        if ((rows := axis.rows_in(TimeAxis(future), "given")) < 0).any():
+        later, earlier = (axis.rows_in(x, "given") for x in (TimeAxis(future), sample.axis))
+        if (unknown := (later < 0) & (earlier < 0)).any():
             raise InputError(
-                f"given has {listed([when(x) for x in index[rows < 0]])}, but the {steps} steps "
+                f"given has {listed([when(x) for x in index[unknown]])}, but the {steps} steps "
                 f"after the data run from {when(future[0])} to {when(future[-1])}."
             )
-        return rows
+        return np.where(later >= 0, later, earlier - len(sample))
     if index.equals(pd.RangeIndex(len(index))):
         if len(index) > steps:
             raise InputError(f"given has {len(index)} rows, and the forecast only {steps} steps.")
         return np.arange(len(index))
-    for labels in (future, pd.RangeIndex(1, steps + 1)):
+    choices = [future, pd.RangeIndex(1, steps + 1)]
+    if future is not None and sample.levels.index.is_unique:
+        choices.append(sample.levels.index.append(future))
+    for labels in choices:
         if labels is not None and index.isin(labels).all():
-            return labels.get_indexer(index)
+            return labels.get_indexer(index) - len(labels) + steps
     raise InputError(
         f"given has the rows {listed(list(index))}. They must be dates, or steps from 1 to {steps}."
     )
+
+
+def _by_period(values: Array, averaging: Averaging, series: pd.Index, steps: int) -> Array:
+    """Move them to their periods' last rows. Only a value that is held may outlast the steps."""
+    labels = [f"step {row}" for row in range(steps + 1 - len(values), steps + 1)]
+    averaging.check(pd.DataFrame(values, labels, series), "given")
+    moved = averaging.at_closing_rows(values)
+    for row, column in np.argwhere(~np.isnan(values)):
+        closing = int(averaging.closing_rows(row, column))
+        period_before = moved[closing - averaging.spans[column], column]
+        if closing >= len(values) and values[row, column] != period_before:
+            raise InputError(
+                f"given has a value of {listed([series[column]])} for a period that ends after the "
+                f"last step. Forecast {steps + closing + 1 - len(values)} steps or more."
+            )
+    return moved
 
 
 def require_room(fixed: Array, n_draws: int) -> None:
@@ -121,6 +165,8 @@ def conditioned(
     steps, columns = np.nonzero(fixed)
     series, places = np.unique(columns, return_inverse=True)
     responses = responses_to_shocks(draws, series, steps.max() + 1)
+    for place, span in enumerate(draws.sample.spans[series]):  # as the values are averaged
+        responses[:, :, place] = signal.lfilter(np.ones(span), span, responses[:, :, place])
     effects = np.zeros((*gaps.shape, *sizes.shape[1:]))
     for cell, (step, place) in enumerate(zip(steps, places, strict=True)):
         effects[:, cell, :, : step + 1] = responses[:, :, place, step::-1]
@@ -132,6 +178,19 @@ def conditioned(
     correction = effects.mT @ solved[..., :1]
     p_values = special.chdtrc(len(steps), np.vecdot(gaps, solved[..., 1]))
     return noise + correction.reshape(noise.shape), p_values
+
+
+def with_given_cells(draws: Draws, given: Array) -> tuple[Sample, float]:
+    """Return the sample with the cells that are ``given`` (row, series), and their p-value."""
+    sample, first = draws.sample, int(np.isnan(given).all(axis=1).argmin())
+    fixed, count = ~np.isnan(given[first:]), len(sample) - first
+    drawn = [
+        batch.published(count, np.empty((len(batch), 0, given.shape[1])))[:, fixed]
+        for _, batch in draws.batches(count)
+    ]
+    below = (np.vstack(drawn) < given[first:][fixed]).mean(axis=0)
+    p_value = 2 * np.minimum(below, 1 - below).min() * len(below)
+    return replace(sample, levels=sample.levels.mask(~np.isnan(given), given)), float(p_value)
 
 
 def warn_if_unlikely(p_value: float) -> None:

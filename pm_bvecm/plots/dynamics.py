@@ -89,10 +89,10 @@ def _after(irf: xr.DataArray) -> str:
 
 def _history(sample: Sample, units: Units, attrs: dict[str, Any]) -> Array:
     """Return (quantile, row, series) in a forecast's units, with the drawn cells of its attrs."""
-    cells = np.tile(sample.panel, (len(DRAWN_CELLS), 1, 1))
+    cells = np.tile(sample.published, (len(DRAWN_CELLS), 1, 1))
     drawn = [attrs.get(name, [np.nan]) for name in DRAWN_CELLS]
     if units.growth is None:  # the quantiles are then as modelled
-        cells[:, sample.unobserved] = drawn
+        cells[:, np.isnan(sample.published)] = drawn
         return units.of_levels(cells, sample.terms)
     cells = units.of_levels(cells, sample.terms)
     cells[:, units.drawn_cells(sample)] = drawn

@@ -56,8 +56,10 @@ def factors(fit: Fit, *, ax: Any = None) -> Array:
 
 
 def _draw_values(ax: Axes, record: Record, found: Factors) -> None:
-    values = record.current.panel @ found.weights
-    ax.plot(along(ax, record.current.levels.index), values - values.mean(axis=0), linewidth=1)
+    values = found.values(record.current.panel)
+    ax.plot(
+        along(ax, record.current.levels.index), values - np.nanmean(values, axis=0), linewidth=1
+    )
     for line, name in zip(ax.lines, found.names, strict=False):
         line.set_label(name)
     ax.set(title=who_follows(record, found), ylabel="factor, less its mean")

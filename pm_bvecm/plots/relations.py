@@ -46,12 +46,12 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
         raise InputError("There are no spreads at rank 0; see plots.scores.")
     record, relations, values = fit.record, fit.relations, fit.spreads
     shown = np.sort(np.argsort((relations["kind"] == IDENTITY).to_numpy(), kind="stable")[:most])
-    means = spread_means(record, record.latest.terms, record.latest.complete_rows)
+    means = spread_means(record, record.latest.terms, record.current_rows)
     values.columns = [f"{name}: {equation}" for name, equation in relations["equation"].items()]
     note = ", in logs" * (fit.settings.log is True) + part_of(len(shown), fit.rank, "relations")
     for one in record.breaks:  # the steps go back into the means, where they can be seen
         term = record.inside_names.index(one.name)
-        steps = record.current.system(record.estimate.lags).spread_terms
+        steps = record.current.terms.inside(np.arange(len(values)) + 1)
         shift = np.outer(steps[:, term], record.vecm.inside[term])
         values, means = values - shift, means - shift
     note += "; red: breaks, whose steps are in the mean" * bool(record.breaks)

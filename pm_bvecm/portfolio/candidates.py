@@ -9,10 +9,12 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.methods import spread_half_lives
+from map_em.notes import collecting
 from map_em.vecm import engle_granger
 from map_em.vecm.alarms import Watch
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import Terms
+from pm_bvecm.data.cleaning import clean
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.dynamics.monitoring import watches
 from pm_bvecm.pairs import find_pairs
@@ -63,9 +65,9 @@ def spreads_of(
             )
         ]
     else:
-        training = market.screened(prices, screen, log)
-        seasons = settings.get("seasons", "auto")
-        found = find_pairs(training, log, settings.get("groups"), seed, seasons=seasons)
+        options = {name: settings[name] for name in ("seasons", "overlap") if name in settings}
+        training = market.screened(prices, screen, log, options.get("overlap"))
+        found = find_pairs(training, log, settings.get("groups"), seed, **options)
         levels, swings = _adjusted(training, log, prices.index, found.attrs["seasons"])
         ours = [_pair(levels, *row) for row in found.iloc[: rule.pairs, :3].itertuples(index=False)]
     rivals = _rivals(levels, len(ours), np.random.default_rng([seed or 0, end]))
@@ -94,9 +96,11 @@ def _adjusted(
 def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
     """Refuse settings of `fit` that the rule would not honour."""
     if rule.pairs is not None and (
-        unused := sorted(set(settings) - {"log", "groups", "random_seed", "seasons"})
+        unused := sorted(set(settings) - {"log", "groups", "random_seed", "seasons", "overlap"})
     ):
         raise InputError(f"With pairs there is no fit, so {', '.join(unused)} cannot apply.")
+    if rule.pairs is None and "overlap" in settings:
+        raise InputError("overlap is for pairs, so it needs a rule with pairs=.")
     if "l" in settings.get("deterministic", "") or any(
         settings.get(name) is not None for name in ("exog_coint", "breaks")
     ):
@@ -108,6 +112,7 @@ def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
 
 def _pair(levels: pd.DataFrame, first: Any, second: Any, hedge: float | None = None) -> Spread:
     """Build a pair's spread; by default with the hedge ratio of least squares."""
+    levels = levels[[first, second]].dropna()
     one, other = (levels[name].to_numpy() - levels[name].mean() for name in (first, second))
     weights = pd.Series(
         [1.0, -(one @ other / (other @ other) if hedge is None else hedge)], [first, second]
@@ -118,9 +123,18 @@ def _pair(levels: pd.DataFrame, first: Any, second: Any, hedge: float | None = N
     return Spread(weights, float(levels[weights.index].mean() @ weights), watch, life.item())
 
 
+def _without_gaps(levels: pd.DataFrame) -> pd.DataFrame:
+    """Return what cleaning would leave, since the rivals know no overlaps."""
+    if levels.notna().all(axis=None):
+        return levels
+    with collecting(hold=True):
+        return clean(levels)
+
+
 def _rivals(levels: pd.DataFrame, count: int, rng: np.random.Generator) -> dict[str, list[Spread]]:
     if not count:
         return {name: [] for name in (CORRELATED, ENGLE_GRANGER, NEIGHBOURS)}
+    levels = _without_gaps(levels)
     values = levels.to_numpy()
     likeness = np.corrcoef(np.diff(values, axis=0).T)
     pairs, statistics = engle_granger.all_pairs(values)

@@ -10,7 +10,7 @@ from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, check_flags
 from map_em.notes import note
 from pm_bvecm import estimation
-from pm_bvecm.data.cleaning import clean, screen_for
+from pm_bvecm.data.cleaning import clean, ragged, screen_for
 from pm_bvecm.data.panel import as_panel, check_not_infinite, check_positive
 from pm_bvecm.data.time.axis import TimeAxis, in_words
 from pm_bvecm.inference.hypotheses import Names, Relation, as_relations
@@ -39,12 +39,22 @@ def warn_of_holes(index: pd.Index, first: int) -> None:
         )
 
 
-def screened(prices: pd.DataFrame, screen: bool, log: Any) -> pd.DataFrame:
-    """Clean and screen, seeing nothing but ``prices``."""
+def screened(
+    prices: pd.DataFrame, screen: bool, log: Any, overlap: int | None = None
+) -> pd.DataFrame:
+    """Clean and screen, seeing nothing but ``prices``. With an ``overlap``, gaps stay."""
     check_flags(screen=screen)
     if isinstance(log, str) or pd.api.types.is_list_like(log):
         raise InputError("A backtest needs all prices on one scale, so log must be True or False.")
-    return clean(prices, screen=screen_for(log) if screen else None)
+    if overlap is None:
+        return clean(prices, screen=screen_for(log) if screen else None)
+    prices = ragged(prices, overlap, True)
+    if not screen:
+        return prices
+    from pm_bvecm.data import adf
+
+    levels = np.log(prices) if log else prices
+    return prices.loc[:, [adf.screen(levels[[name]].dropna())["is_i1"].item() for name in levels]]
 
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:

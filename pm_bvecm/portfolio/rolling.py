@@ -145,7 +145,8 @@ def walk_forward(
         A `TradingRule`, to trade the spreads' deviations beside three kinds of rival pairs. By
         default the portfolios are bought at the last fitted row's prices, and held.
     **settings
-        For `fit`.
+        For `fit`. If the rule trades ``pairs``, they are for `find_pairs`, and ``overlap`` admits a
+        stock as soon as it has that many rows in the window.
 
     Returns
     -------

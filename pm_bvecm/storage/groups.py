@@ -21,6 +21,7 @@ from map_em.vecm.seasons import Calendar
 from map_em.vecm.system import Lags
 from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
+from pm_bvecm.data.averaging import Averaging
 from pm_bvecm.record import Break, Record, Settings
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import labels
@@ -180,8 +181,11 @@ def _terms(sample: Sample) -> dict[str, Any]:
 def _sample_group(sample: Sample, coords: dict[str, Any]) -> xr.Dataset:
     """Return a group for other rows than those that were fitted."""
     trend = sample.terms.places(np.arange(len(sample)))
-    variables = {"levels": ((TIME, SERIES), sample.panel), "trend": ((TIME,), trend)}
+    variables = {"levels": ((TIME, SERIES), sample.levels.to_numpy()), "trend": ((TIME,), trend)}
     variables |= _terms(sample)
+    if sample.averaging is not None:
+        variables["averaged_rows"] = (SERIES,), sample.averaging.spans
+        variables["closing_row"] = (), sample.averaging.phase
     group = dataset(variables, coords | {TIME: labels.storable(sample.levels.index)})
     group.attrs["time_index"] = json.dumps(labels.describe(sample.levels.index))
     return group.copy(deep=True)
@@ -287,4 +291,7 @@ def _sample(observed: xr.Dataset, constant: xr.Dataset, time_index: str, terms: 
     regressors = {
         name: frame(constant[name]) for name in ("exog", "exog_coint") if name in constant
     }
-    return Sample(frame(observed["levels"]), terms, **regressors)
+    averaging = None
+    if (spans := _values(constant, "averaged_rows")) is not None:
+        averaging = Averaging(spans, int(spans.max()), int(constant["closing_row"]))
+    return Sample(frame(observed["levels"]), terms, averaging=averaging, **regressors)

@@ -15,6 +15,7 @@ from map_em.errors import InputError, ModelWarning, check_count, check_seed
 from map_em.notes import collecting, note
 from map_em.vecm.structural import TINY, independent_zeros, misfit
 from pm_bvecm.data.panel import positions
+from pm_bvecm.dynamics.filtering import carried_to
 from pm_bvecm.posterior.defaults import draws_for, point_estimates
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.draws.reading import read_draws
@@ -182,8 +183,8 @@ class Shocks:
 
         The dims are (time, series, shock). The last "shock" is the "baseline": the path from the
         first rows with no shocks at all. So the sum over shocks is the fit's `data`. It is at the
-        estimates, or where signs identify only a set, a mean over the posterior. With
-        ``gaps="model"``, an unobserved cell is the mean of its draws.
+        estimates, or where signs identify only a set, a mean over the posterior. An
+        unobserved cell is the mean of its draws.
         """
         record = self._record
         if self._estimate is None:
@@ -192,8 +193,7 @@ class Shocks:
         else:
             draws, impact = self._point.draws, self.impact.to_numpy()[None]
         if record.applied is not None:
-            record.require_no_gaps("decompose its history")
-            draws = draws.on(record.applied)
+            draws = carried_to(draws, record.applied, np.random.default_rng(0), at_means=True)
         time = draws.sample.levels.index[draws.explained_rows]
         coords = {
             dims.TIME: labels.for_xarray(time),

@@ -17,6 +17,7 @@ from map_em.errors import (
     check_share,
 )
 from map_em.notes import collecting, note
+from pm_bvecm.data.averaging import as_published
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
 from pm_bvecm.data.panel import as_panel, row_at
 from pm_bvecm.data.time.axis import TimeAxis
@@ -133,8 +134,7 @@ def evaluate_forecasts(
         default that is the middle row.
     every, refit
         The rows between origins, and between fits. By default there are up to 100 origins and 8
-        fits. Between fits, the last estimates are applied to the new rows. With ``gaps="model"``
-        every origin has its own fit, so by default there are 8 origins.
+        fits. Between fits, the last estimates are applied to the new rows.
     prob
         The probability of the central intervals.
     draws, chains, errors, priors
@@ -197,10 +197,9 @@ def evaluate_forecasts(
         raise InputError(
             f"growth is {growth}, but the first origin has only {first} rows before it."
         )
-    alone = fit_options.get("gaps") == "model"
-    every = -((first - end) // (FITS if alone else ORIGINS)) if every is None else every
+    every = -((first - end) // ORIGINS) if every is None else every
     check_count("every", every, 1)
-    refit = 1 if alone else every * -((first - end) // (FITS * every)) if refit is None else refit
+    refit = every * -((first - end) // (FITS * every)) if refit is None else refit
     check_count("refit", refit, 1)
     origins = np.arange(first, len(panel) - min(horizons), every)
     groups = np.split(origins, np.flatnonzero(np.diff((origins - first) // refit)) + 1)
@@ -213,7 +212,8 @@ def evaluate_forecasts(
     found = run_jobs(_scores, jobs, title="Fits", n_jobs=n_jobs, progressbar=progressbar)
     if (scores := pd.concat(found)).empty:
         raise InputError("No origin is a complete row. Pass gaps='model', or clean the data first.")
-    if alone and len(unscored := panel.columns.difference(scores[dims.SERIES], sort=False)):
+    unscored = panel.columns.difference(scores[dims.SERIES], sort=False)
+    if fit_options.get("gaps") == "model" and len(unscored):
         note(
             f"There are no scores for {listed(list(unscored))}. A series needs values in the rows "
             "that are forecast, so change start, every or steps.",
@@ -269,6 +269,8 @@ def _baseline_paths(
 def _scores(panel: pd.DataFrame, origins: Array, design: _Design) -> pd.DataFrame:
     """Fit up to the first of the ``origins``, and score the forecasts from each."""
     seed, lead, last_step = design.seed, design.lead, design.steps[-1]
+    if (averaged := design.options.get("averaged")) is not None:
+        panel = as_published(panel, averaged)
     try:
         fitted = fit(panel.iloc[: origins[0] + 1], random_seed=seed, **design.options)
     except TooLittleData as error:
@@ -290,13 +292,15 @@ def _scores(panel: pd.DataFrame, origins: Array, design: _Design) -> pd.DataFram
         rng = np.random.default_rng(None if seed is None else [seed, origin])
         with collecting(hold=True):  # the fit has said what there is to say of the data
             later = fitted if origin == origins[0] else fitted.apply(panel.iloc[: origin + 1])
-            if later.record.latest.levels.index[-1] != panel.index[origin]:
+            latest = later.record.latest
+            is_dropped = not models_gaps and latest.unobserved[-1].any()
+            if is_dropped or latest.levels.index[-1] != panel.index[origin]:
                 return
             ours = modelled_futures(later.record, last_step, posterior, int(rng.integers(2**31)))
         if origin == origins[0]:
             ours.warn_unless_converged("evaluate_forecasts")
         paths, past = np.concatenate(ours.paths.to_numpy()), known.loc[: panel.index[origin]]
-        history = ours.draws.panels() if models_gaps and lead else past.to_numpy()[None]
+        history = ours.draws.published(lead, paths[:, :0]) if models_gaps else past.to_numpy()[None]
         history = np.broadcast_to(history, (len(paths), *history.shape[1:]))
         paths = np.concatenate([history[:, history.shape[1] - lead :], paths], axis=1)
         for column, (name, own_past) in enumerate(past.items()):

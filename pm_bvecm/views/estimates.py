@@ -9,6 +9,7 @@ from map_em.arrays import Array
 from map_em.errors import ModelWarning
 from map_em.notes import note
 from map_em.vecm import residuals as classical
+from map_em.vecm.system import System
 from pm_bvecm.record import Record
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims, labels, memory
@@ -23,10 +24,24 @@ def by_relation(record: Record, values: Array) -> pd.DataFrame:
 
 
 def residuals(record: Record, sample: Sample) -> pd.DataFrame:
-    """Return what the estimates leave of a complete ``sample``. See `Fit.residuals`."""
-    system, levels = sample.system(record.estimate.lags), sample.levels
+    """Return what the estimates leave of a ``sample``. See `Fit.residuals`."""
+    lags, levels = record.estimate.lags, sample.levels
+    system = System(np.nan_to_num(sample.panel), sample.terms, lags)
     errors = classical.residuals(system, record.vecm)
+    if not sample.is_complete:
+        errors[_need_a_gap(record, sample.unobserved, system.rows)] = np.nan
     return pd.DataFrame(errors, levels.index[system.rows], levels.columns)
+
+
+def _need_a_gap(record: Record, unobserved: Array, rows: Array) -> Array:
+    """Flag the equations (row, series) that have an ``unobserved`` cell on either side."""
+    vecm, full = record.vecm, record.estimate.lags.full
+    flags = unobserved[rows] | unobserved[rows - 1]
+    flags |= unobserved[rows - 1] @ (vecm.beta != 0) @ (vecm.alpha != 0).T
+    for lag, enters in enumerate(vecm.gamma != 0, 1):
+        lagged = unobserved[rows - lag] | unobserved[rows - lag - 1]
+        flags |= lagged @ enters.T if full else lagged & enters.T
+    return flags
 
 
 def fitted(record: Record, sample: Sample) -> pd.DataFrame:

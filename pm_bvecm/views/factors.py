@@ -26,7 +26,7 @@ def factors(record: Record) -> "xr.Dataset | None":
         return None
     sample = record.current
     variables = {
-        "values": ((dims.TIME, dims.FACTOR), sample.panel @ found.weights),
+        "values": ((dims.TIME, dims.FACTOR), found.values(sample.panel)),
         "loadings": ((dims.SERIES, dims.FACTOR), found.loadings),
         "weights": ((dims.SERIES, dims.FACTOR), found.weights),
         "follows": (dims.SERIES, found.follows),

@@ -79,9 +79,19 @@ def _kind(size: int, exact: bool) -> str:
 
 
 def spreads(record: Record, sample: Sample) -> pd.DataFrame:
-    """Return each relation's value in the rows of a complete ``sample``."""
-    vecm, system = record.vecm, sample.system(record.estimate.lags)
-    values = system.panel @ vecm.beta + system.spread_terms @ vecm.inside
+    """Return each relation's value in the rows of a ``sample``, which may lack some series.
+
+    It is NaN where one of the relation's own series is unobserved.
+    """
+    vecm, levels = record.vecm, sample.levels.reindex(columns=record.levels.columns).to_numpy()
+    weights = vecm.beta
+    if (factors := vecm.factors) is not None:
+        levels = np.c_[levels, factors.values(levels)]
+        weights = np.vstack([factors.on_series, factors.on_factors])
+    terms = sample.terms.inside(np.arange(len(sample)) + 1)
+    values = np.nan_to_num(levels) @ weights + terms @ vecm.inside
+    gappy = np.isnan(levels).any(axis=0)
+    values[np.isnan(levels[:, gappy]) @ (weights[gappy] != 0)] = np.nan
     return pd.DataFrame(values, sample.levels.index, record.relation_names)
 
 

@@ -13,6 +13,7 @@ from map_em.vecm.residuals import residuals
 from map_em.vecm.stacked import Stacked
 from map_em.vecm.system import running_averages
 from map_em.vecm.terms import Terms
+from pm_bvecm.data.averaging import trailing_means
 from pm_bvecm.posterior.draws.slots import Relations, one_for_each_column
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.followers import FollowerErrors
@@ -170,9 +171,8 @@ class Draws(Stacked):
 
     def batches(self, columns: int) -> Iterator[tuple[slice, "Draws"]]:
         """Split the draws, for work on ``columns`` vectors of series at a time."""
-        if not self.sample.is_complete:  # each draw then has a panel of its own
-            columns += len(self.sample)
-        size = max(1, BATCH_VALUES // (self.dynamics.n_series * columns))
+        own_values = len(self.sample) * len(self.sample.gappy_series)
+        size = max(1, BATCH_VALUES // (self.dynamics.n_series * columns + own_values))
         for first in range(0, len(self), size):
             places = slice(first, first + size)
             yield places, self[places]
@@ -183,21 +183,49 @@ class Draws(Stacked):
             return self.sample.panel[None]
         return self.sample.completed_by(self.latent)
 
-    def states(self, count: int) -> State:
-        """Return the state after each of the sample's last ``count`` rows, as its columns."""
-        lags, panels = self.dynamics.lags, self.panels()
-        changes = np.diff(panels[:, -count - lags.order :], axis=1).mT
-        recent = [changes[..., first : first + count] for first in reversed(range(lags.order))]
-        if lags.is_long:
-            recent += [average[:, -count:].mT for average in self._averages(panels)]
-        return State(panels[:, -count:].mT, recent)
+    def published(self, count: int, futures: Array, spans: Array | int | None = None) -> Array:
+        """Return the last ``count`` rows and then the ``futures``, each (draw, row, series).
 
-    def _averages(self, panels: Array) -> Array:
-        """Return the exponential averages of the changes, (span, draw, row, series)."""
-        if self.sample.is_complete:
-            return self.sample.averages[:, None]
+        Each series is averaged over its last rows, as many as its values are or else ``spans``.
+        """
+        spans = self.sample.spans if spans is None else spans
+        first = max(len(self.sample) - count - int(np.max(spans)) + 1, 0)
+        levels = np.concatenate([self.sample.completed_by(self.latent, first), futures], axis=1)
+        return trailing_means(levels, spans)[:, levels.shape[1] - count - futures.shape[1] :]
+
+    def states(self, count: int, end: int | None = None, weights: Array | None = None) -> State:
+        """Return the state after each of the last ``count`` rows before ``end``, as its columns.
+
+        With ``weights`` (row, sum), the columns are weighted sums of those.
+        """
+        sample, lags, gappy = self.sample, self.dynamics.lags, self.sample.gappy_series
+
+        def parts_of(panels: Array, averages: Array | None) -> list[Array]:
+            """Take levels (draw, row, series), and averages with a first axis for the spans."""
+            levels = panels[:, :end][:, -count - lags.order :].mT
+            changes = np.diff(levels)
+            parts = [levels[..., -count:]]
+            parts += [changes[..., first : first + count] for first in reversed(range(lags.order))]
+            if averages is not None:
+                parts += [average[:, :end][:, -count:].mT for average in averages]
+            return parts if weights is None else [part @ weights for part in parts]
+
+        parts = parts_of(sample.panel[None], sample.averages[:, None] if lags.is_long else None)
+        if len(gappy):  # only these series differ between the draws
+            parts = [part.repeat(len(self), axis=0) for part in parts]
+            for part, own in zip(parts, parts_of(*self._of_gappy_series()), strict=True):
+                part[:, gappy] = own
+        return State(parts[0], parts[1:])
+
+    def _of_gappy_series(self) -> tuple[Array, Array | None]:
+        """Return their levels (draw, row, series), and any `Sample.averages` of their changes."""
+        sample, gappy = self.sample, self.sample.gappy_series
+        panels = np.tile(sample.panel[:, gappy], (len(self), 1, 1))
+        panels[:, sample.unobserved[:, gappy]] = self.latent
+        if not self.dynamics.lags.is_long:
+            return panels, None
         changes = np.diff(panels, axis=1).swapaxes(0, 1)
-        return running_averages(changes, self.sample.drift).swapaxes(1, 2)
+        return panels, running_averages(changes, sample.drift[gappy]).swapaxes(1, 2)
 
     def forcing(self, terms: Terms, rows: Array) -> Array:
         """Return what the ``terms`` add to the changes of some ``rows``, (draw, series, row)."""
@@ -206,12 +234,12 @@ class Draws(Stacked):
     def _effect_of(self, inside: Array, outside: Array) -> Array:
         return (outside @ self.outside).mT + self.dynamics.pull((inside @ self.inside).mT)
 
-    def residuals(self, count: int) -> Array:
-        """Return the errors of the sample's last ``count`` rows, (draw, row, series)."""
-        levels, recent = self.states(count + 1)
+    def residuals(self, count: int, end: int | None = None) -> Array:
+        """Return the errors of the last ``count`` rows before ``end``, (draw, row, series)."""
+        levels, recent = self.states(count + 1, end)
         before = State(levels[..., :-1], [changes[..., :-1] for changes in recent])
-        expected = self.dynamics.expected_change(before)
-        expected = expected + self.forcing(self.sample.terms, self.explained_rows[-count:])
+        rows = np.arange(len(self.sample))[:end][-count:]
+        expected = self.dynamics.expected_change(before) + self.forcing(self.sample.terms, rows)
         return (np.diff(levels, axis=2) - expected).mT
 
     def summed_residuals(self, weights: Array) -> Array:
@@ -220,11 +248,11 @@ class Draws(Stacked):
         The errors are linear in the data, so summing those first spares most of the work.
         """
         count, terms = len(weights), self.sample.terms
-        levels, recent = self.states(count + 1)
-        before = State(levels[..., :-1] @ weights, [x[..., :-1] @ weights for x in recent])
+        before = self.states(count, len(self.sample) - 1, weights)
+        changes = self.states(count, weights=weights).levels - before.levels
         rows = self.explained_rows[-count:]
         forcing = self._effect_of(weights.T @ terms.inside(rows), weights.T @ terms.outside(rows))
-        return (np.diff(levels) @ weights - self.dynamics.expected_change(before) - forcing).mT
+        return (changes - self.dynamics.expected_change(before) - forcing).mT
 
     def along_loadings(self, errors: Array) -> Array:
         """Return the part of ``errors`` (draw, row, series) that shifts in the spreads could cause.
@@ -250,19 +278,13 @@ class Draws(Stacked):
         by_step = np.moveaxis(forcing, 2, 0)[..., None]
         return np.stack([x[..., 0] for x in self.dynamics.run(self.states(1), by_step)], axis=1)
 
-    def on(self, sample: Sample) -> "Draws":
-        """Return the same coefficients on another ``sample``, which must be complete."""
-        assert sample.is_complete
-        return replace(self, sample=sample, latent=np.empty((len(self), 0)))
+    def filter_volatility(self, n_same: int, rng: Rng) -> "Draws":
+        """Bring any volatility up to the sample's last row.
 
-    def filter_volatility(self, sample: Sample, rng: Rng) -> "Draws":
-        """Return the draws `on` another sample, with any volatility that of its last row."""
-        shared = min(len(self.sample), len(sample))
-        agree = (sample.panel[:shared] == self.sample.panel[:shared]).all(axis=1)
-        n_same = int(agree.cumprod().sum()) - self.dynamics.lags.order - 1
-        draws = self.on(sample)
-        errors, count = self.errors.rewound(n_same, draws.n_obs)
-        draws = replace(draws, errors=errors)
+        It was drawn on a sample that has only the first ``n_same`` rows in common with this one.
+        """
+        errors, count = self.errors.rewound(n_same - self.dynamics.lags.order - 1, self.n_obs)
+        draws = replace(self, errors=errors)
         if not count:
             return draws
         batches = (batch for _, batch in draws.batches(count))

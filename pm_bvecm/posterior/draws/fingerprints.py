@@ -32,6 +32,8 @@ def fingerprints(record: Record) -> dict[str, str]:
     parts += [str(one.row).encode() for one in record.breaks]
     if sample.terms.exog_coint is not None:
         parts.append(sample.terms.exog_coint.tobytes())
+    if sample.averaging is not None:
+        parts.append(sample.spans.astype("<i8").tobytes())
     exog = b"" if sample.terms.exog is None else sample.terms.exog.tobytes()
     contents = {"fit": b"".join(parts), "exog": exog}
     return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}

@@ -109,9 +109,15 @@ class Covariance(Stacked):
         shocks[..., self.core] = shocks[..., self.core] @ np.linalg.inv(unit_root).mT
         return shocks
 
-    def decorrelated(self, errors: Array) -> Array:
-        """Return errors (draw, row, series) times an inverse root of Sigma, factors included."""
-        shocks, loadings = self.whitened(errors), self.whitened(self.loadings.mT)
+    def decorrelated(self, errors: Array, sizes: Array | float = 1.0) -> Array:
+        """Return errors (draw, row, series) times an inverse root of Sigma, factors included.
+
+        That is the Sigma of shocks with these ``sizes``, which broadcast to (draw, shock).
+        """
+        sizes = np.broadcast_to(sizes, (len(self), self.n_shocks))
+        own, of_factors = np.split(sizes[:, None], [self.n_series], axis=2)
+        shocks = self.whitened(errors) / own
+        loadings = self.whitened(self.loadings.mT) * of_factors.mT / own
         if not loadings.size:
             return shocks
         variances, axes = np.linalg.eigh(loadings @ loadings.mT)

@@ -147,6 +147,14 @@ class FollowerErrors(ErrorModel):
         of_core, own = self._split(errors)
         return np.concatenate([self.core.decorrelated(of_core), own], axis=2)
 
+    def standardised(self, errors: Array, volatility: Array) -> Array:
+        """See `ErrorModel`."""
+        (of_core, own), n_series = self._split(errors), self.covariance.n_series
+        deviations = np.sqrt(self.covariance.variance) * volatility[:, :n_series]
+        own = own * (self.gap_sigma / deviations[:, self.with_equations])[:, None]
+        of_core = self.core.standardised(of_core, volatility[:, n_series:])
+        return np.concatenate([of_core, own], axis=2)
+
     def rewound(self, n_same: int, n_obs: int) -> tuple[Self, int]:
         """Only the ends of the own volatilities are at hand, so any other start must settle."""
         if n_same < self.n_obs:

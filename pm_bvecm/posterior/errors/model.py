@@ -145,6 +145,13 @@ class ErrorModel(Stacked):
         """Map errors (draw, row, series) linearly to shocks that have the identity covariance."""
         return self.covariance.decorrelated(errors)
 
+    def standardised(self, errors: Array, volatility: Array) -> Array:
+        """Map them to shocks whose sum of squares is ``e' Sigma^-1 e`` at a ``volatility``.
+
+        That is shaped like one row of `future_volatility`.
+        """
+        return self.covariance.decorrelated(errors, volatility)
+
     def future_sizes(self, rng: Rng, count: int) -> Array:
         """Draw deviations (draw, shock, row), given which the next rows' shocks are normal."""
         return self._sizes(rng, self.future_volatility(rng, count))

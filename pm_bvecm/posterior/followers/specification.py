@@ -116,7 +116,7 @@ def followers_in(record: Record) -> Estimate | None:
     settings = record.settings
     if record.vecm.factors is not None and settings.rank is None:
         return record.estimate
-    if record.n_series <= FEW_SERIES or settings.groups:
+    if record.n_series <= FEW_SERIES or settings.groups or settings.averaged:
         return None
     if record not in _FOUND:
         _FOUND[record] = _searched(record)

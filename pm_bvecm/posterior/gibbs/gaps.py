@@ -20,9 +20,14 @@ class Gaps:
     The model conditions on its first rows. Their changes are normal around the ``drift``, with the
     size of a shock. The ``late`` series, which lack the very first row, are normal there with
     ``first_mean`` and ``first_precision``. ``residuals`` are those of the complete rows.
+
+    The sampler moves the ``free`` cells. In a period whose mean is known, those are all but the
+    last. They are ``paired``: what one gains, the cell of the next row loses.
     """
 
     unobserved: Array
+    free: Array
+    paired: Array
     drift: Array
     late: Array
     first_mean: Array
@@ -37,7 +42,11 @@ class Gaps:
             return None
         late = np.flatnonzero(sample.unobserved[0])
         mean, precision = _first_levels(record, late)
-        return cls(sample.unobserved, sample.drift, late, mean, precision, _even_residuals(record))
+        free, paired = sample.unobserved.copy(), np.zeros_like(sample.unobserved)
+        for series, rows, _ in sample.period_means:
+            free[rows[-1], series], paired[rows[:-1], series] = False, True
+        errors = _even_residuals(record)
+        return cls(sample.unobserved, free, paired, sample.drift, late, mean, precision, errors)
 
 
 def _even_residuals(record: Record) -> Array:
@@ -57,8 +66,8 @@ def _first_levels(record: Record, late: Array) -> tuple[Array, Array]:
     spreads is about as near its mean as it ever is. Each is one weighted equation in the levels.
     """
     sample, system, vecm = record.all_rows, record.system, record.vecm
-    first_seen = sample.unobserved.argmin(axis=0)[late]
-    walked_back = sample.panel[first_seen, late] - first_seen * sample.drift[late]
+    first_seen = np.isnan(sample.published).argmin(axis=0)[late]
+    walked_back = sample.published[first_seen, late] - first_seen * sample.drift[late]
     row_deviation = system.typical_change[late] / np.sqrt(sample.usual_step)
     walk_deviation = WALK_WIDENING * row_deviation * np.sqrt(first_seen + 1)
 

@@ -64,32 +64,43 @@ def _normal_equations(
     return band, slopes
 
 
+def _with_paired(response: Array) -> Array:
+    """Append to each series' ``response`` (series, row, shock) that to a paired move."""
+    now, a_row_later = (np.pad(response, [(0, 0), rows, (0, 0)]) for rows in [(0, 1), (1, 0)])
+    return np.concatenate([now, now - a_row_later])
+
+
 def _step(
     rng: np.random.Generator,
-    unobserved: Array,
+    free: Array,
+    paired: Array,
     effects: Array,
     first_levels: Quadratic,
     shocks: Array,
     weights: Array,
     first_changes: Array,
 ) -> Array:
-    """Return a step for one chain's ``unobserved`` (row, series) cells, in a group of series.
+    """Return a step (row, series) for one chain and a group of series. The flags are as in `Gaps`.
 
     ``effects`` (series, row, shock) are those of a unit shift on its own row and later ones. The
     model has no ``shocks`` for the first rows, whose ``first_changes`` are standard normal. The
     cells of the very first row have the prior ``first_levels``.
     """
-    (rows, series), size = np.nonzero(unobserved), unobserved.shape[1]
+    (rows, series), size = np.nonzero(free), free.shape[1]
+    walk = np.stack([np.eye(size), -np.eye(size)], axis=1)
+    if paired.any():
+        effects, walk = _with_paired(effects), _with_paired(walk)
+    kinds = series + size * paired[free]
     width = int((np.searchsorted(rows, rows + effects.shape[1]) - np.arange(len(rows))).max())
 
     def equations(
         response: Array, values: Array, weights: Array, first: int
     ) -> tuple[Array, Array]:
-        padding = (first, len(unobserved) - first - len(values)), (0, 0)
+        padding = (first, len(free) - first - len(values)), (0, 0)
         flat = (np.pad(x, padding).ravel() for x in (values, weights))
-        return _normal_equations(response.reshape(size, -1), *flat, rows * size, series, width)
+        by_kind = response.reshape(len(response), -1)
+        return _normal_equations(by_kind, *flat, rows * size, kinds, width)
 
-    walk = np.stack([np.eye(size), -np.eye(size)], axis=1)
     band, slopes = equations(effects, shocks, weights, len(first_changes) + 1)
     band_of_changes, slopes_of_changes = equations(
         walk, first_changes, np.ones_like(first_changes), 1
@@ -99,7 +110,11 @@ def _step(
     later, earlier = np.tril_indices(len(first_levels.slopes))  # those cells come first
     band[later - earlier, earlier] += first_levels.precision[later, earlier]
     slopes[: len(first_levels.slopes)] += first_levels.slopes
-    return draw_banded(rng, band, -slopes)
+
+    step = np.zeros(free.shape)
+    step[free] = draw_banded(rng, band, -slopes)
+    step[1:] -= (step * paired)[:-1]
+    return step
 
 
 def _effects_on_errors(pi: Array, slopes: Array, order: int) -> Array:
@@ -131,15 +146,14 @@ def redraw(
     first_rows = spec.system.panel[: lags.order + 1] / spec.scale + shift[:, : lags.order + 1]
     first_changes = np.diff(first_rows, axis=1) - gaps.drift / spec.scale
     for group in [np.arange(spec.system.n_series)] if lags.full else blocks:
-        cells, within = gaps.unobserved[:, group], np.ix_(group, group)
-        rows, series = np.nonzero(cells)
-        for chain in range(len(shift)) if cells.any() else ():
+        free, paired, within = gaps.free[:, group], gaps.paired[:, group], np.ix_(group, group)
+        for chain in range(len(shift)) if free.any() else ():
             pi, slopes, whiten = (x[chain] for x in dynamics)
             slopes = slopes if lags.full else slopes[:, group] * np.eye(len(group))
             effects = _effects_on_errors(pi[within], slopes, lags.order) @ whiten[within]
             given = (x[chain][:, group] for x in (shocks, weights, first_changes))
-            prior = _first_levels(spec, shift[chain, 0], group[cells[0]])
-            shift[chain, rows, group[series]] += _step(rng, cells, effects, prior, *given)
+            prior = _first_levels(spec, shift[chain, 0], group[free[0]])
+            shift[chain][:, group] += _step(rng, free, paired, effects, prior, *given)
 
 
 def step_of_one_series(
@@ -163,7 +177,8 @@ def step_of_one_series(
     first = levels[:1][unobserved[:1]]
     prior = Quadratic(np.eye(len(first)) / sd**2, (first - mean) / sd**2)
     columns = (x[:, None] for x in (errors, precisions, np.diff(levels[: order + 1])))
-    return _step(rng, unobserved[:, None], effects, prior, *columns)
+    free = unobserved[:, None]
+    return _step(rng, free, np.zeros_like(free), effects, prior, *columns)[free]
 
 
 def _first_levels(spec: ShortRun, first_shift: Array, series: Array) -> Quadratic:

@@ -9,6 +9,7 @@ from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import pandas as pd
 
 from map_em.errors import InputError
 from map_em.notes import collecting
@@ -35,9 +36,17 @@ def starting_point(record: Record) -> Start:
         return Start.observed(record)
     _refuse_cells_without_an_equation(record.all_rows)
     if record not in _PANELS:
-        rough = Start.guessed(record, bridged(record.all_rows.levels, SEED).to_numpy())
+        rough = Start.guessed(record, _rough_guess(record.all_rows))
         _PANELS[record] = _improved(rough)
     return Start.guessed(record, _PANELS[record])
+
+
+def _rough_guess(sample: Sample) -> np.ndarray:
+    """Return a panel with random walks through the gaps, which meets every period's mean."""
+    panel = bridged(pd.DataFrame(sample.published), SEED).to_numpy(copy=True)
+    for series, rows, value in sample.period_means:
+        panel[rows, series] += value - panel[rows, series].mean()
+    return panel
 
 
 def _refuse_cells_without_an_equation(sample: Sample) -> None:

@@ -176,8 +176,11 @@ def _gaps(record: Record, spec: ShortRun, gaps: Gaps, parts: dict[str, Any]) -> 
     """Declare the unobserved cells, and return what they add to the mean of the guessed changes."""
     system, order = spec.system, spec.system.lags.order
     rows, series = np.nonzero(gaps.unobserved)
-    cells = pm.Normal("cells", 0, VAGUE, shape=len(rows)) * spec.scale[series]
-    cells = pm.Deterministic("shift_of_cells", cells)
+    moves = pm.Normal("cells", 0, VAGUE, shape=int(gaps.free.sum()))
+    moves = pt.zeros(system.panel.shape)[np.nonzero(gaps.free)].set(moves) * spec.scale
+    if gaps.paired.any():
+        moves = moves[1:].inc(-(moves * gaps.paired)[:-1])
+    cells = pm.Deterministic("shift_of_cells", moves[rows, series])
     shift = pt.zeros(system.panel.shape)[rows, series].set(cells)
     own_labels = map(labels.storable, record.all_rows.levels.axes)
     pm.modelcontext(None).add_coords(dict(zip(named(ROW, GAPPY), own_labels, strict=True)))

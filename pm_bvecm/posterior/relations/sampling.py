@@ -34,6 +34,8 @@ from pm_bvecm.support.progress import reporting
 
 #: A half-life this many times the posterior's median, and beyond its 95% interval, contradicts it.
 SLOWER = 1.5
+#: The averages of a spread seem to close up to this much more slowly than its single rows do.
+SLOWER_IF_AVERAGED = 1.5
 #: With gaps, the deviation from which half-lives are measured is a mean over so many draws.
 DEVIATION_DRAWS = 50
 IDENTITY = "An identity or a near copy can slow them, so it may help to drop one of its series."
@@ -161,6 +163,8 @@ def _warn_of_slow_spreads(spec: Specification, lives: Array) -> None:
     record = spec.start.record
     median, high = np.quantile(lives, [0.5, 0.975], axis=(0, 1), method="nearest")
     own = np.minimum(record.vecm.half_life, spec.start.system.n_obs)
+    if record.settings.averaged:
+        own = own / SLOWER_IF_AVERAGED
     slow = own > np.maximum(np.maximum(high, SLOWER * median), 1)
     if not slow.any():
         return

@@ -34,6 +34,8 @@ GAPS = {
     "ragged end": ("a", (ROWS >= FITTED - 2) & (ROWS < FITTED)),
     "scattered": ("b", np.isin(ROWS, np.random.default_rng(0).choice(_FREE, 25))),
     "quarterly": ("a", ROWS % 3 != 2),
+    "averaged": ("a", ROWS % 3 != 2),
+    "gaps in new rows": ("a", np.isin(ROWS - FITTED, [4, 6, 7, 21, 22])),
     "dropped rows": (None, (ROWS % 12 == 7) & (ROWS // 12 % 3 == 0) & (ROWS < FITTED - 5)),
 }
 RUN = {"draws": 150, "chains": 2, "tune": 60}
@@ -66,11 +68,16 @@ class Economy:
             "breaks": [DATES[200]] if "break" in self.has else None,
         }
         series, absent = GAPS.get(gaps, (None, ROWS < 0))
+        if gaps == "averaged":
+            averages = self.as_modelled(self.data["a"]).rolling(3).mean() * self.unit
+            self.data["a"] = np.exp(averages) if "logs" in self.has else averages
+            self.arguments["averaged"] = ["a"]
         if series is None:
             self.data = self.data[~absent]
         else:
             self.data.loc[absent, series] = np.nan
-            self.arguments["gaps"] = "model"
+            if absent[:FITTED].any():
+                self.arguments["gaps"] = "model"
 
     @property
     def training(self):
@@ -87,6 +94,10 @@ class Economy:
     def as_modelled(self, values):
         """Undo the logs, and their unit."""
         return (np.log(values) if "logs" in self.has else values) / self.unit
+
+    @cached_property
+    def applied(self):
+        return self.fit.apply(self.later, exog=self.exog)
 
     @cached_property
     def fit(self):

@@ -74,12 +74,9 @@ def shocks(case):
 
 
 def applied(case):
-    fit = case.fit.apply(case.later, exog=case.exog)
+    fit = case.applied
     assert fit.spreads.iloc[: len(case.fit.data)].equals(case.fit.spreads)
     np.testing.assert_allclose(fit.residuals.iloc[: case.fit.n_obs], case.fit.residuals, atol=1e-9)
-    if case.arguments.get("gaps"):
-        with pytest.raises(bv.InputError, match="cannot forecast after apply"):
-            forecast(case, fit, FITTED + LATER, posterior=case.held)
     return np.diff(fit.spreads.loc[DATES[[FITTED + 2, FITTED + 11, FITTED + 23]], "r1"]) / case.unit
 
 
@@ -97,7 +94,7 @@ def saved(case, folder):
     np.testing.assert_allclose(*(fit.monitor(case.later).z for fit in (again, case.fit)), atol=1e-9)
     pd.testing.assert_frame_equal(again.coefficients, case.fit.coefficients, rtol=1e-8)
     assert again.notes == case.fit.notes
-    later = case.fit.apply(case.later, exog=case.exog)
+    later = case.applied
     later.save(folder / "later.nc")
     np.testing.assert_allclose(bv.load(folder / "later.nc").residuals, later.residuals, atol=1e-10)
 
@@ -155,6 +152,9 @@ CHECKS = {
     "sample": Check(lambda x: x.fit.sample(50, 50, 2).posterior["n_relations"].median(), 0),
     "rank_posterior": Check(chance_of_rank_zero, 0.05),
     "apply": Check(applied, 0.5),
+    "apply, and forecast": Check(
+        lambda x: forecast(x, x.applied, FITTED + LATER, posterior=x.joint), 1.3
+    ),
     "monitor": Check(monitored, 0.6),
     "track": Check(lambda x: x.fit.track(x.later)["weights"][-1], 0.15),
     "test_stability": Check(lambda x: rejects(x.fit.test_stability(draws=199)["p_value"]), 0),
@@ -211,7 +211,9 @@ def complete(features):
 
 
 def test_every_member_is_in_the_matrix():
-    assert {name for name in dir(bv.Fit) if name[0] != "_"} == {*CHECKS, *OTHERS}
+    assert {name for name in dir(bv.Fit) if name[0] != "_"} == {*CHECKS, *OTHERS} - {
+        "apply, and forecast"
+    }
 
 
 @short_chains
@@ -221,6 +223,7 @@ def test_every_member_is_in_the_matrix():
         pytest.param(features, gaps, marks=() if (features, gaps) in QUICK else pytest.mark.slow)
         for features in FEATURES
         for gaps in GAPS
+        if gaps != "averaged"
     ],
 )
 def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_path):
@@ -248,3 +251,19 @@ def test_each_member_gives_the_answer_of_the_complete_data(features, gaps, tmp_p
 def test_the_ranks_sensitivity_with_gaps_and_all_features():
     table = Economy("all", "late start").fit.rank_sensitivity()
     assert (table[0] < 0.05).all()
+
+
+@short_chains
+@pytest.mark.slow
+@pytest.mark.parametrize("features", [name for name in FEATURES if name != "break"])
+def test_each_member_takes_averaged_series(features, tmp_path):
+    """Those that give values of single rows are of averages here, and have tests of their own."""
+    of_averages = {"data", "spreads", "apply", "monitor", "common_trends", "identify"}
+    case, apart = Economy(features, "averaged"), {}
+    for name, check in CHECKS.items():
+        found = np.asarray(check.summary(case), float) if name != "identify" else np.zeros(1)
+        if name not in of_averages and not check.by_step:
+            distance = np.abs(found - complete(features)[name]).max(initial=0)
+            apart |= {} if distance <= check.tolerance else {name: float(distance)}
+    assert not apart, str(apart)
+    saved(case, tmp_path)
