@@ -57,7 +57,8 @@ class Forecasts:
         given
             A scenario: a frame of future values in the data's units, which hold in every draw. NaN
             is free. Rows are labelled by date or by step, and unlabelled ones start at step 1. A
-            mapping such as ``{"rate": 4}`` holds a series at one value.
+            mapping such as ``{"rate": 4}`` holds a series at one value. A cell that is unobserved in
+            the data can be given by its date. A value of an averaged series is that of its period.
         growth
             Give the change over this many rows in place of the levels: in percent where ``log``
             applies, and otherwise as a difference. The first steps are measured from the data, or
@@ -70,7 +71,8 @@ class Forecasts:
             gives the steps a ``time`` coordinate, in its own time zone. Summarise them by
             quantiles: with logarithms and heavy tails, a few paths decide the mean. The
             ``attrs`` "mean_drift" and "trend_drift" are the learnt rates at which the relations'
-            means and the trends' drift move; see `Priors`.
+            means and the trends' drift move; see `Priors`. A step of an averaged series is the
+            average of its rows up to there.
 
         See Also
         --------

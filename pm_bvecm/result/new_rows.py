@@ -33,6 +33,7 @@ class NewRows:
             others ignored. Its rows follow or replace the fit's, by date; rows before the fit's
             first are ignored. Rows without labels follow the fit's last, unless they start with an
             exact copy of its last rows or are a revision of all of them. One row may be a Series.
+            Rows may have gaps, and a series that is absent counts as unobserved.
         exog, exog_coint
             Their new rows, if the model has them.
 
@@ -41,7 +42,8 @@ class NewRows:
         Fit
             Its `data`, `n_obs`, `spreads`, `fitted` and `residuals` run from the fit's first row to
             the last of ``new_data``, and its forecasts start there. They take this fit's posterior.
-            All else is still of the rows that were fitted.
+            The tables are NaN where they need an unobserved value, and forecasts draw it. All else
+            is still of the rows that were fitted.
 
         See Also
         --------
@@ -76,7 +78,7 @@ class NewRows:
         Parameters
         ----------
         new_data, exog_coint
-            As in `apply`, but only the relations' series are needed, and they may have gaps.
+            As in `apply`, but only the relations' series are needed.
         level
             The chance of a false alarm for each relation, within the ``horizon``.
         horizon

@@ -201,6 +201,9 @@ CHECKS = {
 #: These describe the data or the run, and so differ. The last two have tests of their own.
 OTHERS = {"factors", "candidates", "cleaning", "n_obs", "notes", "rank_draws", "seconds"}
 OTHERS |= {"save", "rank_sensitivity"}
+#: With an averaged series these are of averages, or rest on single rows that nobody saw.
+OF_AVERAGES = {"data", "spreads", "apply", "monitor", "common_trends", "identify"}
+OF_AVERAGES |= {"forecast", "apply, and forecast", "price_discovery"}
 QUICK = {("all", "late start"), ("trend", "dropped rows")}
 
 
@@ -257,13 +260,22 @@ def test_the_ranks_sensitivity_with_gaps_and_all_features():
 @pytest.mark.slow
 @pytest.mark.parametrize("features", [name for name in FEATURES if name != "break"])
 def test_each_member_takes_averaged_series(features, tmp_path):
-    """Those that give values of single rows are of averages here, and have tests of their own."""
-    of_averages = {"data", "spreads", "apply", "monitor", "common_trends", "identify"}
-    case, apart = Economy(features, "averaged"), {}
+    case, monthly = Economy(features, "averaged"), Economy(features)
+    apart = {}
     for name, check in CHECKS.items():
-        found = np.asarray(check.summary(case), float) if name != "identify" else np.zeros(1)
-        if name not in of_averages and not check.by_step:
-            distance = np.abs(found - complete(features)[name]).max(initial=0)
-            apart |= {} if distance <= check.tolerance else {name: float(distance)}
+        if name not in OF_AVERAGES and not check.by_step:
+            distance = np.abs(np.asarray(check.summary(case), float) - complete(features)[name])
+            if not distance.max(initial=0) <= check.tolerance:
+                apart[name] = float(distance.max())
     assert not apart, str(apart)
+
+    def quarters_ahead(one, rows):
+        paths = one.applied.forecast(STEPS, posterior=one.joint, **one.future(FITTED + LATER))
+        return one.as_modelled(paths).sel(series="a").median(DRAWS).rolling(step=rows).mean()[2::3]
+
+    np.testing.assert_allclose(quarters_ahead(case, 1), quarters_ahead(monthly, 3), atol=1.3)
+    history = case.applied.identify(posterior=case.held).historical_decomposition()
+    total = history.sel(series="a").sum("shock").rolling(time=3).mean().to_pandas() / case.unit
+    published = case.as_modelled(case.data["a"].dropna()[2:])
+    np.testing.assert_allclose(total[published.index], published, atol=1e-6)
     saved(case, tmp_path)
