@@ -8,6 +8,7 @@ import warnings
 from benchmarks import (
     accuracy,
     agreement,
+    bands,
     change,
     economies,
     followers,
@@ -40,6 +41,7 @@ BENCHMARKS = {
         monitoring,
         ragged,
         change,
+        bands,
     )
     for function in module.BENCHMARKS
 }

@@ -81,7 +81,7 @@ class Sample:
     @cached_property
     def panel(self) -> Array:
         """The levels of single rows, as an array (row, series)."""
-        values = self.levels.to_numpy()
+        values = np.ascontiguousarray(self.levels)  # a loaded fit then has the same last digits
         return values if self.averaging is None else np.where(self.spans > 1, np.nan, values)
 
     @cached_property

@@ -1,6 +1,7 @@
 """One self-contained HTML page for a fit, a backtest or a list of pairs."""
 
 import base64
+import contextlib
 import io
 import math
 from collections.abc import Callable, Sequence
@@ -12,9 +13,13 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
+from map_em.errors import InputError
+from map_em.vecm.loadings import FEW_SERIES
 from pm_bvecm import plots
+from pm_bvecm.cli.classical import first_single_equation
 from pm_bvecm.cli.output import MOST_CHARTS
 from pm_bvecm.cli.wording import in_command_terms
+from pm_bvecm.data.adf import screen
 from pm_bvecm.data.logs import written
 from pm_bvecm.plots.relations import draw_spreads
 from pm_bvecm.portfolio import rolling, split
@@ -25,9 +30,15 @@ from pm_bvecm.support.files import atomic
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.support.version import __version__
 from pm_bvecm.views import summary, tables
+from pm_bvecm.views.estimates import r_squared
 from pm_bvecm.views.factors import readable_followers
 
 Section = dict[str, Any]
+#: Responses are drawn for up to this many series.
+MOST_RESPONSES = 6
+RANK_TABLE, EACH_SERIES = "Johansen's trace test by rank", "Unit roots and fit"
+SINGLE_WEIGHTS, SINGLE_TESTS = "Single-equation weights", "Single-equation tests"
+RESPONSES, MULTIPLIERS = "Impulse responses", "Multipliers"
 #: What a reader needs to know under each table or figure, by its title.
 CAPTIONS = {
     summary.TIES: "Each combination keeps returning to its mean, if its p-value or q-value is "
@@ -53,6 +64,17 @@ CAPTIONS = {
     "slow relation in a short sample can be real and still end up here.",
     "Evidence": "The same search was run on simulated panels with no further relation. The further "
     "a mark lies to the right of its grey bar, the harder it is to put down to chance.",
+    RANK_TABLE: "Read down, and take the first rank that is not rejected. The asymptotic p-values "
+    "are too small in short samples and with changing volatility, so trust the bootstrap's.",
+    EACH_SERIES: "The first four columns are p-values. The null of KPSS is stationarity, and that "
+    "of the others a unit root. R squared is that of the equation for the series' changes.",
+    SINGLE_WEIGHTS: "The dependent series is the sum of the regressors times these weights. "
+    "Standard errors are in brackets.",
+    SINGLE_TESTS: "The null is that there is no relation, and the critical values are at 5%. The "
+    "bounds test decides only if both of its rows agree.",
+    RESPONSES: "These are of the estimates, without any shrinkage. The bands take the rank, the "
+    "lags and each relation's series as known.",
+    MULTIPLIERS: "The posterior paths of the series after a regressor has risen for good.",
     "Rank path": "The spike's rate rises at each step, until the count holds still.",
     "Ranks of the runs": "The runs differ only by their seeds, so this is not a posterior.",
     "Volatility": "The portfolios that were found, beside random ones. Only the test period is "
@@ -71,11 +93,11 @@ def _figure(title: str, plot: Callable[..., Any], result: Any) -> Section:
     return {"title": title, "image": image, "width": round(100 * figure.get_figwidth())}
 
 
-def _table(title: str, frame: pd.DataFrame, *notes: str) -> Section:
+def _table(title: str, frame: pd.DataFrame, *notes: str, digits: int = 2) -> Section:
     def cell(value: Any) -> str:
-        return (
-            ("-" if pd.isna(value) else f"{value:.2f}") if isinstance(value, float) else when(value)
-        )
+        if not isinstance(value, float):
+            return when(value)
+        return "-" if pd.isna(value) else f"{value:.{digits}f}"
 
     return {
         "title": title,
@@ -145,6 +167,34 @@ def _fit_sections(fit: Fit, likely: Record | None = None) -> list[Section]:
     return sections
 
 
+def _cross_checks(fit: Fit) -> list[Section]:
+    """Return the classical tables and the responses, as far as the fit is small enough for each."""
+    record, sections = fit.record, []
+    if fit.n_series <= FEW_SERIES:
+        with contextlib.suppress(InputError):  # too few rows
+            ranks = fit.rank_table(random_seed=fit.settings.random_seed)
+            names = {"p": "bootstrap p", "asymptotic_p": "asymptotic p", "critical": "5% value"}
+            columns = {"trace": "trace"} | {f"trace_{x}": name for x, name in names.items()}
+            shown = ranks[list(columns)].rename(columns=columns)
+            notes = filter(None, [ranks.attrs.get("note")])
+            sections.append(_table(RANK_TABLE, shown, *notes, digits=3))
+        roots = screen(record.levels)[["levels", "changes", "dfgls", "kpss"]]
+        roots = roots.set_axis(["ADF", "ADF of changes", "DF-GLS", "KPSS"], axis=1)
+        roots["R squared"] = r_squared(record)
+        sections.append(_table(EACH_SERIES, roots, digits=3))
+    if fit.rank and (single := first_single_equation(fit)) is not None:
+        left = f"The dependent series is {printable(single.dependent)}."
+        sections.append(_table(SINGLE_WEIGHTS, single.side_by_side(), left))
+        sections.append(_table(SINGLE_TESTS, single.tests, *single.notes, digits=3))
+    if fit.n_series <= MOST_RESPONSES:
+        with contextlib.suppress(InputError):  # gaps, or too few rows
+            responses = fit.irf(method="ml", random_seed=fit.settings.random_seed)
+            sections.append(_figure(RESPONSES, plots.impulse_grid, responses))
+        with contextlib.suppress(InputError):  # no regressors, or too many to draw
+            sections.append(_figure(MULTIPLIERS, plots.impulse_grid, fit.multipliers()))
+    return sections
+
+
 def _backtest_sections(result: split.Backtest) -> list[Section]:
     weights = [
         _figure(
@@ -172,7 +222,7 @@ def write_report(
         verdict, likely = conclusion(record)
         lines = in_command_terms(verdict) + summary.headline(record)
         lines += summary.legend(likely or record) + in_command_terms(result.notes)
-        sections = _fit_sections(result, likely)
+        sections = _fit_sections(result, likely) + _cross_checks(result)
     elif isinstance(result, split.Backtest):
         title, lines = "Stable portfolios", result.headline() + result.verdict()
         lines += in_command_terms(result.fit.notes)

@@ -146,7 +146,7 @@ def clean(
             check_choice("screen", screen, ("levels", "logs", "auto"))
             log = {"levels": False, "logs": True}.get(screen, screen)
         levels = with_logs(panel, chosen_logs(panel, log, dropped))
-        failed = np.flatnonzero(~adf.screen(levels)["is_i1"])
+        failed = np.flatnonzero(~adf.dickey_fuller(levels)["is_i1"])
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
     rows = {"outside the common window": observed - window, "with gaps": gaps}

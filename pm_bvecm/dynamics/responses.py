@@ -6,14 +6,16 @@ response ``Psi[h] b``. Its share in the variance of series i is ``sum of (Psi[h]
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from map_em.arrays import Array
-from map_em.errors import check_choice, check_count
+from map_em.errors import InputError, check_choice, check_count
 from pm_bvecm.data.panel import positions
+from pm_bvecm.dynamics.bands import METHODS, banded
 from pm_bvecm.posterior.defaults import draws_for, expected_count
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.record import Record
@@ -94,10 +96,20 @@ def irf(
     responses: Any,
     posterior: Any,
     random_seed: int | None,
-) -> xr.DataArray:
+    method: str,
+    prob: float,
+) -> xr.DataArray | xr.Dataset:
     """See `Fit.irf`."""
     check_count("steps", steps, 1)
     chosen = _selection(record, check_choice("kind", kind, (*KINDS, "unit")), shocks, responses)
+    if check_choice("method", method, METHODS) == "ml":
+        if posterior is not None:
+            raise InputError("method='ml' takes no posterior. Leave one of them out.")
+        compute = partial(impulse_responses, count=steps + 1, chosen=chosen)
+        coords = _coordinates(record, range(steps + 1), chosen)
+        return banded(
+            record, compute, compute, coords, kind=chosen.kind, prob=prob, random_seed=random_seed
+        )
     found = _labelled(
         "irf", impulse_responses, record, range(steps + 1), chosen, posterior, random_seed
     )
@@ -123,6 +135,15 @@ def fevd(
     return found.rename("fevd")
 
 
+def _coordinates(record: Record, steps: range, chosen: Selection) -> dict[str, Any]:
+    series = labels.storable(record.series)
+    return {
+        dims.STEP: np.array(steps),
+        dims.RESPONSE: series[chosen.responses],
+        dims.SHOCK: series[chosen.shocks],
+    }
+
+
 def _labelled(
     call: str,
     compute: Callable[[Draws, int, Selection], Array],
@@ -145,12 +166,7 @@ def _labelled(
     cholesky_columns = shocks.max() + 1 if kind == "orthogonalised" else 0
     for places, batch in draws.batches(max(*shape, cholesky_columns)):
         values[places] = compute(batch, len(steps), chosen)
-    series = labels.storable(record.series)
-    coords = draws.labels | {
-        dims.STEP: np.array(steps),
-        dims.RESPONSE: series[responses],
-        dims.SHOCK: series[shocks],
-    }
+    coords = draws.labels | _coordinates(record, steps, chosen)
     values = values.reshape([len(one) for one in coords.values()])
     attrs = {"kind": kind, "note": draws.conditioning_note}
     return xr.DataArray(values, coords, list(coords), attrs=attrs)

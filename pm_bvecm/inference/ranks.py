@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from map_em.arrays import Array
 from map_em.errors import check_count, check_seed
+from map_em.vecm.asymptotic import SURFACES, case_of, limiting_law
 from map_em.vecm.johansen import check_rows, rows_needed
 from map_em.vecm.lags import full_lag_criteria, longest_lag
 from map_em.vecm.system import Lags, System
@@ -13,6 +15,7 @@ from map_em.vecm.trace import rank_tests
 from pm_bvecm.record import Record
 from pm_bvecm.support.progress import reporting
 
+CRITICAL_LEVEL = 0.05
 FEWER = "Fit only the series that matter, or with a lower k_ar_diff."
 
 
@@ -28,7 +31,33 @@ def rank_table(
         values = rank_tests(record.system, draws, rng, threads, progress)
     columns = ["eigenvalue", "trace", "max_eigen", "trace_p", "max_eigen_p"]
     table = pd.DataFrame(values, pd.RangeIndex(len(values), name="rank"), columns)
-    return table[["eigenvalue", "trace", "trace_p", "max_eigen", "max_eigen_p"]]
+    return _with_asymptotic(
+        table[["eigenvalue", "trace", "trace_p", "max_eigen", "max_eigen_p"]], record
+    )
+
+
+def _with_asymptotic(table: pd.DataFrame, record: Record) -> pd.DataFrame:
+    """Add the limiting laws' p-values and critical values, or a note on why there are none."""
+    case, terms = case_of(record.settings.deterministic), record.fitted.terms
+    reason = None
+    if terms.breaks or terms.exog_coint is not None:
+        reason = "breaks and exog_coint change the limiting laws"
+    elif case is None:
+        reason = f"deterministic='{terms.deterministic}' is none of Johansen's five cases"
+    columns: dict[str, Array] = {}
+    for name in SURFACES:
+        p_values = critical = np.full(len(table), np.nan)
+        if reason is None and case is not None:
+            law = limiting_law(name, case, record.n_series - table.index.to_numpy())
+            p_values, critical = law.sf(table[name]), law.isf(CRITICAL_LEVEL)
+        columns |= {f"{name}_asymptotic_p": p_values, f"{name}_critical": critical}
+    table = table.assign(**columns)
+    if reason is not None:
+        table.attrs["note"] = (
+            f"There are no asymptotic p-values or critical values, since {reason}. The bootstrap's "
+            "p-values hold."
+        )
+    return table
 
 
 def lag_table(record: Record, max_lags: int | None) -> pd.DataFrame:

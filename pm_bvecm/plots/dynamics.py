@@ -37,18 +37,28 @@ _SHOCKS = {
     "orthogonalised": "orthogonalised shocks of one standard deviation",
     "unit": "shocks of one unit",
     "structural": "structural shocks of one standard deviation",
+    "lasting": "a lasting rise of one unit",
+    "passing": "a rise of one unit for one period",
 }
+#: The kinds whose shocks are in units of their own, so that responses to them cannot be compared.
+_IN_OWN_UNITS = ("unit", "lasting", "passing")
+Responses = xr.DataArray | xr.Dataset
 
 
-def _chosen(draws: xr.DataArray, dim: str, names: Any) -> Array:
+def _is_banded(result: Any) -> bool:
+    return isinstance(result, xr.Dataset) and {"estimate", "low", "high"} <= {*result}
+
+
+def _chosen(draws: Responses, dim: str, names: Any) -> Array:
     """Return where the named series stand along ``dim``; None names them all."""
-    if not isinstance(draws, xr.DataArray) or not {dims.CHAIN, dims.DRAW, dim} <= {*draws.dims}:
+    is_drawn = isinstance(draws, xr.DataArray) and {dims.CHAIN, dims.DRAW} <= {*draws.dims}
+    if not (is_drawn or _is_banded(draws)) or dim not in draws.dims:
         source = "forecast" if dim == dims.SERIES else "irf or fevd"
         raise InputError(f"This plot needs draws by chain, draw and {dim}, from a fit's {source}.")
     return positions(names, draws.indexes[dim], dim)
 
 
-def _pick(draws: xr.DataArray, dim: str, name: Any) -> xr.DataArray:
+def _pick(draws: Any, dim: str, name: Any) -> Any:
     """Select a series by name; None selects the first."""
     first = _chosen(draws, dim, name)[0]
     return draws.isel({dim: first})
@@ -70,20 +80,37 @@ def _fan(ax: Axes, places: Array, paths: Array) -> None:
         _band(ax, places, paths, prob, color="C0", alpha=alpha, label=f"{prob:.0%} interval")
 
 
-def _response(ax: Axes, draws: xr.DataArray) -> None:
+def _response(ax: Axes, chosen: Responses, beside: Responses | None) -> None:
+    """Draw one response, and the same one of ``beside``."""
+    results = [chosen]
+    if beside is not None:
+        if getattr(beside, "attrs", {}).get("kind") != chosen.attrs.get("kind"):
+            raise InputError("beside must have responses to the same kind of shock.")
+        same_response = _pick(beside, dims.RESPONSE, chosen[dims.RESPONSE].item())
+        results.append(_pick(same_response, dims.SHOCK, chosen[dims.SHOCK].item()))
     ax.axhline(0, color="0.5", lw=0.8)
-    _fan(ax, draws[dims.STEP].to_numpy(), _paths(draws))
+    for result in results:
+        steps = result[dims.STEP].to_numpy()
+        if isinstance(result, xr.DataArray):
+            _fan(ax, steps, _paths(result))
+        else:
+            band = f"{result.attrs.get('prob', 0.9):.0%} bootstrap"
+            ax.plot(steps, result["estimate"], color="C1", label="estimate")
+            ax.plot(steps, result["low"], "--", color="C1", lw=0.9, label=band)
+            ax.plot(steps, result["high"], "--", color="C1", lw=0.9)
     whole_numbers(ax.xaxis)
 
 
-def _shock(draws: xr.DataArray) -> str:
+def _shock(draws: Responses) -> str:
     name = draws[dims.SHOCK].item()
+    if draws.attrs.get("kind") in ("lasting", "passing"):
+        return f"rise in {name}"
     if draws.attrs.get("kind") != "structural":
         return f"shock in {name}"
     return str(name) if "shock" in str(name) else f"{name} shock"
 
 
-def _after(irf: xr.DataArray) -> str:
+def _after(irf: Responses) -> str:
     return f"periods after {_SHOCKS.get(irf.attrs.get('kind', ''), 'the shock')}"
 
 
@@ -221,7 +248,12 @@ def monitoring(result: Monitoring, *, most: int = 6, ax: Any = None) -> Array:
 
 
 def impulse_response(
-    irf: xr.DataArray, response: Any = None, shock: Any = None, *, ax: Axes | None = None
+    irf: Responses,
+    response: Any = None,
+    shock: Any = None,
+    *,
+    ax: Axes | None = None,
+    beside: Responses | None = None,
 ) -> Axes:
     """Plot one response to one shock from `Fit.irf`, with 50% and 90% bands.
 
@@ -230,11 +262,13 @@ def impulse_response(
     Parameters
     ----------
     irf
-        The result of `Fit.irf`.
+        The result of `Fit.irf` by either method, or of `Fit.multipliers`.
     response, shock
         The two series. By default, the first of each.
     ax
         The axes to draw on. By default, new ones.
+    beside
+        The same responses by the other method, to draw over them.
 
     Returns
     -------
@@ -248,7 +282,7 @@ def impulse_response(
     >>> ax = bv.plots.impulse_response(fit.irf(10), "y1", "y2")
     """
     draws, ax = _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock), axes(ax)
-    _response(ax, draws)
+    _response(ax, draws, beside)
     article = "the" if irf.attrs.get("kind") == "structural" else "a"
     title = f"Response of {draws[dims.RESPONSE].item()} to {article} {_shock(draws)}"
     ax.set(title=plot_label(title), xlabel=_after(irf))
@@ -257,7 +291,12 @@ def impulse_response(
 
 
 def impulse_grid(
-    irf: xr.DataArray, responses: Any = None, shocks: Any = None, *, ax: Any = None
+    irf: Responses,
+    responses: Any = None,
+    shocks: Any = None,
+    *,
+    ax: Any = None,
+    beside: Responses | None = None,
 ) -> Array:
     """Plot `Fit.irf` with a row for each response and a column for each shock.
 
@@ -267,11 +306,13 @@ def impulse_grid(
     Parameters
     ----------
     irf
-        The result of `Fit.irf`.
+        The result of `Fit.irf` by either method, or of `Fit.multipliers`.
     responses, shocks
         The series to show, up to 12 of each. By default, all that ``irf`` has.
     ax
         The axes to draw on, responses by shocks. By default, new ones with a legend under them.
+    beside
+        The same responses by the other method, to draw over them.
 
     Returns
     -------
@@ -296,12 +337,12 @@ def impulse_grid(
     grid = panels(ax, height * width, size, columns=width)[: height * width].reshape(height, width)
     for (row, column), panel in np.ndenumerate(grid):
         draws = irf.isel({dims.RESPONSE: rows[row], dims.SHOCK: columns[column]})
-        _response(panel, draws)
+        _response(panel, draws, beside)
         if row == 0:
             panel.set_title(plot_label(_shock(draws)), size=10)
         if column == 0:
             panel.set_ylabel(f"response of\n{plot_label(draws[dims.RESPONSE].item())}")
-    if irf.attrs.get("kind") != "unit":
+    if irf.attrs.get("kind") not in _IN_OWN_UNITS:
         for line in grid:
             same_scale(line)
             for panel in line:

@@ -54,7 +54,8 @@ def screened(
     from pm_bvecm.data import adf
 
     levels = np.log(prices) if log else prices
-    return prices.loc[:, [adf.screen(levels[[name]].dropna())["is_i1"].item() for name in levels]]
+    tables = [adf.dickey_fuller(levels[[name]].dropna()) for name in levels]
+    return prices.loc[:, pd.concat(tables)["is_i1"]]
 
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:

@@ -9,7 +9,7 @@ import pandas as pd
 from map_em.arrays import Array
 from map_em.checks import MIN_ROWS, without_variation
 from map_em.errors import InputError, check_count
-from pm_bvecm.data.adf import adf_p_values
+from pm_bvecm.data.adf import adf
 from pm_bvecm.data.panel import row_at
 from pm_bvecm.portfolio import market
 from pm_bvecm.portfolio.baselines import INDEX, LOW_VARIANCE, RANDOM, baselines
@@ -246,7 +246,7 @@ def _held(
         bought = unit_gross(bought * (test.iloc[0] / training.iloc[0]).to_numpy()[:, None])
     p_values = np.full(weights.shape[1], np.nan)
     if len(test) >= MIN_ROWS and (moving := ~without_variation(after)).any():
-        p_values[moving] = adf_p_values(after[:, moving])
+        p_values[moving] = adf(after[:, moving]).p_values
     columns = {
         "held_vol": market.volatility(market.gains(test.to_numpy(), bought, log), year),
         "reversion_p": p_values,

@@ -57,8 +57,8 @@ class Forecasts:
         given
             A scenario: a frame of future values in the data's units, which hold in every draw. NaN
             is free. Rows are labelled by date or by step, and unlabelled ones start at step 1. A
-            mapping such as ``{"rate": 4}`` holds a series at one value. A cell that is unobserved in
-            the data can be given by its date. A value of an averaged series is that of its period.
+            mapping such as ``{"rate": 4}`` holds a series at one value. An unobserved cell of the
+            data can be given by its date. A value of an averaged series is that of its period.
         growth
             Give the change over this many rows in place of the levels: in percent where ``log``
             applies, and otherwise as a difference. The first steps are measured from the data, or
@@ -154,7 +154,9 @@ class Forecasts:
         responses: Sequence[Any] | None = None,
         posterior: Any = None,
         random_seed: int | None = 0,
-    ) -> xr.DataArray:
+        method: str = "posterior",
+        prob: float = 0.9,
+    ) -> Any:
         """Draw impulse responses of the levels.
 
         Parameters
@@ -169,11 +171,15 @@ class Forecasts:
             The series to shock and to follow. The default is all.
         posterior, random_seed
             As in `forecast`.
+        method, prob
+            "ml" gives the responses of this fit's own estimates, whose lags are not shrunk, with a
+            bootstrap band of the probability ``prob``. It takes up to 40 series, without gaps.
 
         Returns
         -------
         xarray.DataArray
             Dims (chain, draw, step, response, shock), in the units of `data`. Step 0 is the impact.
+            With "ml", a Dataset of ``estimate``, ``low`` and ``high`` by the last three.
 
         See Also
         --------
@@ -199,6 +205,66 @@ class Forecasts:
         from pm_bvecm.dynamics.responses import irf
 
         return irf(
+            self.record,
+            steps,
+            kind=kind,
+            shocks=shocks,
+            responses=responses,
+            posterior=posterior,
+            random_seed=random_seed,
+            method=method,
+            prob=prob,
+        )
+
+    @plain_arguments
+    def multipliers(
+        self,
+        steps: int = 20,
+        *,
+        kind: str = "lasting",
+        shocks: Sequence[Any] | None = None,
+        responses: Sequence[Any] | None = None,
+        posterior: Any = None,
+        random_seed: int | None = 0,
+    ) -> xr.DataArray:
+        """Draw the levels' paths after a regressor has risen by one unit at step 0.
+
+        ``exog`` acts on the changes at once, so a lasting rise in it changes the series' growth. If
+        it is itself a change, such as that of the oil price, a passing rise is a lasting one in the
+        price. ``exog_coint`` acts through the relations, from step 1. A regressor that is in both
+        under one name rises in both.
+
+        Parameters
+        ----------
+        steps
+            The number of periods after the rise.
+        kind
+            "lasting", or "passing" for a rise in step 0 alone.
+        shocks, responses
+            The regressors to raise, and the series to follow. The default is all.
+        posterior, random_seed
+            As in `forecast`.
+
+        Returns
+        -------
+        xarray.DataArray
+            Dims (chain, draw, step, response, shock), in the units of `data`.
+
+        See Also
+        --------
+        irf, plots.impulse_grid
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> data = bv.example("denmark")
+        >>> fit = bv.fit(data[["lrm", "lry"]], rank=1, exog_coint=data[["ibo"]])
+        >>> fit.multipliers(8).shape
+        (4, 1000, 9, 2, 1)
+        """
+        from pm_bvecm.dynamics.multipliers import multipliers
+
+        return multipliers(
             self.record,
             steps,
             kind=kind,

@@ -73,7 +73,8 @@ class Estimates:
 
         Rows go by parameter ("beta", "alpha", "gamma 1" and so on, "outside"), equation and term.
         Those held at zero are left out. The errors are asymptotic, as in `stderr_alpha`, and take
-        the rank and each relation's series as known. Use ``to_latex(escape=True)`` for a paper.
+        the rank and each relation's series as known. ``r_squared`` is that of the row's equation,
+        around the mean change. Use ``to_latex(escape=True)`` for a paper.
         """
         return estimates.coefficients(self.record)
 

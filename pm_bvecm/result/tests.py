@@ -11,6 +11,7 @@ from pm_bvecm.record import Record
 from pm_bvecm.support.arguments import plain_arguments
 
 if TYPE_CHECKING:
+    from pm_bvecm.inference.single_equation import SingleEquation
     from pm_bvecm.inference.verdict import Verdict
 
 
@@ -44,6 +45,10 @@ class Tests:
             By null rank: ``eigenvalue``, ``trace``, ``trace_p``, ``max_eigen`` and ``max_eigen_p``.
             Among over 40 series, p-values end at the first rank that both tests keep at 10%.
 
+            ``trace_asymptotic_p`` and ``max_eigen_asymptotic_p`` are from the limiting laws, and
+            ``trace_critical`` and ``max_eigen_critical`` are those laws' values at 5%. Where they
+            do not apply they are NaN, and ``attrs["note"]`` says why. Trust the bootstrap's.
+
         See Also
         --------
         lag_table, rank_posterior
@@ -56,6 +61,7 @@ class Tests:
         References
         ----------
         Cavaliere, Rahbek and Taylor (2014), Econometric Reviews 33, 606-650.
+        Doornik (1998), Journal of Economic Surveys 12, 573-593.
 
         Examples
         --------
@@ -67,6 +73,44 @@ class Tests:
         from pm_bvecm.inference.ranks import rank_table
 
         return rank_table(self.record, draws, random_seed, progressbar)
+
+    @plain_arguments
+    def single_equation(self, dependent: Any) -> SingleEquation:
+        """Estimate and test one relation by the single-equation methods, beside this fit.
+
+        The equation is ``y = b x``, with this fit's terms, seasons, regressors and logs. Up to 12
+        series, x is all the others. Among more, it is those of the relation that y is in.
+
+        Parameters
+        ----------
+        dependent
+            The name of y.
+
+        Returns
+        -------
+        SingleEquation
+            ``weights`` has b by this fit, OLS, FMOLS, CCR, DOLS and ARDL. ``tests`` has those of
+            Engle and Granger, of Phillips and Ouliaris, and the bounds test. ``notes`` say when the
+            rank is not 1 or other series adjust, since the methods assume otherwise.
+
+        See Also
+        --------
+        rank_table, coefficients
+
+        References
+        ----------
+        Pesaran, Shin and Smith (2001), Journal of Applied Econometrics 16, 289-326.
+
+        Examples
+        --------
+        >>> import pm_bvecm as bv
+        >>> result = bv.fit(bv.example("pairs")).single_equation("y14")
+        >>> result.weights["estimate"].round(1).tolist()
+        [3.0, 3.0, 3.0, 3.0, 3.0, 3.0]
+        """
+        from pm_bvecm.inference.single_equation import single_equation
+
+        return single_equation(self.record, dependent)
 
     @plain_arguments
     def lag_table(self, max_lags: int | None = None) -> pd.DataFrame:

@@ -11,10 +11,11 @@ import xarray as xr
 from scipy import stats
 
 from map_em.arrays import Array
-from map_em.errors import InputError, ModelWarning, check_count, check_seed
+from map_em.errors import InputError, ModelWarning, check_choice, check_count, check_seed
 from map_em.notes import collecting, note
 from map_em.vecm.structural import TINY, independent_zeros, misfit
 from pm_bvecm.data.panel import positions
+from pm_bvecm.dynamics.bands import METHODS, banded
 from pm_bvecm.dynamics.filtering import carried_to
 from pm_bvecm.posterior.defaults import draws_for, point_estimates
 from pm_bvecm.posterior.draws.draws import Draws
@@ -125,8 +126,7 @@ class Shocks:
                 "so others take their places. The data may speak against the signs.",
                 ModelWarning,
             )
-        impact = np.where(wanted.zeros[: len(unit)], 0, impact * unit[:, None])
-        return _Identified(draws[rows], impact, share)
+        return _Identified(draws[rows], self._in_data_units(impact), share)
 
     def irf(
         self,
@@ -134,12 +134,17 @@ class Shocks:
         *,
         shocks: Sequence[Any] | None = None,
         responses: Sequence[Any] | None = None,
-    ) -> xr.DataArray:
+        method: str = "posterior",
+        prob: float = 0.9,
+    ) -> Any:
         """Draw the levels' responses, with dims (chain, draw, step, response, shock), from step 0.
 
-        ``shocks`` and ``responses`` name those to keep, as in `Fit.irf`.
+        ``shocks`` and ``responses`` name those to keep. ``method="ml"`` gives those of the
+        estimates, with a bootstrap band of the probability ``prob``. All are as in `Fit.irf`.
         """
         check_count("steps", steps, 1)
+        if check_choice("method", method, METHODS) == "ml":
+            return self._banded(np.arange(steps + 1), shocks, responses, prob)
         return self._responses("irf", np.arange(steps + 1), shocks, responses)
 
     def fevd(
@@ -153,6 +158,43 @@ class Shocks:
         check_count("steps", steps, 1)
         return self._responses("fevd", np.arange(1, steps + 1), shocks, responses)
 
+    def _coordinates(self, steps: Array, shocks: Array, responses: Array) -> dict[str, Any]:
+        return {
+            dims.STEP: steps,
+            dims.RESPONSE: labels.storable(self._wanted.series)[responses],
+            dims.SHOCK: labels.storable(self._wanted.shocks)[shocks],
+        }
+
+    def _banded(self, steps: Array, shocks: Any, responses: Any, prob: float) -> xr.Dataset:
+        """Identify the shocks anew in each bootstrap fit, each pointing the way of its estimate."""
+        wanted, unit, estimate = self._wanted, self._point.unit, self.impact.to_numpy()
+        shocks = positions(shocks, wanted.shocks, "shocks")
+        responses = positions(responses, wanted.series, "responses")
+        rng = np.random.default_rng(self._random_seed)
+
+        def paths(draws: Draws, impact: Array) -> Array:
+            found = draws.dynamics.responses(impact[..., shocks], len(steps))
+            return np.stack([levels[:, responses] for levels in found], axis=1)
+
+        def in_bootstrap(draws: Draws) -> Array:
+            reduced = impacts.Reduced.of(draws, unit, long_run=wanted.need_a_rank)
+            rows, impact, _ = impacts.draw(reduced, wanted, self._estimate, rng)
+            return paths(draws[rows], self._in_data_units(impact))
+
+        return banded(
+            self._record,
+            lambda point: paths(point, estimate[None]),
+            in_bootstrap,
+            self._coordinates(steps, shocks, responses),
+            kind="structural",
+            prob=prob,
+            random_seed=self._random_seed,
+        )
+
+    def _in_data_units(self, impact: Array) -> Array:
+        unit = self._point.unit
+        return np.where(self._wanted.zeros[: len(unit)], 0, impact * unit[:, None])
+
     def _responses(self, name: str, steps: Array, shocks: Any, responses: Any) -> xr.DataArray:
         shocks = positions(shocks, self._wanted.shocks, "shocks")
         responses = positions(responses, self._wanted.series, "responses")
@@ -164,11 +206,7 @@ class Shocks:
         if name == "fevd":
             values = (values**2).cumsum(axis=1)
             values /= values.sum(axis=3, keepdims=True)
-        coords = draws.labels | {
-            dims.STEP: steps,
-            dims.RESPONSE: labels.storable(self._wanted.series)[responses],
-            dims.SHOCK: labels.storable(self._wanted.shocks)[shocks],
-        }
+        coords = draws.labels | self._coordinates(steps, shocks, responses)
         values = values[..., shocks].reshape(*map(len, coords.values()))
         return xr.DataArray(
             values,

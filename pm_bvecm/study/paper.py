@@ -8,7 +8,7 @@ import pandas as pd
 
 from map_em.arrays import Array
 from map_em.errors import ModelWarning, check_count
-from pm_bvecm.data.adf import adf_p_values
+from pm_bvecm.data.adf import adf
 from pm_bvecm.estimation import fit
 from pm_bvecm.study.scenarios import simulate
 from pm_bvecm.support.jobs import run_jobs
@@ -32,9 +32,9 @@ REGIMES: dict[tuple[int, int, int], float] = {
 def _all_integrated(values: Array) -> bool:
     """Apply the ADF screen a few series at a time, since most large samples fail it early."""
     batches = np.array_split(values, max(1, values.shape[1] // 10), axis=1)
-    if not all((adf_p_values(batch) > 0.05).all() for batch in batches):
+    if not all((adf(batch).p_values > 0.05).all() for batch in batches):
         return False
-    return bool((adf_p_values(np.diff(values, axis=0)) <= 0.05).all())
+    return bool((adf(np.diff(values, axis=0)).p_values <= 0.05).all())
 
 
 def screened_sample(n_series: int, rank: int, seed: int) -> pd.DataFrame:

@@ -90,7 +90,16 @@ def coefficients(record: Record) -> pd.DataFrame:
     names = ["parameter", dims.EQUATION, dims.TERM]
     table = pd.DataFrame(rows, columns=[*names, "estimate", "std_error"]).set_index(names)
     table["z"] = table["estimate"] / table["std_error"].where(table["std_error"] > 0)
-    return table.assign(p_value=2 * stats.norm.sf(table["z"].abs().to_numpy(float)))
+    table["p_value"] = 2 * stats.norm.sf(table["z"].abs().to_numpy(float))
+    of_equations = r_squared(record).reindex(table.index.get_level_values(dims.EQUATION))
+    is_weight = table.index.get_level_values("parameter") == "beta"
+    return table.assign(r_squared=np.where(is_weight, np.nan, of_equations))
+
+
+def r_squared(record: Record) -> pd.Series:
+    """Return the share of the variance of each series' changes that its equation explains."""
+    errors, changes = classical.residuals(record.system, record.vecm), record.system.changes
+    return pd.Series(1 - (errors**2).mean(axis=0) / changes.var(axis=0), record.series)
 
 
 def log_likelihood(record: Record) -> float:

@@ -99,6 +99,14 @@ def saved(case, folder):
     np.testing.assert_allclose(bv.load(folder / "later.nc").residuals, later.residuals, atol=1e-10)
 
 
+def multipliers(case):
+    if case.exog is None:
+        with pytest.raises(bv.InputError, match="this fit has none"):
+            case.fit.multipliers(posterior=case.held)
+        return 0
+    return case.fit.multipliers(4, kind="passing", posterior=case.held).mean(DRAWS) / case.unit
+
+
 def centred(frame, case):
     return (frame.loc[SHARED] - frame.loc[SHARED].mean()) / case.unit
 
@@ -162,6 +170,8 @@ CHECKS = {
     "rank": Check(lambda x: x.fit.rank, 0),
     "rank_by_level": Check(lambda x: x.fit.rank_by_level[0.01], 0),
     "rank_table": Check(lambda x: rejects(x.fit.rank_table(draws=199)["trace_p"]), 0),
+    "single_equation": Check(lambda x: x.fit.single_equation("a").weights.xs("b", level=1), 0.15),
+    "multipliers": Check(multipliers, 0.25),
     "lag_table": Check(lambda x: x.fit.lag_table()["bic"].idxmin(), 0),
     "test_restrictions": Check(
         lambda x: rejects(x.fit.test_restrictions(relations={"a": 1, "b": -1}, draws=199).p_value),
