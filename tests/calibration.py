@@ -22,7 +22,6 @@ from pm_bvecm.posterior.followers.specification import specify_followers
 from pm_bvecm.posterior.gibbs import chains, units
 from pm_bvecm.posterior.gibbs.keeping import Kept
 from pm_bvecm.posterior.gibbs.start import Start
-from pm_bvecm.posterior.joint import sampling as joint_sampling
 from pm_bvecm.posterior.joint import specification as joint
 from pm_bvecm.posterior.joint.sampling import in_data_units, posterior_states, stable_draws
 from pm_bvecm.posterior.joint.shortlist import Shortlist
@@ -337,9 +336,9 @@ def joint_p_values(case, replications, thin, seed):
         spec, {k: np.array([one[k] for one in truths])[:, None] for k in truths[0]}
     )
     spec = replace(spec, short=replace(spec.short, changes=np.array(changes)))
-    with patch.object(joint_sampling, "PATIENCE", np.inf):
-        kept = Kept.of(spec.short, replications, thin * (BINS - 1))
-        stable_draws(spec, posterior_states(spec, 15 * thin, replications, rng), kept, silent)
+    kept = Kept.of(spec.short, replications, thin * (BINS - 1))
+    source = posterior_states(spec, 15 * thin, replications, rng)
+    stable_draws(spec, source, kept, silent, patience=np.inf)
     raw = kept.raw
     draws, found = in_data_units(spec, raw), {}
     for name in sorted(truth.keys() & variables_of(spec.short).keys() - {"cov", "lag_size"}):

@@ -9,12 +9,15 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from map_em.errors import ConvergenceWarning
 from pm_bvecm.cli.main import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|pycon|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 CHANCE = re.compile(r"0\.\d\d(?= for rank)")
+#: A page that says this must have a convergence warning in each of its examples.
+WARNS_HERE = "as they do here"
 
 
 class Checker(doctest.OutputChecker):
@@ -35,7 +38,10 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     session = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
-        if language == "python":
+        if language == "python" and WARNS_HERE in page.read_text("utf-8"):
+            with pytest.warns(ConvergenceWarning):
+                exec(code, {})
+        elif language == "python":
             exec(code, {})
         elif language == "pycon":
             code = code.replace("\n\n", "\n<BLANKLINE>\n")

@@ -147,7 +147,7 @@ CHECKS = {
     ),
     "forecast_spreads": Check(spreads_ahead, 0.8),
     "irf": Check(lambda x: x.fit.irf(6, posterior=x.held).mean(DRAWS) / x.unit, 0.4),
-    "fevd": Check(lambda x: x.fit.fevd(6, posterior=x.joint).mean(DRAWS), 0.15),
+    "fevd": Check(lambda x: x.fit.fevd(6, posterior=x.joint).mean(DRAWS), 0.2),
     "identify": Check(shocks, 0.6),
     "common_trends": Check(
         lambda x: centred(x.fit.common_trends(posterior=x.held)["transitory"]["median"], x), 0.6

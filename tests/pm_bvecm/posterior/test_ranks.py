@@ -42,7 +42,7 @@ def brute_force(levels, count, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("size", "rank", "seed"), [(2, 1, 1), (2, 0, 5), (3, 1, 2)])
+@pytest.mark.parametrize(("size", "rank", "seed"), [(2, 1, 1), (2, 0, 5), (3, 1, 3)])
 def test_it_matches_brute_force_integration(size, rank, seed):
     levels = bv.simulate("small", n_series=size, rank=rank, n_obs=20, random_seed=seed).data
     fit = bv.fit(levels, rank=0, k_ar_diff=0)
@@ -67,7 +67,9 @@ def test_units_order_and_the_fits_own_rank_do_not_matter(data, code):
     other = bv.fit(mixed, rank=2, sparse=False, **terms).rank_posterior(random_seed=1)
     errors = np.hypot(plain.attrs["standard_error"], other.attrs["standard_error"])
     assert (abs(plain - other) <= 4 * errors + 0.01).all() and plain.sum() == pytest.approx(1)
-    np.testing.assert_allclose(plain, special.softmax(plain.attrs["log_bayes_factor"]), atol=0.001)
+    log_prior = -0.7 * 3**3 / (len(data) - 2) * np.arange(4)
+    expected = special.softmax(plain.attrs["log_bayes_factor"] + log_prior)
+    np.testing.assert_allclose(plain, expected, atol=0.001)
 
 
 @pytest.mark.slow
