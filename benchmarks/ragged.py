@@ -97,13 +97,14 @@ def _factor_model(data: pd.DataFrame, **options: bool | tuple) -> DynamicFactorM
 def _nowcast_trial(seed: int) -> dict[str, float]:
     data, truth = _hidden_production(seed)
     fit = bv.fit(data.loc[:LAST_FITTED], gaps="model", averaged=[HIDDEN])
-    posterior = fit.sample_joint(draws=500, chains=2, random_seed=seed)
+    posterior = fit.sample_joint(random_seed=seed)
     months = posterior.latent["levels"].sel(series=HIDDEN)
     low, high = months.quantile([0.05, 0.95], ["chain", "draw"]).to_numpy()
     true_months = truth.loc[:LAST_FITTED].to_numpy()
     found = {"months covered": np.mean((low <= true_months) & (true_months <= high))}
+    found["R-hat"] = posterior.posterior.attrs["max_r_hat"]
 
-    fewer = posterior.isel(draw=slice(None, None, 4))
+    fewer = posterior.isel(draw=slice(None, None, 20))
     rival = _factor_model(data.loc[:LAST_FITTED]).fit(disp=False)
     errors: dict[str, list[float]] = {}
     for end in range(len(data.loc[:LAST_FITTED]) + 2, len(data), 3):
@@ -121,7 +122,7 @@ def _nowcast_trial(seed: int) -> dict[str, float]:
                 later.data.orig_endog, k_endog_monthly=4, retain_standardization=True
             )
             month = data.index[end].to_period("M")
-            theirs = before + state.predict(month, month)[HIDDEN].item()
+            theirs = before + state.predict(month, month, information_set="smoothed")[HIDDEN].item()
             errors.setdefault(f"DynamicFactorMQ, {count}", []).append(theirs - outcome)
     return found | {name: np.sqrt(np.mean(np.square(x))) for name, x in errors.items()}
 

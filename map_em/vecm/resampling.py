@@ -2,8 +2,8 @@
 
 Each panel reruns the model on blocks of its own residuals. Random signs would not do here, since
 they leave the errors' covariance as it is (Brüggemann, Jentsch and Trenkler, 2016). The model is
-then estimated again by switching between least squares for the loadings and lags, and a step of
-generalised least squares for the relations' free weights.
+then estimated again. If it has zeros or restrictions, that is by switching between least squares
+for the loadings and lags, and generalised least squares for the relations' free weights.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,13 @@ import numpy as np
 
 from map_em.arrays import Array, orthonormal_basis, project_out
 from map_em.vecm.dynamics import Dynamics, LagOperator, State
-from map_em.vecm.johansen import regression_blocks
+from map_em.vecm.johansen import Reduced, regression_blocks
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.residuals import free_directions, residuals
 from map_em.vecm.system import System
 
 #: The steps for the weights. They start from the estimates, which are the truth of each panel.
-SWITCHES = 4
+SWITCHES = 6
 #: A block of residuals has this multiple of the cube root of their number.
 BLOCK = 0.5
 
@@ -64,7 +64,7 @@ def _short_run(regressors: Array, changes: Array, used: Array) -> Array:
     return coefficients
 
 
-def refitted(system: System, vecm: Vecm, panels: Array) -> Refitted:
+def refitted(system: System, vecm: Vecm, panels: Array, *, is_johansens: bool) -> Refitted:
     """Estimate the model of ``vecm`` on each of the ``panels``."""
     size, rank, order = system.n_series, vecm.beta.shape[1], system.lags.order
     terms = orthonormal_basis(system.terms.outside(system.rows))
@@ -74,18 +74,22 @@ def refitted(system: System, vecm: Vecm, panels: Array) -> Refitted:
 
     own_lags = system.lags.own[..., None] & np.eye(size, dtype=bool)
     used = np.vstack([vecm.alpha.T != 0, (own_lags | system.lags.full).reshape(-1, size)])
-    shared = rank + lags.shape[2] * system.lags.full  # the regressors of all equations
     directions, free = free_directions(system, vecm)
     ways, relations = np.nonzero(free)
+    moves = levels @ directions
+    if system.lags.full:  # the lags of all equations can then move with the weights
+        moves = project_out(np.linalg.qr(lags)[0], moves)
     beta = np.tile(np.vstack([vecm.beta, vecm.inside]), (len(panels), 1, 1))
+    if is_johansens:
+        beta = Reduced.of(system, panels).unrestricted()[1][..., :rank]
 
-    for switches_left in reversed(range(1 + SWITCHES * bool(len(ways)))):
+    switches = 0 if is_johansens or not free.any() else SWITCHES
+    for switches_left in reversed(range(1 + switches)):
         regressors = np.concatenate([levels @ beta, lags], axis=2)
         coefficients = _short_run(regressors, changes, used)
         errors = changes - regressors @ coefficients
         alpha, covariance = coefficients[:, :rank].mT, errors.mT @ errors / system.n_obs
         if switches_left:
-            moves = project_out(np.linalg.qr(regressors[..., :shared])[0], levels @ directions)
             pull = _solved(covariance, alpha)
             information = (moves.mT @ moves)[:, ways[:, None], ways]
             information *= (alpha.mT @ pull)[:, relations[:, None], relations]

@@ -37,7 +37,9 @@ def _check_suitable(record: Record) -> None:
 def _bootstrapped(record: Record, point: Draws, count: int, rng: np.random.Generator) -> Draws:
     """Return estimates on ``count`` panels. Their deterministic terms are not estimated again."""
     system, vecm = record.system, record.vecm
-    dynamics, covariance = refitted(system, vecm, resampled_panels(system, vecm, count, rng))
+    panels = resampled_panels(system, vecm, count, rng)
+    is_johansens = not record.settings.sparse and vecm.imposed is None
+    dynamics, covariance = refitted(system, vecm, panels, is_johansens=is_johansens)
     errors = ErrorModel(Covariance.full(covariance))
     return replace(point[np.zeros(count, int)], dynamics=dynamics, errors=errors)
 

@@ -154,6 +154,10 @@ class _Window(NamedTuple):
         """The entries in the precision of all those series in all those rows."""
         return (len(self.series) * self.profiles.shape[1]) ** 2
 
+    def columns(self, n_series: int) -> int:
+        """Return the vectors of series that one draw's work amounts to."""
+        return self.n_effects + len(self.rows) + self.n_pairs // n_series
+
 
 def _with_cells_drawn(draws: Draws, first: int, rng: Rng, *, at_means: bool) -> Draws:
     """Draw the cells from the row ``first`` on anew, at the draws' present volatility."""
@@ -174,10 +178,28 @@ def _with_cells_drawn(draws: Draws, first: int, rng: Rng, *, at_means: bool) -> 
     draws = replace(draws, latent=draws.latent.copy())
     for window in windows:
         noise = rng.standard_normal(draws.latent[:, window.cells].shape) * (not at_means)
-        columns = window.n_effects + len(window.rows) + window.n_pairs // n_series
-        for places, batch in draws.batches(columns):
-            shift = _shift(batch, window, volatility[places], noise[places])
+        for places, batch in draws.batches(window.columns(n_series)):
+            residuals = batch.residuals(len(window.rows), end=window.rows.stop)
+            shift = _shift(batch, window, residuals, volatility[places], noise[places])
             draws.latent[places, window.cells] += shift
+    return draws
+
+
+def with_error_means(draws: Draws, means: Array, rng: Rng) -> Draws:
+    """Shift the last rows' cells to where errors with these ``means`` (draw, series) put them.
+
+    The cells were drawn for errors around zero. Their conditional mean is linear in that centre.
+    """
+    sample, lags = draws.sample, draws.dynamics.lags
+    volatility = draws.errors.future_volatility(rng, 1)[..., 0]
+    draws = replace(draws, latent=draws.latent.copy())
+    rows = range(max(len(sample) - REACH, lags.order + 1), len(sample))
+    window = _Window.of(sample, rows, lags)
+    for places, batch in draws.batches(window.columns(draws.dynamics.n_series)):
+        residuals = np.repeat(-means[places, None], len(rows), axis=1)
+        no_noise = np.zeros(batch.latent[:, window.cells].shape)
+        shift = _shift(batch, window, residuals, volatility[places], no_noise)
+        draws.latent[places, window.cells] += shift
     return draws
 
 
@@ -191,9 +213,10 @@ def _effects(draws: Draws, series: Array) -> Array:
     return (change - draws.dynamics.expected_change(State(levels, recent))).mT
 
 
-def _normal_equations(draws: Draws, window: _Window, volatility: Array) -> tuple[Array, Array]:
+def _normal_equations(
+    draws: Draws, window: _Window, residuals: Array, volatility: Array
+) -> tuple[Array, Array]:
     """Return the cells' precision (draw, cell, cell), and the slope of minus their log density."""
-    residuals = draws.residuals(len(window.rows), end=window.rows.stop)
     both = np.concatenate([_effects(draws, window.series), residuals], axis=1)
     effects, shocks = np.split(draws.errors.standardised(both, volatility), [window.n_effects], 1)
 
@@ -208,12 +231,15 @@ def _normal_equations(draws: Draws, window: _Window, volatility: Array) -> tuple
     return precision[:, series[:, None], series, row[:, None], row], slopes[:, series, row]
 
 
-def _shift(draws: Draws, window: _Window, volatility: Array, noise: Array) -> Array:
+def _shift(
+    draws: Draws, window: _Window, residuals: Array, volatility: Array, noise: Array
+) -> Array:
     """Return the shift (draw, cell) that standard normal ``noise`` gives the window's cells.
 
-    It is drawn freely, and then moved by a regression until each period's mean is as published.
+    ``residuals`` (draw, row, series) are those of its rows at the cells as they stand. The shift
+    is drawn freely, and then moved by a regression until each period's mean is as published.
     """
-    precision, slopes = _normal_equations(draws, window, volatility)
+    precision, slopes = _normal_equations(draws, window, residuals, volatility)
     weights = window.averages[:, window.cells]
     right_sides = np.empty((*slopes.shape, 1 + len(weights)))
     right_sides[..., 0] = np.vecdot(np.linalg.cholesky(precision), noise[:, None]) - slopes

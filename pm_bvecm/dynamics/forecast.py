@@ -17,7 +17,7 @@ from pm_bvecm.dynamics.filtering import carried_to
 from pm_bvecm.dynamics.growth import Units
 from pm_bvecm.dynamics.horizon import Horizon, horizon_after
 from pm_bvecm.dynamics.monitoring import spread_means
-from pm_bvecm.dynamics.moving_means import MovingMeans
+from pm_bvecm.dynamics.moving_means import MovingMeans, with_nowcast_moved
 from pm_bvecm.dynamics.scenario import (
     conditioned,
     given_values,
@@ -105,7 +105,7 @@ def _simulate(
     if not np.isnan(given_past).all():
         sample, past_p_value = with_given_cells(draws, given_past)
         draws = carried_to(draws, sample, rng)
-    means = MovingMeans.of(draws, rng)
+    draws, means = with_nowcast_moved(draws, MovingMeans.of(draws, rng), rng)
     if draws.latent.size and fixed.any():
         unconditioned = [
             batch.published(0, futures(batch, horizon, free, rng, means[places])[0])[:, fixed]

@@ -20,6 +20,7 @@ from scipy import signal, special
 
 from map_em.arrays import Array
 from map_em.vecm.stacked import Stacked
+from pm_bvecm.dynamics.filtering import with_error_means
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.normals import Rng
 
@@ -36,6 +37,8 @@ SOME_DRAWS = 12
 LARGEST_ROW = 4.0
 #: The surprises are scored as Student-t, at a variance that takes this share from the last row.
 NU, NEWS = 5.0, 0.1
+#: Each turn leaves under half of the disagreement between a nowcast and the means.
+TURNS = 3
 
 
 class Rates(NamedTuple):
@@ -48,6 +51,9 @@ class Rates(NamedTuple):
     grid: Array
     probability: Array
     weights: Array
+
+
+STILL = Rates(np.zeros((1, len(PERSISTENCE))), np.ones(1), np.empty((0, 1, len(PERSISTENCE))))
 
 
 def _filter(shocks: Array, grid: Array) -> tuple[Array, Array]:
@@ -95,28 +101,45 @@ def learn_rates(draws: Draws) -> Rates:
 
 @dataclass(frozen=True, eq=False)
 class MovingMeans(Stacked):
-    """Each draw's ``rates`` (draw, part), and its ``filtered`` errors (draw, part, series).
+    """Each draw's point on the ``learnt`` grid, and its ``filtered`` errors (draw, part, series).
 
     A part of d is that same part of its filtered errors.
     """
 
-    rates: Array
+    learnt: Rates
+    points: Array
     filtered: Array
 
     @classmethod
     def of(cls, draws: Draws, rng: Rng) -> "MovingMeans":
         """Draw the rates, and filter the sample."""
-        rates = np.zeros((len(draws), len(PERSISTENCE)))
-        filtered = np.zeros((*rates.shape, draws.dynamics.n_series))
         if not draws.mean_drift:
-            return cls(rates, filtered)
+            return cls.at(draws, STILL, np.zeros(len(draws), int))
         learnt = learn_rates(draws)
-        points = rng.choice(len(learnt.grid), len(draws), p=learnt.probability)
+        return cls.at(draws, learnt, rng.choice(len(learnt.grid), len(draws), p=learnt.probability))
+
+    @classmethod
+    def at(cls, draws: Draws, learnt: Rates, points: Array) -> "MovingMeans":
+        """Filter the sample at given points. The first point holds both parts still."""
+        filtered = np.zeros((len(draws), len(PERSISTENCE), draws.dynamics.n_series))
         for point in np.unique(points[points > 0]):
             chosen = np.flatnonzero(points == point)
             for places, batch in draws[chosen].batches(len(PERSISTENCE)):
                 filtered[chosen[places]] = batch.summed_residuals(learnt.weights[:, point])
-        return cls(learnt.grid[points], filtered)
+        return cls(learnt, points, filtered)
+
+    @property
+    def rates(self) -> Array:
+        """Each draw's rates, (draw, part)."""
+        return self.learnt.grid[self.points]
+
+    def present(self, draws: Draws) -> Array:
+        """Return the expected d of the next row, (draw, series)."""
+        means = np.zeros(self.filtered[:, 0].shape)
+        for places, batch in draws.batches(2 * len(PERSISTENCE)):
+            of_means, of_drift = np.split(self.filtered[places], 2, axis=1)
+            means[places] = (of_drift + batch.along_loadings(of_means - of_drift))[:, 0]
+        return means
 
     def run_on(self, draws: Draws, steps: int, rng: Rng) -> Array:
         """Draw d for the next ``steps``, as (draw, series, step).
@@ -140,3 +163,19 @@ class MovingMeans(Stacked):
         )
         paths[moving] = of_drift + draws.along_loadings(of_means - of_drift)
         return paths.mT
+
+
+def with_nowcast_moved(draws: Draws, means: MovingMeans, rng: Rng) -> tuple[Draws, MovingMeans]:
+    """Let the means act on the unobserved cells at the sample's end.
+
+    Those were drawn with errors around zero, which in turn drew the filtered means towards zero.
+    So the two are worked out in turns.
+    """
+    if not means.rates.any() or not draws.sample.unobserved[-1].any():
+        return draws, means
+    in_the_cells: Array | float = 0.0
+    for _ in range(TURNS):
+        present = means.present(draws)
+        draws, in_the_cells = with_error_means(draws, present - in_the_cells, rng), present
+        means = MovingMeans.at(draws, means.learnt, means.points)
+    return draws, means

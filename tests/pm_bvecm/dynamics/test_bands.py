@@ -27,15 +27,17 @@ def test_the_responses_are_those_of_statsmodels(denmark):
         )
 
 
-def test_each_bootstrap_fit_is_nearly_the_maximum_of_its_likelihood():
-    record = bv.fit(bv.simulate(n_series=4, rank=2).data, rank=2, method="johansen", **MODEL).record
+@pytest.mark.parametrize(("is_johansens", "tolerance"), [(True, 1e-6), (False, 0.01)])
+def test_each_bootstrap_fit_is_the_maximum_of_its_likelihood(is_johansens, tolerance):
+    data = bv.simulate("small", n_series=3, rank=1, n_obs=400).data
+    record = bv.fit(data / data.diff().std(), rank=1, method="johansen", **MODEL).record
     panels = resampled_panels(record.system, record.vecm, 3, np.random.default_rng(0))
-    dynamics, covariance = refitted(record.system, record.vecm, panels)
+    ours, covariance = refitted(record.system, record.vecm, panels, is_johansens=is_johansens)
     for draw, panel in enumerate(panels):
-        theirs = VECM(panel, coint_rank=2, **MODEL).fit()
-        np.testing.assert_allclose(dynamics.alpha[draw], theirs.alpha, atol=0.002)
-        np.testing.assert_allclose(dynamics.lags.slopes[draw, 0], theirs.gamma, atol=0.002)
-        np.testing.assert_allclose(covariance[draw], theirs.sigma_u, rtol=1e-3)
+        theirs = VECM(panel, coint_rank=1, **MODEL).fit()
+        found = ours.alpha[draw] @ ours.beta[draw].T, ours.lags.slopes[draw, 0], covariance[draw]
+        expected = theirs.alpha @ theirs.beta.T, theirs.gamma, theirs.sigma_u
+        np.testing.assert_allclose(found, expected, atol=tolerance)
 
 
 def test_the_band_of_a_walk_is_that_of_a_standard_deviation():

@@ -9,7 +9,7 @@ import pytest
 import pm_bvecm as bv
 from pm_bvecm.dynamics.filtering import carried_to
 from pm_bvecm.posterior.draws.reading import read_draws
-from tests.helpers import following, short_chains
+from tests.helpers import autoregression, following, short_chains
 
 RUN = {"draws": 100, "chains": 2, "tune": 50}
 DRAWS = ["chain", "draw"]
@@ -181,3 +181,14 @@ def test_a_new_value_revises_the_cells_before_it(ragged_end):
     rows = fit.apply(later).record.latest
     found = carried_to(draws[[50]], rows, np.random.default_rng(0), at_means=True)
     np.testing.assert_allclose(found.latent[0], mean, rtol=1e-6)
+
+
+def test_a_nowcast_keeps_to_a_mean_that_has_moved():
+    rng = np.random.default_rng(0)
+    walk = rng.normal(size=400).cumsum()
+    gap = autoregression(rng, 400, 0.4) + 5 * (np.arange(400) >= 340)
+    data = pd.DataFrame({"a": walk + gap, "b": walk})
+    fit = bv.fit(data[:300], rank=1)
+    later = data[300:].assign(a=data["a"][:-4])
+    paths = fit.apply(later).forecast(1, posterior=fit.sample_relations(**RUN))
+    assert paths.attrs["unobserved_median"][-1] - walk[-1] == pytest.approx(5, abs=1)
