@@ -73,6 +73,9 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
             means[kind, :, :, j] = found[..., 0] + [swing, 0 * swing]
             weights[kind, :, :, j][..., moving] = found[..., 1:] * [[[-1]], [[1]]]
         z[seen, j] = tracking.gaps_and_z(y, x, past)[1]
+        # After a gap the estimates are stale, and the spread at them is not on its usual scale.
+        is_stale = np.diff(rows[seen], prepend=rows[0]) > record.all_rows.usual_step
+        z[np.flatnonzero(seen)[is_stale], j] = np.nan
     weights, of_factors = np.split(weights, [len(sources)], axis=-1)
     weights[:, 0] += of_factors[:, 0] @ factor_weights.T
     weights[:, 1, ..., sources] = np.nan  # the filter keeps no covariances between the factors

@@ -32,7 +32,7 @@ def matched(
     """Return the ``needed`` series of ``old`` and of ``data``, alike in labels and in logs.
 
     The rows of ``data`` before the first of ``old`` are left out. Gaps stay, and so do empty rows
-    unless the data ``has_holidays``.
+    unless the data ``has_holidays``. A late release comes back as all of ``old`` with its values.
     """
     new = as_panel(_columns(data, old.columns, needed), "new_data").set_axis(needed, axis=1)
     if new.empty:
@@ -54,10 +54,28 @@ def matched(
     if not resample:
         _check_spacing(TimeAxis(old.index), TimeAxis(new.index))
     _warn_of_revisions(old, new)
+    if _is_late_release(old, new):
+        return old, new.reindex(old.index).fillna(old)
+    if (later := later_than(new.index[-1:], old.index).sum()) and _starts_within(old, new):
+        note(
+            f"new_data ends at {when(new.index[-1])}, so the {later} later rows are left out. To "
+            "keep them, give a table that runs to the last row.",
+            DataWarning,
+        )
     # A row that is only partly revised could mix prices from before and after an adjustment.
     gappy = new.index[new.isna().any(axis=1)].intersection(old.index)
     new.loc[gappy] = new.loc[gappy].mask(old.loc[gappy].notna().all(axis=1), axis=0).fillna(old)
     return old, new
+
+
+def _starts_within(old: pd.DataFrame, new: pd.DataFrame) -> bool:
+    return not _is_text(old.index) and bool(new.index[0] > old.index[0])
+
+
+def _is_late_release(old: pd.DataFrame, new: pd.DataFrame) -> bool:
+    """Say whether ``new`` only fills in or corrects some series, in rows that are known."""
+    is_known = new.index.isin(old.index).all() and new.index[0] != old.index[0]
+    return bool(is_known and new.isna().any(axis=1).all())
 
 
 def _check_unlogged(old: pd.DataFrame, new: pd.DataFrame) -> None:

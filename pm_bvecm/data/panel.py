@@ -95,9 +95,8 @@ def positions(chosen: Any, series: pd.Index, what: str) -> np.ndarray:
     found = series.astype(str).get_indexer(list(dict.fromkeys(names)))
     if not names or (found < 0).any():
         unknown = [name for name in names if name not in series.astype(str)]
-        raise InputError(
-            f"{what} must name series of the data; it has {listed(unknown) or 'none'}."
-        )
+        cause = f"the data has no {listed(unknown)}" if unknown else "it names none"
+        raise InputError(f"{what} must name series of the data; {cause}.")
     return found
 
 

@@ -45,7 +45,7 @@ def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:
     """
     seen = panel.notna().to_numpy()
     flags = np.zeros(seen.shape, bool)
-    if seen.all() or axis.dates is None or axis.spacing is None or axis.spacing.per_year < 100:
+    if seen.all() or axis.dates is None or not axis.is_daily_or_faster:
         return flags
     begun, lasts = np.maximum.accumulate(seen), np.maximum.accumulate(seen[::-1])[::-1]
     local = wall_clock(axis.dates)
@@ -66,7 +66,7 @@ def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:
 def never_open(axis: TimeAxis, index: pd.Index) -> Array:
     """Flag the labels on weekdays, or at times of day, at which the ``axis`` has no rows."""
     flags, dates = np.zeros(len(index), bool), dates_of(index)
-    if dates is None or axis.dates is None or axis.spacing is None or axis.spacing.per_year < 100:
+    if dates is None or axis.dates is None or axis.spacing is None or not axis.is_daily_or_faster:
         return flags
     known, local = wall_clock(axis.dates), wall_clock(dates)
     if axis.spacing.per_day > 1:

@@ -38,7 +38,7 @@ def old_and_new(record: Record, new_data: Any, series: pd.Index) -> tuple[pd.Ind
 
 def _has_holidays(record: Record) -> bool:
     """Say whether an empty row is no period. Otherwise it is one that was not observed."""
-    return record.settings.gaps != "model" and record.all_rows.axis.has_holidays
+    return record.settings.gaps != "model" and record.all_rows.axis.is_daily_or_faster
 
 
 def _later_rows(record: Record, new_data: Any, regressors: dict[str, Any]) -> Sample:

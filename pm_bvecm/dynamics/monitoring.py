@@ -168,7 +168,11 @@ def monitor(
     horizon = max(len(new_rows), 1) if horizon is None else horizon
     check_count("horizon", horizon, 1)
     trained, names = watches(record), record.relation_names
-    _warn(names, trained, deviations, horizon)
+    _warn(names, trained, len(deviations), horizon)
+    averaging = record.latest.averaging
+    ends_a_period = averaging is None or (len(sample) - 1) % averaging.step == averaging.phase
+    if len(deviations) and ends_a_period:
+        _warn_of_missing_z(names[np.isnan(deviations[-1])])
 
     # The spreads' autoregressions step from one complete row to the next.
     step = record.all_rows.usual_step
@@ -217,7 +221,7 @@ def _first_alarms(evidence: Array, index: pd.Index) -> pd.Series:
     return pd.Series(index, dtype=dtype, name="alarm").reindex(first_rows, fill_value=pd.NaT)
 
 
-def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> None:
+def _warn(names: pd.Index, trained: list[Watch], n_rows: int, horizon: int) -> None:
     is_slow = np.array([not watch.reverts_clearly for watch in trained], bool)
     if slow := list(names[is_slow]):
         message = f"{listed(slow)} hardly reverted in training, so a break is unlikely to be seen."
@@ -228,10 +232,13 @@ def _warn(names: pd.Index, trained: list[Watch], gaps: Array, horizon: int) -> N
             "a gross one raises an alarm. Fit again on more recent rows."
         )
         note(message, ModelWarning)
-    if len(gaps) > horizon:
-        message = f"There are {len(gaps)} new rows, and level holds only for the first {horizon}."
+    if n_rows > horizon:
+        message = f"There are {n_rows} new rows, and level holds only for the first {horizon}."
         note(message, ModelWarning)
-    if len(gaps) and len(blind := names[np.isnan(gaps[-1])]):
+
+
+def _warn_of_missing_z(blind: pd.Index) -> None:
+    if len(blind):
         message = (
             f"A series of {listed(list(blind))} has no value in the last row, or had none in that "
             "season in training, so it has no z."

@@ -99,8 +99,6 @@ def check_settings(settings: dict[str, Any], rule: TradingRule) -> None:
         unused := sorted(set(settings) - {"log", "groups", "random_seed", "seasons", "overlap"})
     ):
         raise InputError(f"With pairs there is no fit, so {', '.join(unused)} cannot apply.")
-    if rule.pairs is None and "overlap" in settings:
-        raise InputError("overlap is for pairs, so it needs a rule with pairs=.")
     if "l" in settings.get("deterministic", "") or any(
         settings.get(name) is not None for name in ("exog_coint", "breaks")
     ):

@@ -179,6 +179,8 @@ def walk_forward(
     if rule is not None and not isinstance(rule, TradingRule):
         raise InputError(f"rule must be a TradingRule, not a {type(rule).__name__}.")
     ends, log = range(window, len(prices), step), bool(settings.get("log"))
+    if "overlap" in settings and (rule is None or rule.pairs is None):
+        raise InputError("overlap is for pairs, so it needs rule=TradingRule(pairs=...).")
     if rule is not None:
         candidates.check_settings(settings, rule)
     windows = [(prices.iloc[end - window : end], screen, settings) for end in ends]

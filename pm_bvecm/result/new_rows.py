@@ -134,7 +134,8 @@ class NewRows:
         xarray.Dataset
             From the rows up to each date: ``weights`` (time, relation, series), the ``mean`` (time,
             relation) of the weighted series, and their ``weights_sd`` and ``mean_sd``. ``z`` (time,
-            relation) measures each row at the estimates of the row before, and is NaN at first.
+            relation) measures each row at the estimates of the row before, and is NaN at first
+            and just after a gap.
 
             From all rows, and so not for trading: ``smoothed``, ``smoothed_mean``, their standard
             deviations, and each relation's ``drift_probability``, that its weights ever move.

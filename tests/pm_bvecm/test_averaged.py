@@ -154,7 +154,11 @@ EVERY_OTHER = DATA.assign(c=MONTHLY["a"][::2] ** 2)
 @pytest.mark.parametrize(
     ("data", "arguments", "message"),
     [
-        (DATA, {"averaged": ["gdp"]}, "averaged must name series of the data; it has 'gdp'"),
+        (
+            DATA,
+            {"averaged": ["gdp"]},
+            "averaged must name series of the data; the data has no 'gdp'",
+        ),
         (DATA, {"averaged": ["b"]}, "'b' has values in consecutive rows"),
         (DATA, {"gaps": "drop"}, "averaged needs gaps='model'"),
         (DATA.drop(DATES[9:12]), {}, "Add those as empty rows"),
@@ -165,3 +169,14 @@ EVERY_OTHER = DATA.assign(c=MONTHLY["a"][::2] ** 2)
 def test_what_cannot_be_averaged_is_named(data, arguments, message):
     with pytest.raises(bv.InputError, match=message):
         bv.fit(data, **AVERAGED | arguments)
+
+
+@pytest.mark.parametrize("month", [0, 2])
+def test_a_late_release_keeps_the_rows_after_it(fit, posterior, month):
+    known = DATA[FITTED : FITTED + 5]
+    release = known[["a"]].dropna().set_axis(known.index[[month]])
+    with pytest.warns(bv.DataWarning, match="new_data lacks 'b'"):
+        late = fit.apply(known.assign(a=np.nan)).apply(release)
+    np.testing.assert_allclose(
+        *(x.forecast(2, posterior=posterior) for x in (late, fit.apply(known)))
+    )

@@ -126,6 +126,11 @@ class TimeAxis:
         return self.spacing is None or self.spacing.per_year > 50
 
     @property
+    def is_daily_or_faster(self) -> bool:
+        """Whether the rows are dated, and so close that a market can be shut for a whole one."""
+        return self.spacing is not None and self.spacing.per_year >= 100
+
+    @property
     def holidays(self) -> float:
         """The most periods that a gap can skip and still be a holiday, in which no time passes."""
         return self.hole_length() if self.has_holidays and self.spacing is not None else 0

@@ -301,7 +301,8 @@ def test_classical_tables(command, pairs):
     line = "test prices.csv --exog-coint step.csv --k-ar-diff 1 --max-lags 2"
     fit = bv.fit(pairs.data, exog_coint=bv.read_panel("step.csv"), k_ar_diff=1)
     found = json.loads(command(f"{line} --json").out)
-    np.testing.assert_allclose(pd.DataFrame(found["ranks"]).set_index("rank"), fit.rank_table())
+    ranks = pd.DataFrame(found["ranks"], dtype=float).set_index("rank")
+    np.testing.assert_allclose(ranks, fit.rank_table())
     np.testing.assert_allclose(pd.DataFrame(found["lags"]).set_index("k_ar_diff"), fit.lag_table(2))
     np.testing.assert_allclose(
         [x["p_value"] for x in found["diagnostics"]], fit.diagnostics()["p_value"]

@@ -14,7 +14,7 @@ def sections_of(result, folder):
 
 def test_the_intervals_are_the_fits_and_everything_has_a_caption(fit, tmp_path):
     sections = sections_of(fit, tmp_path)
-    assert len(sections) == 6 and all('class="note"' in text for text in sections.values())
+    assert len(sections) == 11 and all('class="note"' in text for text in sections.values())
     rows = re.findall(r'<th scope="row">(.*?)</th>(.*?)</tr>', sections["Weights and loadings"])
     assert len(rows) == (fit.beta != 0).sum().sum()
     relation = None

@@ -93,7 +93,7 @@ def test_what_does_not_match_is_named():
     fit = bv.fit(data[:200], log=True)
     daily = data[200:].set_axis(pd.bdate_range(DATES[200], periods=60))
     for new, message in (
-        (data.drop(columns="b"), "lacks the series 'b'"),
+        (data.add_prefix("x"), "lacks the series 'a', 'b', 'c'"),
         (data.to_numpy()[:, :2], "a column for each of the 3 series"),
         (fit.data, "in logs already"),
         (daily, "are daily, on weekdays, but the fit's are monthly"),
@@ -104,8 +104,7 @@ def test_what_does_not_match_is_named():
             fit.apply(new)
     with pytest.warns(bv.DataWarning, match="differs from the fit's data in 'a'"):
         fit.apply(data.assign(a=0.98 * data["a"]))
-    with pytest.warns(bv.DataWarning, match="Dropped 1 new rows with gaps in 'c'"):
-        assert len(fit.apply(data.assign(c=data["c"][:-1])).data) == 259
+    assert fit.apply(data.assign(c=data["c"][:-1])).data.isna().sum().tolist() == [0, 0, 1]
     with pytest.raises(bv.InputError, match="needs exog= with 'x1'.*60 have no"):
         bv.fit(data[:200], exog=np.sin(np.arange(200))).apply(data)
 

@@ -192,3 +192,28 @@ def test_a_nowcast_keeps_to_a_mean_that_has_moved():
     later = data[300:].assign(a=data["a"][:-4])
     paths = fit.apply(later).forecast(1, posterior=fit.sample_relations(**RUN))
     assert paths.attrs["unobserved_median"][-1] - walk[-1] == pytest.approx(5, abs=1)
+
+
+def test_rows_that_move_the_origin_back_are_warned_of(stocks):
+    prices, fit, _ = stocks
+    with pytest.warns(bv.DataWarning, match="the 9 later rows are left out"):
+        assert len(fit.apply(prices).apply(prices.iloc[[-10]]).data) == len(prices) - 9
+
+
+def test_an_empty_week_or_numbered_row_is_a_period(stocks):
+    prices = stocks[0][["y6", "y14"]]
+    for labels in (
+        pd.RangeIndex(len(prices)),
+        pd.date_range("2000", periods=len(prices), freq="W"),
+    ):
+        data = prices.set_axis(labels)
+        data.iloc[[-4, -1]] = np.nan
+        assert bv.fit(data[:400]).apply(data[400:]).data.index.equals(labels)
+
+
+def test_a_tracked_spread_has_no_z_score_just_after_a_gap(stocks):
+    prices = stocks[0][["y6", "y14"]]
+    later = prices[400:].copy()
+    later.iloc[10:30, 0] = np.nan
+    z = bv.fit(prices[:400]).track(later)["z"][400:, 0]
+    assert np.flatnonzero(z.isnull()).tolist() == list(range(10, 31))

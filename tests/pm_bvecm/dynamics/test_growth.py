@@ -46,7 +46,7 @@ def test_growth_starts_from_each_draws_nowcast(data, tmp_path, capsys):
     ragged = data.copy()
     ragged.iloc[-1, 0] = np.nan
     fit = bv.fit(ragged, rank=1, log=["gdp"], gaps="model")
-    idata = fit.sample_relations()
+    idata = fit.sample_relations(priors=bv.Priors(mean_drift=0))  # moving means would shift it
     nowcast = np.exp(idata.latent["levels"].sel(series="gdp")[..., -1].to_numpy())
     levels, growth = (fit.forecast(2, posterior=idata, growth=x) for x in (None, 1))
     np.testing.assert_allclose(growth[:, :, 0, 0], 100 * (levels[:, :, 0, 0] / nowcast - 1))

@@ -75,7 +75,7 @@ def test_intervals_hold_a_spread_whose_mean_is_a_random_walk():
 
 def test_the_weights_give_what_the_recursion_does(shifted):
     fit, later = shifted
-    draws = read_draws(fit.record, fit.sample_relations())[:3].on(later.record.latest)
+    draws = replace(read_draws(fit.record, fit.sample_relations())[:3], sample=later.record.latest)
     rates, errors = moving_means.learn_rates(draws), draws.residuals(moving_means.WINDOW)
     sums = draws.summed_residuals(rates.weights[:, -1])
     np.testing.assert_allclose(sums, rates.weights[:, -1].T @ errors, atol=1e-9)
@@ -104,7 +104,7 @@ def test_followers_return_to_their_new_means():
     beta, alpha = fit.beta.to_numpy(), fit.alpha.to_numpy()
     ramp = np.clip((np.arange(len(data)) - 300) / 30, 0, 1)[:, None]
     later = data + ramp * (alpha @ np.linalg.solve(beta.T @ alpha, shift))
-    draws = draws.on(fit.apply(later).record.latest)
+    draws = replace(draws, sample=fit.apply(later).record.latest)
 
     def share_kept(draws):
         forcing = moving_means.MovingMeans.of(draws, rng).run_on(draws, 40, rng)

@@ -87,7 +87,10 @@ def test_a_far_scenario_is_warned_of_and_a_wrong_one_is_refused(case):
         fit.forecast(2, posterior=draws, given={"y1": 1e6 * last["y1"]})
     for given, cause in (
         ({"rate": 1}, "must name series.*rate"),
-        (pd.DataFrame({"y1": [1.0]}, pd.to_datetime(["2001-01-01"])), "2001-01-01.*run from"),
+        (
+            pd.DataFrame({"y1": [1.0]}, pd.to_datetime(["2001-01-01"])),
+            "2001-01-01, but the data has one too",
+        ),
         ({"y1": [1, 1, 1]}, "3 rows"),
         ({"y1": {5: 1}}, "steps from 1 to 2"),
         ({"y1": -1}, "above zero"),
