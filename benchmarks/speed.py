@@ -167,6 +167,7 @@ def cold_start() -> None:
         for commit in (None, SECOND_RELEASE):
             with tempfile.TemporaryDirectory() as folder:
                 os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder}"
+                os.environ["XDG_CACHE_HOME"] = folder
                 seconds += [timed(in_release, commit, program, bv.example())[0] for _ in range(2)]
         print(name, "cold {0:.0f} s against {2:.0f}, warm {1:.1f} against {3:.1f}".format(*seconds))
 

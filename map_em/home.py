@@ -1,20 +1,21 @@
-"""Where caches go: in the user's home, or in a temporary folder if that is read-only."""
+"""Where caches go: in the user's cache folder, or in a temporary one if that is read-only."""
 
 import atexit
 import contextlib
 import os
-import re
 import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
 
+from platformdirs import user_cache_path
 
-def _is_writable(path: str) -> bool:
+
+def _is_writable(folder: Path) -> bool:
     try:
-        (folder := Path(path).expanduser()).mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):
+    except OSError:
         return False
     return True
 
@@ -31,19 +32,19 @@ def _private_folder() -> Path:
 
 @cache
 def kernel_folder() -> Path:
-    """Return the folder for compiled kernels, inside PyTensor's cache.
+    """Return the folder for compiled kernels.
 
-    If that is read-only, PyTensor, ArviZ and Matplotlib are sent to the temporary folder too. Some
-    of them could not even be imported otherwise.
+    Where the home is read-only, PyTensor, ArviZ and Matplotlib are sent to the temporary folder
+    too, since some of them could not even be imported otherwise. The user's own flags still win.
     """
-    flags = os.environ.get("PYTENSOR_FLAGS", "")
-    base = ["~/.pytensor", *re.findall("base_compiledir=([^,]+)", flags)][-1]
-    if _is_writable(path := os.path.join(base, "pm_bvecm")):
-        return Path(path).expanduser()
-    folder = _private_folder()
-    os.environ["PYTENSOR_FLAGS"] = f"{flags},base_compiledir={folder}".lstrip(",")
-    if not _is_writable(os.environ.get("XDG_CACHE_HOME", "~/.cache")):
-        os.environ["XDG_CACHE_HOME"] = str(folder)
-        os.environ.setdefault("MPLCONFIGDIR", str(folder))
-    (folder := folder / "pm_bvecm").mkdir(exist_ok=True)
+    home = os.path.expanduser("~")
+    if not (os.path.isdir(home) and os.access(home, os.W_OK)):
+        flags = os.environ.get("PYTENSOR_FLAGS", "")
+        os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={_private_folder()},{flags}".rstrip(",")
+    if _is_writable(folder := user_cache_path("pm_bvecm", appauthor=False)):
+        return folder
+    private = _private_folder()
+    os.environ["XDG_CACHE_HOME"] = str(private)
+    os.environ.setdefault("MPLCONFIGDIR", str(private))
+    (folder := private / "pm_bvecm").mkdir(exist_ok=True)
     return folder

@@ -37,7 +37,7 @@ def exp(value: float) -> float:
     rest, series = value - power * np.log(2.0), 1.0
     for term in range(10, 0, -1):
         series = 1.0 + rest * (1.0 / term) * series
-    return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+    return series * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
 
 
 @loop

@@ -1,6 +1,7 @@
 """`fit`: from labelled data to a `Fit`."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from importlib import import_module
 from typing import Any
@@ -57,7 +58,7 @@ def fit(
     groups: Any = None,
     sparse: bool = True,
     log: Any = False,
-    clean: bool | None = None,
+    clean: bool | Mapping[str, Any] | None = None,
     random_seed: int | None = 0,
     progressbar: bool = False,
     beta: Any = None,
@@ -106,7 +107,8 @@ def fit(
         Forecasts are turned back into the data's units.
     clean
         Pass the data through `clean` first. By default that is done for a panel from `read_panel`,
-        and gaps or unusable series in any other data are an error.
+        and gaps or unusable series in any other data are an error. A mapping gives its arguments,
+        as in ``{"resample": "weekly"}``.
     random_seed
         Seeds the bootstraps and Algorithm 2. None picks a seed, which ``fit.settings`` records.
     progressbar
@@ -376,7 +378,9 @@ def _given(
         raise InputError(f"beta must list every relation. It has {len(relations)}{rank}.")
     used = {name for relation in relations for term in relation for name in term if term[name]}
     if gone := {name: why for name, why in cleaning.get("dropped", {}).items() if name in used}:
-        raise TooLittleData(f"beta names series that cleaning dropped: {gone}.")
+        is_stale = {"stale", "pegged"} & set(gone.values())
+        remedy = " To keep them, set clean={'max_stale': 1}." if is_stale else ""
+        raise TooLittleData(f"beta names series that cleaning dropped: {gone}.{remedy}")
     system = laid_out(panel, terms, settings.k_ar_diff, settings.sparse, names.all)
     hypothesis = hypotheses.hypothesis_of(
         names, theory.level_sizes(system), len(relations), relations, "beta"

@@ -1,5 +1,6 @@
 """`find_pairs`: the likeliest cointegrated pairs, ranked."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from map_em.errors import DataWarning, InputError, TooLittleData, check_seed
 from map_em.methods import laid_out
 from map_em.notes import collecting, note
 from map_em.vecm.terms import ROWS_A_SEASON
-from pm_bvecm.data.cleaning import cleaning_record, prepare, ragged
+from pm_bvecm.data.cleaning import advice_for_the_caller, cleaning_record, prepare, ragged
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
@@ -40,7 +41,7 @@ def find_pairs(
     groups: Any = None,
     random_seed: int | None = 0,
     *,
-    clean: bool | None = None,
+    clean: bool | Mapping[str, Any] | None = None,
     progressbar: bool = False,
     seasons: int | str = "auto",
     partners_of: Any = None,
@@ -64,6 +65,7 @@ def find_pairs(
         Seeds the bootstrap behind ``q_value``. Nothing else is random.
     clean
         Pass the data through `clean` first. By default that is done for a panel from `read_panel`.
+        A mapping gives its arguments.
     progressbar
         Show progress on standard error.
     seasons
@@ -115,7 +117,11 @@ def find_pairs(
     """
     check_seed(random_seed)
     with collecting() as said:
-        panel = prepare(data, clean) if overlap is None else ragged(data, overlap, clean)
+        if overlap is None:
+            panel = prepare(data, clean)
+        else:
+            with advice_for_the_caller():
+                panel = ragged(data, overlap, clean)
         table = _ranked(
             panel,
             log=log,

@@ -20,6 +20,7 @@ jobs:
           - { python: "3.11", targets: lint docs }
           - { python: "3.11", targets: test-all }
           - { python: "3.12", targets: test-all }
+          - { python: "3.13", targets: test }
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -27,3 +28,19 @@ jobs:
           python-version: ${{ matrix.python }}
           cache: pip
       - run: make ${{ matrix.targets }}
+
+  other-systems:
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, windows-latest]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+          cache: pip
+      - run: python -m pip install -e ".[test]"
+      - run: python -m pytest -q -n auto --dist loadfile -m "not slow"

@@ -8,6 +8,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -26,10 +27,11 @@ from map_em.parallel import available_threads
 _NEEDS: dict[str, list[tuple[Any, str]]] = defaultdict(list)
 #: The process that is to write each file.
 _WRITERS: dict[Path, subprocess.Popen[bytes]] = {}
+_TYPES = {"d": np.float64, "f": np.float32, "l": np.int64, "?": np.bool_}
 
 
 def needed_by(stage: str, signature: str) -> Callable[[Any], Any]:
-    """Mark a kernel. In a ``signature``, d2 is a matrix of NumPy's type d, and l0 an integer."""
+    """Mark a kernel. In a ``signature``, d2 is a matrix of `_TYPES` d, and l0 an integer."""
 
     def mark(kernel: Any) -> Any:
         _NEEDS[stage].append((kernel.function, signature))
@@ -40,17 +42,20 @@ def needed_by(stage: str, signature: str) -> Callable[[Any], Any]:
 
 def types_of(signature: str) -> tuple[Any, ...]:
     """Return Numba's types for it. "rng" is a random generator."""
-    return tuple(
-        numba.typeof(
-            np.random.default_rng() if code == "rng" else np.ones([2] * int(code[1]), code[0])[()]
-        )
-        for code in signature.split()
-    )
+
+    def example(code: str) -> Any:
+        if code == "rng":
+            return np.random.default_rng()
+        return np.ones([2] * int(code[1]), _TYPES[code[0]])[()]
+
+    return tuple(numba.typeof(example(code)) for code in signature.split())
 
 
 @once
 def compile_ahead(*stages: str) -> None:
     """Start on those of the stages' kernels that are not in the cache, if a core is free."""
+    if numba.config.DISABLE_JIT:
+        return
     missing = {
         path: f"{function.__module__} {function.__name__} {signature}"
         for stage in stages
@@ -61,19 +66,25 @@ def compile_ahead(*stages: str) -> None:
     if not missing or available_threads() < 2:
         return
     line = [sys.executable, "-Pc", f"import {__name__} as a; a.serve()", *missing.values()]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
     with contextlib.suppress(OSError):
         silent = subprocess.DEVNULL
         process = subprocess.Popen(
-            line, env=environment, stdin=silent, stdout=silent, stderr=silent
+            line, env=environment, stdin=subprocess.PIPE, stdout=silent, stderr=silent
         )
-        atexit.register(process.wait)
+        atexit.register(process.communicate)
         atexit.register(process.kill)
         _WRITERS.update(dict.fromkeys(missing, process))
 
 
 def serve() -> None:
-    """Be that second process."""
+    """Be that second process, for as long as the first one lives."""
+
+    def leave_with_parent() -> None:
+        os.read(0, 1)  # nothing is written there, so this returns when the other end is closed
+        os._exit(0)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
     for order in sys.argv[1:]:
         module, name, signature = order.split(maxsplit=2)
         getattr(import_module(module), name).compiled(types_of(signature))

@@ -74,6 +74,8 @@ class Kernel:
         self._entries: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, *arguments: Any) -> Any:
+        if numba.config.DISABLE_JIT:
+            return self._interpreted(arguments)
         # One memory layout, or Numba would compile a version for each.
         values = [
             a.copy() if isinstance(a, np.ndarray) and not a.flags.carray else a for a in arguments
@@ -87,6 +89,11 @@ class Kernel:
         with _interrupts_held() if (np.random.Generator, None, 0) in key else nullcontext():
             outputs = self._entries[key].entry_point(*values)
         return outputs[0] if self._results and len(outputs) == 1 else outputs
+
+    def _interpreted(self, arguments: tuple[Any, ...]) -> Any:
+        """Run as plain Python, which like the machine code says nothing of infinities."""
+        with np.errstate(all="ignore"):
+            return self.function(*arguments)
 
     def compiled(self, signature: tuple[Any, ...]) -> Any:
         """Return Numba's result for these types, from the cache if it is there."""

@@ -18,7 +18,6 @@ from pm_bvecm.data.panel import positions, rows_between
 from pm_bvecm.data.reading.read import read_panel, read_with_notes
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.reading.source import read_grid
-from pm_bvecm.data.timetable import resampled
 from pm_bvecm.estimation import fit
 from pm_bvecm.result import Fit, load
 from pm_bvecm.study.examples import example
@@ -144,12 +143,12 @@ class Inputs:
         settings = self.settings(panel.columns)
         log = self._log(panel, settings)
         if settings.get("gaps") == "model":
-            if unused := self._among("screen", *_CLEANING):
+            if unused := self._among("screen", "resample", "max_missing", "max_hole"):
                 flag = next(iter(unused)).replace("_", "-")
                 raise InputError(
                     f"--gaps model keeps all rows and series, so --{flag} cannot apply."
                 )
-            return panel, settings | {"log": log, "clean": True}
+            return panel, settings | {"log": log, "clean": self._among("max_stale")}
         screen = screen_for(log) if self.given.get("screen") else None
         panel = clean(panel, screen=screen, **self._among(*_CLEANING))
         log = chosen_logs(panel, log, cleaning_record(panel)["dropped"])
@@ -157,13 +156,10 @@ class Inputs:
 
     def ragged(self, overlap: int) -> tuple[pd.DataFrame, dict[str, Any]]:
         """Return what `cleaned` does, but with the gaps that pairs with an ``overlap`` allow."""
-        if unused := self._among("screen", "max_missing", "max_hole"):
-            flag = next(iter(unused)).replace("_", "-")
-            raise InputError(f"--overlap keeps series with gaps, so --{flag} cannot apply.")
-        panel = resampled(self.panel(), self.given.get("resample"))
+        panel = self.panel()
         settings = self.settings(panel.columns)
         log = self._log(panel, settings)
-        panel = ragged(panel, overlap, True, **self._among("max_stale"))
+        panel = ragged(panel, overlap, self._among("screen", *_CLEANING))
         return panel, settings | {"log": chosen_logs(panel, log, cleaning_record(panel)["dropped"])}
 
     def _log(self, panel: pd.DataFrame, settings: dict[str, Any]) -> Any:

@@ -11,6 +11,7 @@ _FLAGS = {
     "gaps='model'": "--gaps model",
     "errors='normal'": "--errors normal",
     "errors='auto'": "--errors auto",
+    "max_stale=1": "--max-stale 1",
     "log=True": "--log",
     "log='auto'": "--log-series auto",
     "fit.rank_posterior() gives": "pm-bvecm sample --joint gives",
@@ -28,6 +29,7 @@ _SETTING = re.compile(
 def for_terminal(message: object) -> str:
     """Return one line that names flags, and cannot steer the terminal."""
     text = " ".join(str(message).split())
+    text = re.sub(r"clean=\{'(\w+)': (?:\.\.\.|(\d+))\}", r"\1=\2", text)
     for setting, flag in _FLAGS.items():
         text = text.replace(setting, flag)
     text = re.sub(r"\b(seasons|rank|draws)=(?=\d)", r"--\1 ", text)

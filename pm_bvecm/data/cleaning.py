@@ -1,5 +1,9 @@
 """The one cleaning step. It only ever removes rows and series, and says which; it never fills."""
 
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +19,7 @@ from map_em.errors import (
     check_count,
     check_flags,
 )
-from map_em.notes import release
+from map_em.notes import collecting, release
 from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.panel import as_panel, check_not_infinite
@@ -30,6 +34,17 @@ from pm_bvecm.support.text import when
 FROM_FILE, RECORD, NOTES = "pm_bvecm_read", "pm_bvecm_cleaning", "pm_bvecm_notes"
 #: The key of the `dropped_rows`. They are one text, since pandas copies and compares ``attrs``.
 DROPPED_ROWS = "pm_bvecm_dropped_rows"
+#: How a message names a setting of `clean`, with any value.
+_SETTING = re.compile(r"\b(resample|max_hole|max_stale|max_missing)=(\d*)")
+OTHER_DAYS = "dated on other days"
+#: What keeps the series that were dropped for some reasons.
+_REMEDIES = {
+    ("starts late", "ends early", "too many gaps"): (
+        "To keep series with gaps, fit with gaps='model', or give find_pairs overlap=."
+    ),
+    (OTHER_DAYS,): "Series that are dated on other days need resample= to stay.",
+    ("stale", "pegged"): "To keep stale and pegged series, set max_stale=1.",
+}
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
@@ -42,12 +57,40 @@ def dropped_rows(panel: pd.DataFrame) -> Array:
     return np.array(sorted(map(int, panel.attrs.get(DROPPED_ROWS, "").split())), int)
 
 
-def prepare(data: Any, wanted: bool | None) -> pd.DataFrame:
-    """Return a panel, cleaned if that is ``wanted`` or, by default, if it came from a file."""
-    check_flags(clean=wanted)
+def cleaning_arguments(wanted: Any, panel: pd.DataFrame) -> dict[str, Any] | None:
+    """Return those of `clean` that an argument ``clean=`` asks for, or None for no cleaning."""
+    if not isinstance(wanted, Mapping):
+        check_flags(clean=wanted)
+        return {} if (panel.attrs.get(FROM_FILE) if wanted is None else wanted) else None
+    known = list(inspect.signature(clean).parameters)[1:]
+    if unknown := [name for name in wanted if name not in known]:
+        raise InputError(f"clean has no {listed(unknown)}. It has: {', '.join(known)}.")
+    return dict(wanted)
+
+
+@contextmanager
+def advice_for_the_caller() -> Iterator[None]:
+    """Word what `clean` advises for a call that takes its settings as ``clean={...}``."""
+
+    def reworded(text: str) -> str:
+        return _SETTING.sub(lambda found: f"clean={{'{found[1]}': {found[2] or '...'}}}", text)
+
+    try:
+        with collecting(hold=True) as said:
+            yield
+    except TooLittleData as error:
+        raise TooLittleData(reworded(str(error))) from None
+    release({reworded(text): kind for text, kind in said.items()})
+
+
+def prepare(data: Any, wanted: Any) -> pd.DataFrame:
+    """Return a panel, cleaned as is ``wanted`` or, by default, if it came from a file."""
     panel = as_panel(data)
     release(dict.fromkeys(panel.attrs.get(NOTES, ())))  # these have been raised already
-    return clean(panel) if (panel.attrs.get(FROM_FILE) if wanted is None else wanted) else panel
+    if (arguments := cleaning_arguments(wanted, panel)) is None:
+        return panel
+    with advice_for_the_caller():
+        return clean(panel, **arguments)
 
 
 def clean(
@@ -126,7 +169,10 @@ def clean(
             panel, shut, axis.periods, (max_hole, longest), max_missing, max_stale, dropped
         )
     except TooLittleData as error:
-        raise TooLittleData(f"{error}{_of_frequencies(panel, axis)}") from None
+        advice = _of_frequencies(panel, axis)
+        if not advice and not panel.notna().sum(axis=1).gt(1).any() and axis.spacing is not None:
+            advice = f" {_REMEDIES[(OTHER_DAYS,)]}"
+        raise TooLittleData(f"{error}{advice}") from None
     window, advice = len(panel), "" if resample or not dropped else _of_frequencies(unsampled, axis)
     if resample is not None:  # which series stay is known now, and so are their complete rows
         places = axis.index.get_indexer(panel.index)
@@ -136,7 +182,7 @@ def clean(
     panel = panel.dropna()
     _check_enough(panel, dropped)
     if gaps := window - len(panel):  # otherwise the window has seen these very rows
-        panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale), dropped)
+        panel = _drop(panel, _frozen(panel, max_stale), dropped)
     panel = _drop(panel, _dependent(panel), dropped)
     if screen:
         from pm_bvecm.data import adf
@@ -149,6 +195,8 @@ def clean(
         failed = np.flatnonzero(~adf.dickey_fuller(levels)["is_i1"])
         panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
     _check_enough(panel, dropped)
+    if resample is None:
+        dropped |= dict.fromkeys(_on_other_days(original, panel.index, dropped), OTHER_DAYS)
     rows = {"outside the common window": observed - window, "with gaps": gaps}
     rows |= {"that are empty": int(empty)} if empty else {}
     said = [text + advice for text in _losses(dropped, rows, holes, panel)]
@@ -172,17 +220,30 @@ def clean(
     return panel
 
 
-def ragged(data: Any, overlap: int, wanted: bool | None, max_stale: float = 0.5) -> pd.DataFrame:
+def as_resampled(panel: pd.DataFrame, resample: str | None) -> pd.DataFrame:
+    """Check the setting ``resample``, and apply it to a panel that keeps its gaps."""
+    if resample is not None:
+        check_choice("resample", resample, tuple(PERIODS))
+        if TimeAxis(panel.index).spacing is None:
+            raise InputError("resample needs dates, and the data has none.")
+    return resampled(panel, resample)
+
+
+def ragged(data: Any, overlap: int, wanted: Any) -> pd.DataFrame:
     """Return a panel that keeps its gaps, for pairs that each have ``overlap`` rows or more.
 
     Empty rows go, and series with too few. Cleaning, as in `prepare`, also drops frozen series.
     """
-    check_flags(clean=wanted)
     check_count("overlap", overlap, MIN_ROWS)
     original = as_panel(data)
+    arguments = cleaning_arguments(wanted, original)
+    if unused := sorted(set(arguments or ()) - {"resample", "max_stale"}):
+        raise InputError(f"overlap keeps series with gaps, so {listed(unused)} cannot apply.")
+    arguments = {"max_stale": 1} if arguments is None else arguments
+    panel = as_resampled(original, arguments.get("resample"))
     release(dict.fromkeys(original.attrs.get(NOTES, ())))
     check_not_infinite(original, "values")
-    counts = original.count()
+    counts = panel.count()
     if (counts >= overlap).sum() < 2:
         raise TooLittleData(
             f"overlap is {overlap}, but no two series have that many rows. The second longest has "
@@ -190,14 +251,14 @@ def ragged(data: Any, overlap: int, wanted: bool | None, max_stale: float = 0.5)
         )
     dropped: dict[str, str] = {}
     short = dict.fromkeys(np.flatnonzero(counts < overlap), f"under {overlap} rows")
-    panel = _drop(original, short, dropped)
-    cleans = original.attrs.get(FROM_FILE) if wanted is None else wanted
-    panel = _drop(panel, frozen_series(panel.to_numpy(), max_stale if cleans else 1), dropped)
+    panel = _drop(panel, short, dropped)
+    panel = _drop(panel, _frozen(panel, arguments.get("max_stale", 0.5)), dropped)
     _check_enough(panel := panel.dropna(how="all"), dropped)
     said = _losses(dropped, {}, [], panel)
     release(dict.fromkeys(said, DataWarning))
     before = cleaning_record(original)
-    record = {"rows_dropped": {}, "rows_read": len(original), "resample": None} | before
+    record = {"rows_dropped": {}, "rows_read": len(original)} | before
+    record["resample"] = arguments.get("resample") or before.get("resample")
     record["dropped"] = before.get("dropped", {}) | dropped
     panel = panel.copy()
     panel.attrs = {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
@@ -232,8 +293,8 @@ def _common_window(
         first, last, outside = best_window(present.to_numpy(), periods, longest, max_missing)
         window = _drop(panel.iloc[first:last], outside, dropped)
         spanning = window.shape[1]
-        window = _drop(window, frozen_series(window.to_numpy(), max_stale), dropped)
-        window = _drop(window, costly(~present[window.columns].to_numpy()[first:last]), dropped)
+        window = _drop(window, _frozen(window, max_stale), dropped)
+        window = _drop(window, costly(~present[window.columns].to_numpy(bool)[first:last]), dropped)
         if window.shape[1] in (spanning, 0, 1):
             return window
         seen = panel[window.columns].notna().any(axis=1).to_numpy()
@@ -253,11 +314,30 @@ def _by_reason(dropped: dict[str, str]) -> str:
     return "; ".join(f"{reason}: {listed(names, 12)}" for reason, names in reasons.items())
 
 
+def _on_other_days(original: pd.DataFrame, kept: pd.Index, dropped: dict[str, str]) -> list[str]:
+    """Name the series that went for their gaps, and have no value in any row that was ``kept``."""
+    gappy = [name for name in original if dropped.get(str(name)) == "too many gaps"]
+    in_kept_rows = original.loc[original.index.isin(kept), gappy]
+    return [str(name) for name in gappy if in_kept_rows[name].isna().all()]
+
+
+def _remedies(dropped: dict[str, str]) -> str:
+    reasons = set(dropped.values())
+    return "".join(f" {remedy}" for some, remedy in _REMEDIES.items() if reasons & set(some))
+
+
+def _frozen(panel: pd.DataFrame, max_stale: float) -> dict[Any, str]:
+    spacing = TimeAxis(panel.index).spacing
+    is_slow = spacing is not None and spacing.per_year <= 4
+    return frozen_series(panel.to_numpy(), max_stale, is_slow=is_slow)
+
+
 def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
     after = f" after dropping ({_by_reason(dropped)})" if dropped else ""
     if panel.shape[1] < 2:
         raise TooLittleData(
             f"Cointegration needs at least 2 series; there are {panel.shape[1]}{after}."
+            + _remedies(dropped)
         )
     if len(panel) < MIN_ROWS:
         raise TooLittleData(
@@ -285,8 +365,7 @@ def _losses(
         f"Kept {panel.shape[1]} series and {len(panel)} rows, "
         f"{when(panel.index[0])} to {when(panel.index[-1])}."
     )
-    if {"starts late", "ends early", "too many gaps"} & set(dropped.values()):
-        kept += " To keep series with gaps, fit with gaps='model', or give find_pairs overlap=."
+    kept += _remedies(dropped)
     return [f"Dropped {', '.join(parts)}. {kept}{cut if holes else ''}"] if parts else []
 
 

@@ -13,8 +13,11 @@ STALE_RUN, STALE_ROWS = 0.2, 10
 PEG_RANGE, PEG_RATIO = 0.01, 0.05
 
 
-def frozen_series(values: Array, max_stale: float) -> dict[Any, str]:
-    """Map the column of each such series to the reason."""
+def frozen_series(values: Array, max_stale: float, *, is_slow: bool = False) -> dict[Any, str]:
+    """Map the column of each such series to the reason.
+
+    If the data ``is_slow``, a long rest lasts for years. That is a regime, and no stale quote.
+    """
     reasons = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         ranges = (np.nanmax(values, 0) - np.nanmin(values, 0)) / np.nanmax(np.abs(values), 0)
@@ -25,7 +28,8 @@ def frozen_series(values: Array, max_stale: float) -> dict[Any, str]:
         column = values[:, series]
         column = column[~np.isnan(column)]
         moves = np.flatnonzero(np.diff(column))
-        longest = np.diff(np.r_[-1, moves, len(column) - 1]).max() - 1
+        rests = np.diff(np.r_[-1, moves, len(column) - 1]) - 1
+        rests = rests[rests <= STALE_ROWS] if is_slow else rests
         if len(column) < 3:
             reasons[series] = "too many gaps"
         elif without_variation(column[:, None])[0]:
@@ -33,8 +37,10 @@ def frozen_series(values: Array, max_stale: float) -> dict[Any, str]:
         elif max_stale < 1 and pegged[series]:
             reasons[series] = "pegged"
         elif max_stale < 1 and not _is_administered(column):
-            seldom = 1 - len(moves) / (len(column) - 1) > max_stale and not _is_rounded(column)
-            if seldom or longest > max(STALE_RUN * len(column), STALE_ROWS):
+            seldom = rests.sum() / (rests.sum() + len(moves)) > max_stale and not _is_rounded(
+                column
+            )
+            if seldom or rests.max(initial=0) > max(STALE_RUN * len(column), STALE_ROWS):
                 reasons[series] = "stale"
     return reasons
 

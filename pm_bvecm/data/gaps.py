@@ -9,11 +9,18 @@ from map_em.checks import MIN_ROWS, check_panel, listed
 from map_em.errors import DataWarning, TooLittleData
 from map_em.notes import note, release
 from pm_bvecm.data.averaging import Averaging, averaged_names, note_slower_series
-from pm_bvecm.data.cleaning import FROM_FILE, NOTES, clean, prepare
+from pm_bvecm.data.cleaning import (
+    NOTES,
+    advice_for_the_caller,
+    as_resampled,
+    clean,
+    cleaning_arguments,
+    prepare,
+)
 from pm_bvecm.data.panel import as_panel, check_not_infinite
 
 
-def without_gaps(data: Any, cleaned: bool | None) -> pd.DataFrame:
+def without_gaps(data: Any, cleaned: Any) -> pd.DataFrame:
     """Return the panel, where gaps are left to cleaning."""
     panel = prepare(data, cleaned)
     if not np.isfinite(panel.to_numpy()).all():
@@ -22,7 +29,7 @@ def without_gaps(data: Any, cleaned: bool | None) -> pd.DataFrame:
 
 
 def with_gaps(
-    data: Any, cleaned: bool | None, averaged: Any
+    data: Any, cleaned: Any, averaged: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
     """Return the rows in which all series are observed, all rows, and the ``averaged`` series.
 
@@ -31,6 +38,8 @@ def with_gaps(
     whole = as_panel(data)
     release(dict.fromkeys(whole.attrs.get(NOTES, ())))
     check_not_infinite(whole, "values")
+    arguments = cleaning_arguments(cleaned, whole)
+    whole = as_resampled(whole, (arguments or {}).get("resample"))
     names = averaged_names(whole, averaged)
     if len(few := whole.columns[whole.count() < MIN_ROWS]):
         raise TooLittleData(
@@ -50,8 +59,10 @@ def with_gaps(
             f"{len(complete)}. Leave out series with many gaps, such as {listed(list(most.index))}."
             " find_pairs with overlap= needs no such rows."
         )
-    if whole.attrs.get(FROM_FILE) if cleaned is None else cleaned:
-        complete = clean(complete, max_hole=len(whole))
+    if arguments is not None:
+        arguments.setdefault("max_hole", len(whole))
+        with advice_for_the_caller():
+            complete = clean(complete, **arguments)
         whole = whole[complete.columns]
     names = [name for name in names if name in whole]
     if names:

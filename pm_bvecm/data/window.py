@@ -40,6 +40,10 @@ def best_window(
             full = have >= (1 - max_missing) * have.max()
             if full.sum() >= 2 and have[full].sum() > best:
                 best, window, members = have[full].sum(), (first, last), spanning[full]
+    if not best and (shared := _most_shared_rows(present)) < MIN_ROWS:
+        raise TooLittleData(
+            f"No two series share more than {shared} rows, and {MIN_ROWS} are needed."
+        )
     if not best:
         raise TooLittleData(
             f"No two series have {MIN_ROWS} rows in common without a hole of over {longest[0]} "
@@ -52,6 +56,11 @@ def best_window(
         holey = len(rows) < (1 - max_missing) * (rows[-1] + 1 - rows[0]) or not (late or early)
         reasons[series] = "too many gaps" if holey else "starts late" if late else "ends early"
     return *window, reasons
+
+
+def _most_shared_rows(present: Array) -> int:
+    counts = present.T.astype("f4") @ present.astype("f4")
+    return int(np.triu(counts, 1).max())
 
 
 def costly(missing: Array) -> dict[int, str]:

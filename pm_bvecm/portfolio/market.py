@@ -1,5 +1,6 @@
 """What the single split and the walk-forward test share: training, holding and measuring."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,8 @@ def screened(
 
 def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple[pd.DataFrame, Fit]:
     """Rebase and fit the `screened` prices. Returns those too."""
+    if isinstance(settings.get("clean"), Mapping):
+        raise InputError("A backtest cleans each window by the defaults, so clean cannot apply.")
     training = screened(prices, screen, log := settings.get("log"))
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs

@@ -13,6 +13,8 @@ from map_em.vecm.structural import TINY, allowed, independent_zeros, jacobian
 from pm_bvecm.data.panel import positions
 from pm_bvecm.support import dims
 
+_SIGNS = {"+": 1, "-": -1}
+
 
 @dataclass(frozen=True)
 class Restrictions:
@@ -48,7 +50,7 @@ class Restrictions:
 def _table(values: Any, series: pd.Index, what: str) -> pd.DataFrame:
     """Return numbers by shock, with the places of their series as the index."""
     try:
-        frame = pd.DataFrame(values).replace({"+": 1, "-": -1}).astype(float)
+        frame = pd.DataFrame(values).map(lambda cell: _SIGNS.get(cell, cell)).astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be a table of numbers, series by shock.") from None
     if not isinstance(values, pd.DataFrame | pd.Series | dict):

@@ -1,6 +1,6 @@
 """`evaluate_forecasts`: score forecasts from rolling origins, beside those of simple models."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -185,6 +185,8 @@ def evaluate_forecasts(
     check_run_length(draws, TUNE, chains, random_seed)
     if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
         raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
+    if isinstance(cleaning := fit_options.get("clean"), Mapping) and cleaning.get("resample"):
+        raise InputError("Steps count the data's rows, so resample it first, with clean().")
     if str(fit_options.get("breaks")) not in ("None", "auto"):
         raise InputError("Given breaks lie in the future of early origins. Use breaks='auto'.")
     first = len(panel) // 2 if start is None else row_at(panel.index, start, "left") or 0

@@ -1,66 +1,43 @@
-"""Decode text, whether or not it says how."""
+"""Turn bytes into text, with the encoding that was given or that charset-normalizer finds."""
 
-import codecs
-import re
+from charset_normalizer import from_bytes
 
 from map_em.errors import InputError
 from pm_bvecm.data.reading.request import Request
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+#: The encodings in which spreadsheets and statistical offices write tables.
+UNICODE = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+CODE_PAGES = ["cp1252", "cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253"]
+#: An encoding must decode all bytes, and is judged by this many first ones. Numbers tell nothing.
+HEADINGS = 256
+#: Headings are full of symbols, which the library counts as mess.
+MOST_MESS = 50.0
 
 
-def marked_encoding(raw: bytes) -> str | None:
-    """Return the wide encoding that a byte-order mark, or many zero bytes, point to."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
-    head = raw[:4096]
-    if not marked and head.count(0) > len(head) / 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return marked
+def encoding_of(raw: bytes, request: Request) -> str:
+    """Return the request's encoding, or else the likeliest one."""
+    if request.encoding is not None:
+        return request.encoding
+    candidates = UNICODE + CODE_PAGES
+    matches = from_bytes(raw, 1, HEADINGS, threshold=MOST_MESS, cp_isolation=candidates)
+    if not matches:
+        raise InputError("it is not text, Excel, Parquet or Stata. If it is text, set encoding=.")
+    # Other text is hardly ever valid UTF-8 by chance, however well it reads in a code page.
+    return min(matches, key=lambda match: match.encoding != "utf_8").encoding
 
 
 def decode(raw: bytes, request: Request) -> str:
     """Decode text, warning when the code page had to be guessed."""
-    encoding, marked = request.encoding, marked_encoding(raw)
+    encoding = encoding_of(raw, request)
     try:
-        text = raw.decode(encoding or marked or "utf-8")
+        text = raw.decode(encoding)
     except (LookupError, UnicodeDecodeError) as error:
-        if isinstance(error, UnicodeDecodeError) and not (encoding or marked):
-            _refuse_broken_utf8(raw, error.start)
-        if encoding or marked:
-            raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
-        text = _decode_legacy(raw, request)
+        raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
+    if request.encoding is None and encoding not in UNICODE:
+        request.warn(
+            f"It is not UTF-8 and was read as {encoding}. If names look wrong, set encoding=."
+        )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("it is not text, Excel, Parquet or Stata.")
     return text
-
-
-def _refuse_broken_utf8(raw: bytes, position: int) -> None:
-    """Refuse a stray byte in UTF-8: another code page would give one name two spellings."""
-    text = raw.decode(errors="replace")
-    broken = text.count("\ufffd")
-    if len(text) - len(text.encode("ascii", "ignore")) > 4 * broken and b"\0" not in raw:
-        line = raw.count(b"\n", 0, position) + 1
-        raise InputError(
-            f"it is UTF-8 but for a stray byte on line {line}. Mend it or set encoding=."
-        )
-
-
-def _decode_legacy(raw: bytes, request: Request) -> str:
-    if b"\0" in raw:
-        return "\0 "
-    guess = "cp1252"
-    if re.search(rb"[\x80-\xff]{4}", raw):  # whole words outside ASCII: not a western script
-        from charset_normalizer import from_bytes
-
-        words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", raw[:1_000_000]))
-        usual = ["cp1251", "cp932", "gb18030", "cp949", "big5", "cp1253", "cp1252", "cp1250"]
-        best = from_bytes(words, cp_isolation=usual).best()
-        guess = best.encoding if best else guess
-    request.warn(f"It is not UTF-8 and was read as {guess}. If names look wrong, set encoding=.")
-    return raw.decode(guess, errors="replace")

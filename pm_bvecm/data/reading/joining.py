@@ -22,14 +22,19 @@ def stem_of(name: str) -> str:
     return re.sub(r"(\.[a-z]{2,7}\d?){1,2}$", "", Path(name).name)
 
 
-def _in_local_time(dates: pd.DatetimeIndex, request: Request) -> pd.DatetimeIndex:
-    """Give times a zone, if all that repeat are in the hour that its clocks go back."""
+def _in_local_time(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Give times a zone, if all that repeat are in the hour that its clocks go back.
+
+    The hour that its clocks skip may have an empty row, which goes.
+    """
+    dates, is_empty = frame.index, frame.isna().all(axis=1).to_numpy()
     summer = ~dates.duplicated("first" if dates[0] < dates[-1] else "last")
     for zone in _ZONES.split() if dates.tz is None and request.duplicates == "error" else ():
-        if (zoned := dates.tz_localize(zone, summer, "NaT")).is_unique and not zoned.hasnans:
+        zoned = dates.tz_localize(zone, summer, "NaT")
+        if zoned.dropna().is_unique and is_empty[zoned.isna()].all():
             request.note(f"An hour repeats as the clocks go back in {zone}, so that is its zone.")
-            return zoned
-    return dates
+            return frame.set_axis(zoned)[zoned.notna()]
+    return frame
 
 
 def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -41,7 +46,7 @@ def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
     days = dates.tz_localize(None).normalize()
     frame.index = (days if days.nunique() == dates.nunique() else dates).rename("date")
     if frame.index.has_duplicates:
-        frame.index = _in_local_time(frame.index, request)
+        frame = _in_local_time(frame, request)
     if not frame.index.has_duplicates:
         if not frame.index.is_monotonic_increasing:
             request.note("Sorted the rows, oldest first.")

@@ -25,7 +25,7 @@ from pm_bvecm.data.reading.dates import (
 from pm_bvecm.data.reading.grid import Grid, as_text, each, mostly, sample
 from pm_bvecm.data.reading.numbers import is_missing, looks_like_number
 from pm_bvecm.data.reading.request import Request
-from pm_bvecm.data.time.parsing import grain_of
+from pm_bvecm.data.time.parsing import grain_of, looks_like_date
 
 #: Fewer rows than this are no table of their own.
 _FEWEST = 3
@@ -69,10 +69,15 @@ def _without_preamble(grid: Grid, request: Request) -> Grid:
     def has_numbers(row: int) -> bool:
         return any(map(looks_like_number, grid.cells[row, :LEFT]))
 
+    def is_data(row: int) -> bool:
+        """A series that starts late leaves rows with nothing but a date."""
+        others = [cell for cell in grid.cells[row, :LEFT] if not is_missing(cell)]
+        return has_numbers(row) or (len(others) == 1 and looks_like_date(others[0]))
+
     some = list(filter(has_numbers, sample(np.arange(len(grid.cells)))))
     full = np.flatnonzero(grid.lengths == np.bincount(grid.lengths[some], minlength=1).argmax())
     runs = (n for n, last in zip(full, full[_FEWEST:], strict=False) if last - n == _FEWEST)
-    start = next((n for n in runs if all(map(has_numbers, range(n, n + _FEWEST)))), 0) - TOP // 2
+    start = next((n for n in runs if all(map(is_data, range(n, n + _FEWEST)))), 0) - TOP // 2
     if start <= 0 or grid.headers:
         return grid
     request.note(f"Skipped the lines above {grid.lines[start]}, which are far above the data.")

@@ -102,7 +102,8 @@ def find_table(part: Part, request: Request) -> Table:
             if any(_HOUR.fullmatch(x.strip("<>")) for x in cells)
         ]
         for hour in [c for c in hours if c not in used][: dates.has_duplicates]:
-            clock = pd.Series(each(as_text, body[:, hour])).str.extract(_START).astype(float)
+            texts = each(lambda cell: " ".join(as_text(cell).split()), body[:, hour])
+            clock = pd.Series(texts).str.extract(_START).astype(float)
             if clock[0].between(0, 25).all():
                 seconds = clock.fillna(0).to_numpy() @ [3600, 60, 1]
                 used, dates = [*used, hour], dates + pd.to_timedelta(seconds, "s")

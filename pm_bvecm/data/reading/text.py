@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from map_em.errors import InputError
-from pm_bvecm.data.reading.encodings import decode, marked_encoding
+from pm_bvecm.data.reading.encodings import decode, encoding_of
 from pm_bvecm.data.reading.grid import (
     HEAD,
     Grid,
@@ -40,7 +40,7 @@ def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
     """Count a stream's cells without keeping it, and refuse it as soon as it is too large."""
     chunk = stream.read(_CHUNK)
     try:
-        codec = codecs.lookup(request.encoding or marked_encoding(chunk) or "utf-8")
+        codec = codecs.lookup(encoding_of(chunk, request))
     except LookupError as error:
         raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
     head, separator = _prepared(chunk.decode(codec.name, "replace"), request)

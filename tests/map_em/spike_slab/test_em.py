@@ -1,3 +1,4 @@
+import importlib
 import subprocess
 import sys
 from dataclasses import replace
@@ -104,7 +105,9 @@ def test_cache_version_follows_the_source_of_callees(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     outer = __import__("caller").outer
     before = source_version(outer)
-    (tmp_path / "callee.py").write_text("def inner():\n    return 2\n")
+    (tmp_path / "callee.py").write_text("def inner():\n    return 22\n")
+    assert source_version(outer) == before  # the old code still runs, and must keep its key
+    outer.__globals__["inner"] = importlib.reload(sys.modules["callee"]).inner
     assert source_version(outer) != before
 
 

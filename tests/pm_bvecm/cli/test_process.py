@@ -1,5 +1,6 @@
 """What only a real process shows: signals, the disk cache and a read-only install."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -9,10 +10,13 @@ import sys
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 import map_em
 import pm_bvecm
+from map_em.compiled import Kernel, cache
+from map_em.parallel import available_threads
 
 PROGRAM = [sys.executable, "-c", "from pm_bvecm.cli.main import main; main()"]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -46,6 +50,7 @@ def test_two_first_runs_at_once_from_a_read_only_install(tmp_path):
     environment = os.environ | {
         "PYTHONPATH": str(site),
         "PYTENSOR_FLAGS": flags,
+        "XDG_CACHE_HOME": str(tmp_path / "cache"),
         "PYTHONDONTWRITEBYTECODE": "1",
     }
 
@@ -120,3 +125,39 @@ def test_ctrl_c_among_processes_leaks_no_shared_memory(tmp_path):
         finally:
             process.kill()
     assert not any(path.exists() for path in own)
+
+
+@pytest.mark.slow
+def test_the_kernels_give_the_same_numbers_without_compiling():
+    code = "import pm_bvecm as bv; fit = bv.fit(bv.example()[['y6', 'y14']], rank=1)\n"
+    code += "print(fit.relations.p_value.item())"
+    compiled = pm_bvecm.fit(pm_bvecm.example()[["y6", "y14"]], rank=1).relations["p_value"].item()
+    interpreted = float(run(sys.executable, "-c", code, NUMBA_DISABLE_JIT="1").stdout)
+    assert interpreted == pytest.approx(compiled, rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(available_threads() < 2, reason="one core compiles nothing ahead")
+def test_the_compiler_starts_beside_a_path_object_and_ends_with_its_parent(tmp_path):
+    code = (
+        "import os, pathlib, sys, psutil, map_em.methods;"
+        "from map_em.compiled import compile_ahead;"
+        "sys.path.append(pathlib.Path()); compile_ahead('estimates');"
+        "print(psutil.Process().children()[0].pid, flush=True); os._exit(0)"
+    )
+    pid = int(run(sys.executable, "-c", code, XDG_CACHE_HOME=str(tmp_path)).stdout)
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
+    assert len(list(tmp_path.glob("pm_bvecm/*"))) <= 1  # and not all seven
+
+
+def test_a_kernel_is_compiled_plainly_if_numbas_private_methods_fail(monkeypatch, tmp_path):
+    def twice(value):
+        return 2 * value
+
+    monkeypatch.setattr(cache, "kernel_folder", lambda: tmp_path)
+    assert Kernel(twice)(2) == 4 and len(list(tmp_path.iterdir())) == 1
+    for name in ("_rebuild", "_reduce"):
+        monkeypatch.delattr(cache.CompileResult, name)
+    assert Kernel(twice)(3) == 6

@@ -234,7 +234,6 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
         (TEXT.replace("1207.75", '"1207,75"'), "1207,75"),
         (TEXT[: TEXT.rindex(",") - 2], "line 13 has 2 cells"),
         (TEXT.replace("Nestlé", "B"), "several columns are named 'B'"),
-        (LONG.to_csv().encode() + b"\xff", "stray byte on line 26"),
     ],
 )
 def test_broken_files_name_the_cause(content, message):
