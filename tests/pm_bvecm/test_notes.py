@@ -7,7 +7,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import h5netcdf
-import numpy as np
 import pytest
 
 import pm_bvecm as bv
@@ -111,9 +110,8 @@ def test_the_released_files_say_what_cleaning_dropped():
 
 
 def test_apply_adds_its_own_notes(pairs):
-    later = pairs.data[200:].copy()
-    later.iloc[5, 0] = np.nan
+    later = pairs.data[200:].drop(columns="y1")
     fit = bv.fit(pairs.data[:200])
-    with pytest.warns(bv.DataWarning, match="Dropped 1 new rows"):
+    with pytest.warns(bv.DataWarning, match="new_data lacks 'y1'"):
         added = fit.apply(later).notes[len(fit.notes) :]
     assert len(added) == 1
