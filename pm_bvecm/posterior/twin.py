@@ -46,6 +46,8 @@ def build_relations_model(
         ``outer_variance``, and ``factor_weights`` on factors with the variances ``factor_size``.
         ``lag_scale`` multiplies the lags' coefficients in ``shared``, unless it was given.
         With ``gaps="model"``, ``changes`` has a first guess in the gaps, and ``levels`` the draws.
+        Unless the fit has gaps or factors, ``observed_levels`` and any ``exog`` and ``exog_coint``
+        are ``pm.Data``, to which ``pm.set_data`` can add rows.
         The constant ``mean_drift`` is for forecasts, which filter the means given each draw.
 
         For a fit with `Fit.factors`, all that is the model of the factors, under names that begin
@@ -66,7 +68,8 @@ def build_relations_model(
     """
     record = Record.of(fit)
     if record.vecm.factors is None:
-        twin = small_model.declare(specify(starting_point(record), errors, priors), name)
+        spec = specify(starting_point(record), errors, priors)
+        twin = small_model.declare(spec, name, settable=record.all_rows.is_complete)
     else:
         model = specify_followers(record, record.estimate, errors, priors, held=True)
         core = specify(starting_point(model.core), errors, core_priors(priors))

@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from map_em.arrays import Array
 from pm_bvecm.posterior.declaring import named
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.volatility_steps import (
@@ -56,7 +55,7 @@ def stochastic_volatility(name: str, n_obs: int, *by: str) -> pt.TensorVariable:
     return pm.Deterministic(name, pt.exp((path - path.mean(axis=0)) / 2), dims=paths)
 
 
-def _observe(changes: Array, *parameters: Any, **law: Any) -> None:
+def _observe(changes: Any, *parameters: Any, **law: Any) -> None:
     tensors = map(pt.as_tensor, parameters)
     pm.CustomDist("changes", *tensors, **law, observed=changes, dims=named(dims.TIME, dims.SERIES))
 
@@ -74,9 +73,9 @@ def _logp_normal(value: Any, mean: Any, root: Any, scale: Any) -> pt.TensorVaria
     return -(np.log(2 * np.pi) + squares) / 2 - pt.log(scale[:, None] * pt.diag(root))
 
 
-def normal_rows(changes: Array, mean: Any, cov: Any, scale: Any = None) -> None:
+def normal_rows(changes: Any, mean: Any, cov: Any, scale: Any = None) -> None:
     """Observe ``changes[t] ~ N(mean[t], scale[t]**2 cov)``. By default the scale is 1."""
-    scale = np.ones(len(changes)) if scale is None else scale
+    scale = pt.ones(changes.shape[0]) if scale is None else scale
     law = {"dist": _draw_normal, "logp": _logp_normal, "signature": "(t,p),(p,p),(t)->(t,p)"}
     _observe(changes, mean, pt.linalg.cholesky(cov), scale, **law)
 
@@ -99,7 +98,7 @@ def _logp_student_t(
     return constant - pt.log(volatility)[:, None] - misfit / 2
 
 
-def student_t_rows(changes: Array, mean: Any, cov: Any, volatility: Any, nu: Any) -> None:
+def student_t_rows(changes: Any, mean: Any, cov: Any, volatility: Any, nu: Any) -> None:
     """Observe Student-t rows with the covariance ``volatility[t]**2 cov``."""
     signature = "(t,p),(p,p),(t),()->(t,p)"
     law = {"dist": _draw_student_t, "logp": _logp_student_t, "signature": signature}
@@ -118,7 +117,7 @@ def _logp_separate(value: Any, mean: Any, root: Any, sizes: Any, nu: Any) -> pt.
 
 def separate_shocks(observed: Observed, nu: Any, own_nu: Any) -> None:
     """Observe the rows of `SeparateErrors`, with each row's weight and factors as variables."""
-    n_obs, mean, places = len(observed.changes), observed.mean, observed.shock_places
+    n_obs, mean, places = observed.n_obs, observed.mean, observed.shock_places
     common = stochastic_volatility("volatility", n_obs)
     own = stochastic_volatility("own_volatility", n_obs, dims.SERIES)
     pm.Deterministic("own_volatility_last", own[-1], dims=named(dims.SERIES))

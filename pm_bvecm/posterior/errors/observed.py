@@ -8,11 +8,13 @@ from map_em.arrays import Array
 class Observed(NamedTuple):
     """What a PyMC model has declared before its likelihood.
 
-    The ``mean`` and the ``changes`` are (time, series). ``cov`` leaves out the factors, whose
-    ``loadings`` may be None. ``shock_places`` has each series' place in the order of the shocks.
+    The ``mean`` and the ``changes`` are tensors (time, series), with ``n_obs`` rows until
+    ``pm.set_data`` adds more. ``cov`` leaves out the factors, whose ``loadings`` may be None.
+    ``shock_places`` has each series' place in the order of the shocks.
     """
 
-    changes: Array
+    changes: Any
+    n_obs: int
     mean: Any
     cov: Any
     loadings: Any

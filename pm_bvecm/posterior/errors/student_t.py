@@ -73,7 +73,7 @@ class StudentTErrors(ErrorModel):
         """See `ErrorModel`."""
         from pm_bvecm.posterior.errors import distributions
 
-        steady = np.ones(len(observed.changes))
+        steady = observed.changes[:, 0].ones_like()
         distributions.student_t_rows(
             observed.changes, observed.mean, observed.whole_cov, steady, parameters["nu"]
         )

@@ -79,7 +79,7 @@ class VolatileErrors(StudentTErrors):
         """See `ErrorModel`."""
         from pm_bvecm.posterior.errors import distributions
 
-        volatility = distributions.stochastic_volatility("volatility", len(observed.changes))
+        volatility = distributions.stochastic_volatility("volatility", observed.n_obs)
         distributions.student_t_rows(
             observed.changes, observed.mean, observed.whole_cov, volatility, parameters["nu"]
         )

@@ -4,7 +4,7 @@ The functions use only what NumPy and PyTensor have in common. So they serve bot
 and arrays of draws, which have leading axes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,32 @@ from map_em.arrays import Array
 from map_em.vecm.dynamics import LagOperator
 from map_em.vecm.system import SPANS, System
 from pm_bvecm.posterior.gibbs.short_run import DRIFT, ShortRun
+
+
+class Regression(NamedTuple):
+    """The ``changes`` (time, series) and what explains them, as arrays or as tensors.
+
+    The ``levels`` and the ``inside`` terms enter through the relations, and the ``outside`` terms
+    freely. ``past`` has the changes at each lag, and then any averages.
+    """
+
+    changes: Any
+    levels: Any
+    inside: Any
+    outside: Any
+    past: list[Any]
+
+    @classmethod
+    def of(cls, spec: ShortRun) -> "Regression":
+        """Return that of the sample."""
+        system = spec.system
+        return cls(
+            changes=system.changes + spec.dither * spec.scale,
+            levels=system.levels,
+            inside=system.terms.inside(system.rows),
+            outside=system.terms.outside(system.rows),
+            past=system.past(spec.long),
+        )
 
 
 def scale_numbers(spec: ShortRun) -> dict[str, Array]:
@@ -59,14 +85,12 @@ def outside(spec: ShortRun, slopes: Any, parts: dict[str, Any]) -> Any:
     """
     system, fitted = spec.system, spec.to_flat @ spec.flat.T
     drawn = spec.to_terms @ slopes * spec.scale
-    regressors = _regressors(system, parts)
-    levels, inside, *lagged = (fitted @ block for block in regressors)
+    whole = Regression.of(spec)
+    levels, inside, *lagged = (fitted @ x for x in (whole.levels, whole.inside, *whole.past))
     if spec.has_drift:
         constant = np.eye(len(fitted), 1)
-        lagged = [
-            x + constant * whole.mean(axis=0)
-            for x, whole in zip(lagged, regressors[2:], strict=True)
-        ]
+        means = [constant * past.mean(axis=0) for past in whole.past]
+        lagged = [x + mean for x, mean in zip(lagged, means, strict=True)]
         drawn = drawn + constant * (parts["offset"] @ parts["alpha"].swapaxes(-1, -2))
     return drawn + fitted @ system.changes - dynamic_effect(system, parts, levels, inside, *lagged)
 
@@ -80,16 +104,10 @@ def from_draws(spec: ShortRun, raw: dict[str, Any]) -> dict[str, Any]:
     return parts | {name: raw["scales"][..., x] for name, x in scale_numbers(spec).items()}
 
 
-def expected_changes(system: System, parts: dict[str, Any]) -> Any:
+def expected_changes(system: System, parts: dict[str, Any], given: Regression) -> Any:
     """Return what the parameters predict one row ahead, shaped (..., time, series)."""
-    terms = system.terms.outside(system.rows)
-    moved = dynamic_effect(system, parts, *_regressors(system, parts))
-    return moved + terms @ parts["outside"] if terms.size else moved
-
-
-def _regressors(system: System, parts: dict[str, Any]) -> list[Any]:
-    past = system.past(parts.get("momentum") is not None)
-    return [system.levels, system.terms.inside(system.rows), *past]
+    moved = dynamic_effect(system, parts, given.levels, given.inside, *given.past)
+    return moved + given.outside @ parts["outside"] if "outside" in parts else moved
 
 
 def dynamic_effect(
@@ -99,10 +117,10 @@ def dynamic_effect(
 
     ``lagged`` has the changes at each lag, and then any averages.
     """
-    total: Any = np.zeros(levels.shape if isinstance(levels, np.ndarray) else system.changes.shape)
+    total: Any = np.zeros(levels.shape) if isinstance(levels, np.ndarray) else levels.zeros_like()
     if "beta" in parts:
         spreads = levels @ parts["beta"]
-        if inside.size:
+        if system.terms.inside(system.rows[:1]).size:
             spreads = spreads + inside @ parts["inside"]
         total = spreads @ parts["alpha"].swapaxes(-1, -2)
     order, full = system.lags.order, system.lags.full

@@ -20,6 +20,7 @@ from pm_bvecm.posterior.gibbs.unobserved import shifted
 from pm_bvecm.posterior.relations import free_variables
 from pm_bvecm.posterior.relations import units as relation_units
 from pm_bvecm.posterior.relations.free_variables import COMMON, PAST, SPREAD
+from pm_bvecm.posterior.relations.observed_levels import declare_regression
 from pm_bvecm.posterior.relations.specification import Specification
 from pm_bvecm.record import Record
 from pm_bvecm.support import dims, labels
@@ -28,8 +29,8 @@ from pm_bvecm.support import dims, labels
 VAGUE = 1000.0
 
 
-def declare(spec: Specification, name: str = "") -> pm.Model:
-    """Write ``spec`` as a PyMC model."""
+def declare(spec: Specification, name: str = "", *, settable: bool = False) -> pm.Model:
+    """Write ``spec`` as a PyMC model. If it is ``settable``, its levels are ``pm.Data``."""
     record, short, parts = spec.start.record, spec.short, {}
     variables = variables_of(short)
 
@@ -59,10 +60,11 @@ def declare(spec: Specification, name: str = "") -> pm.Model:
             result("outside", units.outside(short, slopes, parts))
         result("sigma", units.deviations(short, parts))
 
-        mean = units.expected_changes(short.system, parts)
+        regression = declare_regression(short) if settable else units.Regression.of(short)
+        mean = units.expected_changes(short.system, parts, regression)
         if short.gaps is not None:
             mean = mean + _gaps(record, short, short.gaps, parts)
-        _observe(short, parts, mean)
+        _observe(short, parts, regression.changes, mean)
         if record.rank:
             _starting_deviations(spec)
     places = {name: place for place, name in enumerate(variables)}
@@ -198,12 +200,13 @@ def _gaps(record: Record, spec: ShortRun, gaps: Gaps, parts: dict[str, Any]) -> 
     return moved - changes[..., 0].T @ shift[gappy]
 
 
-def _observe(spec: ShortRun, parts: dict[str, Any], mean: Any) -> None:
+def _observe(spec: ShortRun, parts: dict[str, Any], changes: Any, mean: Any) -> None:
     """Declare the likelihood, by the law of the errors."""
     if spec.law.by_series:
         pm.Data(SHOCK_ORDER, spec.shock_places, dims=named(dims.SERIES))
     observed = Observed(
-        changes=spec.system.changes + spec.dither * spec.scale,
+        changes=pt.as_tensor(changes),
+        n_obs=spec.system.n_obs,
         mean=mean,
         cov=_joined(spec, parts),
         loadings=parts["factor_loadings"] if spec.n_factors else None,

@@ -60,7 +60,7 @@ class Outliers(ErrorModel):
         from pm_bvecm.posterior.errors.distributions import normal_rows
 
         share = parameters["outlier_share"]
-        outlying = pm.Bernoulli("outlying", share, shape=len(observed.changes))
+        outlying = pm.Bernoulli("outlying", share, shape=observed.changes.shape[0])
         scale = (mean_variance(outlying) / mean_variance(share)) ** 0.5
         normal_rows(observed.changes, observed.mean, observed.whole_cov, scale)
 
