@@ -160,7 +160,9 @@ def estimate(
     >>> np.flatnonzero(map_em.estimate(levels).vecm.beta).tolist()
     [5]
     """
-    panel, terms, options = np.asarray(panel, dtype=float), terms or Terms(), options or Options()
+    panel = np.asarray(panel, dtype=float)
+    terms = terms or Terms()
+    options = options or Options()
     if panel.ndim != 2:
         raise InputError(f"The data must have 2 dimensions (period, series), not {panel.ndim}.")
     names = range(panel.shape[1]) if names is None else names
@@ -177,7 +179,8 @@ def estimate(
         shared: dict[str, Any] = {"rank": rank, "random_seed": random_seed, "progress": progress}
         if method == "johansen":
             return _by_johansen(panel, terms, k_ar_diff, names, level, options, **shared)
-        system, auto = laid_out(panel, terms, k_ar_diff, sparse, names), k_ar_diff == "auto"
+        system = laid_out(panel, terms, k_ar_diff, sparse, names)
+        auto = k_ar_diff == "auto"
         if method != "calibrated":
             result = _by_algorithm(system, method, options, auto and sparse, **shared)
         elif sparse or rank is None:
@@ -273,7 +276,8 @@ class _Search:
             rest = replace(rest, lags=fixed_lags(system.lags.order, rest.panel.shape))
             return self._find(rest, rank, None, share=share, has_factors=True)[1:]
 
-        level, auto = self.fdr or self.level, self.k_ar_diff == "auto"
+        level = self.fdr or self.level
+        auto = self.k_ar_diff == "auto"
         chosen, vecm, evidence = fit_with_followers(
             system, found, search, level=level, rank=rank, auto_lags=auto
         )
@@ -326,7 +330,9 @@ def laid_out(
         raise InputError(f"seasons={terms.seasons} needs {needed} rows, not {n_rows}.")
     lags = fixed_lags(0 if auto else k_ar_diff, panel.shape)
     if not sparse:
-        lags = choose_full_lags(panel, terms) if auto else Lags.uniform(k_ar_diff, n_series, True)
+        lags = (
+            choose_full_lags(panel, terms) if auto else Lags.uniform(k_ar_diff, n_series, full=True)
+        )
     system = System(panel, terms, lags)
     others = np.hstack([terms.outside(system.rows), terms.inside(system.rows)])
     if 2 * others.shape[1] > system.n_obs or system.shared.shape[1] >= system.n_obs - 2:
@@ -368,7 +374,8 @@ def with_mode(system: System, fitted: Estimate, options: Options) -> Estimate:
     """Add the EM's mode to a fit that has none."""
     if fitted.mode is not None:
         return fitted
-    design, rate = fitted.basis.design(system), relation_spike_rate(system, options)
+    design = fitted.basis.design(system)
+    rate = relation_spike_rate(system, options)
     return replace(fitted, mode=highest_mode(design, rate, options))
 
 
@@ -450,10 +457,10 @@ def _by_johansen(
 ) -> Estimate:
     """Follow the textbook: choose the lags, test the ranks in turn, and maximise the likelihood."""
     auto = isinstance(k_ar_diff, str) and k_ar_diff == "auto"
-    system = laid_out(panel, terms, 0 if auto else k_ar_diff, False, names)
+    system = laid_out(panel, terms, 0 if auto else k_ar_diff, sparse=False, names=names)
     check_rows(system, "Johansen's method", "Use fewer series or lags, or the default method.")
     if auto:
-        system = laid_out(panel, terms, akaike_order(panel, terms), False, names)
+        system = laid_out(panel, terms, akaike_order(panel, terms), sparse=False, names=names)
     if rank is not None:
         return _by_likelihood(system, rank)
     test = trace_test(system, level, random_seed, options.threads, progress)

@@ -40,7 +40,9 @@ def test_hypothesis(
     system: System, hypothesis: Hypothesis, options: Options, draws: int, rng: np.random.Generator
 ) -> Tested:
     """Test restrictions against Johansen's model of the same rank (Boswijk and others, 2016)."""
-    system, rank, fixed = with_full_lags(system), hypothesis.rank, ~hypothesis.may_adjust
+    system = with_full_lags(system)
+    rank = hypothesis.rank
+    fixed = ~hypothesis.may_adjust
 
     def most(reduced: Reduced) -> Array:
         return -reduced.n_obs * np.log1p(-reduced.eigenvalues()[:, :rank]).sum(axis=1)
@@ -57,7 +59,8 @@ def test_hypothesis(
 
     with single_threaded_blas():
         estimate, gain = _by_likelihood(system, hypothesis, options)
-        vecm, ratio = estimate.vecm, max(float(most(Reduced.of(system))[0]) - gain, 0.0)
+        vecm = estimate.vecm
+        ratio = max(float(most(Reduced.of(system))[0]) - gain, 0.0)
         assert vecm.imposed is not None
         freedom = rank * (len(hypothesis.common) - rank + fixed.sum()) - vecm.imposed.free.sum()
         if not freedom:
@@ -136,7 +139,7 @@ def estimate_given(
 
 def _small_system(panel: Array, terms: Terms, k_ar_diff: int | str) -> System:
     order = choose_full_lags(panel, terms).order if isinstance(k_ar_diff, str) else k_ar_diff
-    system = System(panel, terms, Lags.uniform(order, panel.shape[1], True))
+    system = System(panel, terms, Lags.uniform(order, panel.shape[1], full=True))
     check_rows(system, "Estimating the weights in beta", "Give weights, or fewer series.")
     return system
 

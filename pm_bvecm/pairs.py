@@ -172,9 +172,10 @@ def _ranked(
     warn_of_doubts(cycles, is_logged(names, log), terms.seasons)
     overlaps = None
     if overlap is not None:
-        overlaps, values = Overlaps(~np.isnan(values), overlap), with_stand_ins(values, terms)
+        overlaps = Overlaps(~np.isnan(values), overlap)
+        values = with_stand_ins(values, terms)
     if terms.seasons:  # refuses more than the rows can support
-        laid_out(values, terms, "auto", True, list(names))
+        laid_out(values, terms, "auto", sparse=True, names=list(names))
     columns = group_columns(group_members(groups, panel), panel, "in no pair")
     if columns is not None and max(map(len, columns)) < 2:
         raise InputError("groups leaves no two series together, so there are no pairs.")

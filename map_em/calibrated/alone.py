@@ -37,9 +37,13 @@ def _autoregressions(
     """
     slopes, recent = np.zeros((len(spreads), longest + 1)), np.zeros((len(spreads), longest))
     for index in range(len(spreads)):
-        spread, changes = spreads[index], differences(spreads[index])
+        spread = spreads[index]
+        changes = differences(spreads[index])
         factor = _regression(spread, changes, controls, longest, row_weights(changes))
-        n_obs, order, least, left = len(changes) - longest, 0, np.inf, 1e-300
+        n_obs = len(changes) - longest
+        order = 0
+        least = np.inf
+        left = 1e-300
         for lags in range(longest, -1, -1):
             left += factor[len(controls) + 1 + lags, -1] ** 2
             criterion = n_obs * np.log(left) + np.log(n_obs) * lags
@@ -69,7 +73,8 @@ def own_half_lives(system: System, beta: Array) -> Array:
     moving = [exact_weights(series[one != 0], one[one != 0]) is None for one in beta.T]
     if any(moving):
         spreads = without_outliers(system.panel @ beta[:, moving])
-        controls, longest = system.without_lags().controls, longest_lag(len(spreads))
+        controls = system.without_lags().controls
+        longest = longest_lag(len(spreads))
         away = deviations(system, spreads)
         slopes, recent = _autoregressions(spreads.T, away.T, controls.T, longest)
         order = np.flatnonzero(slopes.any(axis=0)).max(initial=0)

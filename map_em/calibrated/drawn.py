@@ -26,7 +26,9 @@ def simulate(
     panel = np.empty((-(-(first + len(shocks)) // stride), size))
     # The changes go round in a ring. It is flat, since a view of a row costs more than its sums.
     ring = max(len(own), len(full)) + 1
-    level, change, recent = start[0].copy(), np.empty(size), np.zeros(ring * size)
+    level = start[0].copy()
+    change = np.empty(size)
+    recent = np.zeros(ring * size)
     own_slopes, full_slopes = own.ravel(), full.ravel()
     for row in range(first + len(shocks)):
         now = row % ring
@@ -43,7 +45,8 @@ def simulate(
                 slope = own_slopes[np.uint64(lag * size + series)]
                 change[series] += slope * recent[np.uint64(then + series)]
             for other in range(size if lag < len(full) else 0):
-                moved, at = recent[np.uint64(then + other)], (lag * size + other) * size
+                moved = recent[np.uint64(then + other)]
+                at = (lag * size + other) * size
                 for series in range(size):
                     change[series] += moved * full_slopes[np.uint64(at + series)]
         for series in range(size):

@@ -22,7 +22,8 @@ def with_identities(system: System, levels: Array, found: Scored) -> tuple[Score
     time) are the system's, net of its terms.
     """
     terms = system.without_lags().controls.T
-    weights, exact = found.weights.copy(), np.zeros(len(found.sets), bool)
+    weights = found.weights.copy()
+    exact = np.zeros(len(found.sets), bool)
     for index, used in enumerate(found.sets >= 0):
         fitted = exact_weights(levels[found.sets[index, used]], weights[index, used], terms)
         if fitted is not None:

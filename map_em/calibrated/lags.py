@@ -35,7 +35,8 @@ def promising_spreads(search: Search, kinds: Collection[int]) -> Array:
 
 def lags_for(search: Search) -> Lags:
     """Choose lags beside the most promising spreads, whose error correction would mimic lags."""
-    system, spreads = search.system, np.empty((search.system.n_series, 0))
+    system = search.system
+    spreads = np.empty((search.system.n_series, 0))
     if depend_on_spreads(system.panel):
         spreads = promising_spreads(search, set(search.kinds) - {DENSE})
     return robust_lags(system.panel, system.terms, spreads)

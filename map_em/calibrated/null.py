@@ -52,11 +52,10 @@ class Tail:
     """
 
     def __init__(self, scores: Array, draws: int, short: bool = False) -> None:
-        scores, in_tail = (
-            np.sort(np.maximum(scores, -1e9)),
-            _in_tail(max(draws // 6, FIRST_DRAWS) if short else draws),
-        )
-        self.per_draw, in_tail = len(scores) / draws, min(in_tail, len(scores) - 1)
+        scores = np.sort(np.maximum(scores, -1e9))
+        in_tail = _in_tail(max(draws // 6, FIRST_DRAWS) if short else draws)
+        self.per_draw = len(scores) / draws
+        in_tail = min(in_tail, len(scores) - 1)
         self._scores = scores[: len(scores) - in_tail]
         self._log_counts = np.log(np.arange(len(scores), in_tail, -1) / draws)
         self._scale = max(float(scores[-in_tail:].mean() - self._scores[-1]), 1.0)
@@ -176,7 +175,8 @@ class Null:
         wanted: dict[int, int] = {}
         are_cheap = self.search.system.n_series <= LARGE
         for kind, chance in chances:
-            draws, share = len(self._scores[kind]), np.exp(self._log_shares[kind])
+            draws = len(self._scores[kind])
+            share = np.exp(self._log_shares[kind])
             for level in levels:
                 away = abs(np.log(max(chance, 1e-300) / level)) / _error(level * share, draws)
                 clear = CLEAR_PASS if chance < level and are_cheap else CLEAR

@@ -207,7 +207,8 @@ class OverlapPrepared(Prepared):
                 self._bases[key] = orthonormal_basis(self._plain.terms.outside(rows[1:])).T.copy()
             basis = self._bases[key]
         part = panel.take(series, axis=1).take(rows, axis=0)
-        changes, levels = lay_out(part, basis, len(basis), True)
+        with_drift = True  # a kernel takes no keywords
+        changes, levels = lay_out(part, basis, len(basis), with_drift)
         return Paths(changes, levels, centred=True)
 
 

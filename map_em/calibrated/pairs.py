@@ -162,7 +162,8 @@ class _Spreads(NamedTuple):
 
 
 def _spreads(search: Search, found: Scored) -> _Spreads:
-    series, weights = found.sets.copy(), np.empty(found.sets.shape)
+    series = found.sets.copy()
+    weights = np.empty(found.sets.shape)
     half_lives, is_straight = np.empty(len(series)), np.empty(len(series), bool)
     for places, system, members in search.systems_of(found.sets):
         beta = _refined_pairs(system, members, found.weights[places])
@@ -178,7 +179,8 @@ def _spreads(search: Search, found: Scored) -> _Spreads:
 
 def _refined_pairs(system: System, pairs: Array, weights: Array) -> Array:
     """Return their weights on all series, as columns."""
-    beta, none = np.zeros((len(pairs), system.n_series)), np.empty((system.n_series, 0))
+    beta = np.zeros((len(pairs), system.n_series))
+    none = np.empty((system.n_series, 0))
     for spread, pair, own in zip(beta, pairs, weights, strict=True):
         spread[pair] = own
         if exact_weights(system.series[pair], own) is None:
@@ -193,7 +195,8 @@ def _given_better_pairs(scores: Array, series: Array, search: Search) -> Array:
     reverted a little. But then a and c are tied only if b and c are. So with the probability of
     (a, b), the Bayes factor of (a, c) gives way to that of (b, c) if that is smaller.
     """
-    sure, own = _probabilities(scores, search), search.judge(series).scores
+    sure = _probabilities(scores, search)
+    own = search.judge(series).scores
     best = np.full(search.system.n_series, len(series))
     np.minimum.at(best, series, np.arange(len(series))[:, None])
     lowered = scores.copy()

@@ -29,7 +29,8 @@ def _fastest(x: float, y: float, together: float, alike: float) -> float:
     ``x`` and ``y`` are the roots of that ratio for each alone. ``together`` and ``alike`` are the
     correlations of their levels and of their changes.
     """
-    apart, volume = 1.0 - alike * alike, 1.0 - together * together
+    apart = 1.0 - alike * alike
+    volume = 1.0 - together * together
     trace = x * x + y * y - 2.0 * alike * together * x * y
     root = np.sqrt(max(trace * trace - 4.0 * apart * volume * (x * y) ** 2, 0.0))
     # Cross products cannot resolve the spread of a near copy, so it always goes through.
@@ -61,7 +62,10 @@ def scan_pairs(
         last = min(first + _BAND, size)
         band = np.dot(places[first:last], places[:last].T)
         for a in range(first, last):
-            x, a_alone, levels, too_near = inverse[a], alone[a], band[a - first], 0
+            x = inverse[a]
+            a_alone = alone[a]
+            levels = band[a - first]
+            too_near = 0
             for b in range(a):
                 ratio = _fastest(x, inverse[b], np.float64(levels[b]), changes[a, b])
                 scores[b] = n_obs / 8.0 * ratio + log_prior[a, b] - max(a_alone, alone[b])
@@ -113,12 +117,16 @@ def score_overlaps(
     scores = np.full((size, size), -np.inf, np.float32)
     for a in range(size):
         own = patterns[a]
-        a_sums, a_inverses, a_ratios = sums[a], inverses[:, a].copy(), ratios[:, a].copy()
+        a_sums = sums[a]
+        a_inverses = inverses[:, a].copy()
+        a_ratios = ratios[:, a].copy()
         for b in range(a):
             other = patterns[b]
             centred = products[a, b] - a_sums[other] * means[own, b]
             together = centred * a_inverses[other] * inverses[own, b]
-            x, y, weight = a_ratios[other], ratios[own, b], counts[own, other] / 8.0
+            x = a_ratios[other]
+            y = ratios[own, b]
+            weight = counts[own, other] / 8.0
             alone = max(weight * min(max(x, y), 2.0) ** 2 - ALONE, 0.0)
             scores[a, b] = (
                 weight * _fastest(x, y, together, changes[a, b]) - alone + log_prior[a, b]
@@ -154,7 +162,9 @@ def _next_pick(pull: Array, variance: Array, floor: float) -> int:
     Positive numbers sort as their bits do. So a gain and its place make one integer, whose
     maximum takes one pass of vector instructions.
     """
-    best, least, last = np.int64(0), pull.dtype.type(floor), len(pull) - 1
+    best = np.int64(0)
+    least = pull.dtype.type(floor)
+    last = len(pull) - 1
     for series in range(len(pull)):
         gain = np.float64(pull[series] * pull[series] / variance[series])
         key = (gain.view(np.int64) & -_PLACES) | (last - series)
@@ -261,7 +271,8 @@ def scan_mimics(changes: Array, width: int, floor: float) -> tuple[Array, Array]
     """
     size = len(changes)
     shares, members = np.zeros((size, width)), np.zeros((size, width), np.int64)
-    work, own = np.empty((width + 2, size), changes.dtype), _diagonal(changes)
+    work = np.empty((width + 2, size), changes.dtype)
+    own = _diagonal(changes)
     for series in range(size):
         own[series] = 0
         _select(changes, own, changes[series], members[series], 0, floor, shares[series], work)

@@ -101,7 +101,8 @@ class Search:
         and so they are where two series move almost as one, or there are only two. A factor is
         as likely to be stationary on its own as in any combination.
         """
-        size, groups = max(map(len, self.data.members)), self.data.groups
+        size = max(map(len, self.data.members))
+        groups = self.data.groups
         dense = min(12**2 / size / self.system.n_series, 10)
         if size + self.data.held.shape[1] <= 2 or any(len(x) == 2 for g in groups for x in g.ties):
             dense = min(dense, 0.25)

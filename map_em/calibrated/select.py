@@ -110,7 +110,8 @@ def _steps(
         best = choose(candidates, search, null, levels)
         earlier = as_beta([one for one in relations if not one.exact], system.n_series)
         fitted = partial(_weights, search, system, earlier)
-        others, weights = [(fitted(x), x.p_value) for x in near_misses(candidates)], fitted(best)
+        others = [(fitted(x), x.p_value) for x in near_misses(candidates)]
+        weights = fitted(best)
         if best.kind == DENSE:
             settled = _system_lags(system, widest) if auto_lags else None
         else:
@@ -162,7 +163,8 @@ def find_relations(
         columns = np.column_stack([np.empty((system.n_series, 0)), *weights])
         return columns / system.typical_change[:, None]
 
-    rng, scaled = np.random.default_rng(random_seed), system.standardised()
+    rng = np.random.default_rng(random_seed)
+    scaled = system.standardised()
     bootstrap = partial(Null, rng=rng, max_draws=options.max_null_draws, progress=progress)
     levels, limit = [level, *USUAL_LEVELS], system.n_obs // 3
     if fdr is not None:  # its cut-off lies where p-values are large, and needs the draws too

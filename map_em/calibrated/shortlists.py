@@ -62,7 +62,8 @@ class Group:
     def log_prior(self) -> Array:
         """Each pair's log prior weight, which is -inf if it has none of the ``partners``."""
         shocks = standardise_all(self._rows(self.paths.changes))[0]
-        shocks = unit_rows(shocks, np.ones_like(self.weights), True, len(shocks) > LARGE)[0]
+        unweighted = np.ones_like(self.weights)
+        shocks = unit_rows(shocks, unweighted, centred=True, single=len(shocks) > LARGE)[0]
         return self._with_partners(pair_prior(shocks @ shocks.T))
 
     def _with_partners(self, log_prior: Array) -> Array:

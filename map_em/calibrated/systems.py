@@ -80,7 +80,9 @@ class SystemTest:
     def _further(self, factor: Array, combinations: Array) -> _Canonical:
         """Find the best relation among the columns of ``combinations``, beside the held ones."""
         size, n_held = self.model.held.shape
-        levels, trend, changes = factor[:, :size], factor[:, size], factor[:, size + 1 :]
+        levels = factor[:, :size]
+        trend = factor[:, size]
+        changes = factor[:, size + 1 :]
         held = levels @ self.model.held
         if n_held:  # a further relation must predict changes that the held spreads leave alone
             changes = changes @ np.linalg.qr(changes.T @ held, "complete")[0][:, n_held:]

@@ -56,7 +56,8 @@ def _remaining_groups(
             remaining.append(np.setdiff1d(series, pivots))
             continue
         inside = combinations_within(beta * system.level_norms[:, None], series)
-        liked, gone = np.where(np.isin(series, pivots), 1 / CARRIES_WEIGHT, 1), []
+        liked = np.where(np.isin(series, pivots), 1 / CARRIES_WEIGHT, 1)
+        gone = []
         for _ in range(inside.shape[1]):
             gone.append(int((column_norms(inside.T) * liked).argmax()))
             direction = unit_columns(inside[gone[-1], :, None])
@@ -81,9 +82,11 @@ class Trends:
         """
         if not (groups := _remaining_groups(self.plain, self.groups, relations)):
             return None
-        plain, columns = self.plain, np.unique(np.concatenate(groups))
+        plain = self.plain
+        columns = np.unique(np.concatenate(groups))
         beta = as_beta([one for one in relations if not one.exact], plain.n_series)
-        panel, spreads = plain.panel.take(columns, axis=1), plain.panel @ beta
+        panel = plain.panel.take(columns, axis=1)
+        spreads = plain.panel @ beta
         if beta.size:
             panel += spreads @ self._expected_moves(beta)[:, columns]
         own_lags = Lags(tuple(lags.orders[one] for one in columns), lags.full)

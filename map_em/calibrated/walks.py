@@ -52,7 +52,9 @@ def fitted_walks(search: Search) -> Walks:
     order, size = system.lags.order, system.n_series
     plain = replace(system, panel=without_outliers(system.panel)).without_lags()
     changes = project_out(plain.controls, plain.changes)
-    own, full, shocks = np.zeros((0, size)), np.zeros((0, size, size)), changes
+    own = np.zeros((0, size))
+    full = np.zeros((0, size, size))
+    shocks = changes
     if system.lags.full:
         full, shocks = _full_short_run(changes, plain.net_levels, order)
     elif order:
@@ -60,7 +62,8 @@ def fitted_walks(search: Search) -> Walks:
     if size * FEWEST_LAGS <= MOST_REGRESSORS:
         clear = plain.net_levels @ promising_spreads(search, [PAIR])
         missed, shocks = _missed_lags(changes, plain.net_levels, clear, shocks)
-        chosen, full = full, np.zeros((max(len(full), len(missed)), size, size))
+        chosen = full
+        full = np.zeros((max(len(full), len(missed)), size, size))
         full[: len(chosen)] += chosen
         full[: len(missed)] += missed
     start = system.panel[: len(system.panel) - len(shocks)]
@@ -99,12 +102,14 @@ def _own_short_run(changes: Array, lags: Lags, ties: list[Array]) -> tuple[Array
     spread of a near copy into a large one that reverts.
     """
     n_series = changes.shape[1]
-    shocks, orders = standardise_all(changes.T)[0].T, np.array(lags.orders)
+    shocks = standardise_all(changes.T)[0].T
+    orders = np.array(lags.orders)
     noisy = (shocks[1:] * shocks[:-1]).mean(axis=0) < NOISY
     orders[noisy] = np.maximum(orders, np.minimum(LONGER * orders, len(changes) // 12))[noisy]
     uniform, windows = (_windows(x, orders.max()) for x in (shocks, changes))
     grams = np.einsum("tsi,tsj->sij", uniform, uniform)
-    labels, gamma = np.arange(n_series), np.zeros((orders.max(), n_series))
+    labels = np.arange(n_series)
+    gamma = np.zeros((orders.max(), n_series))
     for tie in ties:
         labels[np.isin(labels, labels[tie])] = labels[tie[0]]
     pooled, longest = np.zeros_like(grams), np.zeros_like(orders)
@@ -126,8 +131,10 @@ def _full_short_run(changes: Array, levels: Array, order: int) -> tuple[Array, A
     """
     windows, size = _windows(changes, order), changes.shape[1]
     rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
-    now, lagged = windows[:, :, 0], windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
-    slopes, whitener = least_squares(lagged * rows, now * rows), orthonormalise(now * rows)[1]
+    now = windows[:, :, 0]
+    lagged = windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)
+    slopes = least_squares(lagged * rows, now * rows)
+    whitener = orthonormalise(now * rows)[1]
 
     def least_lasting(slopes: Array) -> float:
         unwound = np.eye(size) - slopes.reshape(order, size, size).sum(axis=0)

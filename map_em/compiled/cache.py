@@ -51,7 +51,8 @@ def source_version(function: Callable[..., Any]) -> str:
         if (current := waiting.pop()) in seen:
             continue
         seen.add(current)
-        place, codes = f"{current.__module__}.{current.__qualname__}", [*_codes(current.__code__)]
+        place = f"{current.__module__}.{current.__qualname__}"
+        codes = [*_codes(current.__code__)]
         facts.add(f"{place} {current.__defaults__} {[*map(_facts, codes)]}")
         for name in {name for code in codes for name in code.co_names}:
             value = current.__globals__.get(name)

@@ -42,7 +42,8 @@ def _leading(changes: Array, count: int) -> tuple[Array, Array]:
     n_obs, n_series = changes.shape
     is_wide = n_series > n_obs
     values, vectors = np.linalg.eigh(changes @ changes.T if is_wide else changes.T @ changes)
-    values, vectors = np.maximum(values[::-1][:count], 1e-100), vectors[:, ::-1][:, :count]
+    values = np.maximum(values[::-1][:count], 1e-100)
+    vectors = vectors[:, ::-1][:, :count]
     return values, changes.T @ vectors / np.sqrt(values) if is_wide else vectors
 
 

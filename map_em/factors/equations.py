@@ -157,7 +157,8 @@ class Equations:
         outside = terms.outside(rows)[:, int("co" in terms.deterministic) :]
         inside = terms.inside(rows)[:, int("ci" in terms.deterministic) :]
         may_drift = "co" in terms.deterministic
-        term_origin, inside_origin = outside.mean(axis=0) * may_drift, inside[0] * has_mean
+        term_origin = outside.mean(axis=0) * may_drift
+        inside_origin = inside[0] * has_mean
         outside, term_size = _standardised(outside, term_origin)
         inside, inside_size = _standardised(inside, inside_origin)
 
@@ -270,7 +271,8 @@ class Equations:
         """
         q, n_inside, n_shared = self.n_factors, self.inside.shape[1], self.shared.shape[1]
         first_change = n_shared - (2 * q + n_inside + 1)
-        level, change = n_shared + self.order, n_shared + self.order + 1
+        level = n_shared + self.order
+        change = n_shared + self.order + 1
         at_rest, by_speed = np.zeros((2, change + 1, q + n_inside + 2))
         at_rest[first_change + np.arange(q), np.arange(q)] = 1
         by_speed[first_change + q + np.arange(q + n_inside), np.arange(q + n_inside)] = 1
@@ -320,7 +322,8 @@ class Equations:
         gram = constant[..., None, :, :] + k * (
             linear[..., None, :, :] + k * square[..., None, :, :]
         )
-        sd, (shape, scale) = self.tied_sd(speeds, drifts), VARIANCE_PRIOR
+        sd = self.tied_sd(speeds, drifts)
+        shape, scale = VARIANCE_PRIOR
         diagonal = np.einsum("...ii->...i", gram)
         diagonal[..., :-1] += sd**-2
         diagonal[..., -1] += 2 * scale

@@ -58,7 +58,8 @@ def _of_followers(system: System, found: Followers) -> Components:
     Every relation among those is then a sum of gaps that were tested.
     """
     equations = Equations.on(system.panel, found.components, system.terms, found.order)
-    loadings, sources = fitted_loadings(equations, found.follows), found.follows & found.eligible
+    loadings = fitted_loadings(equations, found.follows)
+    sources = found.follows & found.eligible
     shares = equations.units.gap_size / system.typical_change
     floor = SMALLEST_OWN_PART * np.median(shares[sources])
     deviations = np.maximum(shares, floor) * system.typical_change
@@ -68,7 +69,8 @@ def _of_followers(system: System, found: Followers) -> Components:
 
 def _searched(system: System, found: Followers, search: Search, rank: int | None) -> _Rest:
     """Search the factors and the series that do not follow."""
-    components, left = _of_followers(system, found), np.flatnonzero(~found.follows)
+    components = _of_followers(system, found)
+    left = np.flatnonzero(~found.follows)
     q, plain = found.n_factors, system.without_lags()
     panel = np.c_[system.panel @ components.weights, system.panel[:, left]]
     rest = System(panel, system.terms, Lags.uniform(0, panel.shape[1]))
@@ -76,9 +78,11 @@ def _searched(system: System, found: Followers, search: Search, rank: int | None
     near = components.weights @ evidence.near_weights[:q]
     near[left] += evidence.near_weights[q:]
 
-    on_series, on_factors = np.zeros((system.n_series, beta.shape[1])), beta[:q].copy()
+    on_series = np.zeros((system.n_series, beta.shape[1]))
+    on_factors = beta[:q].copy()
     on_series[left] = beta[q:]
-    joins, loadings = np.full(beta.shape[1], -1), components.loadings.copy()
+    joins = np.full(beta.shape[1], -1)
+    loadings = components.loadings.copy()
     while (single := (np.count_nonzero(on_series, axis=0) == 1) & (joins < 0)).any():
         relation = single.argmax()
         joins[relation] = series = np.flatnonzero(on_series[:, relation])[0]
@@ -171,14 +175,16 @@ class _Gaps(NamedTuple):
         factors = system.panel @ components.weights
         panel = (system.panel - factors @ components.loadings.T)[:, follows]
         gaps = System(panel, system.terms, Lags.uniform(0, panel.shape[1]))
-        levels, changes = gaps.net_levels, project_out(gaps.controls, gaps.changes)
+        levels = gaps.net_levels
+        changes = project_out(gaps.controls, gaps.changes)
         slopes = (levels * changes).sum(axis=0) / gaps.level_norms**2
         slopes = np.minimum(slopes, -1 / gaps.n_obs)  # a last wild row must not make it explosive
         shocks = column_norms(changes - slopes * levels) / np.sqrt(gaps.n_obs)
 
         speeds, errors = np.zeros((2, system.n_series))
         half_life = np.full(system.n_series, np.nan)
-        speeds[follows], errors[follows] = -slopes, shocks / gaps.level_norms / np.abs(slopes)
+        speeds[follows] = -slopes
+        errors[follows] = shocks / gaps.level_norms / np.abs(slopes)
         half_life[follows] = own_half_lives(gaps, np.eye(gaps.n_series))
         return cls(speeds, errors, half_life)
 

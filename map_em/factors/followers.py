@@ -169,11 +169,13 @@ def find_followers(
     holds some series' own walks passes those on to every gap. So the factors are made again of the
     series that look promising.
     """
-    changes, needed = tamed_changes(system), fewest_relations(system.n_series) + 1
+    changes = tamed_changes(system)
+    needed = fewest_relations(system.n_series) + 1
     eligible = np.ones(system.n_series, bool) if eligible is None else eligible
     if eligible.sum() < SERIES_A_FACTOR:
         return None
-    order, rng = own_lag_order(len(system.panel), k_ar_diff), np.random.default_rng(random_seed)
+    order = own_lag_order(len(system.panel), k_ar_diff)
+    rng = np.random.default_rng(random_seed)
     sources, by_chance = eligible, None
     for _ in range(1 + PURIFYINGS):
         found = components(changes, sources)

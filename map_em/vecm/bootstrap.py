@@ -65,11 +65,14 @@ class Models:
         Volatile rows pull a fit towards them, so their residuals are too small. To ``inflate`` is
         to make up for that by each row's leverage (Davidson and Flachaire, 2008).
         """
-        size, outside = system.n_series, system.terms.outside(system.rows)
+        size = system.n_series
+        outside = system.terms.outside(system.rows)
         lagged, levels, changes = regression_blocks(system, panels)
         terms = np.broadcast_to(outside, (len(panels), *outside.shape))
         basis, upper = np.linalg.qr(np.concatenate([terms, *lagged, levels @ beta], axis=2))
-        pi, count, first = beta @ alpha.mT, upper.shape[1] - beta.shape[2], outside.shape[1]
+        pi = beta @ alpha.mT
+        count = upper.shape[1] - beta.shape[2]
+        first = outside.shape[1]
         explained = basis[..., :count].mT @ (response := changes - levels @ pi)
         shocks = response - basis[..., :count] @ explained
         if inflate:

@@ -99,7 +99,8 @@ class Scan:
         # Net of the lags and terms, the columns go: new dummies, new step, levels and changes.
         own, on_columns = _new_regressors(weights, columns, dates - rows[0], n_dummies)
         on_basis = on_columns @ np.linalg.inv(upper)[:, None]
-        n_new, n_kept = n_dummies + 1, levels.shape[2] + known.shape[1] + size
+        n_new = n_dummies + 1
+        n_kept = levels.shape[2] + known.shape[1] + size
         on_controls, on_kept = on_basis[..., :-n_kept], on_basis[..., -n_kept:]
         gram = np.tile(np.eye(n_new + n_kept), (len(panels), len(dates), 1, 1))
         gram[..., :n_new, :n_new] = own - on_controls @ on_controls.mT + 1e-7 * np.eye(n_new)
@@ -128,7 +129,8 @@ class Scan:
     ) -> Array:
         """Return the trace of the last ``relations``, or what more breaks add to the first ones."""
         known = np.tile(np.array(rows, int), (len(panels), 1))
-        best, start = np.full(len(panels), -np.inf), np.zeros(len(panels))
+        best = np.full(len(panels), -np.inf)
+        start = np.zeros(len(panels))
         for count in range(MOST - len(rows)):
             ratios, without, merit = self.likelihoods(panels, known, self.dates, relations)
             start = without if relations.stop and not count else start
@@ -205,10 +207,8 @@ def find_breaks(
 
     def tested(statistic: partial[Array], rank: int, rows: list[int]) -> tuple[float, float]:
         """Test against the model of a ``rank`` with breaks at some ``rows``."""
-        reduced, observed = (
-            Reduced.of(null := with_breaks(system, rows)),
-            statistic(system.panel[None])[0],
-        )
+        reduced = Reduced.of(null := with_breaks(system, rows))
+        observed = statistic(system.panel[None])[0]
         model, modulus = null_model(null, reduced, reduced.unrestricted()[1][0, :, :rank])
         moduli[rank] = max(modulus, moduli.get(rank, 0.0))
         drawn = model.statistics(statistic, observed, DRAWS, ENOUGH, rng, threads, progress)
@@ -219,8 +219,11 @@ def find_breaks(
         tests.append(tested(partial(scan.statistic, slice(null, None), []), null, rows))
         if tests[-1][1] > max(level, KEPT) and null + 1 >= (rank or 0):
             break
-    test, rows, chances = TraceTest(*np.transpose(tests)), [], list[float]()
-    rank, further = test.rank_at(level) if rank is None else rank, None
+    test = TraceTest(*np.transpose(tests))
+    rows = []
+    chances = list[float]()
+    rank = test.rank_at(level) if rank is None else rank
+    further = None
     while rank and len(rows) < MOST:
         chance = tested(partial(scan.statistic, slice(rank), rows), rank, rows)[1]
         more = scan.with_one_more(rank, rows)

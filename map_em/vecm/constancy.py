@@ -28,11 +28,13 @@ def _relation(system: System, panels: Array) -> tuple[Array, Array]:
 
 def _scores(system: System, panels: Array) -> Array:
     """Return the statistics (panel, parameter, date) of the mean, the speed and any weights."""
-    (alpha, beta), size = _relation(system, panels), system.n_series
+    alpha, beta = _relation(system, panels)
+    size = system.n_series
     lagged, levels, changes = regression_blocks(system, panels)
     terms = system.terms.outside(system.rows)
     controls = [np.broadcast_to(terms, (len(panels), *terms.shape)), *lagged]
-    spreads, starts = levels @ beta, (SHARES * system.n_obs).astype(int)
+    spreads = levels @ beta
+    starts = (SHARES * system.n_obs).astype(int)
     own, wide = (np.linalg.qr(np.concatenate([*controls, x], 2))[0] for x in (spreads, levels))
     errors = changes - own @ (own.mT @ changes)
     # A change in the relation shows in the errors along alpha, and one in speed in the spread's.
@@ -71,7 +73,8 @@ def constancy_tests(
     """Return the statistics, their rows and their p-values, with one more for any change at all."""
     system = system.standardised()
     scores = _scores(system, panel := system.panel[None])[0]
-    model, observed = Models.of(system, panel, *_relation(system, panel), False), scores.max(axis=1)
+    model = Models.of(system, panel, *_relation(system, panel), inflate=False)
+    observed = scores.max(axis=1)
     drawn = model.statistics(partial(_largest, system), observed, draws, ENOUGH, rng, threads)
     chances = p_values(drawn, observed)
     # The least p-value is set beside those that the draws would get among each other.

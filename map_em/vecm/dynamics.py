@@ -186,7 +186,8 @@ class Dynamics(LawOfMotion):
         times faster than finding the roots.
         """
         powers = self._transition()
-        stable, undecided = np.zeros(len(self), bool), np.arange(len(self))
+        stable = np.zeros(len(self), bool)
+        undecided = np.arange(len(self))
         for _ in range(SQUARINGS):
             squared_norms = np.einsum("dij,dij->d", powers, powers)
             stable[undecided[squared_norms < 1]] = True
@@ -214,7 +215,8 @@ class Dynamics(LawOfMotion):
             spreads, recent = dynamics._step_spreads(spreads, recent)
             after = np.diagonal(spreads, axis1=1, axis2=2)
             row, relation = np.nonzero((after <= 0.5) & np.isinf(lives[draws]))
-            high, low = before[row, relation], np.maximum(after[row, relation], 1e-3)
+            high = before[row, relation]
+            low = np.maximum(after[row, relation], 1e-3)
             lives[draws[row], relation] = period + np.log(0.5 / high) / np.log(low / high)
             going = np.isinf(lives[draws]).any(axis=1)
             going &= np.abs(after).max(axis=1, initial=0) < DIVERGED
@@ -222,5 +224,6 @@ class Dynamics(LawOfMotion):
                 break
             if not going.all():
                 dynamics, draws = dynamics[going], draws[going]
-                spreads, recent = spreads[going], [change[going] for change in recent]
+                spreads = spreads[going]
+                recent = [change[going] for change in recent]
         return lives

@@ -57,7 +57,9 @@ class Reduced:
             levels, changes = project_out(basis, levels), project_out(basis, changes)
         left, sizes, right = np.linalg.svd(levels / lengths, full_matrices=False)
         present = (sizes > _ABSENT)[:, None]
-        _, values, turn = np.linalg.svd(np.linalg.qr(changes)[0].mT @ (left * present), False)
+        _, values, turn = np.linalg.svd(
+            np.linalg.qr(changes)[0].mT @ (left * present), full_matrices=False
+        )
         weights = right.mT * present / np.maximum(sizes, _ABSENT)[:, None] / lengths.mT
         return np.minimum(values**2, 1 - 1e-16), space @ weights @ turn.mT
 

@@ -116,7 +116,8 @@ def sparse_loadings(changes: Array, spreads: Array, kept: Array, selected: Array
     """
     unit = column_norms(spreads)
     spreads = spreads / unit
-    alpha, weights = free_loadings(changes, spreads), np.linalg.pinv(spreads)
+    alpha = free_loadings(changes, spreads)
+    weights = np.linalg.pinv(spreads)
     luckiest = NormalDist().inv_cdf(1 - 0.005 / max(alpha.size, 1))
     free = kept | (selected & (np.abs(alpha) > luckiest * np.sqrt(weights**2 @ changes**2).T))
     variances = ((changes - spreads @ alpha.T) ** 2).mean(axis=0)
@@ -145,7 +146,8 @@ def _with_zeros(loadings: Array, covariance: Array, free: Array) -> Array:
 
 def are_identities(system: System, beta: Array) -> Array:
     """Flag relations that hold all but exactly: the spread is small beside a single change."""
-    used, spreads = beta.any(axis=1), system.without_lags().net_levels @ beta
+    used = beta.any(axis=1)
+    spreads = system.without_lags().net_levels @ beta
     panel = system.panel[:, used]
     changes = np.diff(without_outliers(panel), axis=0).std(axis=0)
     sizes = (np.abs(beta[used]) * changes[:, None]).max(axis=0, initial=0)
@@ -206,7 +208,8 @@ def _inside_weights(
     """Fit the terms freely, then express them through alpha by generalised least squares."""
     coefficients, _, residuals = system.short_run(response, terms)
     involved = (alpha != 0).any(axis=1) | (beta != 0).any(axis=1)
-    block, norms = residuals[:, involved], column_norms(residuals[:, involved])
+    block = residuals[:, involved]
+    norms = column_norms(residuals[:, involved])
     whiten: Array = np.diag(1 / norms)
     if 2 * involved.sum() < system.n_obs:
         whiten = np.linalg.solve(triangular_factor(block / norms).T, whiten)

@@ -25,7 +25,9 @@ BLOCK = 0.5
 
 def resampled_panels(system: System, vecm: Vecm, count: int, rng: np.random.Generator) -> Array:
     """Return panels (draw, row, series) that start from the system's first rows."""
-    errors, order, n_obs = residuals(system, vecm), system.lags.order, system.n_obs
+    errors = residuals(system, vecm)
+    order = system.lags.order
+    n_obs = system.n_obs
     length = max(round(BLOCK * n_obs ** (1 / 3)), 1)
     starts = rng.integers(n_obs, size=(-(-n_obs // length), 1, count))
     rows = (starts + np.arange(length)[:, None]).reshape(-1, count)[:n_obs] % n_obs
@@ -56,7 +58,8 @@ def _solved(gram: Array, cross: Array) -> Array:
 
 def _short_run(regressors: Array, changes: Array, used: Array) -> Array:
     """Regress each equation on the regressors that are ``used`` (regressor, equation) in it."""
-    gram, cross = regressors.mT @ regressors, regressors.mT @ changes
+    gram = regressors.mT @ regressors
+    cross = regressors.mT @ changes
     coefficients = np.zeros(cross.shape)
     for own in np.unique(used, axis=1).T if used.size else ():
         rows, equations = np.ix_(own, (used == own[:, None]).all(axis=0))
@@ -88,7 +91,8 @@ def refitted(system: System, vecm: Vecm, panels: Array, *, is_johansens: bool) -
         regressors = np.concatenate([levels @ beta, lags], axis=2)
         coefficients = _short_run(regressors, changes, used)
         errors = changes - regressors @ coefficients
-        alpha, covariance = coefficients[:, :rank].mT, errors.mT @ errors / system.n_obs
+        alpha = coefficients[:, :rank].mT
+        covariance = errors.mT @ errors / system.n_obs
         if switches_left:
             pull = _solved(covariance, alpha)
             information = (moves.mT @ moves)[:, ways[:, None], ways]

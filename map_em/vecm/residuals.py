@@ -47,7 +47,8 @@ def free_weights(system: System, vecm: Vecm) -> Array:
     The pivot's weight is fixed. So is one more for each other relation among a relation's own
     series, since any multiple of that one could be added to it.
     """
-    beta, free = vecm.beta * system.level_norms[:, None], vecm.beta != 0
+    beta = vecm.beta * system.level_norms[:, None]
+    free = vecm.beta != 0
     for relation, pivot in enumerate(vecm.pivots):
         series = np.flatnonzero(beta[:, relation])
         nested = combinations_within(np.delete(beta, relation, axis=1), series)
@@ -73,7 +74,8 @@ def free_directions(system: System, vecm: Vecm) -> tuple[Array, Array]:
 
 def _directions_of_factors(vecm: Vecm, factors: Factors) -> tuple[Array, Array]:
     """The weights on the core were free, but for one that sets each relation's scale."""
-    core, relations = factors.core_weights, np.arange(len(vecm.pivots))
+    core = factors.core_weights
+    relations = np.arange(len(vecm.pivots))
     free = np.vstack([factors.on_factors, factors.on_series[factors.linked]]) != 0
     last_in_use = len(free) - 1 - free[::-1].argmax(axis=0)
     free[last_in_use[~factors.is_gap], relations[~factors.is_gap]] = False
@@ -129,7 +131,8 @@ def loading_errors(system: System, vecm: Vecm) -> Array:
     """
     in_all = _shared_relations(vecm)
     spreads = _net_levels(system) @ np.vstack([vecm.beta, vecm.inside])[:, in_all]
-    errors, shared = residuals(system, vecm), orthonormal_basis(system.shared)
+    errors = residuals(system, vecm)
+    shared = orthonormal_basis(system.shared)
     if vecm.imposed is not None:
         errors = project_out(orthonormal_basis(errors[:, ~vecm.imposed.may_adjust]), errors)
     factors = np.tile(_deviations(spreads.T @ spreads), (system.n_series, 1))
@@ -159,9 +162,11 @@ def weight_errors(system: System, vecm: Vecm) -> Array:
     directions, free = free_directions(system, vecm)
     found = np.where((directions != 0) @ free, np.nan, 0.0)
     involved = np.flatnonzero((vecm.alpha != 0).any(axis=1) | (vecm.beta != 0).any(axis=1))
-    levels, errors = _net_levels(system), residuals(system, vecm)[:, involved]
+    levels = _net_levels(system)
+    errors = residuals(system, vecm)[:, involved]
     if free.sum() <= MAX_JOINT_WEIGHTS and 2 * len(involved) <= len(errors):
-        (ways, columns), levels = np.nonzero(free), levels @ directions
+        ways, columns = np.nonzero(free)
+        levels = levels @ directions
         pull = vecm.alpha[involved].T @ _precision(errors) @ vecm.alpha[involved]
         root = _inverse_root(
             (levels.T @ levels)[np.ix_(ways, ways)] * pull[np.ix_(columns, columns)]
@@ -177,12 +182,14 @@ def short_run_errors(system: System, vecm: Vecm) -> tuple[Array, Array]:
     weights = np.vstack([vecm.beta, vecm.inside])[:, _shared_relations(vecm)]
     spreads = system.long_run_levels @ weights
     sigma = column_norms(residuals(system, vecm)) / np.sqrt(system.n_obs)
-    shared, terms = np.c_[system.shared, spreads], len(vecm.outside)
+    shared = np.c_[system.shared, spreads]
+    terms = len(vecm.outside)
 
     def deviations(regressors: Array) -> Array:
         return column_norms(np.linalg.pinv(unit_columns(regressors)).T) / column_norms(regressors)
 
-    errors, gamma = np.outer(deviations(shared), sigma), np.zeros(vecm.gamma.shape)
+    errors = np.outer(deviations(shared), sigma)
+    gamma = np.zeros(vecm.gamma.shape)
     if system.lags.full:
         gamma = errors[terms : system.shared.shape[1]].reshape(gamma.shape).mT
     for series in np.flatnonzero(system.lags.own.any(axis=0)):

@@ -31,7 +31,7 @@ def independent_zeros(effects: Array, zeros: Array) -> Array:
 def allowed(effects: Array, zeros: Array) -> list[Array]:
     """Return, for each shock, an orthonormal basis of the impacts that have its zeros."""
     counts = independent_zeros(effects, zeros)
-    turns = (np.linalg.svd(effects * own[:, None], False)[2] for own in zeros.T)
+    turns = (np.linalg.svd(effects * own[:, None], full_matrices=False)[2] for own in zeros.T)
     return [turn[:, count:].mT for turn, count in zip(turns, counts, strict=True)]
 
 

@@ -88,7 +88,8 @@ class Terms:
         rows = np.arange(first, n_rows)
         calendar = self.calendar or Calendar.of_rows(n_rows)
         exog, exog_coint = (None if x is None else x[first:] for x in (self.exog, self.exog_coint))
-        calendar, trend = replace(calendar, periods=calendar.at(rows)), self.places(rows)
+        calendar = replace(calendar, periods=calendar.at(rows))
+        trend = self.places(rows)
         return replace(self, exog=exog, exog_coint=exog_coint, calendar=calendar, trend=trend)
 
     def outside_columns(self, rows: Array) -> dict[str, Array]:

@@ -40,7 +40,7 @@ class TraceTest:
 
 def with_full_lags(system: System) -> System:
     """Let the lags of the longest order enter all equations, as in Johansen's model."""
-    return replace(system, lags=Lags.uniform(system.lags.order, system.n_series, True))
+    return replace(system, lags=Lags.uniform(system.lags.order, system.n_series, full=True))
 
 
 def akaike_order(panel: Array, terms: Terms) -> int:

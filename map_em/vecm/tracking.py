@@ -66,7 +66,8 @@ class Problem(NamedTuple):
 
 def set_up(y: Array, x: Array, known: int, lags: bool) -> Problem:
     """Lay out ``y`` and ``x`` (row, series). Only the first ``known`` rows give the units."""
-    moves, size = np.diff(np.c_[y, x], axis=0, prepend=np.c_[y, x][:1]), x.shape[1]
+    moves = np.diff(np.c_[y, x], axis=0, prepend=np.c_[y, x][:1])
+    size = x.shape[1]
     scale = moves[1:known].std(axis=0)
     levels = np.c_[np.ones(len(y)), (x - x[0]) / scale[1:]]
     recent = np.c_[moves[:, 1:] / scale[1:], np.r_[0 * moves[:1], moves[:-1]] / scale]
@@ -76,7 +77,8 @@ def set_up(y: Array, x: Array, known: int, lags: bool) -> Problem:
     errors = moves[1:known, 0] - regressors @ least_squares(regressors, moves[1:known, :1])[:, 0]
     unit = max(errors.std(), 1e-4 * scale[0])
     recent = np.c_[recent, np.zeros(len(y))]
-    now, before = np.c_[levels, recent], np.c_[np.r_[levels[:1], levels[:-1]], 0 * recent]
+    now = np.c_[levels, recent]
+    before = np.c_[np.r_[levels[:1], levels[:-1]], 0 * recent]
     outputs = np.eye(size + 1, now.shape[1]) * unit / np.r_[1, scale[1:]][:, None]
     outputs[0] -= x[0] @ outputs[1:]
     bank = _bank(levels[:known, 1:], x[0] / scale[1:], now.shape[1], scale[0] / unit)
@@ -96,7 +98,8 @@ def _bank(x: Array, first: Array, width: int, typical: float) -> Bank:
         root[: size + 1, 1:] = np.vstack([anchor, np.eye(size)]) * rates
         # The first row's spread is a draw from its stationary law, which pins the mean down.
         start = np.r_[1 + typical**2 * slopes, [100 * typical**2] * size]
-        start[0], between = start[0] / (1 - persistence**2), (BETWEEN * (1 - persistence)) ** 2
+        start[0] = start[0] / (1 - persistence**2)
+        between = (BETWEEN * (1 - persistence)) ** 2
         start = np.diag(np.r_[start, [slopes * typical**2] * (width - size - 2), between])
         prior = 1 if anchor is first else ABOUT_FIRST if rate or mean_rate else STEADY
         filters.append((persistence, float(adjusts), root @ root.T, start, prior, number))
@@ -157,18 +160,26 @@ def _filter(
     ``y[t] - persistence y[t-1]`` is h times the last state, plus f times its drift, plus an error.
     A row that is skipped as a bad tick has chances that add up to zero.
     """
-    (rows, size), count, kept = now.shape, len(prior), len(outputs)
+    rows, size = now.shape
+    count = len(prior)
+    kept = len(outputs)
     means, covs = np.zeros((rows, kept)), np.zeros((rows, kept, kept))
-    state, cov, shares = np.zeros((size, count)), start.copy(), prior.copy()
+    state = np.zeros((size, count))
+    cov = start.copy()
+    shares = prior.copy()
     h, f, gain = np.empty((size, count)), np.empty((size, count)), np.empty((size, count))
     error, spread, value = np.empty(count), np.empty(count), np.empty(count)
-    noise, chances, freedom = np.ones(count), np.zeros((rows, rate[-1] + 1)), 2.0
+    noise = np.ones(count)
+    chances = np.zeros((rows, rate[-1] + 1))
+    freedom = 2.0
     usual, resume = 1.0, SETTLING
     _pool(shares, state, cov, noise, means[0], covs[0])
     for t in range(1, rows):
         _switch(shares, prior, state, cov, noise, means[t - 1], covs[t - 1])
         for m in range(count):
-            error[m], spread[m], value[m] = y[t] - persistence[m] * y[t - 1], 1.0, y[t - 1]
+            error[m] = y[t] - persistence[m] * y[t - 1]
+            spread[m] = 1.0
+            value[m] = y[t - 1]
         for i in range(size):
             moved = now[t, i] - before[t, i] if i < kept else 0.0
             for m in range(count):
@@ -274,13 +285,15 @@ def _smoothed_by(problem: Problem, past: Path, drift: Array, number: int) -> Pat
     design[1:, size - 1] = (y - np.vecdot(states, now[:, : len(outputs)]))[:-1]
     model = KalmanSmoother(1, 2 * size, size, smoother_output=0)
     model.bind(np.r_[np.nan, y[1:] - persistence * y[:-1]] + 0 * drift[0, 0])
-    model["design"], model["obs_cov"] = design.T[None], np.eye(1)
+    model["design"] = design.T[None]
+    model["obs_cov"] = np.eye(1)
     model["state_cov"] = np.nan_to_num(drift)
     model["transition"] = np.kron([[1.0, 1], [0, 0]], np.eye(size))
     model["selection"] = np.kron([[0.0], [1]], np.eye(size))
     model.initialize_known(np.zeros(2 * size), np.kron([[1.0, 0], [0, 0]], start))
     model.smoother_state = model.smoother_state_cov = True
-    result, both = model.smooth(), np.tile(np.eye(len(outputs), size), 2)
+    result = model.smooth()
+    both = np.tile(np.eye(len(outputs), size), 2)
     noise = np.nanmean(result.forecasts_error[0] ** 2 / result.forecasts_error_cov[0, 0])
     covs = noise * both @ result.smoothed_state_cov.T @ both.T
     return _path(problem, (both @ result.smoothed_state).T, covs)
@@ -293,10 +306,13 @@ def gaps_and_z(y: Array, x: Array, path: Path) -> tuple[Array, Array]:
     the first ones, which are large only because the estimates have not settled.
     """
     gaps = np.r_[0, y[1:] - np.vecdot(np.c_[np.ones(len(y)), x][1:], path.estimates[:-1])]
-    variances, variance, count = np.full(len(y), np.nan), 0.0, 0.0
+    variances = np.full(len(y), np.nan)
+    variance = 0.0
+    count = 0.0
     for row, square in enumerate((gaps[SETTLING // 2 :] ** 2).tolist(), SETTLING // 2):
         if row >= SETTLING and variance:
-            variances[row], square = variance, min(square, WILD**2 * variance)
+            variances[row] = variance
+            square = min(square, WILD**2 * variance)
         weight = min(row / SETTLED, 1) ** 4
         count += weight - count / Z_ROWS
         variance += weight * (square - variance) / count

@@ -55,7 +55,9 @@ def searched_breaks(
     levels: pd.DataFrame, terms: Terms, settings: Settings, progressbar: bool
 ) -> tuple[TraceTest, list[Break]]:
     """Return the test of the rank that allows for breaks, and those that were found."""
-    panel, names, lags = levels.to_numpy(), list(levels.columns), settings.k_ar_diff
+    panel = levels.to_numpy()
+    names = list(levels.columns)
+    lags = settings.k_ar_diff
     if len(names) > FEW_SERIES:
         raise InputError(
             f"breaks='auto' takes up to {FEW_SERIES} series, and there are {len(names)}. Fit the "
@@ -71,7 +73,11 @@ def searched_breaks(
     if (exact := determined_series(panel)).any():
         raise InputError(determined(list(levels.columns[exact])))
     system = laid_out(
-        panel, terms, akaike_order(panel, terms) if lags == AUTO else lags, False, names
+        panel,
+        terms,
+        akaike_order(panel, terms) if lags == AUTO else lags,
+        sparse=False,
+        names=names,
     )
     if system.n_obs < (needed := rows_needed(system) + 5 * FEWEST_ROWS):
         raise InputError(f"breaks='auto' needs {needed} observations, not {system.n_obs}.")

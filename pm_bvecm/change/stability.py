@@ -33,7 +33,7 @@ def _own_system(record: Record, relation: int) -> tuple[System, pd.Series]:
     order = system.lags.order
     if panel.shape[1] <= FEW_SERIES and record.settings.k_ar_diff == "auto":
         order = akaike_order(panel, system.terms)
-    own = replace(system, panel=panel, lags=Lags.uniform(order, panel.shape[1], True))
+    own = replace(system, panel=panel, lags=Lags.uniform(order, panel.shape[1], full=True))
     if own.n_series > FEW_SERIES or own.n_obs < 2 * rows_needed(own):
         raise InputError(
             f"{record.relation_names[relation]} has too many series or lags for its {own.n_obs} "
@@ -75,7 +75,8 @@ def test_stability(record: Record, draws: int, random_seed: int | None) -> pd.Da
 
 def recursive(record: Record, relation: int) -> pd.DataFrame:
     """Return the mean, speed and free weights of a relation, from the rows up to each date."""
-    (system, weights), rows = _own_system(record, relation), len(record.levels)
+    system, weights = _own_system(record, relation)
+    rows = len(record.levels)
     first = max(FIRST * rows, rows_needed(system) + system.lags.order + 5)
     first = max([first, *(one.row + 5 for one in record.breaks)])
     ends = np.unique(np.linspace(first, rows - 1, ESTIMATES).astype(int))

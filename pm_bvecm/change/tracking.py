@@ -38,7 +38,8 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     """See `Fit.track`."""
     if not record.rank:
         raise InputError("There is no relation to track at rank 0. Give rank= or beta= to fit.")
-    vecm, used = record.vecm, np.count_nonzero(record.vecm.beta, axis=1) > 0
+    vecm = record.vecm
+    used = np.count_nonzero(record.vecm.beta, axis=1) > 0
     beta, free, factor_weights = _as_written(record, used)
     if free.sum(axis=0).max() >= FEW_SERIES:
         raise InputError(f"Only relations of up to {FEW_SERIES} series can be tracked.")
@@ -58,13 +59,18 @@ def track(record: Record, new_data: Any, exog_coint: Any) -> xr.Dataset:
     memory.require(32.0 * len(rows) * beta.size, "Tracking", "Fit fewer series.")
     # Seasons, trends and breaks stay as they were fitted, and only what is left of the mean drifts.
     fitted = spread_means(record, terms, rows) - terms.inside(rows + 1) @ vecm.inside
-    weights, means = np.zeros((2, 2, len(rows), *beta.T.shape)), np.empty((2, 2, *fitted.shape))
-    weights[:, 0], z, drifts = beta.T, np.full(fitted.shape, np.nan), np.empty(record.rank)
+    weights = np.zeros((2, 2, len(rows), *beta.T.shape))
+    means = np.empty((2, 2, *fitted.shape))
+    weights[:, 0] = beta.T
+    z = np.full(fitted.shape, np.nan)
+    drifts = np.empty(record.rank)
     for j, moving in enumerate(free.T):
         seen = ~np.isnan(np.c_[levels[:, beta[:, j] != 0], fitted[:, j]].sum(axis=1))
-        values, latest = np.nan_to_num(levels[seen]), np.maximum(seen.cumsum() - 1, 0)
+        values = np.nan_to_num(levels[seen])
+        latest = np.maximum(seen.cumsum() - 1, 0)
         swing = fitted[:, j] - fitted[0, j]
-        y, x = values[:, ~moving] @ beta[~moving, j] - swing[seen], values[:, moving]
+        y = values[:, ~moving] @ beta[~moving, j] - swing[seen]
+        x = values[:, moving]
         problem = tracking.set_up(y, x, int(seen[:n_fitted].sum()), record.system.lags.order > 0)
         past, chances, last = tracking.filtered(problem)
         drift, drifts[j] = tracking.with_hindsight(problem, chances)

@@ -81,14 +81,13 @@ def sample(
     from pm_bvecm.storage.netcdf import write_groups
     from pm_bvecm.support.compat import groups_of
 
-    inputs, path = Inputs(arguments), path or output.unused_name("posterior", ".nc")
+    inputs = Inputs(arguments)
+    path = path or output.unused_name("posterior", ".nc")
     if joint and (keep or sampler != "gibbs"):
         raise click.UsageError("--keep and --sampler belong to the paper's model, not to --joint.")
     inputs.check_outputs(path)
-    fit, shared = (
-        inputs.fit("seed"),
-        {"random_seed": inputs.seed, "progressbar": inputs.progressbar},
-    )
+    fit = inputs.fit("seed")
+    shared = {"random_seed": inputs.seed, "progressbar": inputs.progressbar}
     names = split_names(keep, fit.record.series) or ["auto"]
     kept = names[0] if names in (["auto"], ["all"]) else names
     if joint:

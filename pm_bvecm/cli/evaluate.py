@@ -37,7 +37,7 @@ def evaluate(
     output.check_picture(plot)
     if inputs.saved_fit() is not None:
         raise click.UsageError("A saved fit has seen the later rows. Give the data instead.")
-    panel, settings, _ = inputs.prices_and_settings(True)
+    panel, settings, _ = inputs.prices_and_settings(fits=True)
     with cluster(arguments["scheduler"]):
         result = evaluate_forecasts(
             panel,

@@ -203,7 +203,8 @@ class Inputs:
         stored = (
             stored if fits else {name: stored[name] for name in ("log", "groups", "random_seed")}
         )
-        prices, settings = self.unlogged(saved), stored | self.settings(saved.record.series)
+        prices = self.unlogged(saved)
+        settings = stored | self.settings(saved.record.series)
         note(caution := _look_ahead(saved), DataWarning)
         shown = [caution] * bool(saved.cleaning.get("dropped"))
         return self.panel(prices), settings | {"log": self._log(prices, settings)}, shown
@@ -224,7 +225,8 @@ def trading_rule(changes: tuple[str, ...]) -> "TradingRule":
     """Return the default rule with some NAME=VALUE changed."""
     from pm_bvecm.portfolio.rule import TradingRule
 
-    given, known = dict(map(_setting, changes)), list(asdict(TradingRule()))
+    given = dict(map(_setting, changes))
+    known = list(asdict(TradingRule()))
     if unknown := sorted(set(given) - set(known)):
         raise InputError(f"--rule has no {listed(unknown)}. It has: {', '.join(known)}.")
     if given.get("alarm") in ("none", False):

@@ -50,7 +50,7 @@ def _say(kind: str, message: object) -> None:
 def _exit_on_interrupt() -> None:
     """Leave at once on Ctrl-C, from a thread: the main one may be deep in compiled code."""
     receiver, sender = socket.socketpair()
-    sender.setblocking(False)
+    sender.setblocking(False)  # noqa: FBT003
     signal.set_wakeup_fd(sender.fileno())
     parent = os.getpid()
     sys.warnoptions.append("ignore:resource_tracker")  # for that process: its tidying is no news

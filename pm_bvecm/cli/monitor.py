@@ -56,7 +56,9 @@ def monitor(
     inputs = Inputs(arguments)
     inputs.check_outputs(plot)
     output.check_picture(plot)
-    fit, panel, inside = load(saved), inputs.panel(), inputs.side_table("exog_coint")
+    fit = load(saved)
+    panel = inputs.panel()
+    inside = inputs.side_table("exog_coint")
     result = fit.monitor(panel, level, horizon=horizon, exog_coint=inside, random_seed=inputs.seed)
     path = fit.track(panel, exog_coint=inside) if track else None
     tracked = {} if path is None else _last_tracked(path)

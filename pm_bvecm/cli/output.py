@@ -56,7 +56,8 @@ def fit_json(fit: Fit) -> str:
 
     alpha, beta, vecm = fit.alpha, fit.beta, fit.record.vecm
     inside, trace = fit.record.inside_names, fit.record.estimate.trace
-    chances, verdict = beside_the_test(fit.record), conclusion(fit.record)
+    chances = beside_the_test(fit.record)
+    verdict = conclusion(fit.record)
     relations = [
         {
             "name": name,
@@ -130,7 +131,8 @@ def posterior_text(fit: Fit, idata: Any, ranks: pd.Series | None) -> str:
         f"largest R-hat {attrs['max_r_hat']:.3f}, smallest bulk ESS {attrs['min_ess_bulk']:.0f}\n"
     )
     if ranks is None:
-        diagnostics, findings = diagnostics + attrs["note"], _joint_tables(idata.posterior)
+        diagnostics = diagnostics + attrs["note"]
+        findings = _joint_tables(idata.posterior)
     else:
         diagnostics += (
             f"Draws of R and Pi are kept for {sizes[dims.EQUATION]} of {fit.n_series} equations."
@@ -211,7 +213,8 @@ def write_forecast(
     title = f"Medians and central {100 * prob:g}% intervals"
     if units.growth:
         title += f" of the change over {units.growth} row(s), in percent for series in logs"
-    names, levels = paths.indexes[dims.SERIES], [0.5, (1 - prob) / 2, (1 + prob) / 2]
+    names = paths.indexes[dims.SERIES]
+    levels = [0.5, (1 - prob) / 2, (1 + prob) / 2]
     blocks = {}
     for number, name in enumerate(names):
         quantiles = np.quantile(paths.to_numpy()[..., number], levels, axis=(0, 1)).T

@@ -69,10 +69,13 @@ def pairs(
     with output.said_once(not as_json and csv != "-") as printed:
         if (saved := inputs.unchanged_fit("seed")) is None:
             panel, settings = inputs.cleaned() if overlap is None else inputs.ragged(overlap)
-            log, groups, cleaning = settings["log"], settings.get("groups"), cleaning_record(panel)
+            log = settings["log"]
+            groups = settings.get("groups")
+            cleaning = cleaning_record(panel)
             seasons = settings.get("seasons", "auto")
         else:
-            panel, cleaning = inputs.unlogged(saved).dropna(), saved.cleaning
+            panel = inputs.unlogged(saved).dropna()
+            cleaning = saved.cleaning
             log, groups = saved.settings.log, saved.settings.groups
             seasons = saved.settings.seasons or "auto"
             panel.attrs[NOTES] = losses_of(cleaning, panel)
@@ -87,8 +90,10 @@ def pairs(
             overlap=overlap,
             clean=False,
         )
-        lines, shown = _headline(found, panel, log), found.iloc[: top or SHOWN]
-        table, notes = _readable(shown, len(panel) - 1, log), in_command_terms(found.attrs["notes"])
+        lines = _headline(found, panel, log)
+        shown = found.iloc[: top or SHOWN]
+        table = _readable(shown, len(panel) - 1, log)
+        notes = in_command_terms(found.attrs["notes"])
         if as_json:
             click.echo(_json(found.iloc[:top], panel, log, cleaning))
         elif csv != "-":
@@ -99,7 +104,8 @@ def pairs(
     if report:
         from pm_bvecm.cli.report import write_pairs_report
 
-        levels, drawn = with_logs(panel, log), shown.iloc[: output.MOST_CHARTS]
+        levels = with_logs(panel, log)
+        drawn = shown.iloc[: output.MOST_CHARTS]
         spreads = levels[drawn["first"]] - levels[drawn["second"]].to_numpy() * list(
             drawn["hedge_ratio"]
         )

@@ -43,11 +43,15 @@ def read(full: bool, csv: str | None, raw: bool, **arguments: Any) -> None:
     inputs = Inputs(arguments)
     inputs.check_outputs(None if csv == "-" else csv)
     whole, notes = inputs.with_notes()
-    panel, kept, dropped, failure = inputs.panel(whole), None, {}, None
+    panel = inputs.panel(whole)
+    kept = None
+    dropped = {}
+    failure = None
     with collecting(hold=True) as caught:
         try:
             kept, settings = inputs.cleaned(whole)
-            dropped, log = cleaning_record(kept)["dropped"], settings["log"]
+            dropped = cleaning_record(kept)["dropped"]
+            log = settings["log"]
             cleaning = list(caught) or ["Nothing is dropped."]
             cleaning += [f"A fit would use {_extent(kept)}."]
             with collecting(hold=True) as doubts:
@@ -115,7 +119,8 @@ def _series(panel: pd.DataFrame, dropped: dict[str, str], full: bool) -> str:
     def facts(name: Any) -> dict[str, str]:
         values = panel[name].dropna()
         ends = values.iloc[[0, -1]] if len(values) else values
-        dates, numbers = list(map(when, ends.index)), [f"{value:.8g}" for value in ends]
+        dates = list(map(when, ends.index))
+        numbers = [f"{value:.8g}" for value in ends]
         blanks = panel.loc[ends.index[0] : ends.index[1], name].isna().sum() if len(ends) else 0
         return {
             **dict(zip(("from", "to"), dates, strict=False)),

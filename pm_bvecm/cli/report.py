@@ -112,7 +112,8 @@ def _interval(value: float, error: float) -> str:
     """Write a 90% interval, with the digits that tell its ends apart."""
     if not error > 0:
         return "fixed" if error == 0 else "not available"
-    margin, places = NormalDist().inv_cdf(0.95) * error, max(0, 1 - math.floor(math.log10(error)))
+    margin = NormalDist().inv_cdf(0.95) * error
+    places = max(0, 1 - math.floor(math.log10(error)))
     return f"{value - margin:.{places}f} to {value + margin:.{places}f}"
 
 
@@ -224,11 +225,13 @@ def write_report(
         lines += summary.legend(likely or record) + in_command_terms(result.notes)
         sections = _fit_sections(result, likely) + _cross_checks(result)
     elif isinstance(result, split.Backtest):
-        title, lines = "Stable portfolios", result.headline() + result.verdict()
+        title = "Stable portfolios"
+        lines = result.headline() + result.verdict()
         lines += in_command_terms(result.fit.notes)
         sections = _backtest_sections(result)
     else:
-        title, lines = "Stable portfolios, walking forward", result.headline()
+        title = "Stable portfolios, walking forward"
+        lines = result.headline()
         sections = [
             _table("Strategies", result.table, result.legend),
             _figure("Cumulative returns", plots.cumulative_returns, result),

@@ -128,7 +128,8 @@ def real_dynamics(files: tuple[str, ...], rank: int, k_ar_diff: str, **arguments
     from pm_bvecm.cli.inputs import Inputs
     from pm_bvecm.study.real_dynamics import real_dynamics_study
 
-    inputs, lags = Inputs({"files": files}), int(k_ar_diff) if k_ar_diff.isdecimal() else k_ar_diff
+    inputs = Inputs({"files": files})
+    lags = int(k_ar_diff) if k_ar_diff.isdecimal() else k_ar_diff
     inputs.check_outputs(arguments["csv"])
     result = _run(partial(real_dynamics_study, inputs.panel(), rank, lags), **arguments)
     click.echo(f"\nThe reruns have rank {rank} or 0, and k_ar_diff={result.attrs['k_ar_diff']}.")

@@ -51,10 +51,13 @@ class Averaging:
     @classmethod
     def of(cls, levels: pd.DataFrame, names: list[Any]) -> "Averaging":
         """Work the periods out from the rows in which the series ``names`` have values."""
-        axis, spans, closing = TimeAxis(levels.index), np.ones(levels.shape[1], int), {}
+        axis = TimeAxis(levels.index)
+        spans = np.ones(levels.shape[1], int)
+        closing = {}
         refuse_absent_rows(axis)
         for name in names:
-            column, rows = levels.columns.get_loc(name), np.flatnonzero(levels[name].notna())
+            column = levels.columns.get_loc(name)
+            rows = np.flatnonzero(levels[name].notna())
             spans[column] = span = _span(name, rows, levels.index)
             closing[column] = rows[0] + _rows_to_close(axis, rows[0], span)
         slowest = int(spans.argmax())

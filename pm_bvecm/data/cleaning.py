@@ -154,7 +154,9 @@ def clean(
     filled = np.flatnonzero(original.notna().any(axis=1))
     _check_enough(panel := panel.iloc[filled], dropped)
     _check_enough(panel := _drop(panel, frozen_series(panel.to_numpy(), 1), dropped), dropped)
-    axis, empty, unsampled = TimeAxis(panel.index, filled), np.ptp(filled) + 1 - len(filled), panel
+    axis = TimeAxis(panel.index, filled)
+    empty = np.ptp(filled) + 1 - len(filled)
+    unsampled = panel
     if resample is not None:
         check_choice("resample", resample, tuple(PERIODS))
         if axis.spacing is None:
@@ -173,7 +175,8 @@ def clean(
         if not advice and not panel.notna().sum(axis=1).gt(1).any() and axis.spacing is not None:
             advice = f" {_REMEDIES[(OTHER_DAYS,)]}"
         raise TooLittleData(f"{error}{advice}") from None
-    window, advice = len(panel), "" if resample or not dropped else _of_frequencies(unsampled, axis)
+    window = len(panel)
+    advice = "" if resample or not dropped else _of_frequencies(unsampled, axis)
     if resample is not None:  # which series stay is known now, and so are their complete rows
         places = axis.index.get_indexer(panel.index)
         panel = resampled(unsampled[panel.columns], resample).iloc[places]

@@ -67,7 +67,8 @@ class Cycles:
         if not removes or not (chosen := self._chosen()):
             return self._terms(0)
         names = " and ".join(dict.fromkeys(cycle.name for cycle, _ in chosen))
-        seasons, flags = chosen[-1][0].seasons, np.any([flags for _, flags in chosen], axis=0)
+        seasons = chosen[-1][0].seasons
+        flags = np.any([flags for _, flags in chosen], axis=0)
         note(
             f"Series that follow {names}: {self._named(flags)}. That cycle is taken out, with "
             f"seasons={seasons}, so the relations hold apart from it. seasons=0 leaves it in."
@@ -122,7 +123,7 @@ class Cycles:
             if self.levels.isna().any(axis=None):
                 return ROWS_A_SEASON * seasons <= len(self.levels.dropna())
             panel, names = self.levels.to_numpy(), list(self.levels)
-            laid_out(panel, self._terms(seasons), self.k_ar_diff, True, names)
+            laid_out(panel, self._terms(seasons), self.k_ar_diff, sparse=True, names=names)
         except InputError:
             return False
         return True
@@ -146,7 +147,8 @@ class Cycles:
     def _clear(self, seasons: int) -> list[tuple[Cycle, Array]]:
         """Return the cycles that ``seasons`` and exog leave, with flags for their series."""
         if seasons not in self._found:
-            cycles, observed = suggested(self.axis), np.isfinite(self.levels.to_numpy())
+            cycles = suggested(self.axis)
+            observed = np.isfinite(self.levels.to_numpy())
             flags = np.zeros((len(cycles), observed.shape[1]), bool)
             alike: dict[bytes, list[int]] = {}  # the series that have the same rows
             for series, rows in enumerate(observed.T):
@@ -171,7 +173,8 @@ class Cycles:
         if len(seen) <= MIN_ROWS:
             return values[:0], seen[:0]
         usual = np.diff(self.axis.periods[seen]) == np.bincount(np.diff(seen)).argmax()
-        steps, changes = seen[1:][usual], np.diff(values[seen], axis=0)[usual]
+        steps = seen[1:][usual]
+        changes = np.diff(values[seen], axis=0)[usual]
         places = self.axis.season_periods(seasons)[steps] % max(seasons, 1)
         left = _demeaned(changes, places)
         if self.terms.exog is not None:
@@ -195,8 +198,11 @@ def suggested(axis: TimeAxis) -> list[Cycle]:
     """
     if axis.spacing is None or axis.dates is None:
         return []
-    local, per_day, per_year = wall_clock(axis.dates), axis.spacing.per_day, axis.spacing.per_year
-    per_week, months = per_year * (WEEK / YEAR), local.month.to_numpy()
+    local = wall_clock(axis.dates)
+    per_day = axis.spacing.per_day
+    per_year = axis.spacing.per_year
+    per_week = per_year * (WEEK / YEAR)
+    months = local.month.to_numpy()
 
     def views(name: str, rows: float, coarse: Array | None) -> list[Cycle]:
         seasons = round(rows) if np.isclose(rows, round(rows)) else 0
@@ -218,13 +224,15 @@ def suggested(axis: TimeAxis) -> list[Cycle]:
     else:
         year = views(YEAR_TIME, per_year, None) if per_year > 1 else []
     # This also shows a cycle that keeps another clock than the dates, with or without summer time.
-    summer, name = (months > 3) & (months < 11), f"{DAY_TIME}, otherwise in summer than in winter"
+    summer = (months > 3) & (months < 11)
+    name = f"{DAY_TIME}, otherwise in summer than in winter"
     return [*day, *week, *(Cycle(name, 2 * one.places + summer, 0) for one in day[:1]), *year]
 
 
 def _sums(values: Array, places: Array, count: int = 0) -> Array:
     """Sum the rows at each place."""
-    order, sizes = np.argsort(places, kind="stable"), np.bincount(places, minlength=count)
+    order = np.argsort(places, kind="stable")
+    sizes = np.bincount(places, minlength=count)
     sums = np.zeros((len(sizes), values.shape[1]))
     sums[sizes > 0] = np.add.reduceat(values[order], (sizes.cumsum() - sizes)[sizes > 0])
     return sums
@@ -241,19 +249,22 @@ def _follows(changes: Array, places: Array, alike: int, n_tested: int) -> Array:
     that is above the common one, so that volatile hours, or the night's move, do not look cyclic.
     """
     if len(starts := np.flatnonzero(np.diff(places, prepend=-1))) < len(places):
-        changes, places = np.add.reduceat(changes, starts), places[starts]
+        changes = np.add.reduceat(changes, starts)
+        places = places[starts]
     seen = (visits := np.bincount(places)) > 1
     if seen.sum() < 2:
         return np.zeros(changes.shape[1], bool)
     visits = visits[seen, None]
-    between, total = _sums(changes, places)[seen] ** 2 / visits, _sums(changes**2, places)[seen]
+    between = _sums(changes, places)[seen] ** 2 / visits
+    total = _sums(changes**2, places)[seen]
     within = np.maximum(total - between, 1e-12 * total) + 1e-300
     common = within.sum(axis=0) / (visits - 1).sum()
     peers = np.flatnonzero(seen) % (alike or len(seen))
     within, spare = (_sums(values, peers)[peers] for values in (within, visits - 1))
     # Each place's t-statistic, turned into a chi-square with one degree of freedom
     evidence = (spare - 0.5) * np.log1p(between / np.maximum(within, spare * common))
-    freedom, normal = len(visits) - 1, NormalDist().inv_cdf(1 - BY_CHANCE / n_tested)
+    freedom = len(visits) - 1
+    normal = NormalDist().inv_cdf(1 - BY_CHANCE / n_tested)
     ninth = 2 / (9 * freedom)
     critical = freedom * (1 - ninth + normal * np.sqrt(ninth)) ** 3  # Wilson and Hilferty
     return (evidence.sum(axis=0) > critical) & (between.sum(axis=0) > SHARE * total.sum(axis=0))

@@ -93,7 +93,8 @@ def bridged(levels: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
 
     Straight lines would pass for calm spells and for long lags.
     """
-    values, rows = levels.to_numpy(copy=True), np.arange(len(levels))
+    values = levels.to_numpy(copy=True)
+    rows = np.arange(len(levels))
     walks = np.random.default_rng(seed).standard_normal(values.shape).cumsum(axis=0)
     for column, walk in zip(values.T, walks.T, strict=True):
         seen = ~np.isnan(column)

@@ -58,7 +58,8 @@ def written(name: Any, log: bool | list[Any]) -> str:
 
 def with_logs(panel: pd.DataFrame, log: bool | list[Any]) -> pd.DataFrame:
     """Return a copy of ``panel`` with the chosen series in logarithms."""
-    flags, values = is_logged(panel.columns, log), panel.to_numpy(copy=True)
+    flags = is_logged(panel.columns, log)
+    values = panel.to_numpy(copy=True)
     values[:, flags] = logarithm(panel.loc[:, flags]).to_numpy()
     return pd.DataFrame(np.ascontiguousarray(values), panel.index, panel.columns, copy=False)
 

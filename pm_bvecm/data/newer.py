@@ -38,7 +38,8 @@ def matched(
     if new.empty:
         raise InputError("new_data has no rows.")
     check_not_infinite(new, "values")
-    logged, old = list(needed[is_logged(needed, log)]), old[needed]
+    logged = list(needed[is_logged(needed, log)])
+    old = old[needed]
     _check_unlogged(old[logged], new[logged])
     new = with_logs(new, logged)
     new.index, old_index = _common_labels(new, old)

@@ -43,7 +43,8 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
     with np.errstate(all="ignore"):
         changes = np.diff(values, axis=0)
         forgetful = changes.var(axis=0) > 1.4 * values.var(axis=0)
-        explosive, smooth = _explosive(values), _persistent(changes)
+        explosive = _explosive(values)
+        smooth = _persistent(changes)
     if forgetful.mean() > 0.5:
         said.append(
             f"{forgetful.sum()} of {len(forgetful)} series look like returns or changes. "
@@ -140,7 +141,8 @@ def _explosive(values: Array) -> Array:
     """
     values = values[:: max(1, len(values) // 100)]
     changes, levels = np.diff(values, axis=0), values[:-1]
-    changes, levels = changes - changes.mean(axis=0), unit_columns(levels - levels.mean(axis=0))
+    changes = changes - changes.mean(axis=0)
+    levels = unit_columns(levels - levels.mean(axis=0))
     slopes = (levels * changes).sum(axis=0)
     left = changes - slopes * levels
     echo = np.clip((unit_columns(left)[1:] * unit_columns(left)[:-1]).sum(axis=0), 0, 0.95)
@@ -151,7 +153,8 @@ def _explosive(values: Array) -> Array:
 def _persistent(changes: Array) -> Array:
     """Flag series by the variance of their changes' means over a span, beside that of one row."""
     span = int(np.clip(len(changes) // 8, 12, SPAN))
-    ordered, tail = np.sort(changes.T.copy()), 1 + len(changes) // 100
+    ordered = np.sort(changes.T.copy())
+    tail = 1 + len(changes) // 100
     changes = np.clip(changes, ordered[:, tail], ordered[:, -1 - tail])
     sums = np.cumsum(changes - changes.mean(axis=0), axis=0)
     return ((sums[span:] - sums[:-span]) ** 2).mean(axis=0) > PERSISTENT * span**2 * changes.var(0)

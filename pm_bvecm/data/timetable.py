@@ -28,7 +28,8 @@ def resampled(panel: pd.DataFrame, resample: str | None, together: bool = True) 
     if not resample or (dates := dates_of(panel.index)) is None:
         return panel
     periods = pd.factorize(wall_clock(dates).to_period(PERIODS[resample]))[0]
-    kinds, seen = paces(panel), panel.notna().to_numpy(copy=True)
+    kinds = paces(panel)
+    seen = panel.notna().to_numpy(copy=True)
     for kind in np.unique(kinds)[::-1]:
         alike = pd.DataFrame(seen[:, kinds == kind])
         whole = (alike == alike.groupby(periods).transform("any")).all(axis=1)
@@ -47,7 +48,8 @@ def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:
     flags = np.zeros(seen.shape, bool)
     if seen.all() or axis.dates is None or not axis.is_daily_or_faster:
         return flags
-    begun, lasts = np.maximum.accumulate(seen), np.maximum.accumulate(seen[::-1])[::-1]
+    begun = np.maximum.accumulate(seen)
+    lasts = np.maximum.accumulate(seen[::-1])[::-1]
     local = wall_clock(axis.dates)
     for slots in (local.day_of_week, local - local.normalize()):
         due, found = (

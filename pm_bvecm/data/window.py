@@ -39,7 +39,9 @@ def best_window(
             have = counts[last, spanning] - counts[first, spanning]
             full = have >= (1 - max_missing) * have.max()
             if full.sum() >= 2 and have[full].sum() > best:
-                best, window, members = have[full].sum(), (first, last), spanning[full]
+                best = have[full].sum()
+                window = (first, last)
+                members = spanning[full]
     if not best and (shared := _most_shared_rows(present)) < MIN_ROWS:
         raise TooLittleData(
             f"No two series share more than {shared} rows, and {MIN_ROWS} are needed."

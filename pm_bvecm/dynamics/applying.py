@@ -29,7 +29,8 @@ def old_and_new(record: Record, new_data: Any, series: pd.Index) -> tuple[pd.Ind
 
     Those are the fit's rows up to the first of ``new_data``, and then that one's.
     """
-    resample, log = record.cleaning.get("resample"), record.settings.log
+    resample = record.cleaning.get("resample")
+    log = record.settings.log
     old, new = newer.matched(
         new_data, record.latest.levels, series, log, resample, has_holidays=_has_holidays(record)
     )

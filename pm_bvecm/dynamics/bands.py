@@ -63,7 +63,8 @@ def banded(
     _check_suitable(record)
     size = np.prod([len(one) for one in coords.values()], dtype=float)
     memory.require(24 * DRAWS * size, "The bootstrap", "Ask for fewer steps or responses.")
-    point, rng = Draws.at_estimates(record), np.random.default_rng(random_seed)
+    point = Draws.at_estimates(record)
+    rng = np.random.default_rng(random_seed)
     n_values = record.system.panel.size * (record.system.lags.order + 3)
     batches = np.array_split(np.arange(DRAWS), min(1 + DRAWS * n_values // BATCH_VALUES, DRAWS))
     with single_threaded_blas():

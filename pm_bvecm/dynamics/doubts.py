@@ -41,7 +41,8 @@ def _warn_of_extrapolation(sample: Sample) -> None:
 
 def _warn_of_recent_moves(draws: Draws, rng: np.random.Generator) -> None:
     """Where series share their volatility, one in a crisis can distort all intervals."""
-    some, count = draws[:: 1 + len(draws) // 20], min(RECENT, draws.n_obs)
+    some = draws[:: 1 + len(draws) // 20]
+    count = min(RECENT, draws.n_obs)
     residuals = some.residuals(count)
     seen = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=(0, 1))
     expected = np.abs(some.errors.replicate(rng, count)).mean(axis=(0, 1))

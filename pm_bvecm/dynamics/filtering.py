@@ -205,7 +205,8 @@ def with_error_means(draws: Draws, means: Array, rng: Rng) -> Draws:
 
 def _effects(draws: Draws, series: Array) -> Array:
     """Return what each regressor of some ``series`` adds to the errors, (draw, effect, error)."""
-    size, n_regressors = draws.dynamics.n_series, 2 + len(draws.dynamics.lags)
+    size = draws.dynamics.n_series
+    n_regressors = 2 + len(draws.dynamics.lags)
     units = np.zeros((n_regressors, 1, size, len(series), n_regressors))
     for regressor, unit in enumerate(units):
         unit[0, series, np.arange(len(series)), regressor] = 1

@@ -73,7 +73,8 @@ class Units:
 
     def drawn_cells(self, sample: Sample) -> Array:
         """Flag the sample's cells (row, series) whose value in these units is drawn."""
-        base, unpublished = self.base_rows(sample.terms, len(sample)), np.isnan(sample.published)
+        base = self.base_rows(sample.terms, len(sample))
+        unpublished = np.isnan(sample.published)
         return (unpublished | unpublished[base]) & (base >= 0)[:, None]
 
     def warn_of_absent_rows(self, terms: Terms, n_past: int, steps: int) -> None:

@@ -94,7 +94,8 @@ def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
     mean is unknown and so NaN.
     """
     spreads = tables.spreads(record, record.fitted).to_numpy()
-    trained, wanted = _training_terms(record), _path_terms(terms, rows)
+    trained = _training_terms(record)
+    wanted = _path_terms(terms, rows)
     means = wanted @ least_squares(trained, spreads)
     if terms.seasons:
         seasons = record.all_rows.calendar.at(record.all_rows.complete_rows) % terms.seasons
@@ -105,7 +106,8 @@ def spread_means(record: Record, terms: Terms, rows: Array) -> Array:
 
 def watches(record: Record) -> list[Watch]:
     """Return what each spread did in training."""
-    system, terms = record.system, orthonormal_basis(_training_terms(record))
+    system = record.system
+    terms = orthonormal_basis(_training_terms(record))
     gaps = project_out(terms, tables.spreads(record, record.fitted).to_numpy())
     directions, free = free_directions(system, record.vecm)
     levels = np.c_[system.panel, system.spread_terms] @ directions

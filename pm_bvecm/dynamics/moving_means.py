@@ -176,6 +176,7 @@ def with_nowcast_moved(draws: Draws, means: MovingMeans, rng: Rng) -> tuple[Draw
     in_the_cells: Array | float = 0.0
     for _ in range(TURNS):
         present = means.present(draws)
-        draws, in_the_cells = with_error_means(draws, present - in_the_cells, rng), present
+        draws = with_error_means(draws, present - in_the_cells, rng)
+        in_the_cells = present
         means = MovingMeans.at(draws, means.learnt, means.points)
     return draws, means

@@ -41,7 +41,8 @@ def _unit_vectors(draws: Draws, series: Array) -> Array:
 
 def _impact(draws: Draws, kind: str, shocks: Array) -> Array:
     """Return each shock's effect on all series in its own period, shaped (draw, series, shock)."""
-    covariance, units = draws.errors.covariance, _unit_vectors(draws, shocks)
+    covariance = draws.errors.covariance
+    units = _unit_vectors(draws, shocks)
     if kind == "unit":
         return units
     if kind == "generalised":

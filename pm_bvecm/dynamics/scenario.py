@@ -43,7 +43,8 @@ def given_values(given: Any, record: Record, horizon: Horizon) -> Array:
 
     A free cell is NaN. The value of an averaged series is moved to the last row of its period.
     """
-    sample, values = record.latest, _placed(given, record, horizon)
+    sample = record.latest
+    values = _placed(given, record, horizon)
     if sample.averaging is not None:
         values = _by_period(values, sample.averaging, record.series, horizon.steps)
     rows, series = np.nonzero(~np.isnan(values[: len(sample)] + sample.published))
@@ -143,7 +144,8 @@ def revise_latent(draws: Draws, unconditioned: Array, given: Array) -> tuple[Dra
     """
     if len(draws) < DRAWS_A_CELL * len(given):
         return draws, 1.0
-    mean, scale = unconditioned.mean(axis=0), unconditioned.std(axis=0)
+    mean = unconditioned.mean(axis=0)
+    scale = unconditioned.std(axis=0)
     ensemble = (unconditioned - mean) / scale
     target = (given - mean) / scale
     gain = least_squares(ensemble, draws.latent - draws.latent.mean(axis=0))
@@ -182,8 +184,10 @@ def conditioned(
 
 def with_given_cells(draws: Draws, given: Array) -> tuple[Sample, float]:
     """Return the sample with the cells that are ``given`` (row, series), and their p-value."""
-    sample, first = draws.sample, int(np.isnan(given).all(axis=1).argmin())
-    fixed, count = ~np.isnan(given[first:]), len(sample) - first
+    sample = draws.sample
+    first = int(np.isnan(given).all(axis=1).argmin())
+    fixed = ~np.isnan(given[first:])
+    count = len(sample) - first
     drawn = [
         batch.published(count, np.empty((len(batch), 0, given.shape[1])))[:, fixed]
         for _, batch in draws.batches(count)

@@ -57,7 +57,9 @@ def _whitened(errors: Array, by: Array) -> Array:
 
 def _joint(record: Record, errors: Array, lags: int) -> Iterator[Row]:
     """Yield the portmanteau and Jarque-Bera tests of Lütkepohl (2005, sections 8.4.1 and 8.4.2)."""
-    (n_obs, size), vecm, centred = errors.shape, record.vecm, errors - errors.mean(axis=0)
+    n_obs, size = errors.shape
+    vecm = record.vecm
+    centred = errors - errors.mean(axis=0)
     if n_obs < 2 * size + record.system.shared.shape[1]:
         return
     white = _whitened(centred, errors)
@@ -129,8 +131,10 @@ def _multipliers(record: Record, errors: Array, lags: int | None) -> Iterator[Ro
 
     Each statistic is the rows times the squared canonical correlations of values with their lags.
     """
-    system, scaled = with_full_lags(record.system), errors / errors.std(axis=0)
-    centred, (first, second) = scaled - scaled.mean(axis=0), np.tril_indices(record.n_series)
+    system = with_full_lags(record.system)
+    scaled = errors / errors.std(axis=0)
+    centred = scaled - scaled.mean(axis=0)
+    first, second = np.tril_indices(record.n_series)
     model = np.c_[system.shared, system.standardised().long_run_levels]
     tests = {
         "Breusch-Godfrey (R vars)": (scaled, model, False),
@@ -141,11 +145,13 @@ def _multipliers(record: Record, errors: Array, lags: int | None) -> Iterator[Ro
         ),
     }
     for name, (values, controls, trims) in tests.items():
-        (n_obs, size), room = values.shape, len(values) - controls.shape[1] - values.shape[1]
+        n_obs, size = values.shape
+        room = len(values) - controls.shape[1] - values.shape[1]
         count = lags or min(MULTIPLIER_LAGS, room // (size + trims))
         if count < 1 or count * (size + trims) > room:
             continue
-        rows, past = slice(count * trims, None), lagmat(values, count, trim="forward")
+        rows = slice(count * trims, None)
+        past = lagmat(values, count, trim="forward")
         basis = orthonormal_basis(controls[rows])
         now, before = (orthonormal_basis(project_out(basis, x[rows])) for x in (values, past))
         statistic = (n_obs - rows.start) * ((now.T @ before) ** 2).sum()

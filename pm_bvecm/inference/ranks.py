@@ -26,7 +26,8 @@ def rank_table(
     check_count("draws", draws, 19)
     check_seed(random_seed)
     check_rows(record.system, "Johansen's test", FEWER)
-    rng, threads = np.random.default_rng(random_seed), record.settings.options.threads
+    rng = np.random.default_rng(random_seed)
+    threads = record.settings.options.threads
     with reporting(progressbar, "Testing ranks") as progress:
         values = rank_tests(record.system, draws, rng, threads, progress)
     columns = ["eigenvalue", "trace", "max_eigen", "trace_p", "max_eigen_p"]
@@ -38,7 +39,8 @@ def rank_table(
 
 def _with_asymptotic(table: pd.DataFrame, record: Record) -> pd.DataFrame:
     """Add the limiting laws' p-values and critical values, or a note on why there are none."""
-    case, terms = case_of(record.settings.deterministic), record.fitted.terms
+    case = case_of(record.settings.deterministic)
+    terms = record.fitted.terms
     reason = None
     if terms.breaks or terms.exog_coint is not None:
         reason = "breaks and exog_coint change the limiting laws"
@@ -49,7 +51,8 @@ def _with_asymptotic(table: pd.DataFrame, record: Record) -> pd.DataFrame:
         p_values = critical = np.full(len(table), np.nan)
         if reason is None and case is not None:
             law = limiting_law(name, case, record.n_series - table.index.to_numpy())
-            p_values, critical = law.sf(table[name]), law.isf(CRITICAL_LEVEL)
+            p_values = law.sf(table[name])
+            critical = law.isf(CRITICAL_LEVEL)
         columns |= {f"{name}_asymptotic_p": p_values, f"{name}_critical": critical}
     table = table.assign(**columns)
     if reason is not None:
@@ -65,7 +68,7 @@ def lag_table(record: Record, max_lags: int | None) -> pd.DataFrame:
     size = record.n_series
 
     def with_lags(order: int) -> System:
-        return replace(record.system, lags=Lags.uniform(order, size, True))
+        return replace(record.system, lags=Lags.uniform(order, size, full=True))
 
     if max_lags is None:  # criteria run wild as the model nears an exact fit
         longest = max(longest_lag(len(record.levels)), record.estimate.lags.order)

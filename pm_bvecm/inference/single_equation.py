@@ -106,7 +106,9 @@ def _own_errors(record: Record, dependent: int, relation: int) -> Array:
 
 def _equation(record: Record, dependent: int, relation: int | None) -> _Equation:
     """Take all series of a small system, and otherwise those of the relation."""
-    vecm, system, name = record.vecm, record.system, listed([record.series[dependent]])
+    vecm = record.vecm
+    system = record.system
+    name = listed([record.series[dependent]])
     is_small = record.n_series <= FEW_SERIES
     if relation is None and not is_small:
         raise InputError(f"{name} is in no relation. Fit it with the series that matter alone.")
@@ -116,7 +118,8 @@ def _equation(record: Record, dependent: int, relation: int | None) -> _Equation
         own = np.r_[vecm.beta[:, relation], vecm.inside[:, relation]]
         errors = _own_errors(record, dependent, relation)
     elif relation is not None and (factors := vecm.factors) is not None:
-        levels, names = np.c_[levels, levels @ factors.weights], names + factors.names
+        levels = np.c_[levels, levels @ factors.weights]
+        names = names + factors.names
         own = np.r_[factors.on_series, factors.on_factors, vecm.inside][:, relation]
         errors = np.full(len(own), np.nan)
 
@@ -127,14 +130,16 @@ def _equation(record: Record, dependent: int, relation: int | None) -> _Equation
     kept = others + [n for n, term in terms if term not in ("constant", "trend")]
     if len(kept) >= FEW_SERIES:
         raise InputError(f"These methods take up to {FEW_SERIES} series and regressors together.")
-    x, names = np.c_[levels, system.spread_terms][:, kept], names + record.inside_names
+    x = np.c_[levels, system.spread_terms][:, kept]
+    names = names + record.inside_names
     own = -own[kept] / own[dependent] + 0.0
     return _Equation(levels[:, dependent], x, [names[n] for n in kept], own, errors[kept])
 
 
 def _seasonally_adjusted(record: Record, equation: _Equation, trend: str) -> tuple[Array, Array]:
     """Return y and x less their centred seasonal means, for which arch has no argument."""
-    terms, rows = record.fitted.terms, np.arange(len(equation.y))
+    terms = record.fitted.terms
+    rows = np.arange(len(equation.y))
     both = np.c_[equation.y, equation.x]
     if terms.seasons:
         dummies = [x for name, x in terms.outside_columns(rows).items() if "season" in name]
@@ -177,7 +182,8 @@ def _error_correction(record: Record, equation: _Equation, trend: Any) -> Any:
     """Fit the ARDL in error-correction form, with the fit's lags, seasons and exog."""
     from statsmodels.tsa.ardl import UECM
 
-    terms, order = record.fitted.terms, record.estimate.lags.order + 1
+    terms = record.fitted.terms
+    order = record.estimate.lags.order + 1
     fixed = replace(terms, deterministic="n").outside(np.arange(len(equation.y)))
     x = pd.DataFrame(equation.x).add_prefix("x")
     # A break's dummies, and any exog that is a change of x, are among the ARDL's own regressors.
@@ -256,7 +262,8 @@ def single_equation(record: Record, dependent: Any) -> SingleEquation:
     place, code = int(places[0]), record.settings.deterministic
     relation = _relation_of(record, place)
     equation = _equation(record, place, relation)
-    size, trend = len(equation.names), "ct" if "l" in code else "c" if "c" in code else "n"
+    size = len(equation.names)
+    trend = "ct" if "l" in code else "c" if "c" in code else "n"
 
     ardl = _error_correction(record, equation, trend)
     y, x = _seasonally_adjusted(record, equation, trend)

@@ -36,7 +36,9 @@ def common_trends(
     record: Record, posterior: Any, prob: float, random_seed: int | None
 ) -> pd.DataFrame:
     """See `Fit.common_trends`."""
-    system, vecm, levels = record.system, record.vecm, _levels(prob)
+    system = record.system
+    vecm = record.vecm
+    levels = _levels(prob)
     speeds = vecm.beta.T @ vecm.alpha / _spread_ratios(record)
     if record.rank and np.linalg.matrix_rank(speeds) < record.rank:
         raise InputError("Some spread is closed by no series, so it has no transitory part.")

@@ -98,7 +98,8 @@ def tracking(track: xr.Dataset, *, most: int = 6, ax: Any = None) -> Array:
     count = min(len(lines), most or len(lines))
     grid = panels(ax, count, (7, 0.8 + 1.8 * count), columns=1)
     for panel, (title, (past, sd, smooth)) in zip(grid, lines.items(), strict=False):
-        places, band = along(panel, track.indexes[dims.TIME]), past + np.outer([-_BAND, _BAND], sd)
+        places = along(panel, track.indexes[dims.TIME])
+        band = past + np.outer([-_BAND, _BAND], sd)
         panel.fill_between(places, *band, color="C0", alpha=0.2, lw=0)
         panel.plot(places, past, color="C0", lw=1)
         panel.plot(places, smooth, color="black", lw=1, ls="--")

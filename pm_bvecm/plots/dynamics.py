@@ -164,7 +164,8 @@ def fan_chart(
     draws, ax = _pick(forecast, dims.SERIES, series), axes(ax)
     name = draws[dims.SERIES].item()
     record, sample = fit.record, fit.record.latest
-    column, coded = record.series.get_loc(name), sample.axis.dates
+    column = record.series.get_loc(name)
+    coded = sample.axis.dates
     past = sample.levels.iloc[-history:]
     future = pd.Index(draws[dims.TIME].to_index().tolist()) if dims.TIME in draws.coords else None
     if future is not None and is_dated(future) and coded is not None:
@@ -175,7 +176,8 @@ def fan_chart(
         after = np.array(future if numbered else before[-1] + draws[dims.STEP])
     units = Units(record.logged, draws.attrs.get("growth"))
     low, middle, high = _history(sample, units, draws.attrs)[:, -history:, column]
-    hidden, paths = units.drawn_cells(sample)[-history:, column], _paths(draws)
+    hidden = units.drawn_cells(sample)[-history:, column]
+    paths = _paths(draws)
     ax.plot(
         before,
         np.where(hidden, np.nan, middle),
@@ -191,7 +193,8 @@ def fan_chart(
     if "given" in draws.coords and (given := draws["given"].to_numpy()).any():
         ax.plot(after[given], paths[0, given], "o", ms=4, color="C3", zorder=3, label="given")
     if draws[dims.STEP][0] == 1 and not hidden[-1]:  # the fan opens from the last observation
-        after, paths = np.r_[before[-1:], after], np.insert(paths, 0, middle[-1], axis=1)
+        after = np.r_[before[-1:], after]
+        paths = np.insert(paths, 0, middle[-1], axis=1)
     _fan(ax, after, paths)
     if units.growth:
         kind = "percent growth" if record.logged[column] else "change"
@@ -281,7 +284,8 @@ def impulse_response(
     >>> fit = bv.fit(bv.simulate(n_series=4, rank=1).data)
     >>> ax = bv.plots.impulse_response(fit.irf(10), "y1", "y2")
     """
-    draws, ax = _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock), axes(ax)
+    draws = _pick(_pick(irf, dims.RESPONSE, response), dims.SHOCK, shock)
+    ax = axes(ax)
     _response(ax, draws, beside)
     article = "the" if irf.attrs.get("kind") == "structural" else "a"
     title = f"Response of {draws[dims.RESPONSE].item()} to {article} {_shock(draws)}"
@@ -348,7 +352,8 @@ def impulse_grid(
             for panel in line:
                 panel.tick_params(labelleft=panel is line[0])
     if ax is None:
-        figure, entries = grid[0, 0].figure, grid[0, 0].get_legend_handles_labels()
+        figure = grid[0, 0].figure
+        entries = grid[0, 0].get_legend_handles_labels()
         figure.legend(
             *entries, loc="outside lower center", ncols=3, frameon=False, title=_after(irf)
         )
@@ -389,17 +394,21 @@ def variance_shares(
     >>> ax = bv.plots.variance_shares(fit.fevd(10), "y1")
     """
     check_most(most)
-    draws, ax = _pick(fevd, dims.RESPONSE, response), axes(ax, (7, 4))
-    means, steps = draws.mean([dims.CHAIN, dims.DRAW]), draws[dims.STEP].to_numpy()
+    draws = _pick(fevd, dims.RESPONSE, response)
+    ax = axes(ax, (7, 4))
+    means = draws.mean([dims.CHAIN, dims.DRAW])
+    steps = draws[dims.STEP].to_numpy()
     shown = np.argsort(-means.mean(dims.STEP).to_numpy())[:most]
     for number, shock in enumerate(shown):
         paths = _paths(one := draws.isel({dims.SHOCK: shock}))
         number = shock if fevd.attrs.get("kind") == "structural" else number  # as in its history
-        label, marker = plot_label(one[dims.SHOCK].item()), "." * (len(steps) < 10)
+        label = plot_label(one[dims.SHOCK].item())
+        marker = "." * (len(steps) < 10)
         ax.plot(steps, np.median(paths, axis=0), color=f"C{number}", marker=marker, label=label)
         _band(ax, steps, paths, 0.9, color=f"C{number}", alpha=0.2)
     title = plot_label(f"Forecast error variance of {draws[dims.RESPONSE].item()}")
-    count, total = draws.sizes[dims.SHOCK], float(means.isel({dims.STEP: -1}).sum())
+    count = draws.sizes[dims.SHOCK]
+    total = float(means.isel({dims.STEP: -1}).sum())
     if fevd.attrs.get("kind") == "orthogonalised":
         title += "\nOrthogonalised shares depend on the order of the series"
     elif fevd.attrs.get("kind") != "structural":

@@ -50,7 +50,8 @@ def rank_posterior(ranks: Any, *, ax: Axes | None = None) -> Axes:
         raise InputError(
             "ranks must be from fit.rank_posterior(), fit.rank_sensitivity() or fit.sample_joint()."
         )
-    ax, title = axes(ax), f"{'Prior' if ranks.attrs.get('is_prior') else 'Posterior'} of the rank"
+    ax = axes(ax)
+    title = f"{'Prior' if ranks.attrs.get('is_prior') else 'Posterior'} of the rank"
     if isinstance(ranks, pd.Series):
         errors = pd.Series(ranks.attrs.get("standard_error", []), dtype=float).reindex(ranks.index)
         ax.bar(ranks.index, ranks, yerr=2 * errors.fillna(0), alpha=0.7)
@@ -99,7 +100,8 @@ def comparison(result: Comparison, *, most: int = 15, ax: Any = None) -> Array:
     rows = result.coefficients.head(most)
     grid = panels(ax, 4, (12, 2.4 + 0.22 * max(len(rows), 6)))
     intervals, support, ranks, seconds = grid[:4]
-    places, limits = np.arange(len(rows)), (max(len(rows), 1) - 0.4, -0.7)
+    places = np.arange(len(rows))
+    limits = (max(len(rows), 1) - 0.4, -0.7)
     # The marks stand above the intervals, which can be shorter than a mark is wide.
     intervals.hlines(places + 0.12, rows["low"], rows["high"], lw=3, label="90% interval")
     intervals.plot(rows["map"], places - 0.05, "C3", ls="", marker=CARETDOWN, ms=5, label="MAP-EM")

@@ -137,7 +137,8 @@ def scores(fit: Fit, *, most: int = 25, ax: Axes | None = None) -> Axes:
     # Smaller p-values are extrapolated too far to be told apart, so they share one place.
     least = min(SMALLEST_P, fit.settings.level / 10)
     places = np.where(found > critical_strength(least), critical_strength(least) + 1.5, found)
-    kept, passes = evidence.step_accepted[steps], found >= needed
+    kept = evidence.step_accepted[steps]
+    passes = found >= needed
     for chosen, style, name in (
         (kept & passes, "C0o", "accepted"),
         (kept & ~passes, "C1D", "forced by the fixed rank"),

@@ -76,7 +76,8 @@ def draw_spreads(
     grid = panels(ax, count, (7, 0.8 + 1.4 * count), columns=1)
     means = np.broadcast_to(values.mean().to_numpy() if means is None else means, values.shape)
     for panel, (text, spread), mean in zip(grid, values.items(), means.T, strict=False):
-        places, width = along(panel, values.index), 2 * (spread - mean).iloc[:fitted].std()
+        places = along(panel, values.index)
+        width = 2 * (spread - mean).iloc[:fitted].std()
         panel.fill_between(places, mean - width, mean + width, color="0.92", lw=0)
         panel.plot(places, mean, color="0.5", lw=0.8)
         if fitted is not None and fitted < len(values):

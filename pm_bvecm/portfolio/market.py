@@ -49,7 +49,7 @@ def screened(
         raise InputError("A backtest needs all prices on one scale, so log must be True or False.")
     if overlap is None:
         return clean(prices, screen=screen_for(log) if screen else None)
-    prices = ragged(prices, overlap, True)
+    prices = ragged(prices, overlap, wanted=True)
     if not screen:
         return prices
     from pm_bvecm.data import adf

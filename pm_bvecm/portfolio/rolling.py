@@ -173,12 +173,14 @@ def walk_forward(
         raise InputError(f"A window of {window} rows leaves no test period in {len(prices)} rows.")
     if not 0 <= cost_bps < np.inf:
         raise InputError(f"cost_bps must be zero or more, not {cost_bps!r}.")
-    dates, year = prices.index[window - 1 :], market.rows_a_year(prices.index, periods_per_year)
+    dates = prices.index[window - 1 :]
+    year = market.rows_a_year(prices.index, periods_per_year)
     index = None if benchmark is None else market.benchmark_on(benchmark, dates)
     market.warn_of_holes(prices.index, window - 1)
     if rule is not None and not isinstance(rule, TradingRule):
         raise InputError(f"rule must be a TradingRule, not a {type(rule).__name__}.")
-    ends, log = range(window, len(prices), step), bool(settings.get("log"))
+    ends = range(window, len(prices), step)
+    log = bool(settings.get("log"))
     if "overlap" in settings and (rule is None or rule.pairs is None):
         raise InputError("overlap is for pairs, so it needs rule=TradingRule(pairs=...).")
     if rule is not None:
@@ -204,7 +206,8 @@ def _held(
     cash = 0, pd.DataFrame(0.0, prices.columns[:0], holding.STRATEGIES)
     ranks, targets = zip(*(window or cash for window in found), strict=True)
     gains, traded = holding.hold(prices, list(targets), ends, log)
-    sizes, ours = list(map(len, targets)), [weights[OURS] for weights in targets]
+    sizes = list(map(len, targets))
+    ours = [weights[OURS] for weights in targets]
     return _Walked(
         holding.STRATEGIES, gains, traded * cost_bps / 1e4, traded, list(ranks), sizes, ours
     )
@@ -256,7 +259,8 @@ def _result(
 ) -> WalkForward:
     names, gross, costs, traded = walked.names, walked.gains, walked.costs, walked.traded
     if index is not None:
-        gross, names = np.c_[gross, index.pct_change().to_numpy()[1:]], [*names, INDEX]
+        gross = np.c_[gross, index.pct_change().to_numpy()[1:]]
+        names = [*names, INDEX]
         costs, traded = (np.c_[part, np.zeros(len(part))] for part in (costs, traded))
     net, ranks = gross - costs, np.array(walked.ranks)
     rows = pd.DataFrame(

@@ -165,7 +165,8 @@ def backtest(
     training, fit = market.train(prices.iloc[:split], screen, settings)
     market.warn_of_holes(prices.index, split)
     test = market.carried(prices, training.columns, split, None)
-    year, log = market.rows_a_year(training.index, periods_per_year), bool(fit.settings.log)
+    year = market.rows_a_year(training.index, periods_per_year)
+    log = bool(fit.settings.log)
     found = fit.portfolios()
     ours = found.set_axis([f"portfolio {printable(name)}" for name in found.columns], axis=1)
     weights = pd.concat([ours, baselines(training, n_random, fit.settings.random_seed)], axis=1)
@@ -175,7 +176,9 @@ def backtest(
             market.gains(period.to_numpy(), columns.to_numpy(), log), None, columns.columns
         )
         if index is not None and columns is weights:
-            frame[INDEX] = market.gains(index.loc[period.index].to_numpy(), np.ones(1), False)
+            frame[INDEX] = market.gains(
+                index.loc[period.index].to_numpy(), np.ones(1), rebalanced=False
+            )
         return frame
 
     def volatilities(frames: list[pd.DataFrame]) -> pd.DataFrame:

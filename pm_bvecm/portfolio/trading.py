@@ -97,7 +97,7 @@ class Book:
         seen, lead = ~np.isnan(levels.sum(axis=1)), spread.weights.iloc[pivot]
         y = lead * levels[:, pivot] - self._means(spread, refit, count, window - 1)
         y, x = y[seen], np.delete(levels[seen], pivot, axis=1)
-        path = tracking.filtered(tracking.set_up(y, x, seen[:window].sum(), False))[0]
+        path = tracking.filtered(tracking.set_up(y, x, seen[:window].sum(), lags=False))[0]
         found = np.full((2, len(seen)), np.nan)
         found[:, seen] = tracking.gaps_and_z(y, x, path)
         weights = np.insert(-path.estimates[:, 1:], pivot, lead, axis=1)[seen.cumsum() - 1]

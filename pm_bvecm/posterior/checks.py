@@ -63,7 +63,8 @@ def _residual_statistics(residuals: Array) -> dict[str, float]:
 
 def _statistics(record: Record, data: NetData, errors: Array, residuals: Array) -> dict[str, float]:
     """Describe the data that has ``errors`` in place of its ``residuals``."""
-    found, beta = _residual_statistics(errors), record.vecm.beta
+    found = _residual_statistics(errors)
+    beta = record.vecm.beta
     last = slice(-min(len(errors), len(data.changes)), None)  # the joint posterior has its own lags
     spreads = data.spreads[last]
     moves = (data.changes[last] - residuals[last] + errors[last]) @ beta
@@ -98,7 +99,8 @@ def _vecm_replications(
 def _spike_slab_replications(
     record: Record, draws: xr.Dataset, idata: Any, rng: np.random.Generator
 ) -> Iterator[Replication]:
-    design, whole = record.design, draws.sizes[EQUATION] == record.n_series
+    design = record.design
+    whole = draws.sizes[EQUATION] == record.n_series
     if not whole:  # R was kept for some equations only, and its predictions for some draws
         groups = groups_of(idata)
         draws = draws.sel({DRAW: groups["fitted"][DRAW]})
@@ -157,7 +159,8 @@ def check_posterior(fit: Any, idata: Any) -> pd.DataFrame:
     True
     """
     record = Record.of(fit)
-    posterior, rng = posterior_in(idata, EITHER, record, cells=True), np.random.default_rng(0)
+    posterior = posterior_in(idata, EITHER, record, cells=True)
+    rng = np.random.default_rng(0)
     if posterior.model is Model.SPIKE_SLAB:
         replications = _spike_slab_replications(record, posterior.variables, idata, rng)
     else:

@@ -35,7 +35,8 @@ class Predictive:
     """
 
     def __init__(self, changes: Array, chains: int, draws: int) -> None:
-        self.changes, self.whole = changes, chains * draws * changes.size <= BUDGET
+        self.changes = changes
+        self.whole = chains * draws * changes.size <= BUDGET
         self.stride = 1 if self.whole else thinning(changes.size, chains, draws)
         self.log_likelihood = np.empty((chains, draws, *changes.shape[: 1 + self.whole]))
         count = len(range(0, draws, self.stride))
@@ -43,7 +44,8 @@ class Predictive:
 
     def groups(self, coords: dict[str, Any]) -> dict[str, xr.Dataset]:
         """Return the labelled groups."""
-        every, thinned = (CHAIN, DRAW, TIME, SERIES), coords | {DRAW: coords[DRAW][:: self.stride]}
+        every = (CHAIN, DRAW, TIME, SERIES)
+        thinned = coords | {DRAW: coords[DRAW][:: self.stride]}
         densities = every[: self.log_likelihood.ndim], self.log_likelihood
         return {
             "log_likelihood": dataset({"changes": densities}, coords),

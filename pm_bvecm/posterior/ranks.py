@@ -215,11 +215,11 @@ def beside_the_test(record: Record) -> pd.Series | None:
     if objection(record):
         return None
     if KEPT not in record.kept and record.n_series > QUICK_SEPARATE:
-        spec = prepared(record, "auto", DEFAULT_PRIORS, np.random.default_rng(0), False)
+        spec = prepared(record, "auto", DEFAULT_PRIORS, np.random.default_rng(0), progressbar=False)
         if spec.short.law.by_series:
             return None
     with announcing("The summary is sampling the probability of each rank, which the fit keeps."):
-        return _weighed(record, DEFAULT_PRIORS, 0, "auto", False)
+        return _weighed(record, DEFAULT_PRIORS, random_seed=0, errors="auto", progressbar=False)
 
 
 def conclusion(record: Record) -> Conclusion:
@@ -247,7 +247,8 @@ def rank_sensitivity(
             f"rank_sensitivity takes no system of over {FEW_SERIES} series, or of under 3 rows a "
             "series. Give rank_posterior other priors, one at a time."
         )
-    n_obs, terms = len(record.all_rows.explained_rows(lags.order)), record.settings.deterministic
+    n_obs = len(record.all_rows.explained_rows(lags.order))
+    terms = record.settings.deterministic
     shortest, longest = half_life_range(checked(priors), n_obs, record.n_series)
     variants = {"as given": priors}
     scales: dict[str, Any] = {"loading_scale": priors.loading_scale}

@@ -27,11 +27,13 @@ class Reduced(NamedTuple):
     @classmethod
     def of(cls, draws: Draws, unit: Array, *, long_run: bool) -> "Reduced":
         """Work them out. The ``long_run`` effects need a fixed rank, and are otherwise zero."""
-        dynamics, identity = draws.matrices, np.tile(np.eye(len(unit)), (len(draws), 1, 1))
+        dynamics = draws.matrices
+        identity = np.tile(np.eye(len(unit)), (len(draws), 1, 1))
         root = np.linalg.cholesky(draws.errors.covariance.matrix() / np.outer(unit, unit))
         lasting = np.zeros_like(identity)
         if long_run:
-            alpha, beta = dynamics.alpha / unit[:, None], dynamics.beta * unit[:, None]
+            alpha = dynamics.alpha / unit[:, None]
+            beta = dynamics.beta * unit[:, None]
             lag_sum = dynamics.lags.total() * unit / unit[:, None]
             lasting = algebra.long_run_effects(alpha, beta, lag_sum)
         return cls(draws, unit, root, np.concatenate([identity, lasting], axis=1))
@@ -56,7 +58,8 @@ def _signed(impact: Array, reduced: Reduced, wanted: Restrictions) -> tuple[Arra
 
 
 def _split(reduced: Reduced) -> Array:
-    lasting, rank = np.split(reduced.effects, 2, axis=1)[1], reduced.draws.matrices.beta.shape[2]
+    lasting = np.split(reduced.effects, 2, axis=1)[1]
+    rank = reduced.draws.matrices.beta.shape[2]
     return algebra.permanent_and_transitory(reduced.root, lasting, rank)
 
 
@@ -66,7 +69,8 @@ def estimate(point: Reduced, wanted: Restrictions) -> Array:
     if wanted.are_absent:
         impact = _split(point)[0]
     else:
-        many, rng = point.take(np.zeros(STARTS, int)), np.random.default_rng(0)
+        many = point.take(np.zeros(STARTS, int))
+        rng = np.random.default_rng(0)
         spaces = algebra.allowed(many.effects, wanted.zeros)
         starts = algebra.rotated(many.root, spaces, rng)
         noise = [x @ rng.standard_normal((STARTS, x.shape[2], 1)) for x in spaces]
@@ -115,7 +119,8 @@ def draw(
     its place to another.
     """
     count, shares = len(reduced.root), list[float]()
-    impacts, waiting = np.empty(reduced.root.shape), np.arange(count)
+    impacts = np.empty(reduced.root.shape)
+    waiting = np.arange(count)
     while len(waiting) and len(shares) < (ROUNDS if guide is None and count > 1 else 1):
         tries = max(ROTATIONS * 16 // max(impacts[0].size, 16) // len(waiting), 1)
         rows = np.repeat(waiting, tries if guide is None else 1)

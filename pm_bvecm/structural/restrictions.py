@@ -104,8 +104,11 @@ def read(series: pd.Index, rank: int, horizon: int, **given: Any) -> Restriction
 
 def spare_zeros(wanted: Restrictions, effects: Array, rank: int) -> int | None:
     """Return the zeros beyond those that identify the shocks, or None if signs must do that."""
-    size, shocks, rng = len(wanted.series), wanted.shocks, np.random.default_rng(0)
-    counts, spaces = independent_zeros(effects, wanted.zeros), allowed(effects, wanted.zeros)
+    size = len(wanted.series)
+    shocks = wanted.shocks
+    rng = np.random.default_rng(0)
+    counts = independent_zeros(effects, wanted.zeros)
+    spaces = allowed(effects, wanted.zeros)
     passing = independent_zeros(effects[:, size:], wanted.lasting_zeros) >= size - rank
     if passing.sum() > rank:
         raise InputError(
@@ -119,7 +122,8 @@ def spare_zeros(wanted: Restrictions, effects: Array, rank: int) -> int | None:
         causes += [f"no shock could move {wanted.series[n % size]!r}" for n in stuck.nonzero()[0]]
         cause = causes[0] if causes else "some shocks would be combinations of others"
         raise InputError(f"The zeros contradict each other: {cause}.")
-    needed, slopes = size * (size - 1) // 2, jacobian(any_impact, spaces)[0]
+    needed = size * (size - 1) // 2
+    slopes = jacobian(any_impact, spaces)[0]
     _, values, turn = np.linalg.svd(slopes / np.linalg.norm(slopes, axis=0))
     if not len(loose := turn[(values > TINY).sum() :]):
         return int(counts.sum()) - needed

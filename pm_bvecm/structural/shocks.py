@@ -167,7 +167,9 @@ class Shocks:
 
     def _banded(self, steps: Array, shocks: Any, responses: Any, prob: float) -> xr.Dataset:
         """Identify the shocks anew in each bootstrap fit, each pointing the way of its estimate."""
-        wanted, unit, estimate = self._wanted, self._point.unit, self.impact.to_numpy()
+        wanted = self._wanted
+        unit = self._point.unit
+        estimate = self.impact.to_numpy()
         shocks = positions(shocks, wanted.shocks, "shocks")
         responses = positions(responses, wanted.series, "responses")
         rng = np.random.default_rng(self._random_seed)
@@ -229,7 +231,8 @@ class Shocks:
             some = slice(None, None, max(len(self._identified.impact) // HISTORY_DRAWS, 1))
             draws, impact = self._identified.draws[some], self._identified.impact[some]
         else:
-            draws, impact = self._point.draws, self.impact.to_numpy()[None]
+            draws = self._point.draws
+            impact = self.impact.to_numpy()[None]
         if record.applied is not None:
             draws = carried_to(draws, record.applied, np.random.default_rng(0), at_means=True)
         time = draws.sample.levels.index[draws.explained_rows]

@@ -75,7 +75,8 @@ class Evaluation:
 
         The ratios are geometric means over the series.
         """
-        logs, by = np.log(self.table[["crps", "squared_error"]]), [dims.STEP, MODEL]
+        logs = np.log(self.table[["crps", "squared_error"]])
+        by = [dims.STEP, MODEL]
         logs -= logs.xs(BASELINE, level=MODEL).reindex(logs.index.droplevel(MODEL)).to_numpy()
         ratios = np.exp(logs.groupby(by, sort=False).mean())
         return ratios.assign(coverage=self.table["coverage"].groupby(by, sort=False).mean())
@@ -175,7 +176,8 @@ def evaluate_forecasts(
     >>> bool(scores.loc[(1, "pm-bvecm"), "crps"] < 1)
     True
     """
-    panel, horizons = as_panel(data), list(steps) if np.iterable(steps) else [steps]
+    panel = as_panel(data)
+    horizons = list(steps) if np.iterable(steps) else [steps]
     for step in horizons or [None]:
         check_count("steps", step, 1)
     check_share("prob", prob)
@@ -301,7 +303,8 @@ def _scores(panel: pd.DataFrame, origins: Array, design: _Design) -> pd.DataFram
             ours = modelled_futures(later.record, last_step, posterior, int(rng.integers(2**31)))
         if origin == origins[0]:
             ours.warn_unless_converged("evaluate_forecasts")
-        paths, past = np.concatenate(ours.paths.to_numpy()), known.loc[: panel.index[origin]]
+        paths = np.concatenate(ours.paths.to_numpy())
+        past = known.loc[: panel.index[origin]]
         history = ours.draws.published(lead, paths[:, :0]) if models_gaps else past.to_numpy()[None]
         history = np.broadcast_to(history, (len(paths), *history.shape[1:]))
         paths = np.concatenate([history[:, history.shape[1] - lead :], paths], axis=1)
@@ -318,7 +321,8 @@ def _scores(panel: pd.DataFrame, origins: Array, design: _Design) -> pd.DataFram
     for origin in origins:
         label = panel.index[origin]
         for column, model, paths in forecasts(origin):
-            logged, first = fitted.record.logged[column], known.index.get_loc(label) + 1 - lead
+            logged = fitted.record.logged[column]
+            first = known.index.get_loc(label) + 1 - lead
             outcomes = design.measured(known.iloc[first:, column].to_numpy(), logged)
             paths = design.measured(paths, logged)
             for step in design.steps:

@@ -80,7 +80,7 @@ def real_dynamics_study(
     were chosen, which real series may well have. The reruns' lags are in ``attrs["k_ar_diff"]`` and
     ``attrs["richer_lags"]``. Our methods choose their own.
     """
-    panel = prepare(data, True)
+    panel = prepare(data, wanted=True)
     check_count("samples", samples, 1)
     check_count("rank", rank, 1, panel.shape[1])
     lags = fit(panel, method="johansen", rank=rank, k_ar_diff=k_ar_diff, seasons=0).k_ar_diff

@@ -116,7 +116,7 @@ def real_shocks_study(
     "found" counts all findings over all panels, "false" those that hold no planted pair, and "with
     strays" those that hold one and other series too.
     """
-    prices = prepare(prices, True)
+    prices = prepare(prices, wanted=True)
     check_count("samples", samples, 1)
     n_series = min(prices.shape[1], max_series, N_SERIES)
     if n_series < 2 * len(HALF_LIVES):

@@ -106,10 +106,12 @@ def simulate(
     else:
         levels, alpha, beta = _patterned(scenario, n_series, rank, n_obs, speed, rng)
     if scenario not in ("paper", "real_shocks"):
-        order, scale = rng.permutation(n_series), 10 ** rng.uniform(-1, 2, n_series)
+        order = rng.permutation(n_series)
+        scale = 10 ** rng.uniform(-1, 2, n_series)
         offset = np.abs(levels).max() * rng.uniform(2, 4, n_series)
         levels = (levels[:, order] + offset) * scale
-        alpha, beta = alpha[order] * scale[:, None], beta[order] / scale[:, None]
+        alpha = alpha[order] * scale[:, None]
+        beta = beta[order] / scale[:, None]
     dates = np.busday_offset(np.datetime64("2020-01-01"), np.arange(n_obs + 1))
     return Simulation(
         pd.DataFrame(levels, pd.DatetimeIndex(dates, name="date"), names),

@@ -61,5 +61,6 @@ def disagreement(record: Record) -> list[str]:
 def _p_values(record: Record, rank: int, order: int, draws: int) -> Array:
     """Return the p-values of the trace and the largest eigenvalue, for one null rank."""
     system = replace(record.system, lags=Lags.uniform(order, record.n_series))
-    rng, threads = np.random.default_rng(0), record.settings.options.threads
+    rng = np.random.default_rng(0)
+    threads = record.settings.options.threads
     return rank_tests(system, draws, rng, threads, silent, only=rank)[rank, 3:]

@@ -60,7 +60,9 @@ def gamma(record: Record) -> "xr.DataArray":
     """See `Fit.gamma`."""
     import xarray as xr
 
-    values, size, series = record.vecm.gamma, record.n_series, labels.storable(record.series)
+    values = record.vecm.gamma
+    size = record.n_series
+    series = labels.storable(record.series)
     memory.require(8.0 * len(values) * size**2, "gamma", "fit.idata holds just its diagonals.")
     coords = {dims.LAG: np.arange(1, len(values) + 1), dims.EQUATION: series, dims.SERIES: series}
     whole = values.copy() if record.system.lags.full else values * np.eye(size) + 0.0
@@ -71,7 +73,9 @@ def coefficients(record: Record) -> pd.DataFrame:
     """See `Fit.coefficients`."""
     from scipy import stats
 
-    system, vecm, series = record.system, record.vecm, list(record.series)
+    system = record.system
+    vecm = record.vecm
+    series = list(record.series)
     outside, gamma = classical.short_run_errors(system, vecm)
     weights, rows = np.vstack([vecm.beta, vecm.inside]), []
 
@@ -81,7 +85,8 @@ def coefficients(record: Record) -> pd.DataFrame:
             term = terms[j if len(terms) == values.shape[1] else i]
             rows.append((name, equations[i], term, values[i, j], errors[i, j]))
 
-    relations, errors = record.relation_names, classical.weight_errors(system, vecm)
+    relations = record.relation_names
+    errors = classical.weight_errors(system, vecm)
     add("beta", weights.T, errors.T, relations, series + record.inside_names)
     add("alpha", vecm.alpha, classical.loading_errors(system, vecm), series, relations)
     for lag in range(len(gamma)):
@@ -98,7 +103,8 @@ def coefficients(record: Record) -> pd.DataFrame:
 
 def r_squared(record: Record) -> pd.Series:
     """Return the share of the variance of each series' changes that its equation explains."""
-    errors, changes = classical.residuals(record.system, record.vecm), record.system.changes
+    errors = classical.residuals(record.system, record.vecm)
+    changes = record.system.changes
     return pd.Series(1 - (errors**2).mean(axis=0) / changes.var(axis=0), record.series)
 
 

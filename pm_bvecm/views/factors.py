@@ -57,7 +57,8 @@ def in_words(record: Record) -> list[str]:
     """Say which series follow, how fast, and which do not. Without factors, say nothing."""
     if (found := record.vecm.factors) is None:
         return []
-    others, sentence = list(record.series[~found.follows]), who_follows(record, found)
+    others = list(record.series[~found.follows])
+    sentence = who_follows(record, found)
     if len(others) == 1:
         sentence += f"; {listed(others)} goes its own way"
     elif others:
@@ -72,7 +73,8 @@ def in_words(record: Record) -> list[str]:
 
 def legend(found: Factors) -> list[str]:
     """Say what the factors are, and how they make the rank."""
-    n_factors, n_gaps = len(found.names), int(found.is_gap.sum())
+    n_factors = len(found.names)
+    n_gaps = int(found.is_gap.sum())
     said = [
         f"A gap is a series less its part in {_counted(n_factors, 'factor')}, which are weighted "
         f"sums of the followers. The gaps make {_counted(n_gaps, 'relation')}."

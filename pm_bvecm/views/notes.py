@@ -22,12 +22,14 @@ QUICK_ROOTS = 400
 
 def _borderline(record: Record) -> list[str]:
     """Say whether another level, or another seed, could give another rank."""
-    settings, ranks = record.settings, tables.rank_by_level(record)
+    settings = record.settings
+    ranks = tables.rank_by_level(record)
     evidence, trace = record.estimate.evidence, record.estimate.trace
     limit = settings.fdr or settings.level
     if trace is not None:
         # Three standard errors of a share of the draws
-        chances, factor = trace.p_values, np.exp(3 / np.sqrt(DRAWS * limit))
+        chances = trace.p_values
+        factor = np.exp(3 / np.sqrt(DRAWS * limit))
     elif evidence is None or settings.rank is not None:
         return []
     else:

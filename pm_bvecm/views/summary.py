@@ -40,7 +40,8 @@ def _relation_cells(record: Record) -> pd.DataFrame:
         more = f" +{len(names) - 3}" if len(names) > 3 else ""
         return ", ".join(map(str, names[:3])) + more if names else "unclear"
 
-    found, error = tables.relations(record), "p" if record.settings.fdr is None else "q"
+    found = tables.relations(record)
+    error = "p" if record.settings.fdr is None else "q"
     cells = pd.DataFrame(
         {
             f"{error}-value": found[f"{error}_value"].map(small_share),
@@ -56,7 +57,8 @@ def _relation_cells(record: Record) -> pd.DataFrame:
 
 def readable_relations(record: Record) -> dict[str, pd.DataFrame]:
     """Return the relations under their headings, with every cell as text. Gaps are left out."""
-    cells, kinds = _relation_cells(record), tables.relations(record)["kind"]
+    cells = _relation_cells(record)
+    kinds = tables.relations(record)["kind"]
     headings = kinds.map(lambda kind: HEADINGS.get(kind, TIES)).where(kinds != FOLLOWS)
     return {
         heading: rows if heading == TIES else rows.drop(columns="adjusts")
@@ -114,7 +116,8 @@ def headline(record: Record) -> list[str]:
     found = f"Rank {record.rank}" + (" (fixed)" if settings.rank is not None else "")
     parts = [f"Method {settings.method}"]
     if settings.beta or settings.restrictions:
-        found, parts = f"Rank {record.rank}", ["Given relations" if settings.beta else "Restricted"]
+        found = f"Rank {record.rank}"
+        parts = ["Given relations" if settings.beta else "Restricted"]
     if record.estimate.evidence is not None or record.estimate.trace is not None:
         parts[0] += f" at {error_rate(record)}"
     parts.append(f"k_ar_diff={lags.order}" + (" (own lags)" if lags.own.any() else ""))

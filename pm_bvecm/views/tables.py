@@ -30,7 +30,8 @@ def members(record: Record, weights: Array, pivot: int) -> list[int]:
 
 def _equation(record: Record, weights: Array, pivot: int, inside: dict[str, float]) -> str:
     """Write weights as a sum of at most `MAX_TERMS` series."""
-    others, log = members(record, weights, pivot)[1:], record.settings.log
+    others = members(record, weights, pivot)[1:]
+    log = record.settings.log
     if record.vecm.imposed is not None:  # a theory reads best in the data's own order
         others[: MAX_TERMS - 1] = sorted(others[: MAX_TERMS - 1])
     terms = [(written(record.series[i], log), weights[i]) for i in others[: MAX_TERMS - 1]]
@@ -83,7 +84,8 @@ def spreads(record: Record, sample: Sample) -> pd.DataFrame:
 
     It is NaN where one of the relation's own series is unobserved.
     """
-    vecm, levels = record.vecm, sample.levels.reindex(columns=record.levels.columns).to_numpy()
+    vecm = record.vecm
+    levels = sample.levels.reindex(columns=record.levels.columns).to_numpy()
     weights = vecm.beta
     if (factors := vecm.factors) is not None:
         levels = np.c_[levels, factors.values(levels)]

@@ -27,7 +27,8 @@ def _in_local_time(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
 
     The hour that its clocks skip may have an empty row, which goes.
     """
-    dates, is_empty = frame.index, frame.isna().all(axis=1).to_numpy()
+    dates = frame.index
+    is_empty = frame.isna().all(axis=1).to_numpy()
     summer = ~dates.duplicated("first" if dates[0] < dates[-1] else "last")
     for zone in _ZONES.split() if dates.tz is None and request.duplicates == "error" else ():
         zoned = dates.tz_localize(zone, summer, "NaT")

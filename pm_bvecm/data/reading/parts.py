@@ -169,7 +169,8 @@ def _by_frequency(part: Part) -> list[Part]:
     """Part the months, quarters and years that share a column; the most numerous come first."""
     if part.column is None:
         return [part]
-    cells, dated = part.grid.cells[:, part.column], _dated(part)
+    cells = part.grid.cells[:, part.column]
+    dated = _dated(part)
 
     def grain(cell: object) -> str:
         text = as_text(cell)

@@ -35,8 +35,8 @@ class Request:
 
     def note(self, text: str) -> None:
         """Record something for ``pm-bvecm read`` to show."""
-        self.notes.append(Note(text, False))
+        self.notes.append(Note(text, loud=False))
 
     def warn(self, text: str) -> None:
         """Record something that becomes a warning too."""
-        self.notes.append(Note(text, True))
+        self.notes.append(Note(text, loud=True))

@@ -134,4 +134,6 @@ def _long(grid: Grid, rows: Array, columns: Array, when: Array, keys: Array) -> 
     cells = np.column_stack([when, np.repeat(keys, len(columns), axis=0), values])
     lines = np.r_[0, np.repeat(grid.lines[rows], len(columns))]
     cells = np.vstack([np.array(["date", *heads, "value"], object), cells])
-    return Grid(cells, lines, np.full(len(lines), cells.shape[1]), grid.separator, 1, True)
+    return Grid(
+        cells, lines, np.full(len(lines), cells.shape[1]), grid.separator, headers=1, unpivoted=True
+    )

@@ -106,7 +106,8 @@ def find_table(part: Part, request: Request) -> Table:
             clock = pd.Series(texts).str.extract(_START).astype(float)
             if clock[0].between(0, 25).all():
                 seconds = clock.fillna(0).to_numpy() @ [3600, 60, 1]
-                used, dates = [*used, hour], dates + pd.to_timedelta(seconds, "s")
+                used = [*used, hour]
+                dates = dates + pd.to_timedelta(seconds, "s")
         request.note(f"Dates like {as_text(stamps[-1])!r} are read as {when(dates[-1])}.")
         echoes = [
             c
@@ -119,7 +120,8 @@ def find_table(part: Part, request: Request) -> Table:
     for candidate in range(min(3, body.shape[1] - 1)):
         if candidate in used:
             continue
-        headed, leading = any(names), dates is None and candidate == 0
+        headed = any(names)
+        leading = dates is None and candidate == 0
         counts = _row_numbers(body[:, candidate], names[candidate], headed=headed, leading=leading)
         if counts is not None:
             used.append(candidate)
@@ -158,7 +160,8 @@ def _dated_rows(grid: Grid, column: int, request: Request) -> Array:
     rows = np.flatnonzero(dated)
     if not len(rows):
         raise InputError("it has no rows of numbers.")
-    headings, lost = {tuple(row) for row in grid.cells[: rows[0]]}, []
+    headings = {tuple(row) for row in grid.cells[: rows[0]]}
+    lost = []
     for row in np.flatnonzero(~dated):
         label = as_text(grid.cells[row, column])
         if row < grid.headers or not _has_number(values[row]) or _SUMMARY.match(label):
@@ -176,7 +179,8 @@ def _dated_rows(grid: Grid, column: int, request: Request) -> Array:
 def _note_skipped(grid: Grid, rows: Array, request: Request) -> None:
     """Say which lines are not data, unless there is just one of names."""
     others = np.setdiff1d(np.arange(grid.headers, len(grid.cells)), rows)
-    above, below = others[others < rows[0]], others[others > rows[0]]
+    above = others[others < rows[0]]
+    below = others[others > rows[0]]
     if len(above) > 1:
         request.note(f"Above the data, as titles or headings: {_lines(grid, above)}.")
     if len(below):
@@ -249,7 +253,8 @@ def _header_rows(grid: Grid, rows: Array) -> Array:
 
 def _check_lengths(grid: Grid, header: Array, rows: Array) -> None:
     """Refuse rows with cells too many or too few: their values would land in the wrong series."""
-    lengths, filled = grid.lengths[rows], grid.cells[rows] != ""
+    lengths = grid.lengths[rows]
+    filled = grid.cells[rows] != ""
     usual = int(np.bincount(lengths).argmax())
     headed = np.flatnonzero((header != "").any(axis=0))
     width = headed[-1] + 1 if len(headed) > 1 and headed[-1] + 1 >= usual / 2 else usual

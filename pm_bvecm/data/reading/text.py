@@ -50,11 +50,13 @@ def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
         size += len(chunk)
         chunk = last + (chunk if wide is None else wide.decode(chunk).encode())
         codes, last = np.frombuffer(chunk, np.uint8), chunk[-1:]
-        ends, cuts = (codes == 10) | (codes == 13), codes[1:] == separator.encode()[-1]
+        ends = (codes == 10) | (codes == 13)
+        cuts = codes[1:] == separator.encode()[-1]
         if separator == " ":
             cuts = (codes[1:] > 32) & ((codes[:-1] == 32) | (codes[:-1] == 9))
         found = int(np.count_nonzero(ends[1:] > ends[:-1]))
-        lines, cells = lines + found, cells + found + int(np.count_nonzero(cuts))
+        lines = lines + found
+        cells = cells + found + int(np.count_nonzero(cuts))
         check_bytes(size)
         check_cell_limit(cells)
         chunk = stream.read(_CHUNK)
@@ -76,7 +78,8 @@ def _prepared(text: str, request: Request) -> tuple[str, str]:
             raise InputError(problem)
     separator = request.sep
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):
-        separator, text = separator or declared[1], text[declared.end() :]
+        separator = separator or declared[1]
+        text = text[declared.end() :]
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
     separator = separator or _sniff(text, (request.header_line or 1) - 1)
     if len(separator) != 1:

@@ -35,7 +35,9 @@ def from_xlsx(raw: bytes, request: Request, _: Vet) -> Grid:
                 "count as empty. Open it in a spreadsheet and save it, so that they are calculated."
             )
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # remarks on styles
-        book = openpyxl.load_workbook(io.BytesIO(raw), True, data_only=True, keep_links=False)
+        book = openpyxl.load_workbook(
+            io.BytesIO(raw), read_only=True, data_only=True, keep_links=False
+        )
         try:
             return _chosen({sheet.title: rows(sheet) for sheet in book.worksheets}, request)
         finally:

@@ -78,7 +78,8 @@ class Draws(Stacked):
     @classmethod
     def at_estimates(cls, record: Record) -> "Draws":
         """Take a fit's point estimates as a single draw, on the rows that were fitted."""
-        vecm, errors = record.vecm, residuals(record.system, record.vecm)
+        vecm = record.vecm
+        errors = residuals(record.system, record.vecm)
         return cls(
             dynamics=Dynamics(vecm.alpha[None], vecm.beta[None], LagOperator.of(vecm.gamma[None])),
             errors=ErrorModel(Covariance.full((errors.T @ errors)[None] / len(errors))),
@@ -261,7 +262,8 @@ class Draws(Stacked):
         """
         if isinstance(self.dynamics, FactorDynamics):
             assert isinstance(self.errors, FollowerErrors)
-            dynamics, of_core = self.dynamics, errors @ self.dynamics.to_core
+            dynamics = self.dynamics
+            of_core = errors @ self.dynamics.to_core
             of_gaps = (errors - of_core @ dynamics.impact.mT) * (dynamics.speeds > 0)[:, None]
             return (
                 of_gaps + _projected(of_core, dynamics.core, self.errors.core) @ dynamics.impact.mT

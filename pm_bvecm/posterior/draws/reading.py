@@ -92,7 +92,8 @@ def read_draws(record: Record, idata: Any) -> Draws:
 
 def draws_from(record: Record, posterior: Posterior) -> Draws:
     """Return them from a posterior whose labels are in the fit's order."""
-    sample, order = record.all_rows, lag_order(record, posterior.model, posterior.variables)
+    sample = record.all_rows
+    order = lag_order(record, posterior.model, posterior.variables)
     sizes = {dim: len(values) for dim, values in sample.coordinates(order).items()}
     reader = _Reader(posterior, sizes | {dims.RELATION: record.rank})
     series = pd.Index(labels.storable(record.series))

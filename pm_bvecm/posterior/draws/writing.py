@@ -133,10 +133,8 @@ class Results:
 
     def _latent(self) -> xr.Dataset:
         """Return the law's paths, and any levels."""
-        sample, paths = (
-            self.record.all_rows,
-            labelled(self.values, self.spec.law.paths, self.coords),
-        )
+        sample = self.record.all_rows
+        paths = labelled(self.values, self.spec.law.paths, self.coords)
         if sample.is_complete:
             return paths
         return latent_levels(sample, self.values["latent_levels"], self.coords).assign(paths)
@@ -181,7 +179,8 @@ def predictive_groups(
     n_chains, n_draws = (len(draws.labels[dim]) for dim in LEAD)
     changes = np.diff(draws.sample.panel, axis=0)[-draws.n_obs :]
     n_obs, n_series = changes.shape
-    store, rngs = Predictive(changes, n_chains, n_draws), rng.spawn(n_chains)
+    store = Predictive(changes, n_chains, n_draws)
+    rngs = rng.spawn(n_chains)
     columns = max(n_obs, n_series) if store.whole else n_obs
 
     def fill(chain: int) -> None:

@@ -121,7 +121,8 @@ class Covariance(Stacked):
         if not loadings.size:
             return shocks
         variances, axes = np.linalg.eigh(loadings @ loadings.mT)
-        directions, widening = axes.mT @ loadings, np.sqrt(1 + variances)[:, None]
+        directions = axes.mT @ loadings
+        widening = np.sqrt(1 + variances)[:, None]
         return shocks - shocks @ directions.mT / (widening * (1 + widening)) @ directions
 
     def mahalanobis(self, errors: Array) -> tuple[Array, Array]:

@@ -149,7 +149,8 @@ class FollowerErrors(ErrorModel):
 
     def standardised(self, errors: Array, volatility: Array) -> Array:
         """See `ErrorModel`."""
-        (of_core, own), n_series = self._split(errors), self.covariance.n_series
+        of_core, own = self._split(errors)
+        n_series = self.covariance.n_series
         deviations = np.sqrt(self.covariance.variance) * volatility[:, :n_series]
         own = own * (self.gap_sigma / deviations[:, self.with_equations])[:, None]
         of_core = self.core.standardised(of_core, volatility[:, n_series:])
@@ -180,7 +181,8 @@ class FollowerErrors(ErrorModel):
         The factors are made of the series, so the own shocks lack as many dimensions. Laplace's
         approximation to the integral over the factors' errors makes up for those.
         """
-        (of_core, own), n_series = self._split(residuals), residuals.shape[2]
+        of_core, own = self._split(residuals)
+        n_series = residuals.shape[2]
         volatility = self._own_volatility(residuals.shape[1])
         variances = self.covariance.variance[:, None, self.with_equations] * volatility**2
         distances = (own * self.gap_sigma[:, None]) ** 2 / variances

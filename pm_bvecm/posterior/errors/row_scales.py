@@ -34,7 +34,8 @@ class RowScales:
         compile_ahead("volatility")
         self.rng, self.volatile, self.size, self.freedom = rng, volatile, size, freedom
         start = rng.normal([2.0, 0, 2.5, -1.8, 0], [0.5, 0, 0.5, 0.3, 0], (len(freedom), 5))
-        self.points, self.sweeps = np.c_[start, np.full((len(freedom), len(VARYING) + 1), 0.5)], 0
+        self.points = np.c_[start, np.full((len(freedom), len(VARYING) + 1), 0.5)]
+        self.sweeps = 0
         self.typical = self.points.copy()
         self.path: Array
 
@@ -84,7 +85,8 @@ class RowScales:
 
     def _process(self) -> dict[str, Array]:
         """Draw the long-run level of g, and return it with the rest of the volatility's law."""
-        persistence, step = special.expit(self.points[:, PERSISTENCE]), np.exp(self.points[:, STEP])
+        persistence = special.expit(self.points[:, PERSISTENCE])
+        step = np.exp(self.points[:, STEP])
         ends = persistence * (1 - persistence) / step**2
         whole = self.path.shape[1] * ((1 - persistence) / step) ** 2 + 2 * ends
         pulled = ends * (self.path[:, 0] + self.path[:, -1])
@@ -135,11 +137,9 @@ def exchange(common: RowScales, own: RowScales, rng: np.random.Generator) -> Arr
 
     The data tell only their product, so each would hold the others in place. Their priors decide.
     """
-    (chains, count), (band, pull), (bands, pulls) = (
-        common.path.shape,
-        common.autoregression(),
-        own.autoregression(),
-    )
+    chains, count = common.path.shape
+    band, pull = common.autoregression()
+    bands, pulls = own.autoregression()
     band = (band + bands.reshape(2, chains, -1, count).sum(axis=2)).reshape(2, -1)
     pull = pull - pulls.reshape(chains, -1, count).sum(axis=1)
     change = draw_banded(rng, band, pull.ravel()).reshape(chains, count)

@@ -102,7 +102,8 @@ class VolatileErrors(StudentTErrors):
     @property
     def process(self) -> Volatility:
         """The volatility as it stands at the last row."""
-        last, peak = self.volatility[:, -1], self.volatility.max(axis=1)
+        last = self.volatility[:, -1]
+        peak = self.volatility.max(axis=1)
         return Volatility(self.persistence, self.step, self.log_level, last, peak)
 
     def past_volatility(self, count: int) -> Array:

@@ -32,7 +32,8 @@ class Volatility(Stacked):
 
     def run_on(self, rng: np.random.Generator, count: int) -> Array:
         """Draw the next ``count`` values, along a new last axis."""
-        logs, highest = [np.log(self.last)], np.log(CEILING * self.peak)
+        logs = [np.log(self.last)]
+        highest = np.log(CEILING * self.peak)
         for shock in rng.standard_normal((count, *self.last.shape)):
             logs.append(np.minimum(self.expected_log(logs[-1]) + self.step * shock / 2, highest))
         return np.exp(np.stack(logs[1:], axis=-1))

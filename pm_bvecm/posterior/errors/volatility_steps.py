@@ -43,16 +43,20 @@ SHORT_STEPS, SHORTER = 0.25, 0.2
 @loop
 def _autoregression(point: Array) -> tuple[float, float, float]:
     """Return the persistence, the shocks' precision, and a row sum of the path's precision."""
-    persistence, precision = 1 / (1 + math.exp(-point[PERSISTENCE])), math.exp(-2 * point[STEP])
+    persistence = 1 / (1 + math.exp(-point[PERSISTENCE]))
+    precision = math.exp(-2 * point[STEP])
     return persistence, precision, (1 - persistence) ** 2 * precision
 
 
 @loop
 def _approximate(point: Array, tilt: float, size: float, work: Array) -> None:
     """Lay out the normal approximation to g in ``work``."""
-    (persistence, precision, pull), nu = _autoregression(point), LEAST_NU + math.exp(point[NU])
+    persistence, precision, pull = _autoregression(point)
+    nu = LEAST_NU + math.exp(point[NU])
     diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
-    centre, relative, typical = work[CENTRE], work[RELATIVE], nu * math.exp(point[SCALE])
+    centre = work[CENTRE]
+    relative = work[RELATIVE]
+    typical = nu * math.exp(point[SCALE])
     for row in range(len(centre)):
         ratio = relative[row] / (relative[row] + typical)
         slope = (nu + size) / 2 * ratio
@@ -62,7 +66,10 @@ def _approximate(point: Array, tilt: float, size: float, work: Array) -> None:
     for row in (0, len(centre) - 1):
         diagonal[row] -= persistence**2 * precision
         level[row] += persistence * (1 - persistence) * precision
-    before, last_shift, last_level, whole = 0.0, 0.0, 0.0, total(level)
+    before = 0.0
+    last_shift = 0.0
+    last_level = 0.0
+    whole = total(level)
     for row in range(len(centre)):
         diagonal[row] += before * persistence * precision
         shift[row] = last_shift = shift[row] - before * last_shift
@@ -108,12 +115,15 @@ def _fill_z(work: Array, path: Array, z: Array) -> None:
 @loop
 def _log_path_prior(point: Array, path: Array) -> float:
     """Return that of the path with its level integrated out, and of its parameters."""
-    (persistence, precision, pull), count = _autoregression(point), len(path)
-    squares, later = (1 - persistence**2) * path[0] ** 2, path[1:]
+    persistence, precision, pull = _autoregression(point)
+    count = len(path)
+    squares = (1 - persistence**2) * path[0] ** 2
+    later = path[1:]
     for row in range(count - 1):
         squares += (later[row] - persistence * path[row]) ** 2
     ends = persistence * (1 - persistence) * precision
-    pulled, whole = pull * total(path) + ends * (path[0] + path[-1]), count * pull + 2 * ends
+    pulled = pull * total(path) + ends * (path[0] + path[-1])
+    whole = count * pull + 2 * ends
     found = (pulled**2 / whole - math.log(whole) - precision * squares) / 2
     found += PERSISTENCE_PRIOR * math.log(persistence) + math.log1p(-persistence)
     found += math.log1p(-(persistence**2)) / 2 - 0.5 / (precision * STEP_PRIOR**2)
@@ -123,9 +133,15 @@ def _log_path_prior(point: Array, path: Array) -> float:
 @loop
 def _log_density(point: Array, given: Array, work: Array, z: Array, path: Array) -> float:
     """Return the log posterior over the standard normal density of z, and fill the ``path``."""
-    nu, size, count = LEAST_NU + math.exp(point[NU]), given[SIZE], len(path)
-    found, misfit, volume = NU_PRIOR[0] * point[NU] - NU_PRIOR[1] * (nu - LEAST_NU), 0.0, 0.0
-    diagonal, distances, scale = work[DIAGONAL], work[DISTANCES], point[SCALE] + math.log(nu)
+    nu = LEAST_NU + math.exp(point[NU])
+    size = given[SIZE]
+    count = len(path)
+    found = NU_PRIOR[0] * point[NU] - NU_PRIOR[1] * (nu - LEAST_NU)
+    misfit = 0.0
+    volume = 0.0
+    diagonal = work[DIAGONAL]
+    distances = work[DISTANCES]
+    scale = point[SCALE] + math.log(nu)
     if given[VOLATILE]:
         _approximate(point, point[TILT], size, work)
         _fill_path(work, z, path)
@@ -153,7 +169,9 @@ def _expand(typical: Array, given: Array, work: Array, centre: Array, moves: int
 
     The centre is relative to the distances' level. Neither may depend on the chain's state.
     """
-    count, level, mode = len(centre), 0.0, np.zeros(len(centre))
+    count = len(centre)
+    level = 0.0
+    mode = np.zeros(len(centre))
     for row in range(count):
         level += log(work[DISTANCES, row]) / count
     for move in range(moves + 1):
@@ -189,12 +207,10 @@ def step_volatility(
     mode of g.
     """
     points, centres, paths, count = points.copy(), centres.copy(), paths.copy(), paths.shape[1]
-    work, z, tried_z, tried_path = (
-        np.empty((DISTANCES + 1, count)),
-        np.zeros(count),
-        np.zeros(count),
-        np.zeros(count),
-    )
+    work = np.empty((DISTANCES + 1, count))
+    z = np.zeros(count)
+    tried_z = np.zeros(count)
+    tried_path = np.zeros(count)
     for chain in range(len(points)):
         point, given, path = points[chain], givens[chain], paths[chain]
         for row in range(count):
@@ -205,13 +221,13 @@ def step_volatility(
             for row in range(count * first):
                 path[row] = work[CENTRE, row]
             _fill_z(work, path, z)
-        height, kinds = (
-            _log_density(point, given, work, z, path),
-            len(directions) + int(given[VOLATILE]),
-        )
+        height = _log_density(point, given, work, z, path)
+        kinds = len(directions) + int(given[VOLATILE])
         for turn in range(rounds * kinds):
             kind, tried = turn % kinds, point.copy()
-            width, angle, is_short = point[WIDTHS + kind], 0.0, rng.random() < SHORT_STEPS
+            width = point[WIDTHS + kind]
+            angle = 0.0
+            is_short = rng.random() < SHORT_STEPS
             share = SHORTER if is_short else 1.0
             if kind < len(directions):  # steps near the width mix best (Yang and Rodríguez, 2013)
                 length = (
@@ -222,7 +238,9 @@ def step_volatility(
                 tried[SCALE] += _typical_size(point) - _typical_size(tried)
             else:  # a rotation towards fresh noise, which leaves the standard normal law as it is
                 angle = share * min(width, math.pi / 2)
-            keep, fresh, taken = math.cos(angle), math.sin(angle), False
+            keep = math.cos(angle)
+            fresh = math.sin(angle)
+            taken = False
             for row in range(count):
                 tried_z[row] = keep * z[row] + (fresh * rng.standard_normal() if angle else 0.0)
             if dot(tried[:TILT], tried) < 30**2:

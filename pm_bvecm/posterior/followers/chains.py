@@ -56,7 +56,8 @@ class EquationChains:
     def __init__(self, model: FollowerModel, count: int, rng: Rng, *, only_stable: bool) -> None:
         self.model, self.rng, self.only_stable = model, rng, only_stable
         self.shape = count, len(model.series)
-        self.equations, self.is_gappy = model.equations, bool(model.unobserved.any())
+        self.equations = model.equations
+        self.is_gappy = bool(model.unobserved.any())
         if self.is_gappy:
             self.equations = self.equations.with_gaps(np.tile(model.first_guess(), (count, 1, 1)))
 
@@ -195,7 +196,8 @@ class EquationChains:
         equations, speeds = self.equations, self.speeds
         errors = equations.errors(speeds, self.coefficients)
         own_lags = equations.named(self.coefficients).own_lags
-        unobserved, gaps = self.model.unobserved, equations.gaps.copy()
+        unobserved = self.model.unobserved
+        gaps = equations.gaps.copy()
         first_mean, first_sd = self.model.first_gap_prior()
         for equation in np.flatnonzero(unobserved.any(axis=1)):
             for chain in range(len(gaps)):
@@ -237,7 +239,8 @@ def states(
     n_cells = model.equations.gaps.size
     counts, rngs = [chains], [rng]
     if chains > 1 and n_cells >= WORTH_A_THREAD:
-        counts, rngs = [chains - chains // 2, chains // 2], rng.spawn(2)
+        counts = [chains - chains // 2, chains // 2]
+        rngs = rng.spawn(2)
     teams = [
         EquationChains(model, count, own_rng, only_stable=only_stable)
         for count, own_rng in zip(counts, rngs, strict=True)

@@ -95,7 +95,8 @@ def _gaps(model: FollowerModel) -> pt.TensorVariable:
 def _errors(model: FollowerModel, gaps: Any, speeds: Any, coefficients: Any) -> pt.TensorVariable:
     """Return e, (equation, row), by the equation of `map_em.factors.equations`."""
     equations, order = model.equations, model.equations.order
-    known, changes = equations.named(coefficients), pt.diff(gaps, axis=1)
+    known = equations.named(coefficients)
+    changes = pt.diff(gaps, axis=1)
     factor_changes = np.diff(equations.factors, axis=0)
 
     spreads = gaps[:, order:-1] - known.loadings @ equations.factors[order:-1].T
@@ -115,7 +116,8 @@ def _errors(model: FollowerModel, gaps: Any, speeds: Any, coefficients: Any) -> 
 
 def _observe(model: FollowerModel, errors: Any, scale: Any) -> None:
     """Declare the likelihood of the changes in the data's units, given the factors'."""
-    equations, by = model.equations, named(dims.TIME, dims.CANDIDATE)
+    equations = model.equations
+    by = named(dims.TIME, dims.CANDIDATE)
     size, order = equations.units.gap_size, equations.order
     of_factors = np.diff(equations.factors, axis=0) @ equations.pilot_loadings.T
     changes = (np.diff(model.first_guess()).T * size + of_factors)[order:]

@@ -75,7 +75,8 @@ def conditioning_note(model: FollowerModel) -> str:
 
 def sample_joint(record: Record, found: Estimate, run: Run) -> Inference:
     """Draw which series follow the factors of ``found``, and the core's rank."""
-    started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
+    started = time.perf_counter()
+    rng = np.random.default_rng(run.random_seed)
     model = specify_followers(record, found, run.errors, run.priors, held=False)
     _require_memory(model, run)
     assert found.evidence is not None
@@ -98,7 +99,8 @@ def sample_joint(record: Record, found: Estimate, run: Run) -> Inference:
 
 def sample_relations(record: Record, run: Run) -> Inference:
     """Draw the fit's own followers, and the relations of its core."""
-    started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
+    started = time.perf_counter()
+    rng = np.random.default_rng(run.random_seed)
     model = specify_followers(record, record.estimate, run.errors, run.priors, held=True)
     _require_memory(model, run)
     core = _core(model, held.sample_relations, run, rng)
@@ -131,7 +133,8 @@ def _core(
     )
     with collecting(hold=True):
         idata = sample(model.core, own_run)
-    posterior, cells = posterior_in(idata, VECM, model.core), groups_of(idata).get(CELLS)
+    posterior = posterior_in(idata, VECM, model.core)
+    cells = groups_of(idata).get(CELLS)
     return _Core(posterior, cells or xr.Dataset(), read_draws(model.core, idata))
 
 
@@ -173,7 +176,8 @@ def _run_nuts(model: FollowerModel, run: Run, rng: Rng) -> dict[str, Array]:
     from pm_bvecm.posterior.followers.model import declare
     from pm_bvecm.posterior.nuts import run_nuts
 
-    seed, settings = int(rng.integers(2**31)), {"tune": run.tune, "chains": run.chains}
+    seed = int(rng.integers(2**31))
+    settings = {"tune": run.tune, "chains": run.chains}
     groups = run_nuts(
         declare(model, None), run.draws, random_seed=seed, progressbar=run.progressbar, **settings
     )
@@ -223,7 +227,8 @@ class _Results:
 
     def finished(self, attrs: dict[str, Any], started: float, rng: Rng) -> Inference:
         """Check the chains, and return all groups. The posterior gets these ``attrs`` too."""
-        record, errors = self.model.record, "separate" if self.model.is_robust else "normal"
+        record = self.model.record
+        errors = "separate" if self.model.is_robust else "normal"
         groups = self._groups()
         groups["posterior"].attrs = {"model": self.kind.value, "errors": errors}
         groups["posterior"].attrs |= fingerprints(record)

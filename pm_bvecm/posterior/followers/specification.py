@@ -106,7 +106,8 @@ class FollowerModel:
 
         It lies near the first observed one: within a follower's usual range, or else a walk's.
         """
-        gaps, first_seen = self.equations.gaps, self.unobserved.argmin(axis=1)
+        gaps = self.equations.gaps
+        first_seen = self.unobserved.argmin(axis=1)
         sd = np.where(self.confirmed, 2 * np.nanstd(gaps, axis=1), 3 * np.sqrt(first_seen + 1))
         return gaps[np.arange(len(gaps)), first_seen], sd
 
@@ -170,7 +171,8 @@ def specify_followers(
     if priors.half_life is not None:
         speeds = np.array([speed_of(life) for life in priors.half_life])
         fast, slow = log_odds_of(speeds)
-        slowest, given_law = 0.0, SpeedLaw((fast + slow) / 2, (fast - slow) / (2 * 1.645))
+        slowest = 0.0
+        given_law = SpeedLaw((fast + slow) / 2, (fast - slow) / (2 * 1.645))
     return FollowerModel(
         record=record,
         found=found,
@@ -193,7 +195,8 @@ def core_priors(priors: Priors) -> Priors:
 
 def _core(record: Record, factors: Factors, order: int) -> Record:
     """Fit the core's relations, with ``order`` lags."""
-    sample, names = record.all_rows, [*factors.names, *map(str, record.series[factors.linked])]
+    sample = record.all_rows
+    names = [*factors.names, *map(str, record.series[factors.linked])]
     values = np.nan_to_num(sample.panel) @ factors.weights  # their sources have no gaps
     levels = pd.DataFrame(
         np.c_[values, sample.panel[:, factors.linked]], sample.levels.index, names
@@ -233,7 +236,8 @@ def in_data_units(model: FollowerModel, speeds: Any, coefficients: Any) -> dict[
     ``gap_outside`` and ``gap_inside`` are the terms' effects on the changes, (..., term, equation).
     """
     equations, deterministic = model.equations, model.record.settings.deterministic
-    units, standard = equations.units, equations.named(coefficients)
+    units = equations.units
+    standard = equations.named(coefficients)
     size = units.gap_size[:, None]
     corrections = size * standard.loadings
     factor_lags = size * standard.factor_lags

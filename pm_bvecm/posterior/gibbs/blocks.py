@@ -60,7 +60,8 @@ class Blocks:
         self._gram = np.zeros((*self.lead, self.count, width, width))
         for one, roots in enumerate(np.sqrt(np.moveaxis(weights, 2, 0))[..., None]):
             last = width - (self.count - 1 - one) * (self.n_lags + 1)
-            left, right = shared[:, None] * roots, self.columns[..., :last] * roots
+            left = shared[:, None] * roots
+            right = self.columns[..., :last] * roots
             self._squares[:, :, one] = left.mT @ left
             self._cross[:, :, one, :, :last] = left.mT @ right
             self._gram[:, :, one, :last, :last] = right.mT @ right
@@ -126,7 +127,9 @@ class Blocks:
 
     def likelihood_of_own(self) -> tuple[Array, Array]:
         """Return the precision and the slope at zero of the own lags' flattened coefficients."""
-        first, shape, flat = self.n_levels, (self.size, self.n_lags + 1), self.own[0, 0].size
+        first = self.n_levels
+        shape = (self.size, self.n_lags + 1)
+        flat = self.own[0, 0].size
         gram = self.gram[..., first:, first:].reshape(*self.gram.shape[:3], *shape, *shape)
         joint = np.einsum("cbwiljm,cbwij->cbiljm", gram[..., :-1, :, :-1], self._precisions())
         slopes = self._slopes(self._to_errors(own=False))[..., first:, :]
@@ -171,5 +174,6 @@ class Blocks:
 
     def rescale(self, factors: Array) -> None:
         """Multiply the shocks' standard deviations by ``factors``. C stays."""
-        self.whiten, self.root = self.whiten / factors[..., None, :], self.root * factors[..., None]
+        self.whiten = self.whiten / factors[..., None, :]
+        self.root = self.root * factors[..., None]
         self.white_shared = self.white_shared / factors[..., None, :]

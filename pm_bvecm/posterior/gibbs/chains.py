@@ -247,7 +247,8 @@ def states(
     counts, rngs = [chains], [rng]
     worth_a_thread = WORTH_A_THREAD if spec.law.by_series else SHARED_WORTH_A_THREAD
     if chains > 1 and spec.system.changes.size >= worth_a_thread:
-        counts, rngs = [chains - chains // 2, chains // 2], rng.spawn(2)
+        counts = [chains - chains // 2, chains // 2]
+        rngs = rng.spawn(2)
     teams = [Chains(spec, relations(n, x), n, x) for n, x in zip(counts, rngs, strict=True)]
     threads = threads or available_threads()
     for number in itertools.count():

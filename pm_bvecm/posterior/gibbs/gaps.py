@@ -42,7 +42,8 @@ class Gaps:
             return None
         late = np.flatnonzero(sample.unobserved[0])
         mean, precision = _first_levels(record, late)
-        free, paired = sample.unobserved.copy(), np.zeros_like(sample.unobserved)
+        free = sample.unobserved.copy()
+        paired = np.zeros_like(sample.unobserved)
         for series, rows, _ in sample.period_means:
             free[rows[-1], series], paired[rows[:-1], series] = False, True
         errors = _even_residuals(record)

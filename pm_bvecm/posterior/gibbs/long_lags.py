@@ -25,7 +25,8 @@ def memory_is_long(record: Record, system: System, residuals: Array, beta: Array
     too, or the averages would stand in for a relation. With gaps it takes the complete rows.
     """
     if not record.all_rows.is_complete:
-        system, residuals = record.system, residuals_of(record.system, record.vecm)
+        system = record.system
+        residuals = residuals_of(record.system, record.vecm)
     if record.settings.k_ar_diff != "auto" or system.n_obs < FEWEST_ROWS:
         return False
     spreads = system.levels @ beta

@@ -182,7 +182,8 @@ class Regressions:
 
     def _draw_own(self, lag: int) -> None:
         """Draw the scale of one own ``lag`` with all of them integrated out, and then those."""
-        spec, likelihoods = self.spec, [blocks.likelihood_of_own() for blocks, _ in self.parts]
+        spec = self.spec
+        likelihoods = [blocks.likelihood_of_own() for blocks, _ in self.parts]
 
         def in_prior_units() -> Iterator[tuple[Array, Array, Array]]:
             sizes = np.exp(self.log_scales[:, None, spec.own_groups]) * spec.own.T
@@ -244,7 +245,8 @@ class Regressions:
             whiten[within] = blocks.whiten
         slopes = self._gathered(lambda x: x.own.mT)[..., None]
         if spec.system.lags.full:
-            own, slopes = slopes * np.eye(size), spec.to_lags @ self._coefficients()[0]
+            own = slopes * np.eye(size)
+            slopes = spec.to_lags @ self._coefficients()[0]
             slopes = slopes.reshape(self.count, -1, size, size)
             slopes[:, spec.system.lags.order :] += own
         return pi * spec.scale[:, None], slopes, whiten

@@ -42,7 +42,8 @@ class Regression(NamedTuple):
 
 def scale_numbers(spec: ShortRun) -> dict[str, Array]:
     """Return those of the lags' and the averages' scales that are learnt, by their names."""
-    numbers, order = np.flatnonzero(spec.log_scales.sd[1:]) + 1, spec.system.lags.order
+    numbers = np.flatnonzero(spec.log_scales.sd[1:]) + 1
+    order = spec.system.lags.order
     parts = np.split(numbers, [order, order + len(SPANS)])
     names = "lag_scale", "momentum_scale", "cross_momentum_scale"
     return {name: part for name, part in zip(names, parts, strict=True) if len(part)}
@@ -52,15 +53,14 @@ def lags(spec: ShortRun, slopes: Any, own: Any) -> dict[str, Any]:
     """Return gamma, the size of each lag's effect for typical shocks, and any momentum."""
     order, scale = spec.system.lags.order, spec.scale
     if not spec.system.lags.full:
-        gamma, momentum = own[..., :order, :], own[..., order:, :].swapaxes(-1, -2)
+        gamma = own[..., :order, :]
+        momentum = own[..., order:, :].swapaxes(-1, -2)
         sizes = abs(gamma) * scale
     else:
         to_lags = spec.to_lags.reshape(-1, len(scale), spec.shared.shape[1])
         effects = (to_lags @ slopes[..., None, :, :] * scale).swapaxes(-1, -2)
-        gamma, sizes = (
-            effects[..., :order, :, :] / scale,
-            (effects**2).sum(axis=-1)[..., :order, :] ** 0.5,
-        )
+        gamma = effects[..., :order, :, :] / scale
+        sizes = (effects**2).sum(axis=-1)[..., :order, :] ** 0.5
         momentum = effects[..., order:, :, :] / scale + own[..., None] * np.eye(len(scale))
         momentum = momentum.swapaxes(-3, -2).swapaxes(-2, -1)
     found = {"gamma": gamma, "lag_size": sizes} if order else {}
@@ -69,7 +69,9 @@ def lags(spec: ShortRun, slopes: Any, own: Any) -> dict[str, Any]:
 
 def lag_operator(spec: ShortRun, slopes: Array, own: Array) -> LagOperator:
     """Return those of draws that have one leading axis."""
-    parts, (n_series,), order = lags(spec, slopes, own), spec.scale.shape, spec.system.lags.order
+    parts = lags(spec, slopes, own)
+    (n_series,) = spec.scale.shape
+    order = spec.system.lags.order
     width = n_series if spec.system.lags.full else 1
     gamma = parts.get("gamma", np.empty(0)).reshape(len(own), order, n_series, width)
     if not spec.long:

@@ -33,7 +33,8 @@ def shifted(shift: Array, order: int, *, long: bool) -> tuple[Array, Array]:
     The second is shaped (draw, lag, time, series), has the averages after the lags if ``long``, and
     ends with one more row: that which acts on the future.
     """
-    changes, count = np.diff(shift, axis=1), shift.shape[1] - order
+    changes = np.diff(shift, axis=1)
+    count = shift.shape[1] - order
     past = [changes[:, order - lag :][:, :count] for lag in range(1, order + 1)]
     if long:
         averages = running_averages(changes.swapaxes(0, 1), np.zeros(()))
@@ -51,7 +52,8 @@ def _normal_equations(
     The shocks and their weights are flattened by time, and so is each series' ``response``. A
     cell's begins at its place in ``starts``.
     """
-    band, slopes = np.zeros((width, len(starts))), np.empty(len(starts))
+    band = np.zeros((width, len(starts)))
+    slopes = np.empty(len(starts))
     for cell in range(len(starts)):
         first = starts[cell]
         weighted = np.empty(min(response.shape[1], len(shocks) - first))
@@ -146,7 +148,9 @@ def redraw(
     first_rows = spec.system.panel[: lags.order + 1] / spec.scale + shift[:, : lags.order + 1]
     first_changes = np.diff(first_rows, axis=1) - gaps.drift / spec.scale
     for group in [np.arange(spec.system.n_series)] if lags.full else blocks:
-        free, paired, within = gaps.free[:, group], gaps.paired[:, group], np.ix_(group, group)
+        free = gaps.free[:, group]
+        paired = gaps.paired[:, group]
+        within = np.ix_(group, group)
         for chain in range(len(shift)) if free.any() else ():
             pi, slopes, whiten = (x[chain] for x in dynamics)
             slopes = slopes if lags.full else slopes[:, group] * np.eye(len(group))
@@ -185,7 +189,8 @@ def _first_levels(spec: ShortRun, first_shift: Array, series: Array) -> Quadrati
     """Return the prior of some late ``series`` in the first row, given the other late ones."""
     gaps = spec.gaps
     assert gaps is not None
-    scale, places = spec.scale[gaps.late], np.searchsorted(gaps.late, series)
+    scale = spec.scale[gaps.late]
+    places = np.searchsorted(gaps.late, series)
     precision = gaps.first_precision * np.outer(scale, scale)
     away = (spec.system.panel[0, gaps.late] - gaps.first_mean) / scale + first_shift[gaps.late]
     return Quadratic(precision[np.ix_(places, places)], precision[places] @ away)

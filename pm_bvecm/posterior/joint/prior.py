@@ -87,12 +87,14 @@ def _states(spec: Joint, tune: int, chains: int, rng: Rng) -> Iterator[dict[str,
 
 def sample_prior(record: Record, run: Run) -> Inference:
     """See `Fit.sample_joint`, with ``prior_only``."""
-    started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
+    started = time.perf_counter()
+    rng = np.random.default_rng(run.random_seed)
     spec = sampling.prepared(record, run.errors, run.priors, rng, run.progressbar)
     require_memory(spec.short, spec.n_slots, run.draws * run.chains)
     if (law := spec.short.law).variables and not law.priors():
         raise InputError(f"The law {spec.short.errors!r} does not state its priors.")
-    kept, system = Kept.of(spec.short, run.chains, run.draws), spec.short.system
+    kept = Kept.of(spec.short, run.chains, run.draws)
+    system = spec.short.system
     with reporting(run.progressbar, "Sampling", run.draws) as progress, single_threaded_blas():
         source = _states(spec, run.tune, run.chains, rng)
         try:

@@ -134,7 +134,8 @@ def log_prior(prior: SlotPrior, whole: Array, relation: Relation) -> float:
     Of the repulsion it has only the denominators, which come from `Lengths.whole`.
     """
     weights, loadings, mark = relation
-    n_series, n_terms = len(loadings), len(weights) - len(loadings)
+    n_series = len(loadings)
+    n_terms = len(weights) - len(loadings)
     unit_weights, deviation = weights.copy(), loadings.copy()
     normalise(unit_weights, deviation)
     subtract(deviation, -mark[SPEED], unit_weights)  # alpha less its prior mean

@@ -149,7 +149,8 @@ def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
     )
     relations = {"alpha": alpha, "beta": beta, "offset": terms[..., :drifts, :]}
     parts = units.from_draws(short, raw | relations | {"inside": terms[..., drifts:, :]})
-    inside, parts["rank"] = parts.pop("inside"), raw["included"].sum(axis=-1)
+    inside = parts.pop("inside")
+    parts["rank"] = raw["included"].sum(axis=-1)
     del parts["alpha"], parts["beta"]
     if spec.small:
         del parts["included"], parts["weight"], parts["loading"]
@@ -166,7 +167,8 @@ def in_data_units(spec: Joint, raw: dict[str, Array]) -> dict[str, Array]:
 
 def sample_joint(record: Record, run: Run, least_rank: int = 0) -> Inference:
     """See `Fit.sample_joint`. A small system's draws have at least the ``least_rank``."""
-    started, rng = time.perf_counter(), np.random.default_rng(run.random_seed)
+    started = time.perf_counter()
+    rng = np.random.default_rng(run.random_seed)
     spec = prepared(record, run.errors, run.priors, rng, run.progressbar, least_rank)
     require_memory(spec.short, min(spec.n_slots, record.rank + 10), run.draws * run.chains)
     kept = Kept.of(spec.short, run.chains, run.draws)

@@ -68,7 +68,9 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
             names=list(record.series),
             progress=progress,
         )
-    system, size, vecm = start.with_lags(found.lags), record.n_series, found.vecm
+    system = start.with_lags(found.lags)
+    size = record.n_series
+    vecm = found.vecm
     pairs, chances, shares = likely_pairs(panel, tuple(groups), terms)
     known = {frozenset(pair): share for pair, share in zip(pairs, shares, strict=True)}
     accepted = [np.flatnonzero(weights) for weights in vecm.beta.T]
@@ -85,7 +87,8 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
     }
     sets, block = [], np.arange(size)
     for series in [*with_pivot_first.values(), *map(np.sort, further[:MOST_PAIRS])]:
-        linked, is_linked_already = np.isin(block, block[series]), len(set(block[series])) == 1
+        linked = np.isin(block, block[series])
+        is_linked_already = len(set(block[series])) == 1
         if frozenset(series) in counts:
             is_wanted = is_linked_already or linked.sum() <= system.n_obs / ROWS_A_SERIES
         else:  # among series that are linked, a further pair could only be a rival

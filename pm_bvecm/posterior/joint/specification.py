@@ -123,7 +123,8 @@ def log_caution(system: System) -> float:
 def _all_series(start: Start, lags: Lags, least_rank: int) -> _Sets:
     """Give a small system one set, with a slot for each series."""
     system = start.with_lags(lags)
-    every, residuals = np.arange(system.n_series), _unrestricted(system)
+    every = np.arange(system.n_series)
+    residuals = _unrestricted(system)
     long = memory_is_long(start.record, system, residuals, np.eye(len(every)))
     log_odds = _uniform_rank(len(every)) - log_caution(system) + SURE * (every < least_rank)
     return _Sets([every], [len(every)], [log_odds], [every], system, residuals, long)
@@ -277,7 +278,8 @@ def _blurred(
 
     Its spread would be zero in every row, and so could show no reversion.
     """
-    floor, noise = VARIANCE_FLOOR * system.n_obs, np.zeros(system.panel.shape)
+    floor = VARIANCE_FLOOR * system.n_obs
+    noise = np.zeros(system.panel.shape)
     for block in blocks:
         scale = system.typical_change[block]
         if np.linalg.eigvalsh(covariance(residuals[:, block] / scale))[0] < 2 * floor:
@@ -288,7 +290,8 @@ def _blurred(
 def _regressors(short: ShortRun, whiten: Array, priors: Priors) -> tuple[Array, Array]:
     """Return `Joint.regressors` and `Joint.to_weights`. A term's weight has a prior scale of 1."""
     system, size = short.system, len(short.core)
-    constant, terms = int(system.terms.has_constant), system.terms.inside(system.rows)
+    constant = int(system.terms.has_constant)
+    terms = system.terms.inside(system.rows)
     terms = np.c_[np.ones((system.n_obs, int(short.has_drift))), terms]
     # A trend may be as steep as a drift, and another regressor may move a spread as a walk would.
     units = np.sqrt(system.n_obs) / 3 / (terms.std(axis=0) + (np.ptp(terms, axis=0) == 0))

@@ -150,7 +150,8 @@ def _view_of(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> _S
     """Return the view of the set with that ``number``, whose relations have been lifted."""
     n_series = layout.sizes[number]
     n_terms = layout.bases.shape[1] - layout.lifts.shape[1]
-    basis, lift = layout.bases[number, : n_series + n_terms], layout.lifts[number, :n_series]
+    basis = layout.bases[number, : n_series + n_terms]
+    lift = layout.lifts[number, :n_series]
     slopes = np.empty((n_series, len(basis)))
     for series in range(n_series):
         on_block = combination(data.slopes, lift[series])
@@ -164,7 +165,8 @@ def _view_of(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> _S
             apart = outside(apart, chain.weights[slot : slot + 1])
     lengths = Lengths(within(layout.metrics, basis[:n_series]), within(apart, basis[:n_series]))
 
-    first, last = layout.firsts[number], layout.firsts[number + 1]
+    first = layout.firsts[number]
+    last = layout.firsts[number + 1]
     log_odds = layout.log_odds[number, chain.counts[n_series] :].copy()
     for rank in range(_room(layout.patterns, chain.in_likelihood, first, last), last - first):
         log_odds[rank] = -np.inf
@@ -228,9 +230,11 @@ def _swap(
     _lift(data, chain, layout, giver)
     log_ratio, closes, row = 0.0, False, chain.rows[0]
     for one in (giver, taker):  # the ratio is the taker's total importance over the giver's
-        view, row = _view_of(data, chain, layout, one), chain.rows[firsts[one]].copy()
+        view = _view_of(data, chain, layout, one)
+        row = chain.rows[firsts[one]].copy()
         tried = _relation_in(row, view, layout)
-        log_odds, new_weights = view.log_odds[0] + SURE, giver != taker
+        log_odds = view.log_odds[0] + SURE
+        new_weights = giver != taker
         total = choose(rng, view.data, view.lengths, view.prior, log_odds, tried, new_weights)
         log_ratio = total - log_ratio
         closes = tried.mark[SPEED] > 0 and dot(tried.loadings, tried.weights) < 0

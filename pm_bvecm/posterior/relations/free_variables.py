@@ -42,7 +42,8 @@ def coordinates(spec: Specification) -> dict[str, Any]:
         f"span {x}" for x in SPANS
     ] * spec.short.long
     coords[PAST] = [*map(str, coords[dims.LAG]), *(f"span {x}" for x in SPANS * spec.short.long)]
-    series, (rows, columns) = coords[dims.SERIES], np.nonzero(spec.free)
+    series = coords[dims.SERIES]
+    rows, columns = np.nonzero(spec.free)
     weights = weight_names(record, spec.units.used[rows], columns)
     for name, labels in (
         ("core", coords[dims.CORE][spec.short.order]),
@@ -74,7 +75,8 @@ def from_draws(
     spec: Specification, raw: dict[str, Array], rng: np.random.Generator
 ) -> dict[str, Array]:
     """Return their values, given the sampler's ``raw`` draws."""
-    beta, alpha = spec.beta + raw["shift"], raw["core_alpha"].copy()
+    beta = spec.beta + raw["shift"]
+    alpha = raw["core_alpha"].copy()
     closing = (spec.exchange @ beta * alpha).sum(axis=-2)
     alpha[..., spec.pivots, np.arange(len(spec.pivots))] = closing
     alpha[..., ~spec.adjusts, :] = rng.standard_normal(alpha[..., ~spec.adjusts, :].shape)
@@ -90,7 +92,8 @@ def from_draws(
 
 def _bartlett(name: str, mean: Array, root: Array, order: Array) -> tuple[dict[str, Array], Array]:
     """Return the variables behind an inverse Wishart matrix, and the inverse of its ``root``."""
-    whiten, within = np.linalg.inv(root), (..., order[:, None], order)
+    whiten = np.linalg.inv(root)
+    within = (..., order[:, None], order)
     lower = whiten[within].mT @ np.linalg.cholesky(mean[within])
     rows, columns = np.tril_indices(len(mean), -1)
     variables = {
@@ -112,7 +115,8 @@ def _of_scale_matrix(spec: ShortRun, raw: dict[str, Array]) -> dict[str, Array]:
     shared = raw["slopes"] / raw["scales"][..., spec.groups, None]
     if spec.n_factors:
         root, loadings, means = raw["factor_root"], raw["factor_loadings"].mT, raw["factor_means"]
-        prior, order = FACTOR_VARIANCE * np.eye(spec.n_factors), np.arange(spec.n_factors)
+        prior = FACTOR_VARIANCE * np.eye(spec.n_factors)
+        order = np.arange(spec.n_factors)
         sizes = _bartlett("factor", prior, root, order)[0]
         shared = shared - means @ loadings
         weights = whitened(np.linalg.solve(root, loadings)).mT

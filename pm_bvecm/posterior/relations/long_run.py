@@ -87,7 +87,8 @@ class LongRun:
         self.alpha = np.zeros((chains, len(spec.adjusts), self.rank))
 
         # A pivot's entry in the loadings' prior is that of the closing, if the pivot adjusts.
-        at_pivots, pivot_adjusts = (spec.pivots, np.arange(self.rank)), spec.adjusts[spec.pivots]
+        at_pivots = (spec.pivots, np.arange(self.rank))
+        pivot_adjusts = spec.adjusts[spec.pivots]
         self.closing_mean = spec.loadings.mean[at_pivots]
         self.closing_precision = spec.loadings.sd[at_pivots] ** -2 * pivot_adjusts
         self.loading_precision = spec.loadings.sd**-2

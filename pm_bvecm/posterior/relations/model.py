@@ -78,7 +78,8 @@ def _free(law: Any, name: str, *parameters: Any, **options: Any) -> pt.TensorVar
 
 def _scales(spec: ShortRun) -> pt.TensorVariable:
     """Declare those that are learnt, and return all."""
-    prior, scales = spec.log_scales, pt.as_tensor(np.exp(spec.log_scales.mean))
+    prior = spec.log_scales
+    scales = pt.as_tensor(np.exp(spec.log_scales.mean))
     for name, rows in units.scale_numbers(spec).items():
         law = prior.mean[rows], prior.sd[rows]
         scales = scales[rows].set(pm.LogNormal(name, *law, dims=named(*SCALES[name])))
@@ -104,9 +105,11 @@ def _start_at(estimate: Array, variable: Any, size: Any, *_: Any) -> pt.TensorVa
 
 def _shift(spec: Specification) -> pt.TensorVariable:
     """Declare the weights, and return the standardised beta less its estimate."""
-    shift, estimate = pt.zeros(spec.beta.shape), spec.beta[spec.free]
+    shift = pt.zeros(spec.beta.shape)
+    estimate = spec.beta[spec.free]
     if len(estimate):  # an initval would also start at the estimate, but pm.do refuses those
-        start, prior = partial(_start_at, estimate), (spec.weights.mean, spec.weights.sd)
+        start = partial(_start_at, estimate)
+        prior = (spec.weights.mean, spec.weights.sd)
         weights = _free(pm.CustomDist, "weights", *prior, dist=_normal, support_point=start)
         shift = shift[np.nonzero(spec.free)].set(weights - estimate)
     return shift
@@ -137,7 +140,8 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
     """Return its parts, and the white rows ``shared`` with it as their covariance."""
     size, order, parts = len(spec.core), spec.order, {}
     if size:
-        bartlett, both = _bartlett("core", order), named(dims.CORE, dims.CORE_BIS)
+        bartlett = _bartlett("core", order)
+        both = named(dims.CORE, dims.CORE_BIS)
         mean = pm.Data("core_cov_prior", spec.core_cov, dims=both)[np.ix_(order, order)]
         root = pt.linalg.solve_triangular(bartlett, pt.linalg.cholesky(mean).T)
         parts["root"] = root = root[np.ix_(*2 * [np.argsort(order)])]
@@ -154,7 +158,8 @@ def _scale_matrix(spec: ShortRun, shared: Any) -> tuple[dict[str, Any], Any]:
 
     shared = None if shared is None else coloured(shared)
     if spec.n_factors:
-        bartlett, identity = _bartlett("factor", np.arange(spec.n_factors)), np.eye(spec.n_factors)
+        bartlett = _bartlett("factor", np.arange(spec.n_factors))
+        identity = np.eye(spec.n_factors)
         sizes = pt.linalg.solve_triangular(bartlett, FACTOR_VARIANCE**0.5 * identity)
         pm.Deterministic("factor_size", (sizes**2).sum(axis=0), dims=named(COMMON))
         loadings = sizes @ coloured(_free(pm.Normal, "factor_weights").T)

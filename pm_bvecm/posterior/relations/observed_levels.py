@@ -39,7 +39,9 @@ _require_as_many_rows = CheckAndRaise(
 
 def declare_regression(spec: ShortRun) -> Regression:
     """Declare the levels and any other regressors as data, and lay them out as `System` does."""
-    system, order, n_fitted = spec.system, spec.system.lags.order, len(spec.system.panel)
+    system = spec.system
+    order = spec.system.lags.order
+    n_fitted = len(spec.system.panel)
     levels = _data("observed_levels", system.panel, order, dims.SERIES)
     levels = _require_fitted_rows(levels, levels.shape[0] >= n_fitted)
     away = abs(levels[:n_fitted] - system.panel) / system.typical_change

@@ -52,7 +52,8 @@ def sample_relations(record: Record, run: Run) -> Inference:
     length = {"draws": run.draws, "tune": run.tune, "chains": run.chains}
     if run.sampler == "nuts":
         values, stats = _run_nuts(spec, rng, **length, progressbar=run.progressbar)
-        other_groups, divergences = {"sample_stats": stats}, int(stats["diverging"].sum())
+        other_groups = {"sample_stats": stats}
+        divergences = int(stats["diverging"].sum())
     else:
         values = run_gibbs(spec, rng, **length, progressbar=run.progressbar)
         other_groups, divergences = {}, 0

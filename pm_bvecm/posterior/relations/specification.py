@@ -252,7 +252,8 @@ def _weight_prior(record: Record, priors: Priors, beta: Array, free: Array, unit
         entry = names.index(matches[0])
         direction = directions[entry]
         unit = units.pivot[relations[entry]] / units.to_weights[units.used[direction], direction]
-        prior.mean[entry], prior.sd[entry] = -mean * unit, sd * unit
+        prior.mean[entry] = -mean * unit
+        prior.sd[entry] = sd * unit
     return prior
 
 

@@ -19,7 +19,8 @@ def speeds_for(start: Start, lives: tuple[float, float]) -> tuple[Array, Array]:
     Each relation's loadings are scaled in turn, with all else held at its estimate. If no
     speed gives such half-lives, those that would without lags are returned.
     """
-    vecm, plain = start.vecm, [speed_of(life) for life in lives]
+    vecm = start.vecm
+    plain = [speed_of(life) for life in lives]
     found = np.tile(plain, (start.record.rank, 1))
     if not start.system.lags.order or 2 * lives[1] > LONGEST_HORIZON:
         return found[:, 0], found[:, 1]

@@ -61,7 +61,8 @@ class Comparison:
     def summary(self) -> Summary:
         """Describe the comparison in words and tables."""
         rows, notes = self.coefficients, self.rank_posterior.attrs
-        by_em, by_draws = rows["map_inclusion"] > 0.5, rows["inclusion"] > 0.5
+        by_em = rows["map_inclusion"] > 0.5
+        by_draws = rows["inclusion"] > 0.5
         inside = rows["map"].between(rows["low"], rows["high"])
         error = max(np.ceil(1000 * max(notes.get("standard_error", [0]))), 1) / 1000
         blocks = [
@@ -116,7 +117,8 @@ def compare(fit: Any, idata: Any, *, ranks: pd.Series | None = None) -> Comparis
         isinstance(ranks, pd.Series) and ranks.attrs.get("fit", ours) == ours
     ):
         raise InputError("ranks must be the result of this fit's rank_posterior().")
-    (posterior, summary), mode = _summarised(idata, record), record.mode
+    posterior, summary = _summarised(idata, record)
+    mode = record.mode
     probability = summary["inclusion"].to_numpy()
     rows, columns = np.nonzero((mode.coefficients != 0) | (probability > LISTED_FROM))
     equations = summary.indexes[EQUATION][columns]

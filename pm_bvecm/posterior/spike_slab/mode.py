@@ -103,7 +103,7 @@ def _maximise(
     bounds = optimize.Bounds(np.where(is_size, 0, -limit), np.where(is_size, np.inf, limit))
     for _ in range(_ORTHANTS):
         result = optimize.minimize(
-            loss, vector, (signs,), "L-BFGS-B", True, bounds=bounds, options={"ftol": 1e-14}
+            loss, vector, (signs,), "L-BFGS-B", jac=True, bounds=bounds, options={"ftol": 1e-14}
         )
         vector = result.x
         flipped = np.where(vector[:size] == 0, -signs, signs)

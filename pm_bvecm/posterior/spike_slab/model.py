@@ -117,11 +117,9 @@ def _coefficients(
     problem: Problem, theta: Any, indicators: str, model: pm.Model
 ) -> tuple[Any, Any]:
     """Declare R. Return it, and each entry's probability of being in the slab."""
-    spike_rate, slab_rate, dims = (
-        problem.spike_rate,
-        problem.options.slab_rate,
-        named(BASIS, EQUATION),
-    )
+    spike_rate = problem.spike_rate
+    slab_rate = problem.options.slab_rate
+    dims = named(BASIS, EQUATION)
     if indicators == "summed":
         values = SpikeSlabLasso("R", theta, spike_rate, slab_rate, dims=dims)
     else:

@@ -44,7 +44,9 @@ class Problem:
         if isinstance(getattr(source, "record", None), Record):
             source = source.record
         if isinstance(source, Record):
-            design, coords, changes = source.design, coordinates(source), source.system.changes
+            design = source.design
+            coords = coordinates(source)
+            changes = source.system.changes
             overrides.setdefault("spike_rate", source.mode.spike_rate)
             options = replace(source.settings.options, **overrides)
         elif "spike_rate" in overrides:

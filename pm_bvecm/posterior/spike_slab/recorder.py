@@ -74,18 +74,18 @@ class Recorder:
         place = chain, slice(first, first + len(run.theta))
         values = run.coefficients
         probabilities = inclusion(values, run.theta[:, None], *rates)
-        self.coefficients[place], self.inclusion[place] = (
-            values[..., kept],
-            probabilities[..., kept],
-        )
+        self.coefficients[place] = values[..., kept]
+        self.inclusion[place] = probabilities[..., kept]
         self.pi[place] = design.pi(values[..., kept], kept)
         self.theta[place], self.variance[place] = run.theta, run.variance
         self.rank[place], self.n_relations[place] = count_relations(values, probabilities > 0.5)
         self.sums[chain] += values.sum(axis=0)
         self.squares[chain] += np.einsum("dij,dij->ij", values, values)
         self.included[chain] += probabilities.sum(axis=0)
-        expected, store = design.regressors @ values, self.predictive
-        misfit, precision = np.square(design.response - expected), 1 / run.variance[:, None]
+        expected = design.regressors @ values
+        store = self.predictive
+        misfit = np.square(design.response - expected)
+        precision = 1 / run.variance[:, None]
         log_scales = np.log(2 * np.pi * design.scale**2 / precision)
         if store.whole:
             store.log_likelihood[place] = -(misfit * precision + log_scales) / 2
@@ -124,7 +124,8 @@ class Recorder:
 
     def _summary(self) -> dict[str, Any]:
         means = self.sums / self.n_draws
-        within, mean = (self.squares / self.n_draws - means**2).mean(axis=0), means.mean(axis=0)
+        within = (self.squares / self.n_draws - means**2).mean(axis=0)
+        mean = means.mean(axis=0)
         between = means.var(axis=0, ddof=len(means) > 1)
         with np.errstate(invalid="ignore", divide="ignore"):
             r_hat = np.sqrt(1 + between / within - 1 / self.n_draws)
