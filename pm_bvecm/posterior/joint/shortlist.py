@@ -49,8 +49,12 @@ class Shortlist(NamedTuple):
     long: bool
 
 
-def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Shortlist:
-    """Search afresh, so that the list depends on neither the fit's method nor its rank."""
+def shortlist(start: Start, progress: Progress) -> Shortlist:
+    """Search afresh, so that the list depends on neither the fit's method nor its rank.
+
+    The search has the fit's seed. So it confirms what the fit did, and all seeds of the sampler
+    draw from one model.
+    """
     record = start.record
     settings, panel, terms = record.settings, record.system.panel, record.system.terms
     with collecting(hold=True):  # the fit has said what there is to say of the data
@@ -61,7 +65,7 @@ def shortlist(start: Start, rng: np.random.Generator, progress: Progress) -> Sho
             terms=terms,
             level=LEVEL,
             groups=groups,
-            random_seed=int(rng.integers(2**31)),
+            random_seed=settings.random_seed,
             options=Options(
                 max_basket=settings.options.max_basket, threads=settings.options.threads
             ),

@@ -130,8 +130,8 @@ def _all_series(start: Start, lags: Lags, least_rank: int) -> _Sets:
     return _Sets([every], [len(every)], [log_odds], [every], system, residuals, long)
 
 
-def _shortlisted(start: Start, rng: np.random.Generator, progress: Progress) -> _Sets:
-    found = shortlist(start, rng, progress)
+def _shortlisted(start: Start, progress: Progress) -> _Sets:
+    found = shortlist(start, progress)
     by_others_filled = np.log(np.arange(sum(found.counts)) + FIRST_OF_ITS_SIZE)
     log_odds = [
         share + by_others_filled + SURE * is_sure
@@ -153,9 +153,7 @@ def specify_joint(
     """Set up the model from a fit's data and terms, whatever its rank and relations."""
     lags = small_system_lags(start.record)
     small = lags is not None
-    sets = (
-        _shortlisted(start, rng, progress) if lags is None else _all_series(start, lags, least_rank)
-    )
+    sets = _shortlisted(start, progress) if lags is None else _all_series(start, lags, least_rank)
     scale = sets.system.typical_change
     system, residuals = _blurred(sets.system, sets.residuals, sets.blocks, rng)
     short = short_run(
