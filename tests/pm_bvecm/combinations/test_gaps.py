@@ -174,6 +174,7 @@ def test_the_commands_give_the_librarys_answers(gaps, command):
         table.to_csv(f"{name}.csv")
     future["exog"].to_csv("future.csv")
     flags = f"--log --deterministic coli --exog x.csv --gaps {fit.settings.gaps}"
+    flags += "".join(f" --averaged {name}" for name in fit.settings.averaged or ())
     found = json.loads(command(f"rank data.csv {flags} --json --save fit.nc"))
     assert found["relations"][0]["weights"] == pytest.approx(fit.beta["r1"].to_dict())
     assert command("monitor fit.nc later.csv").strip() == str(fit.monitor(case.later).summary())

@@ -61,7 +61,7 @@ def test_identified_shocks_have_bands_too(denmark):
     zeros = pd.DataFrame(np.where(np.tri(4), np.nan, 0), DENMARK.columns, DENMARK.columns)
     ours = denmark.identify(impact=zeros).irf(4, method="ml")
     plain = denmark.irf(4, kind="orthogonalised", method="ml")
-    np.testing.assert_allclose(ours.to_array(), plain.to_array(), atol=1e-7)
+    np.testing.assert_allclose(ours.to_dataarray(), plain.to_dataarray(), atol=1e-7)
     with pytest.raises(bv.InputError, match="Signs identify only a set"):
         denmark.identify(signs={"up": {"lrm": 1}}).irf(method="ml")
 
@@ -74,7 +74,7 @@ def test_both_methods_share_a_plot(denmark):
         bv.plots.impulse_response(bands, "lry", "ibo").lines,
         bv.plots.impulse_grid(drawn, beside=bands)[1, 2].lines,
     ):
-        expected = bands.sel(response="lry", shock="ibo").to_array()
+        expected = bands.sel(response="lry", shock="ibo").to_dataarray()
         np.testing.assert_allclose([line.get_ydata() for line in lines[-3:]], expected)
     with pytest.raises(bv.InputError, match="same kind of shock"):
         bv.plots.impulse_grid(drawn, beside=denmark.irf(4, kind="unit", method="ml"))
