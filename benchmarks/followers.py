@@ -100,16 +100,19 @@ def followers_posterior() -> None:
     print(pd.DataFrame(trials(_interval, 60)).mean().round(3).to_dict())
 
 
+def _window(panels: list[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """Return 100 to 400 rows of 13 to 40 series from one of the ``panels``."""
+    whole = panels[rng.integers(len(panels))]
+    n_obs = rng.integers(100, min(len(whole), 400) + 1)
+    size = rng.integers(13, min(whole.shape[1], 40) + 1)
+    first = rng.integers(len(whole) - n_obs + 1)
+    return whole[first : first + n_obs, np.sort(rng.permutation(whole.shape[1])[:size])]
+
+
 def _with_signs(panels: list[np.ndarray], seed: int) -> tuple[bool, bool]:
     rng = np.random.default_rng([seed, 4])
-    changes = panels[rng.integers(len(panels))]
-    n_obs = rng.integers(100, min(len(changes), 400) + 1)
-    size, first = (
-        rng.integers(13, min(changes.shape[1], 40) + 1),
-        rng.integers(len(changes) - n_obs + 1),
-    )
-    block = changes[first : first + n_obs, np.sort(rng.permutation(changes.shape[1])[:size])]
-    walks = (block * rng.choice([-1, 1], (n_obs, 1))).cumsum(axis=0)
+    block = _window(panels, rng)
+    walks = (block * rng.choice([-1, 1], (len(block), 1))).cumsum(axis=0)
     fit = bv.fit(walks, clean=True, random_seed=seed)
     return fit.rank > 0, fit.factors is not None
 
@@ -119,6 +122,36 @@ def panels_with_signs() -> None:
     changes = [np.diff(panel(name), axis=0) for name in PANELS]
     related, with_factors = np.sum(trials(_with_signs, 400, changes), axis=0)
     print(f"a relation in {related} of 400 at level 0.01; factors in {with_factors}")
+
+
+def _on_a_window(panels: list[np.ndarray], seed: int) -> dict[str, float]:
+    fit = bv.fit(_window(panels, np.random.default_rng([seed, 5])), clean=True)
+    posterior = fit.sample_joint(draws=150, chains=2, tune=100)
+    low, high = fit.forecast(1, posterior=posterior).quantile([0.05, 0.95], ["chain", "draw"])
+    changes = fit.data.diff()
+    usual = np.maximum(changes.std(), changes[-10:].std()).to_numpy()
+    return {
+        "has factors": fit.factors is not None,
+        "root": abs(fit.roots[0]),
+        "widest band": ((high - low).to_numpy() / (3.29 * usual)).max(),
+        "rank": fit.rank,
+        "posterior": float(posterior.posterior["rank"].median()),
+    }
+
+
+def panel_windows() -> None:
+    """explosive estimates, absurd bands and lost ranks in 100 windows of the real panels"""
+    found = pd.DataFrame(trials(_on_a_window, 100, [panel(name).to_numpy() for name in PANELS]))
+    faults = {
+        "panels": True,
+        "a root above 1.02": found["root"] > 1.02,
+        "a band twice as wide as the changes": found["widest band"] > 2,
+        "rank of 4 or more": found["rank"] >= 4,
+        "of those, a third of it lost": (found["rank"] >= 4)
+        & (found["posterior"] < 2 / 3 * found["rank"]),
+    }
+    print(pd.DataFrame(faults).groupby(found["has factors"]).sum().T.to_string())
+    print(found[["root", "widest band"]].max().round(2).to_dict())
 
 
 def _sampled(seed: int) -> str:
@@ -173,6 +206,7 @@ BENCHMARKS = [
     followers_posterior,
     panels_with_signs,
     panels,
+    panel_windows,
     panel_forecasts,
     followers_scaling,
 ]

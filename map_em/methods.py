@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ from map_em.vecm.loadings import (
     sparse_loadings,
 )
 from map_em.vecm.residuals import residuals, with_clear_loadings
+from map_em.vecm.roots import is_explosive, largest_root, own_lags_clash
 from map_em.vecm.system import Lags, System
 from map_em.vecm.terms import ROWS_A_SEASON, Terms
 from map_em.vecm.trace import DRAWS, TraceTest, akaike_order, clearly_has_rank, trace_test
@@ -243,7 +245,10 @@ class _Search:
         """Fit a panel in which few series follow common factors."""
         chosen, beta, evidence = self._find(system, rank, groups)
         check_spreads(chosen.net_levels, beta, names)
-        return replace(on_relations(chosen, beta, self.options), evidence=evidence)
+        found = on_relations(chosen, beta, self.options)
+        if self.k_ar_diff == "auto" and own_lags_clash(chosen, found.vecm):
+            found = on_relations(chosen.without_lags(), beta, self.options)
+        return replace(found, evidence=evidence)
 
     def followers(
         self, system: System, rank: int | None, without_gaps: Array | None
@@ -426,14 +431,24 @@ def on_relations(
     selected = mode.coefficients[:rank].T != 0
     half_life = spread_half_lives(system, beta, inside, imposed)
 
-    def estimates(changes: Array, spreads: Array) -> Vecm:
-        alpha = sparse_loadings(changes, spreads, kept, selected)
-        return complete(system, alpha, beta, pivots, inside, half_life=half_life)
+    def estimates(kept: Array) -> Vecm:
+        def from_regression(changes: Array, spreads: Array) -> Vecm:
+            alpha = sparse_loadings(changes, spreads, kept, selected)
+            return complete(system, alpha, beta, pivots, inside, half_life=half_life)
 
-    vecm = estimates(system.net_changes(basis.own_lags), system.net_levels @ beta)
-    if vecm.inside.size:  # so far these terms were free, and now they enter through the relations
+        vecm = from_regression(system.net_changes(basis.own_lags), system.net_levels @ beta)
+        if not vecm.inside.size:
+            return vecm
+        # So far the inside terms were free, and now they enter through the relations.
         changes = system.without_own_lags(system.changes, basis.own_lags)
-        vecm = estimates(*_net_of_shared(system, changes, beta, vecm.inside))
+        return from_regression(*_net_of_shared(system, changes, beta, vecm.inside))
+
+    vecm = estimates(kept)
+    if is_explosive(system, vecm):
+        # The loadings on a near identity are large and noisy. That noise cancels within a relation
+        # only if all of its series have the same spreads in their equations.
+        alike = estimates(kept | beta.any(axis=1, keepdims=True))
+        vecm = min(vecm, alike, key=partial(largest_root, system))
     vecm = with_clear_loadings(system, replace(vecm, imposed=imposed))
     return Estimate(system.lags, vecm, basis, mode)
 

@@ -23,6 +23,7 @@ from map_em.factors.equations import Equations
 from map_em.factors.followers import Followers, fitted_loadings
 from map_em.vecm.factors import Factors, gap_loadings
 from map_em.vecm.loadings import Vecm, complete
+from map_em.vecm.roots import own_lags_clash
 from map_em.vecm.system import Lags, System
 
 #: Runs the calibrated search on a system, at a given rank or else at a share of the level.
@@ -159,6 +160,9 @@ def fit_with_followers(
     alpha[:, is_gap] = gap_loadings(gaps.speeds, weights, kept, implied) * unit[is_gap]
     system = replace(system, lags=_own_lags(system, factors, auto=auto_lags))
     vecm = _completed(system, factors, alpha, beta / unit, pivots)
+    if auto_lags and own_lags_clash(system, vecm):
+        system = system.without_lags()
+        vecm = _completed(system, factors, alpha, beta / unit, pivots)
     return FactorFit(system, vecm, _all_evidence(found, rest.evidence, level))
 
 
@@ -202,6 +206,7 @@ def _completed(system: System, factors: Factors, alpha: Array, beta: Array, pivo
     """Add the loadings on the core's relations, the terms and the lags to those of the gaps."""
     plain, is_gap = system.without_lags(), factors.is_gap
     spreads = plain.net_levels @ beta
+    alpha = alpha.copy()
     left = project_out(plain.controls, plain.changes) - spreads @ alpha.T
     alpha[:, ~is_gap] = least_squares(spreads[:, ~is_gap], left).T
 

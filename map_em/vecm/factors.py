@@ -103,12 +103,15 @@ class Factors:
         return np.vstack([self.on_factors, self.on_series[self.linked]])[:, ~self.is_gap]
 
 
-def normalised(loadings: Array, weights: Array) -> Array:
-    """Return ``Lambda (W' Lambda)^-1``, under which the gaps weigh exactly to zero.
+def least_correction(weights: Array, variances: Array) -> Array:
+    """Return ``C = D W (W' D W)^-1``, for the gaps' ``variances`` D (..., series).
 
-    ``loadings`` is (..., series, factor).
+    Let x have a row for each series, with independent errors of those variances. If ``W' x`` must
+    equal b, then ``x + C (b - W' x)`` is the likeliest x that does. It leaves alone the series that
+    the factors are not made of, however large their loadings.
     """
-    return loadings @ np.linalg.inv(weights.T @ loadings)
+    weighted = variances[..., None] * weights
+    return np.linalg.solve(weights.T @ weighted, weighted.mT).mT
 
 
 def gap_loadings(speeds: Array, weights: Array, kept: Array, implied: Array) -> Array:

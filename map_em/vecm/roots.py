@@ -1,10 +1,15 @@
 """The eigenvalues of a VECM's companion matrix, as a VAR in levels."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from map_em.arrays import Array
 from map_em.vecm.loadings import Vecm
 from map_em.vecm.system import System
+
+#: A fit looks for an explosive root if the companion matrix has up to this many rows.
+QUICK_ROOTS = 400
 
 
 def linked_series(system: System, vecm: Vecm) -> Array:
@@ -32,3 +37,25 @@ def roots(system: System, vecm: Vecm) -> Array:
     parts = _of_stack(pi[None] * ratios, gamma[None]), _of_stack(np.zeros((len(own), 1, 1)), own)
     values = np.concatenate(parts).astype(complex)
     return values[np.lexsort([-values.imag, -np.abs(values).round(10)])]
+
+
+def largest_root(system: System, vecm: Vecm) -> float:
+    """Return its modulus, or NaN if that would take long."""
+    if linked_series(system, vecm).sum() * (system.lags.order + 1) > QUICK_ROOTS:
+        return np.nan
+    return float(abs(roots(system, vecm)[0]))
+
+
+def is_explosive(system: System, vecm: Vecm) -> bool:
+    """Say whether a root is so large that the sample would have shown its growth."""
+    return largest_root(system, vecm) > 1 + 1 / system.n_obs
+
+
+def own_lags_clash(system: System, vecm: Vecm) -> bool:
+    """Say whether own lags are stable alone, but explosive together with the relations.
+
+    They move the series of a tight relation apart, and its large loadings then overshoot.
+    """
+    if not system.lags.own.any() or not is_explosive(system, vecm):
+        return False
+    return not is_explosive(system, replace(vecm, alpha=np.zeros(vecm.alpha.shape)))

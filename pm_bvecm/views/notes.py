@@ -8,16 +8,13 @@ from map_em.calibrated.evidence import leading
 from map_em.calibrated.null import seed_factor
 from map_em.checks import listed
 from map_em.vecm.lines import line_does_as_well
-from map_em.vecm.roots import linked_series, roots
+from map_em.vecm.roots import largest_root
 from map_em.vecm.trace import DRAWS
 from pm_bvecm.record import Record
 from pm_bvecm.support.text import printable, when
 from pm_bvecm.views import tables
 from pm_bvecm.views.disagreement import disagreement
 from pm_bvecm.views.layout import small_share
-
-#: The notes look for an explosive root if the companion matrix has up to this many rows.
-QUICK_ROOTS = 400
 
 
 def _borderline(record: Record) -> list[str]:
@@ -101,10 +98,7 @@ def _breaks(record: Record) -> list[str]:
 
 
 def _explosive(record: Record) -> list[str]:
-    system, vecm = record.system, record.vecm
-    if linked_series(system, vecm).sum() * (system.lags.order + 1) > QUICK_ROOTS:
-        return []
-    if (largest := abs(roots(system, vecm)[0])) < 1 + 1e-5:
+    if not (largest := largest_root(record.system, record.vecm)) > 1 + 1e-5:
         return []
     return [
         f"The estimates are explosive: the largest root has the modulus {largest:.5g}. The rank "

@@ -12,7 +12,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.vecm.dynamics import Dynamics, LagOperator
 from map_em.vecm.factor_dynamics import FactorDynamics
-from map_em.vecm.factors import Factors, normalised
+from map_em.vecm.factors import Factors, least_correction
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.errors.followers import FollowerErrors, OwnSizes, ProjectedCovariance
 from pm_bvecm.posterior.errors.model import Variables
@@ -90,12 +90,19 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
         whole[candidates] = own
         return np.moveaxis(whole, 0, axis)
 
-    impact = of_all_series("impact", 1)
+    # The equations are drawn one by one, but under the weights they must add up to the factors'.
+    gap_variance = of_all_series("gap_sigma", 1) ** 2
+    correction = least_correction(weights, gap_variance)
+
+    def adding_up(drawn: Array) -> Array:
+        return drawn + correction @ (np.eye(n_factors) - weights.T @ drawn)
+
+    impact = adding_up(of_all_series("impact", 1))
     if len(linked):
         of_linked = np.broadcast_to(to_core[:, n_factors:], (count, n_series, len(linked)))
         impact = np.concatenate([impact, of_linked], axis=2)
     speeds, drawn_loadings = of_all_series("speed", 1), of_all_series("trend_loadings", 1)
-    loadings = normalised(drawn_loadings, weights)
+    loadings = adding_up(drawn_loadings)
     outside = of_all_series("gap_outside", 2) + core.outside @ impact.mT
     inside = of_all_series("gap_inside", 2) + core.inside @ core.dynamics.alpha.mT @ impact.mT
 
@@ -119,9 +126,8 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
     )
     each_shock = np.tile(np.eye(core.errors.covariance.n_shocks), (count, 1, 1))
     of_core = impact @ core.errors.covariance.errors_from(each_shock)
-    gap_variance = of_all_series("gap_sigma", 1) ** 2
     errors = FollowerErrors(
-        covariance=ProjectedCovariance.of(of_core, gap_variance, loadings, weights),
+        covariance=ProjectedCovariance.of(of_core, gap_variance, correction, weights),
         core=core.errors,
         to_core=to_core,
         impact=impact,

@@ -33,35 +33,35 @@ class OwnSizes(Stacked):
 
 @dataclass(frozen=True, eq=False)
 class ProjectedCovariance(Covariance):
-    """``Sigma = loadings loadings' + M D M'``, with ``M = I - Lambda W'`` and a diagonal D.
+    """``Sigma = loadings loadings' + M D M'``, with ``M = I - C W'`` and a diagonal D.
 
     The factors' errors already hold their share of the series' own shocks, so M takes that out.
-    ``trend_loadings`` is Lambda (draw, series, factor), and ``weights`` is W (series, factor).
+    C is the `least_correction` (draw, series, factor), and W the ``weights`` (series, factor).
     """
 
     common = (*Covariance.common, "weights")
 
-    trend_loadings: Array
+    correction: Array
     weights: Array
 
     @classmethod
     def of(
-        cls, of_core: Array, gap_variance: Array, trend_loadings: Array, weights: Array
+        cls, of_core: Array, gap_variance: Array, correction: Array, weights: Array
     ) -> "ProjectedCovariance":
         """Take the effects ``of_core`` shocks (draw, series, shock), and the diagonal of M D M'.
 
         A series with the share h in its own fitted value keeps 1 - h of its variance in its gap.
         """
-        own_share = np.vecdot(trend_loadings.mean(axis=0), weights).clip(0, MOST_LEVERAGE)
+        own_share = np.vecdot(correction, weights).clip(0, MOST_LEVERAGE)
         none, no_core = np.empty(0, int), np.empty((len(of_core), 0, 0))
         variance = gap_variance / (1 - own_share)
-        return cls(none, none, no_core, variance, of_core, trend_loadings, weights)
+        return cls(none, none, no_core, variance, of_core, correction, weights)
 
     def _projected(self, vectors: Array) -> Array:
-        return vectors - self.trend_loadings @ (self.weights.T @ vectors)
+        return vectors - self.correction @ (self.weights.T @ vectors)
 
     def _projected_back(self, vectors: Array) -> Array:
-        return vectors - self.weights @ (self.trend_loadings.mT @ vectors)
+        return vectors - self.weights @ (self.correction.mT @ vectors)
 
     def times(self, vectors: Array) -> Array:
         """See `Covariance`."""
@@ -70,10 +70,9 @@ class ProjectedCovariance(Covariance):
 
     def variances(self) -> Array:
         """See `Covariance`."""
-        loadings = self.trend_loadings
         of_factors = (self.variance[:, None] * self.weights.T) @ self.weights
-        own = self.variance * (1 - 2 * np.vecdot(loadings, self.weights))
-        own += np.vecdot(loadings @ of_factors, loadings)
+        own = self.variance * (1 - 2 * np.vecdot(self.correction, self.weights))
+        own += np.vecdot(self.correction @ of_factors, self.correction)
         return own + np.vecdot(self.loadings, self.loadings)
 
     def errors_from(self, shocks: Array) -> Array:
