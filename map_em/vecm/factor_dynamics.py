@@ -3,10 +3,11 @@
 The *core* is ``P' y``: the factors f, and any series that its relations link. It is a small VECM of
 its own. Every series moves with it, and each follower closes its gap at its own speed k:
 
-    dy[t] = E dcore[t] - k (y[t-1] - Lambda f[t-1])
-            + sum of gamma[l] (dy[t-l] - Lambda0 df[t-l]) + B df[t-1] + forcing[t].
+    dy[t] = E dcore[t] + M own[t] + forcing[t],
+    own[t] = -k (y[t-1] - Lambda f[t-1]) + sum of gamma[l] (dy[t-l] - Lambda0 df[t-l]) + B df[t-1].
 
-So Pi and each lag's matrix are a diagonal one plus ``U P'``, where U has the core's few columns.
+``M = I - C W'`` takes out what the own parts would add to the factors ``W' y``. Those would
+otherwise feed back on themselves, and two stable parts could make an explosive whole.
 """
 
 from dataclasses import dataclass, replace
@@ -21,10 +22,14 @@ from map_em.vecm.factors import Factors, gap_loadings
 
 
 class _Matrices(NamedTuple):
-    """Pi and then each Gamma: its diagonal (..., series, 1), and its U (..., series, core)."""
+    """Pi and then each Gamma, as ``M (diagonal + of_own P') + of_core P'``.
 
-    diagonals: Array
-    lefts: Array
+    A ``diagonal`` is (..., series, 1), and the others are (..., series, core).
+    """
+
+    diagonal: Array
+    of_own: Array
+    of_core: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,8 @@ class FactorDynamics(LawOfMotion):
         Lambda and B (draw, series, factor), and Lambda0 (series, factor).
     lags
         The own lags gamma.
+    correction
+        C, the `least_correction` (draw, series, factor).
     """
 
     common = ("to_core", "pilot_loadings")
@@ -55,6 +62,7 @@ class FactorDynamics(LawOfMotion):
     factor_lags: Array
     pilot_loadings: Array
     lags: LagOperator
+    correction: Array
     is_transposed: bool = False
 
     def __len__(self) -> int:
@@ -71,22 +79,38 @@ class FactorDynamics(LawOfMotion):
         gamma = core.lags.slopes.swapaxes(0, 1)
         if not core.lags.is_full:
             gamma = gamma * np.eye(core.n_series)
-        lefts = self.impact @ np.stack([core.alpha @ core.beta.mT, *gamma])
-        diagonals = np.stack([-self.speeds[..., None], *self.lags.slopes.swapaxes(0, 1)])
-        lefts[0, ..., :n_factors] -= diagonals[0] * self.loadings
-        lefts[1:, ..., :n_factors] -= diagonals[1:] * self.pilot_loadings
-        lefts[1:2, ..., :n_factors] += self.factor_lags
-        return _Matrices(diagonals, lefts)
+        of_core = self.impact @ np.stack([core.alpha @ core.beta.mT, *gamma])
+        diagonal = np.stack([-self.speeds[..., None], *self.lags.slopes.swapaxes(0, 1)])
+        of_own = np.zeros(of_core.shape)
+        of_own[0, ..., :n_factors] = -diagonal[0] * self.loadings
+        of_own[1:, ..., :n_factors] = -diagonal[1:] * self.pilot_loadings
+        of_own[1:2, ..., :n_factors] += self.factor_lags
+        return _Matrices(diagonal, of_own, of_core)
+
+    @property
+    def _weights(self) -> Array:
+        """W, shaped (series, factor)."""
+        return self.to_core[:, : self.loadings.shape[2]]
+
+    def _projected(self, own: Array) -> Array:
+        """Return M times ``own`` (draw, series, column)."""
+        return own - self.correction @ (self._weights.T @ own)
 
     def expected_change(self, state: State) -> Array:
         """See `LawOfMotion`."""
-        change: Array = np.zeros(())
-        for diagonal, left, x in zip(*self._matrices, [state.levels, *state.recent], strict=True):
+        own: Array = np.zeros(())
+        shared: Array = np.zeros(())
+        regressors = [state.levels, *state.recent]
+        for diagonal, of_own, of_core, x in zip(*self._matrices, regressors, strict=True):
             if self.is_transposed:
-                change = change + diagonal * x + self.to_core @ (left.mT @ x)
+                back = x - self._weights @ (self.correction.mT @ x)
+                own = own + diagonal * back
+                shared = shared + self.to_core @ (of_own.mT @ back + of_core.mT @ x)
             else:
-                change = change + diagonal * x + left @ (self.to_core.T @ x)
-        return change
+                core = self.to_core.T @ x
+                own = own + diagonal * x + of_own @ core
+                shared = shared + of_core @ core
+        return shared + (own if self.is_transposed else self._projected(own))
 
     def pull(self, spreads: Array) -> Array:
         """Here each series stands for a relation of its own, with a loading of 1."""
@@ -97,8 +121,9 @@ class FactorDynamics(LawOfMotion):
         return replace(self, is_transposed=not self.is_transposed)
 
     def _whole(self, part: slice) -> Array:
-        diagonals, lefts = self._matrices
-        return diagonals[part] * np.eye(self.n_series) + lefts[part] @ self.to_core.T
+        diagonal, of_own, of_core = (x[part] for x in self._matrices)
+        own = diagonal * np.eye(self.n_series) + of_own @ self.to_core.T
+        return self._projected(own) + of_core @ self.to_core.T
 
     def full_lags(self) -> LagOperator:
         """Return the lags as whole matrices."""
@@ -114,7 +139,7 @@ class FactorDynamics(LawOfMotion):
         kept = pivots[is_gap]
         implied = np.setdiff1d(np.flatnonzero(factors.follows), kept)
         alpha, beta = np.empty((2, len(self), self.n_series, len(pivots)))
-        alpha[..., is_gap] = gap_loadings(self.speeds, weights, kept, implied)
+        alpha[..., is_gap] = self._projected(gap_loadings(self.speeds, weights, kept, implied))
         beta[..., is_gap] = np.eye(self.n_series)[:, kept] - weights @ self.loadings[:, kept].mT
         alpha[..., ~is_gap] = self.impact @ self.core.alpha
         beta[..., ~is_gap] = self.to_core @ self.core.beta

@@ -103,14 +103,18 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
         impact = np.concatenate([impact, of_linked], axis=2)
     speeds, drawn_loadings = of_all_series("speed", 1), of_all_series("trend_loadings", 1)
     loadings = adding_up(drawn_loadings)
-    outside = of_all_series("gap_outside", 2) + core.outside @ impact.mT
-    inside = of_all_series("gap_inside", 2) + core.inside @ core.dynamics.alpha.mT @ impact.mT
+    outside, inside = of_all_series("gap_outside", 2), of_all_series("gap_inside", 2)
 
     # The constant makes up for that small change in the loadings, at the factors' mean.
     mean_factors = np.nan_to_num(sample.panel).mean(axis=0) @ weights
-    for code, terms in (("co", outside), ("ci", inside)):
-        if code in sample.terms.deterministic:
-            terms[:, 0] += speeds * (drawn_loadings @ mean_factors - loadings @ mean_factors)
+    shift = (speeds * ((drawn_loadings - loadings) @ mean_factors))[:, None]
+    if "co" in sample.terms.deterministic:
+        outside = outside + np.eye(outside.shape[1], 1) * shift
+    if "ci" in sample.terms.deterministic:
+        inside = inside + np.eye(inside.shape[1], 1) * shift
+    outside = outside - outside @ weights @ correction.mT + core.outside @ impact.mT
+    inside = inside - inside @ weights @ correction.mT
+    inside += core.inside @ core.dynamics.alpha.mT @ impact.mT
 
     pilot_loadings = np.zeros(weights.shape)
     pilot_loadings[candidates] = values["pilot_loadings"]
@@ -123,6 +127,7 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
         factor_lags=of_all_series("factor_lag", 1),
         pilot_loadings=pilot_loadings,
         lags=LagOperator.of(of_all_series("gap_gamma", 2)[..., None]),
+        correction=correction,
     )
     each_shock = np.tile(np.eye(core.errors.covariance.n_shocks), (count, 1, 1))
     of_core = impact @ core.errors.covariance.errors_from(each_shock)

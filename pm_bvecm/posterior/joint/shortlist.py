@@ -24,7 +24,7 @@ from pm_bvecm.record import Record
 #: The level of the search whose relations are on the list.
 LEVEL = 0.1
 #: Those with a p-value up to this are in every draw.
-BEYOND_DOUBT = 1e-3
+BEYOND_DOUBT = 0.01
 #: Up to this many further pairs are on it, if the search gives them at least this probability.
 MOST_PAIRS, PLAUSIBLE = 40, 0.02
 #: Series that candidates link share a full covariance, which takes this many rows for each series
