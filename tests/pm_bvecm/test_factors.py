@@ -82,6 +82,21 @@ def test_a_smooth_curve_has_stable_estimates():
     assert found.rank == 15 and abs(found.roots[1]) < 0.95
 
 
+@pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        (slice(50, 438), slice(None, None, 2)),
+        (slice(380, 518), [0, 1, 2, 3, 5, 8, 10, 11, 12, 13, 14, 15, 18, 19, 27, 28, 29, 31]),
+        (slice(303, 573), np.delete(np.arange(32), [8, 14, 24])),
+    ],
+    ids=["zeros", "own lags", "own lags with factors"],
+)
+def test_near_identities_do_not_make_the_estimates_explosive(real_data, rows, columns):
+    found = bv.fit(bv.read_panel(real_data / "panels/euro_yields_ecb.csv").iloc[rows, columns])
+    assert found.rank > 2 and abs(found.roots[0]) == pytest.approx(1)
+
+
 def test_seasons_and_a_trend_in_the_gaps_are_taken_out(fit):
     rows, rng = np.arange(301)[:, None], np.random.default_rng(1)
     added = rng.normal(0, 3, 30) * np.sin(rows * np.pi / 6) + rng.normal(0, 0.1, 30) * rows

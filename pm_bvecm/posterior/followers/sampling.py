@@ -37,7 +37,7 @@ from pm_bvecm.posterior.followers.specification import (
 )
 from pm_bvecm.posterior.gibbs.keeping import Kept
 from pm_bvecm.posterior.joint import sampling as joint
-from pm_bvecm.posterior.joint.shortlist import BEYOND_DOUBT
+from pm_bvecm.posterior.joint.shortlist import CONFIRMED
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.posterior.predictive import BUDGET, thinning
 from pm_bvecm.posterior.relations import sampling as held
@@ -80,7 +80,7 @@ def sample_joint(record: Record, found: Estimate, run: Run) -> Inference:
     model = specify_followers(record, found, run.errors, run.priors, held=False)
     _require_memory(model, run)
     assert found.evidence is not None
-    least_rank = int((found.evidence.p_values[~model.factors.is_gap] <= BEYOND_DOUBT).sum())
+    least_rank = int((found.evidence.p_values[~model.factors.is_gap] <= CONFIRMED).sum())
     core = _core(model, partial(joint.sample_joint, least_rank=least_rank), run, rng)
     values = _run_gibbs(model, core, run, rng, only_stable=True)
 

@@ -23,7 +23,7 @@ from pm_bvecm.posterior.gibbs import units
 from pm_bvecm.posterior.gibbs.chains import states
 from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory, rows_every
 from pm_bvecm.posterior.joint.loadings import half_life_range
-from pm_bvecm.posterior.joint.shortlist import LEVEL
+from pm_bvecm.posterior.joint.shortlist import CONFIRMED, LEVEL
 from pm_bvecm.posterior.joint.slots import Slots
 from pm_bvecm.posterior.joint.specification import Joint, log_caution, specify_joint
 from pm_bvecm.posterior.joint.stability import stable_among
@@ -90,8 +90,8 @@ def conditioning_note(spec: Joint, priors: Priors) -> str:
     return (
         f"It is conditional on a shortlist of {spec.n_slots} candidates: the relations that the "
         f"search accepts at the {LEVEL:.0%} level, and its likeliest further pairs. Those that "
-        "it confirms beyond doubt are in every draw. Other relations are left out, so the true "
-        "rank may be higher."
+        f"have a p-value of at most {CONFIRMED:g} are in every draw. Other relations are left out, "
+        "so the true rank may be higher."
     )
 
 

@@ -24,7 +24,7 @@ from pm_bvecm.record import Record
 #: The level of the search whose relations are on the list.
 LEVEL = 0.1
 #: Those with a p-value up to this are in every draw.
-BEYOND_DOUBT = 0.01
+CONFIRMED = 0.01
 #: Up to this many further pairs are on it, if the search gives them at least this probability.
 MOST_PAIRS, PLAUSIBLE = 40, 0.02
 #: Series that candidates link share a full covariance, which takes this many rows for each series
@@ -35,7 +35,7 @@ ROWS_A_SERIES, ROWS_FOR_A_PAIR = 3, 30
 class Shortlist(NamedTuple):
     """Sets of series, the relations that each may hold, and its share of the prior for its size.
 
-    ``are_sure`` flags the sets whose relations are all beyond doubt. ``blocks`` are the groups of
+    ``are_sure`` flags the sets whose relations are all confirmed. ``blocks`` are the groups of
     series that they link. The rest is of the search's own fit.
     """
 
@@ -81,7 +81,7 @@ def shortlist(start: Start, progress: Progress) -> Shortlist:
     counts = Counter(map(frozenset, accepted))
     further = [pair for pair in pairs[chances >= PLAUSIBLE] if frozenset(pair) not in counts]
     assert found.evidence is not None
-    is_doubtful = found.evidence.p_values > BEYOND_DOUBT
+    is_doubtful = found.evidence.p_values > CONFIRMED
     sure = counts.keys() - map(frozenset, itertools.compress(accepted, is_doubtful))
 
     # A set's first series is the one whose weight will be given as 1.

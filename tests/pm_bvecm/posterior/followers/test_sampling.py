@@ -58,6 +58,31 @@ def test_whole_matrices_give_the_same_residuals_and_responses(fit, which, reques
 
 
 @short_chains
+def test_the_factors_respond_as_their_own_vecm_says(fit, joint):
+    dynamics = read_draws(fit.record, joint)[:5].dynamics
+    impact = np.random.default_rng(0).normal(size=(5, 30, 1))
+    *_, of_series = dynamics.responses(impact, 10)
+    *_, of_core = dynamics.core.responses(dynamics.to_core.T @ impact, 10)
+    np.testing.assert_allclose(dynamics.to_core.T @ of_series, of_core, atol=1e-9)
+
+
+@short_chains
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
+@pytest.mark.parametrize(
+    ("rows", "left_out"),
+    [(slice(121, 408), [1, 6, 9, 10, 12, 18, 24, 28, 29, 31]), (slice(303, 573), [8, 14, 24])],
+)
+def test_bands_on_a_smooth_curve_are_as_wide_as_its_changes(real_data, rows, left_out):
+    curve = bv.read_panel(real_data / "panels/euro_yields_ecb.csv")[rows]
+    fit = bv.fit(curve.drop(columns=curve.columns[left_out]))
+    paths = fit.forecast(12, posterior=fit.sample_joint(**RUN))
+    low, high = paths.quantile([0.05, 0.95], DRAWS).to_numpy()
+    of_a_walk = 3.29 * np.sqrt(np.arange(1, 13))[:, None] * fit.data.diff().std().to_numpy()
+    assert fit.factors is not None and ((high - low) / of_a_walk).max() < 2
+
+
+@short_chains
 def test_forecasts_follow_the_true_model(fit, joint):
     paths = fit.forecast(60, posterior=joint)
     factors = paths.values @ fit.factors["weights"].values

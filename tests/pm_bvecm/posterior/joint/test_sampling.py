@@ -179,9 +179,9 @@ def test_explosive_data_get_a_message_and_still_a_forecast():
 @short_chains
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::map_em.errors.DataWarning")
-def test_every_seed_keeps_what_the_fit_confirmed_beyond_doubt(real_data):
+def test_every_seed_keeps_what_the_fit_confirmed(real_data):
     fit = bv.fit(bv.read_panel(real_data / "panels/us_state_unemployment.csv"))
-    sure = members(fit.beta.loc[:, fit.relations["p_value"] <= 0.001])
+    sure = members(fit.beta.loc[:, fit.relations["p_value"] <= 0.01])
     first, second = (
         fit.sample_joint(draws=10, tune=10, chains=1, errors="normal", random_seed=seed).posterior
         for seed in (1, 2)
