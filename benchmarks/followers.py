@@ -126,15 +126,16 @@ def panels_with_signs() -> None:
 
 def _on_a_window(panels: list[np.ndarray], seed: int) -> dict[str, float]:
     fit = bv.fit(_window(panels, np.random.default_rng([seed, 5])), clean=True)
-    posterior = fit.sample_joint(draws=150, chains=2, tune=100)
+    found = {"has factors": fit.factors is not None, "root": abs(fit.roots[0]), "rank": fit.rank}
+    try:
+        posterior = fit.sample_joint(draws=150, chains=2, tune=100)
+    except bv.InputError:  # hardly any draw was stable
+        return found
     low, high = fit.forecast(1, posterior=posterior).quantile([0.05, 0.95], ["chain", "draw"])
     changes = fit.data.diff()
     usual = np.maximum(changes.std(), changes[-10:].std()).to_numpy()
-    return {
-        "has factors": fit.factors is not None,
-        "root": abs(fit.roots[0]),
+    return found | {
         "widest band": ((high - low).to_numpy() / (3.29 * usual)).max(),
-        "rank": fit.rank,
         "posterior": float(posterior.posterior["rank"].median()),
     }
 
@@ -145,6 +146,7 @@ def panel_windows() -> None:
     faults = {
         "panels": True,
         "a root above 1.02": found["root"] > 1.02,
+        "no joint posterior": found["posterior"].isna(),
         "a band twice as wide as the changes": found["widest band"] > 2,
         "rank of 4 or more": found["rank"] >= 4,
         "of those, a third of it lost": (found["rank"] >= 4)

@@ -7,6 +7,7 @@ from map_em.checks import listed
 from map_em.errors import ModelWarning
 from map_em.notes import note
 from pm_bvecm.posterior.draws.draws import Draws
+from pm_bvecm.posterior.errors.choice import is_often_unchanged
 from pm_bvecm.sample import Sample
 
 #: A series is misjudged when over this many last rows its errors were this many times too large or
@@ -46,15 +47,20 @@ def _warn_of_recent_moves(draws: Draws, rng: np.random.Generator) -> None:
     residuals = some.residuals(count)
     seen = np.abs(residuals - residuals.mean(axis=1, keepdims=True)).mean(axis=(0, 1))
     expected = np.abs(some.errors.replicate(rng, count)).mean(axis=(0, 1))
-    misjudged = {"wide": seen < expected / MISJUDGED, "narrow": seen > expected * MISJUDGED}
+    jumpy = is_often_unchanged(np.diff(draws.sample.panel, axis=0))  # a few rows say little of it
+    misjudged = {
+        "wide": ~jumpy & (seen < expected / MISJUDGED),
+        "narrow": ~jumpy & (seen > expected * MISJUDGED),
+    }
     said = [
         f"too {how} for {listed(list(draws.sample.levels.columns[flags]))}"
         for how, flags in misjudged.items()
         if flags.any()
     ]
-    if said:
-        note(
-            f"By the last {count} rows, the intervals are far {', and '.join(said)}. Draw the "
-            "posterior with errors='separate', which gives each series its own volatility.",
-            ModelWarning,
-        )
+    if not said:
+        return
+    found = f"By the last {count} rows, the intervals are far {', and '.join(said)}."
+    remedy = (
+        "Draw the posterior with errors='separate', which gives each series its own volatility."
+    )
+    note(found if jumpy.any() else f"{found} {remedy}", ModelWarning)  # it could erase a relation

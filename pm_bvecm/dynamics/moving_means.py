@@ -56,11 +56,12 @@ class Rates(NamedTuple):
 STILL = Rates(np.zeros((1, len(PERSISTENCE))), np.ones(1), np.empty((0, 1, len(PERSISTENCE))))
 
 
-def _filter(shocks: Array, grid: Array) -> tuple[Array, Array]:
+def _filter(shocks: Array, grid: Array, *, is_robust: bool) -> tuple[Array, Array]:
     """Run the filter on decorrelated ``shocks`` (row, part, draw, shock), at each point.
 
     Returns the rates that the rows got (row, point, part), which are lower for an outlier, and the
-    log likelihood of the recent rows (point, draw).
+    log likelihood of the recent rows (point, draw). Unless it ``is_robust``, every row counts in
+    full: the rare jumps of a sticky price are what offsets all the rows in which it stands still.
     """
     whole = shocks.sum(axis=1)
     largest = LARGEST_ROW * np.median((whole**2).mean(axis=(1, 2)))
@@ -71,10 +72,14 @@ def _filter(shocks: Array, grid: Array) -> tuple[Array, Array]:
     for row, (by_part, errors) in enumerate(zip(shocks, whole, strict=True)):
         squares = (errors - means.sum(axis=1)) ** 2
         log_likelihood *= 1 - 1 / MEMORY
-        log_likelihood -= (NU + 1) / 2 * np.log1p(squares / variance / (NU - 2)).sum(axis=2)
+        rates[row] = grid
+        if is_robust:
+            log_likelihood -= (NU + 1) / 2 * np.log1p(squares / variance / (NU - 2)).sum(axis=2)
+            size = np.maximum(squares.mean(axis=(1, 2)), largest)
+            rates[row] *= np.sqrt(largest / size)[:, None]
+        else:
+            log_likelihood -= squares.sum(axis=2) / 2
 
-        size = np.maximum(squares.mean(axis=(1, 2)), largest)
-        rates[row] = grid * np.sqrt(largest / size)[:, None]
         means += rates[row, ..., None, None] * (by_part - means)
         means *= PERSISTENCE[:, None, None]
         latest = np.minimum(errors**2, LARGEST_ROW**2 * variance) + 0.02  # never quite zero
@@ -89,7 +94,8 @@ def learn_rates(draws: Draws) -> Rates:
     of_relations = some.along_loadings(errors)
     parts = [some.errors.decorrelated(x) for x in (of_relations, errors - of_relations)]
     grid = draws.mean_drift * np.array(list(itertools.product(MEAN_RATES, DRIFT_RATES)))
-    rates, log_likelihood = _filter(np.transpose(parts, (2, 0, 1, 3)), grid)
+    is_robust = some.errors.is_robust or some.errors.by_series
+    rates, log_likelihood = _filter(np.transpose(parts, (2, 0, 1, 3)), grid, is_robust=is_robust)
 
     odds = 1.0 if draws.dynamics.lags.is_long else ODDS_OF_MOVING
     log_prior = np.log(odds) * (grid > 0).sum(axis=1, keepdims=True)

@@ -106,19 +106,29 @@ def common_law(residuals: Array) -> str:
     return "student_t" if _tails_are_heavy(distances, shocks.shape[1]) else "normal"
 
 
+def is_often_unchanged(changes: Array) -> Array:
+    """Flag the series whose ``changes`` (row, series) are often exactly zero."""
+    return np.asarray((changes == 0).mean(axis=0) > OFTEN)
+
+
 def are_sticky(changes: Array, levels: Array, blocks: list[Array]) -> Array:
     """Flag the series that often stand still, and whose jumps the levels of their block predict.
 
     Both arrays are (row, series), and the ``levels`` are those of the row before, net of the terms.
-    The score test allows for any sizes of the rows, so a few jumps never pass it.
+    The score test allows for any sizes of the rows, so a few jumps never pass it. That keeps a
+    crisis out. A series that is truly unchanged between its jumps has the largest ones capped, or
+    they would leave the test no power.
     """
     away = abs(changes - np.median(changes, axis=0))
     often_still = (away <= STILL * changes.std(axis=0)).mean(axis=0) > OFTEN
     sticky = np.zeros(len(often_still), bool)
     for block in blocks:
         for series in block[often_still[block]]:
-            jumps = changes[:, [series]] - changes[:, series].mean()
-            scores = orthonormal_basis(levels[:, block] * jumps).sum(axis=0)
+            jumps = changes[:, [series]]
+            if is_often_unchanged(jumps).item() and jumps.any():
+                typical = np.median(abs(jumps[jumps != 0]))
+                jumps = jumps.clip(-typical, typical)
+            scores = orthonormal_basis(levels[:, block] * (jumps - jumps.mean())).sum(axis=0)
             sticky[series] = scores @ scores > np.dot(CLEARLY_PREDICTED, [1, len(block)])
     return sticky
 

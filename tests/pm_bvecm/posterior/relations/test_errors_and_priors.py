@@ -216,6 +216,20 @@ def test_a_price_that_often_stands_still_keeps_its_relation(jitter):
     assert any("'pump' adjust in rare jumps" in str(one.message) for one in said)
 
 
+@short_chains
+@pytest.mark.parametrize("seed", range(3))
+def test_a_price_that_is_seldom_reset_keeps_its_relation_and_its_mean(seed):
+    cost = np.random.default_rng(seed).standard_t(4, 400).cumsum()
+    price = np.repeat(np.r_[0, cost[12::13]], 13)[:400]  # last week's cost, every 13th week
+    fit = bv.fit(pd.DataFrame({"cost": cost, "price": price}), seasons=0)
+    drawn = fit.sample_joint(draws=100, chains=2, tune=60)
+    assert (drawn.posterior["rank"] > 0).mean() > 0.9
+    paths = fit.forecast(52, posterior=drawn)
+    gap = paths.sel(step=52, series="price") - paths.sel(step=52, series="cost")
+    assert paths.attrs["mean_drift"] < 0.01
+    assert gap.std() == pytest.approx(np.std(price - cost), rel=0.3)
+
+
 @pytest.mark.parametrize("share", [0.03, 0.5])
 def test_a_series_whose_jumps_answer_to_nothing_is_not_sticky(share):
     rng, flagged = np.random.default_rng(0), []
