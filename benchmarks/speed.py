@@ -18,8 +18,8 @@ import map_em
 import pm_bvecm as bv
 from benchmarks.common import (
     FIRST_RELEASE,
-    SECOND_RELEASE,
     SEED,
+    THIRD_RELEASE,
     in_release,
     log_stocks,
     median_seconds,
@@ -155,7 +155,7 @@ def startup() -> None:
 
 
 def cold_start() -> None:
-    """seconds for the README's first example and the demo with empty caches, beside release 2"""
+    """seconds for the README's example and the demo with empty caches, beside release 0.3.0"""
     programs = {
         "README": "from statsmodels.datasets import interest_inflation as germany\n"
         "bv.fit(germany.load().data[['Dp', 'R']], seasons=4).summary()",
@@ -164,7 +164,7 @@ def cold_start() -> None:
     }
     for name, program in programs.items():
         seconds = []
-        for commit in (None, SECOND_RELEASE):
+        for commit in (None, THIRD_RELEASE):
             with tempfile.TemporaryDirectory() as folder:
                 os.environ["PYTENSOR_FLAGS"] = f"base_compiledir={folder}"
                 os.environ["XDG_CACHE_HOME"] = folder
