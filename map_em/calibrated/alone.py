@@ -12,6 +12,9 @@ from map_em.vecm.lags import longest_lag
 from map_em.vecm.outliers import exact_weights, without_outliers
 from map_em.vecm.system import System
 
+#: A spread that varies by less than this share of its series' levels is a rounding error.
+PRECISION = 1e-13
+
 
 @loop
 def _regression(spread: Array, changes: Array, controls: Array, order: int, rows: Array) -> Array:
@@ -70,8 +73,10 @@ def own_half_lives(system: System, beta: Array) -> Array:
     and the posterior do.
     """
     found, series = np.zeros(beta.shape[1]), system.series
-    moving = [exact_weights(series[one != 0], one[one != 0]) is None for one in beta.T]
-    if any(moving):
+    is_inexact = [exact_weights(series[one != 0], one[one != 0]) is None for one in beta.T]
+    sizes = np.abs(system.panel).max(axis=0) @ np.abs(beta)
+    moving = np.array(is_inexact, bool) & (np.ptp(system.panel @ beta, axis=0) > PRECISION * sizes)
+    if moving.any():
         spreads = without_outliers(system.panel @ beta[:, moving])
         controls = system.without_lags().controls
         longest = longest_lag(len(spreads))

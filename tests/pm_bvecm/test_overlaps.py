@@ -50,11 +50,12 @@ def test_the_levels_of_a_late_series_choose_its_logs(ragged):
     pd.testing.assert_frame_equal(*(bv.find_pairs(prices, x, overlap=120) for x in ("auto", True)))
 
 
-def test_a_copy_under_a_new_name_is_a_pair(ragged):
-    found = bv.find_pairs(ragged.assign(new=2 * PRICES["y4"][300:]), overlap=120)
+@pytest.mark.parametrize("ratio", [2, 0.7, np.pi])
+def test_a_copy_under_a_new_name_is_a_pair(ragged, ratio):
+    found = bv.find_pairs(ragged.assign(new=ratio * PRICES["y4"][300:]), overlap=120)
     best = by_pair(found).loc["new y4"]
     assert best["q_value"] < 0.01 and best["half_life"] == 0
-    assert best["hedge_ratio"] == pytest.approx(2 if best["first"] == "new" else 0.5)
+    assert best["hedge_ratio"] == pytest.approx(ratio if best["first"] == "new" else 1 / ratio)
 
 
 def test_seasons_groups_and_partners_go_with_an_overlap():

@@ -1,6 +1,7 @@
 """The classical tables, beside gretl, arch and statsmodels."""
 
 import json
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -135,9 +136,13 @@ def test_a_large_panel_gives_the_series_of_the_relation():
         fit.single_equation("y1")
 
 
+#: From 0.15 on, statsmodels warns unless it is told what to return.
+AS_A_TUPLE = {"result_object": False} if "result_object" in signature(adfuller).parameters else {}
+
+
 def test_the_screen_has_the_statistics_of_statsmodels_and_arch():
     for name, row in bv.screen(DENMARK).iterrows():
-        statistic, p_value, lags = tuple(adfuller(DENMARK[name], result_object=False))[:3]
+        statistic, p_value, lags = adfuller(DENMARK[name], **AS_A_TUPLE)[:3]
         found = row[["levels_statistic", "levels", "levels_lags"]]
         np.testing.assert_allclose([*found], [statistic, p_value, lags])
         for key, test in {"kpss": unitroot.KPSS, "dfgls": unitroot.DFGLS}.items():
