@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from map_em.arrays import Array
 from map_em.errors import InputError
@@ -82,7 +83,9 @@ def _draw_half_lives(ax: Axes, record: Record, found: Factors) -> None:
         ax.plot(places[~follows], at_the_top, "x", color="C3", label="goes its own way")
         legend_beside(ax)
     ax.set(title="Half-life of each gap", ylabel="rows", yscale="log")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_formatter("")
     _name_series(ax, record)
 
 
