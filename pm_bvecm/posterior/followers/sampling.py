@@ -2,7 +2,7 @@
 
 import itertools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,6 +50,8 @@ from pm_bvecm.support.progress import reporting
 
 #: The own volatilities keep to this share of the budget for arrays with a value in every cell.
 CELLS_SHARE = 0.25
+#: The variables of the whole VECM are worked out for this many draws at a time.
+DRAWS_A_PART = 200
 #: The results whose convergence is checked.
 MONITORED = ("rank", "speed", "trend_loadings", "impact", "gap_gamma", "gap_sigma")
 
@@ -208,6 +210,15 @@ def _half_lives(model: FollowerModel, core: _Core, values: dict[str, Array]) -> 
     return np.minimum(lives, equations.n_obs)
 
 
+def _in_parts(record: Record, posterior: Posterior) -> Iterator[Draws]:
+    """Yield all draws in their order, a few at a time, which takes far less memory."""
+    sizes = posterior.variables.sizes
+    for chain in range(sizes[dims.CHAIN]):
+        for first in range(0, sizes[dims.DRAW], DRAWS_A_PART):
+            some = {dims.CHAIN: [chain], dims.DRAW: slice(first, first + DRAWS_A_PART)}
+            yield draws_from(record, posterior._replace(variables=posterior.variables.isel(some)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Results:
     """The draws of both parts, on their way to ArviZ data."""
@@ -233,14 +244,8 @@ class _Results:
         groups["posterior"].attrs = {"model": self.kind.value, "errors": errors}
         groups["posterior"].attrs |= fingerprints(record)
         idata = container(groups)
-        whole = posterior_in(idata, VECM, record)
-        by_chain = (  # which takes far less memory than all chains at once
-            draws_from(
-                record, whole._replace(variables=whole.variables.isel({dims.CHAIN: [chain]}))
-            )
-            for chain in range(self.run.chains)
-        )
-        posterior = groups["posterior"].assign(self._of_the_whole_vecm(by_chain))
+        in_parts = _in_parts(record, posterior_in(idata, VECM, record))
+        posterior = groups["posterior"].assign(self._of_the_whole_vecm(in_parts))
         posterior.attrs |= attrs | self._diagnostics()
         if self.run.predictive and record.all_rows.is_complete:
             with_cells = draws_from(record, posterior_in(idata, VECM, record, cells=True))
@@ -304,16 +309,19 @@ class _Results:
         own = labelled(self.values, layout.CELL_VARIABLES, coords)
         return xr.merge([own, of_core], join="inner") if of_core.data_vars else own
 
-    def _of_the_whole_vecm(self, by_chain: Iterable[Draws]) -> xr.Dataset:
+    def _of_the_whole_vecm(self, in_parts: Iterable[Draws]) -> xr.Dataset:
         """Return the variables that every posterior of the VECM has, where there is room."""
         vecm, parts = self.model.record.vecm, []
         has_room = self.run.chains * self.run.draws * vecm.beta.size <= BUDGET
-        for draws in by_chain:
+        for draws in in_parts:
             part = {"sigma": np.sqrt(draws.errors.covariance.variances()), "outside": draws.outside}
             if draws.rank_is_fixed and has_room:
                 part |= draws.relations(vecm)._asdict()
             parts.append(part)
-        values = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+        values = {}
+        for name in parts[0]:
+            joined = np.concatenate([part[name] for part in parts])
+            values[name] = joined.reshape(self.run.chains, self.run.draws, *joined.shape[1:])
         return labelled(values, layout.OF_THE_WHOLE_VECM, self.coords)
 
     def _diagnostics(self) -> dict[str, float]:
