@@ -117,12 +117,13 @@ def dynamic_effect(
 ) -> Any:
     """Return ``alpha (beta' levels + inside terms) + lags``, shaped (..., time, series).
 
-    ``lagged`` has the changes at each lag, and then any averages.
+    ``inside`` is None to leave those terms out. ``lagged`` has the changes at each lag, and then
+    any averages.
     """
     total: Any = np.zeros(levels.shape) if isinstance(levels, np.ndarray) else levels.zeros_like()
     if "beta" in parts:
         spreads = levels @ parts["beta"]
-        if system.terms.inside(system.rows[:1]).size:
+        if inside is not None and "inside" in parts:
             spreads = spreads + inside @ parts["inside"]
         total = spreads @ parts["alpha"].swapaxes(-1, -2)
     order, full = system.lags.order, system.lags.full

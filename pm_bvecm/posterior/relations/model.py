@@ -201,7 +201,7 @@ def _gaps(record: Record, spec: ShortRun, gaps: Gaps, parts: dict[str, Any]) -> 
     unit_shifts = (gappy[:, None] == np.arange(len(system.panel))).astype(float)[..., None]
     changes, past = shifted(unit_shifts, order, long=spec.long)
     lags = [one[:, :-1, 0].T @ shift[gappy] for one in past.swapaxes(0, 1)]
-    moved = units.dynamic_effect(system, parts, shift[order:-1], np.empty(0), *lags)
+    moved = units.dynamic_effect(system, parts, shift[order:-1], None, *lags)
     return moved - changes[..., 0].T @ shift[gappy]
 
 

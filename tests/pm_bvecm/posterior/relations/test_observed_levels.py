@@ -90,3 +90,19 @@ def test_pymc_predicts_new_rows_within_their_bands(errors):
     assert 0.86 < np.mean((low < changes) & (changes < high)) < 0.95
     apart = (changes - median - later.residuals.loc[data.index[300:]]) / later.residuals.std()
     assert apart.abs().mean().max() < 0.15
+
+
+@pytest.mark.parametrize("deterministic", ["ci", "coli"])
+def test_pymc_moves_only_the_levels_when_a_gap_moves_beside_inside_terms(deterministic):
+    data = bv.simulate(n_series=2, rank=1, n_obs=80, speed=0.5).data
+    data.iloc[40, 0] = np.nan
+    fit = bv.fit(data, rank=1, k_ar_diff=0, deterministic=deterministic, gaps="model")
+    model = bv.build_relations_model(fit, errors="normal")
+    values = {"alpha": fit.alpha.to_numpy(), "beta": fit.beta.to_numpy(), "inside": np.ones((1, 1))}
+    if "outside" in model.named_vars:
+        values["outside"] = np.ones((1, 2))
+    still, moved = (expected_changes(model, **values, shift_of_cells=[x]) for x in (0.0, 1.0))
+    expected = np.zeros(still.shape)
+    expected[39, 0] = -1  # the change into that row is 1 larger than the guessed one
+    expected[40] = fit.pi.iloc[:, 0] + [1, 0]
+    assert np.allclose(moved - still, expected)
