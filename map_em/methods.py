@@ -444,11 +444,11 @@ def on_relations(
         return from_regression(*_net_of_shared(system, changes, beta, vecm.inside))
 
     vecm = estimates(kept)
-    if is_explosive(system, vecm):
-        # The loadings on a near identity are large and noisy. That noise cancels within a relation
-        # only if all of its series have the same spreads in their equations.
-        alike = estimates(kept | beta.any(axis=1, keepdims=True))
-        vecm = min(vecm, alike, key=partial(largest_root, system))
+    # The loadings on a near identity are large and noisy. That noise cancels within a relation
+    # only if all of its series have the same spreads in their equations.
+    alike = kept | beta.any(axis=1, keepdims=True)
+    if (alike != kept).any() and is_explosive(system, vecm):
+        vecm = min(vecm, estimates(alike), key=partial(largest_root, system))
     vecm = with_clear_loadings(system, replace(vecm, imposed=imposed))
     return Estimate(system.lags, vecm, basis, mode)
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.vecm.dynamics import Dynamics, LagOperator, LawOfMotion, State
-from map_em.vecm.factors import Factors, gap_loadings
+from map_em.vecm.factors import Factors, gap_loadings, projected
 
 
 class _Matrices(NamedTuple):
@@ -94,23 +94,28 @@ class FactorDynamics(LawOfMotion):
 
     def _projected(self, own: Array) -> Array:
         """Return M times ``own`` (draw, series, column)."""
-        return own - self.correction @ (self._weights.T @ own)
+        return projected(own, self.correction, self._weights)
 
     def expected_change(self, state: State) -> Array:
         """See `LawOfMotion`."""
+        if self.is_transposed:
+            return self._transposed_change(state)
         own: Array = np.zeros(())
         shared: Array = np.zeros(())
         regressors = [state.levels, *state.recent]
         for diagonal, of_own, of_core, x in zip(*self._matrices, regressors, strict=True):
-            if self.is_transposed:
-                back = x - self._weights @ (self.correction.mT @ x)
-                own = own + diagonal * back
-                shared = shared + self.to_core @ (of_own.mT @ back + of_core.mT @ x)
-            else:
-                core = self.to_core.T @ x
-                own = own + diagonal * x + of_own @ core
-                shared = shared + of_core @ core
-        return shared + (own if self.is_transposed else self._projected(own))
+            core = self.to_core.T @ x
+            own = own + diagonal * x + of_own @ core
+            shared = shared + of_core @ core
+        return shared + self._projected(own)
+
+    def _transposed_change(self, state: State) -> Array:
+        change: Array = np.zeros(())
+        regressors = [state.levels, *state.recent]
+        for diagonal, of_own, of_core, x in zip(*self._matrices, regressors, strict=True):
+            back = projected(x, self._weights, self.correction)
+            change = change + diagonal * back + self.to_core @ (of_own.mT @ back + of_core.mT @ x)
+        return change
 
     def pull(self, spreads: Array) -> Array:
         """Here each series stands for a relation of its own, with a loading of 1."""

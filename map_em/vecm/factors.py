@@ -114,6 +114,11 @@ def least_correction(weights: Array, variances: Array) -> Array:
     return np.linalg.solve(weights.T @ weighted, weighted.mT).mT
 
 
+def projected(vectors: Array, correction: Array, weights: Array) -> Array:
+    """Return ``M = I - C W'`` times ``vectors`` (..., series, column). Swap C and W for ``M'``."""
+    return vectors - correction @ (weights.mT @ vectors)
+
+
 def gap_loadings(speeds: Array, weights: Array, kept: Array, implied: Array) -> Array:
     """Return alpha (..., series, gap) for the gaps of the ``kept`` series.
 

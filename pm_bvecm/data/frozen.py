@@ -37,9 +37,8 @@ def frozen_series(values: Array, max_stale: float, *, is_slow: bool = False) -> 
         elif max_stale < 1 and pegged[series]:
             reasons[series] = "pegged"
         elif max_stale < 1 and not _is_administered(column):
-            seldom = rests.sum() / (rests.sum() + len(moves)) > max_stale and not _is_rounded(
-                column
-            )
+            at_rest = rests.sum() / (rests.sum() + len(moves))
+            seldom = at_rest > max_stale and not _is_rounded(column)
             if seldom or rests.max(initial=0) > max(STALE_RUN * len(column), STALE_ROWS):
                 reasons[series] = "stale"
     return reasons

@@ -1,4 +1,4 @@
-"""Start a PyMC model that stands alone, or that is a named part of the caller's."""
+"""Start a PyMC model that stands alone, or is a named part of the caller's, and declare in it."""
 
 from typing import Any
 
@@ -20,3 +20,15 @@ def new_model(name: str, coords: dict[str, Any]) -> pm.Model:
 def named(*dims: str) -> tuple[str, ...]:
     """Return what the model that is being declared calls these dimensions."""
     return tuple(map(pm.modelcontext(None).name_for, dims))
+
+
+def autoregression(shocks: Any, persistence: Any, memory: float) -> Any:
+    """Return the tensor ``x[t] = persistence x[t-1] + shocks[t]``, for up to ``memory`` rows back.
+
+    Each pass doubles the rows that a sum covers, so the graph needs no loop over the rows.
+    """
+    path, reach = shocks, 1
+    while reach < memory:
+        path = path[reach:].inc(persistence**reach * path[:-reach])
+        reach *= 2
+    return path

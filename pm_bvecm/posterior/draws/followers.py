@@ -12,7 +12,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.vecm.dynamics import Dynamics, LagOperator
 from map_em.vecm.factor_dynamics import FactorDynamics
-from map_em.vecm.factors import Factors, least_correction
+from map_em.vecm.factors import Factors, least_correction, projected
 from pm_bvecm.posterior.draws.draws import Draws
 from pm_bvecm.posterior.errors.followers import FollowerErrors, OwnSizes, ProjectedCovariance
 from pm_bvecm.posterior.errors.model import Variables
@@ -95,7 +95,7 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
     correction = least_correction(weights, gap_variance)
 
     def adding_up(drawn: Array) -> Array:
-        return drawn + correction @ (np.eye(n_factors) - weights.T @ drawn)
+        return projected(drawn, correction, weights) + correction
 
     impact = adding_up(of_all_series("impact", 1))
     if len(linked):
@@ -112,8 +112,8 @@ def joined(values: Mapping[str, Array], candidates: Array, core: Draws, sample: 
         outside = outside + np.eye(outside.shape[1], 1) * shift
     if "ci" in sample.terms.deterministic:
         inside = inside + np.eye(inside.shape[1], 1) * shift
-    outside = outside - outside @ weights @ correction.mT + core.outside @ impact.mT
-    inside = inside - inside @ weights @ correction.mT
+    outside = projected(outside.mT, correction, weights).mT + core.outside @ impact.mT
+    inside = projected(inside.mT, correction, weights).mT
     inside += core.inside @ core.dynamics.alpha.mT @ impact.mT
 
     pilot_loadings = np.zeros(weights.shape)

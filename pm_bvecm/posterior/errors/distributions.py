@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pm_bvecm.posterior.declaring import named
+from pm_bvecm.posterior.declaring import autoregression, named
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.volatility_steps import (
     LEAST_NU,
@@ -47,10 +47,7 @@ def stochastic_volatility(name: str, n_obs: int, *by: str) -> pt.TensorVariable:
     step = pm.HalfNormal(f"{name}_step", STEP_PRIOR, dims=each)
     path = step * pm.Normal(f"{name}_shocks", dims=paths)
     path = path[0].set(path[0] / pt.sqrt(1 - persistence**2))
-    reach = 1
-    while reach < n_obs:  # the autoregression, by doubling the rows that each sum covers
-        path = path[reach:].inc(persistence**reach * path[:-reach])
-        reach *= 2
+    path = autoregression(path, persistence, n_obs)
     pm.Deterministic(f"{name}_log_level", -path.mean(axis=0) / 2, dims=each)
     return pm.Deterministic(name, pt.exp((path - path.mean(axis=0)) / 2), dims=paths)
 

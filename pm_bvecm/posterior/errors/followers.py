@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from map_em.arrays import Array
+from map_em.vecm.factors import projected
 from map_em.vecm.stacked import Stacked
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.model import ErrorModel
@@ -58,10 +59,10 @@ class ProjectedCovariance(Covariance):
         return cls(none, none, no_core, variance, of_core, correction, weights)
 
     def _projected(self, vectors: Array) -> Array:
-        return vectors - self.correction @ (self.weights.T @ vectors)
+        return projected(vectors, self.correction, self.weights)
 
     def _projected_back(self, vectors: Array) -> Array:
-        return vectors - self.weights @ (self.correction.mT @ vectors)
+        return projected(vectors, self.weights, self.correction)
 
     def times(self, vectors: Array) -> Array:
         """See `Covariance`."""

@@ -16,7 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.vecm.system import SPANS, System, running_averages
-from pm_bvecm.posterior.declaring import named
+from pm_bvecm.posterior.declaring import autoregression, named
 from pm_bvecm.posterior.gibbs.short_run import ShortRun
 from pm_bvecm.posterior.gibbs.units import Regression
 from pm_bvecm.support import dims
@@ -73,11 +73,9 @@ def _averages(system: System, new_changes: pt.TensorVariable) -> list[pt.TensorV
     """
     changes, found = np.diff(system.panel, axis=0), []
     for span, fitted in zip(SPANS, running_averages(changes, changes.mean(axis=0)), strict=True):
-        later = pt.concatenate([fitted[-1:], new_changes / span])
-        keep, reach = 1 - 1 / span, 1
-        while keep**reach > NEGLIGIBLE:  # each pass doubles the rows that a sum covers
-            later = later[reach:].inc(keep**reach * later[:-reach])
-            reach *= 2
+        keep = 1 - 1 / span
+        news = pt.concatenate([fitted[-1:], new_changes / span])
+        later = autoregression(news, keep, memory=np.log(NEGLIGIBLE) / np.log(keep))
         found.append(pt.concatenate([fitted[:-1], later]))
     return found
 
