@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from pm_bvecm.posterior.declaring import autoregression, named
 from pm_bvecm.posterior.errors.observed import Observed
-from pm_bvecm.posterior.errors.volatility_steps import (
+from pm_bvecm.posterior.errors.volatility_density import (
     LEAST_NU,
     NU_PRIOR,
     PERSISTENCE_PRIOR,

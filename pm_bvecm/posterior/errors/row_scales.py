@@ -5,15 +5,15 @@ from scipy import special
 
 from map_em.arrays import Array
 from map_em.compiled import compile_ahead
-from pm_bvecm.posterior.errors.volatility_steps import (
+from pm_bvecm.posterior.errors.volatility_density import (
     LEAST_NU,
     NU,
     PERSISTENCE,
     SCALE,
     STEP,
     TILT,
-    step_volatility,
 )
+from pm_bvecm.posterior.errors.volatility_steps import step_volatility
 from pm_bvecm.posterior.normals import Rng, draw_banded
 
 #: The Metropolis steps of one sweep. A longer step goes with less persistence and lighter tails.

@@ -13,7 +13,7 @@ from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.model import ErrorModel, Variables
 from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.row_scales import RowScales
-from pm_bvecm.posterior.errors.volatility_steps import LEAST_NU, NU_PRIOR
+from pm_bvecm.posterior.errors.volatility_density import LEAST_NU, NU_PRIOR
 from pm_bvecm.posterior.normals import Rng
 
 

@@ -14,7 +14,7 @@ from pm_bvecm.posterior.errors.observed import Observed
 from pm_bvecm.posterior.errors.row_scales import RowScales
 from pm_bvecm.posterior.errors.student_t import StudentTErrors
 from pm_bvecm.posterior.errors.volatility import Volatility, VolatilityFilter, stationary_path
-from pm_bvecm.posterior.errors.volatility_steps import PERSISTENCE_PRIOR, STEP_PRIOR
+from pm_bvecm.posterior.errors.volatility_density import PERSISTENCE_PRIOR, STEP_PRIOR
 from pm_bvecm.posterior.normals import Rng
 from pm_bvecm.support import dims
 

@@ -1,13 +1,12 @@
-"""Compiled Metropolis steps for heavy tails and a stochastic volatility.
-
-Row t is Student-t with the scale matrix ``exp(g[t] - mean(g)) S``, where g is a stationary AR(1),
-or zero. Centring g keeps S at the sample's typical level. Only its prior then knows of the level of
-g, which is integrated out.
+"""Compiled Metropolis steps for the posterior of `volatility_density`.
 
 Given g, its persistence and step are all but fixed, and a Gibbs sampler would crawl. So g is
 written as ``mode + root^-1 z``, for a normal approximation to its conditional law. z is then nearly
 standard normal whatever those parameters are, and Metropolis steps move them at a fixed z (Kleppe,
 2019). The exact density decides on every step.
+
+A smooth g moves as a whole, by a step of z. For a rough one the approximation's errors add up over
+the rows, so g also moves in short stretches (Shephard and Pitt, 1997).
 """
 
 import math
@@ -16,144 +15,34 @@ import numpy as np
 
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop, needed_by
-from map_em.loops import dot, exp, log, total
+from map_em.loops import dot, total
+from pm_bvecm.posterior.errors.volatility_density import (
+    CENTRE,
+    DISTANCES,
+    LEAST_NU,
+    NU,
+    SCALE,
+    SIZE,
+    TILT,
+    VOLATILE,
+    WIDTHS,
+    approximate,
+    autoregression,
+    expand,
+    expansion,
+    fill_z,
+    level_law,
+    log_density,
+    log_prior_of_scale,
+    misfit,
+)
 
-#: The fewest degrees of freedom. Nearer to 2, the variance would lie in tails that no sample shows.
-LEAST_NU = 2.5
-#: The priors: nu's excess over that is gamma (shape, rate), the persistence is Beta(this, 1), and
-#: the step is half-normal.
-NU_PRIOR, PERSISTENCE_PRIOR, STEP_PRIOR = (2.0, 0.1), 8.0, 0.3
-#: A point has the logs of that excess and of a factor on S, logit(persistence) and log(step). In
-#: the same row follow the tilt of the approximation, and the width of each kind of step.
-NU, SCALE, PERSISTENCE, STEP, TILT, WIDTHS = range(6)
-#: What is given: the shocks in a row, whether g varies, and the power of the factor on S in the
-#: priors and what they have in their exponents, both times -2.
-SIZE, VOLATILE, FREEDOM, SQUARES = range(4)
-#: The rows of working space. The approximation's precision is ``R (I - v v') R'``, where R is
-#: bidiagonal, and v takes out what an autoregression around zero would say of the level of g. The
-#: rows hold R's diagonal and the ratios below it, R' times the mean, and v; then the point around
-#: which the likelihood is expanded, and the distances with and without it.
-DIAGONAL, BELOW, SHIFT, LEVEL, CENTRE, RELATIVE, DISTANCES = range(7)
 ACCEPTANCE = 0.35
 #: This share of the steps is so much shorter than tuned. Where the approximation is poor, a chain
 #: would otherwise stand still for hundreds of sweeps.
 SHORT_STEPS, SHORTER = 0.25, 0.2
-
-
-@loop
-def _autoregression(point: Array) -> tuple[float, float, float]:
-    """Return the persistence, the shocks' precision, and a row sum of the path's precision."""
-    persistence = 1 / (1 + math.exp(-point[PERSISTENCE]))
-    precision = math.exp(-2 * point[STEP])
-    return persistence, precision, (1 - persistence) ** 2 * precision
-
-
-@loop
-def _approximate(point: Array, tilt: float, size: float, work: Array) -> None:
-    """Lay out the normal approximation to g in ``work``."""
-    persistence, precision, pull = _autoregression(point)
-    nu = LEAST_NU + math.exp(point[NU])
-    diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
-    centre = work[CENTRE]
-    relative = work[RELATIVE]
-    typical = nu * math.exp(point[SCALE])
-    for row in range(len(centre)):
-        ratio = relative[row] / (relative[row] + typical)
-        slope = (nu + size) / 2 * ratio
-        diagonal[row] = slope * (1 - ratio) + (1 + persistence**2) * precision
-        shift[row] = slope * (1 + (1 - ratio) * centre[row]) - (size + tilt) / 2
-        level[row] = pull
-    for row in (0, len(centre) - 1):
-        diagonal[row] -= persistence**2 * precision
-        level[row] += persistence * (1 - persistence) * precision
-    before = 0.0
-    last_shift = 0.0
-    last_level = 0.0
-    whole = total(level)
-    for row in range(len(centre)):
-        diagonal[row] += before * persistence * precision
-        shift[row] = last_shift = shift[row] - before * last_shift
-        level[row] = last_level = level[row] - before * last_level
-        below[row] = before = -persistence * precision / diagonal[row]
-    for row in range(len(centre)):
-        diagonal[row] = math.sqrt(diagonal[row])
-        shift[row] /= diagonal[row]
-        level[row] /= diagonal[row] * math.sqrt(whole)
-    along = dot(level, shift) / _narrowing(work) ** 2
-    for row in range(len(centre)):
-        shift[row] += along * level[row]
-
-
-@loop
-def _narrowing(work: Array) -> float:
-    """Return the factor by which a prior on the level of g would narrow that level."""
-    return math.sqrt(max(1 - dot(work[LEVEL], work[LEVEL]), 1e-14))
-
-
-@loop
-def _fill_path(work: Array, z: Array, path: Array) -> None:
-    diagonal, below, shift, level = work[DIAGONAL], work[BELOW], work[SHIFT], work[LEVEL]
-    narrowing, after = _narrowing(work), 0.0
-    along = dot(level, z) / (narrowing * (1 + narrowing))
-    for row in range(len(path)):
-        path[row] = (shift[row] + z[row] + along * level[row]) / diagonal[row]
-    for row in range(len(path) - 1, -1, -1):
-        path[row] = after = path[row] - below[row] * after
-
-
-@loop
-def _fill_z(work: Array, path: Array, z: Array) -> None:
-    """Undo `_fill_path`."""
-    for row in range(len(path)):
-        after = work[BELOW, row] * path[row + 1] if row + 1 < len(path) else 0.0
-        z[row] = (path[row] + after) * work[DIAGONAL, row] - work[SHIFT, row]
-    along = dot(work[LEVEL], z) / (1 + _narrowing(work))
-    for row in range(len(path)):
-        z[row] -= along * work[LEVEL, row]
-
-
-@loop
-def _log_path_prior(point: Array, path: Array) -> float:
-    """Return that of the path with its level integrated out, and of its parameters."""
-    persistence, precision, pull = _autoregression(point)
-    count = len(path)
-    squares = (1 - persistence**2) * path[0] ** 2
-    later = path[1:]
-    for row in range(count - 1):
-        squares += (later[row] - persistence * path[row]) ** 2
-    ends = persistence * (1 - persistence) * precision
-    pulled = pull * total(path) + ends * (path[0] + path[-1])
-    whole = count * pull + 2 * ends
-    found = (pulled**2 / whole - math.log(whole) - precision * squares) / 2
-    found += PERSISTENCE_PRIOR * math.log(persistence) + math.log1p(-persistence)
-    found += math.log1p(-(persistence**2)) / 2 - 0.5 / (precision * STEP_PRIOR**2)
-    return found - (count - 1) * point[STEP]
-
-
-@loop
-def _log_density(point: Array, given: Array, work: Array, z: Array, path: Array) -> float:
-    """Return the log posterior over the standard normal density of z, and fill the ``path``."""
-    nu = LEAST_NU + math.exp(point[NU])
-    size = given[SIZE]
-    count = len(path)
-    found = NU_PRIOR[0] * point[NU] - NU_PRIOR[1] * (nu - LEAST_NU)
-    misfit = 0.0
-    volume = 0.0
-    diagonal = work[DIAGONAL]
-    distances = work[DISTANCES]
-    scale = point[SCALE] + math.log(nu)
-    if given[VOLATILE]:
-        _approximate(point, point[TILT], size, work)
-        _fill_path(work, z, path)
-        for row in range(count):
-            volume += log(diagonal[row])
-        found += dot(z, z) / 2 - volume - math.log(_narrowing(work)) + _log_path_prior(point, path)
-    for row in range(count):
-        misfit += log(1 + distances[row] * exp(max(min(-path[row] - scale, 300.0), -300.0)))
-    change = total(path) / count + point[SCALE]
-    found += count * (math.lgamma((nu + size) / 2) - math.lgamma(nu / 2))
-    found -= size * count * (math.log(nu) + change) / 2 + (nu + size) * misfit / 2
-    return found - (given[FREEDOM] * change + given[SQUARES] * math.exp(-change)) / 2
+#: The rows in a stretch.
+STRETCH = 24
 
 
 @loop
@@ -164,25 +53,64 @@ def _typical_size(point: Array) -> float:
 
 
 @loop
-def _expand(typical: Array, given: Array, work: Array, centre: Array, moves: int) -> None:
-    """Move the ``centre`` towards the mode of g at a ``typical`` point, and lay out ``work``.
+def _move_stretches(
+    rng: np.random.Generator, point: Array, given: Array, work: Array, path: Array
+) -> None:
+    """Propose each stretch of g from the normal approximation, given its neighbours and level."""
+    persistence, precision, _ = autoregression(point)
+    mean, sd = level_law(point, path)
+    level = mean + sd * rng.standard_normal()
+    count = len(path)
+    size = given[SIZE]
+    nu = LEAST_NU + math.exp(point[NU])
+    scale = nu * math.exp(point[SCALE])
+    coupling = persistence * precision  # minus the prior's precision between neighbours
 
-    The centre is relative to the distances' level. Neither may depend on the chain's state.
-    """
-    count = len(centre)
-    level = 0.0
-    mode = np.zeros(len(centre))
+    curvatures = np.empty(count)
+    slopes = np.empty(count)
     for row in range(count):
-        level += log(work[DISTANCES, row]) / count
-    for move in range(moves + 1):
-        for row in range(count):
-            work[CENTRE, row] = centre[row] + level
-            work[RELATIVE, row] = work[DISTANCES, row] * exp(-centre[row] - level)
-        if move < moves:
-            _approximate(typical, typical[TILT], given[SIZE], work)
-            _fill_path(work, np.zeros(count), mode)
-            for row in range(count):
-                centre[row] += 0.8 * min(max(mode[row] - work[CENTRE, row], -1.0), 1.0)
+        curvatures[row], slopes[row] = expansion(work, row, nu, scale, size, point[TILT])
+
+    # Given the next row, a row of g less its level is normal with these.
+    variances = np.empty(count)
+    pulls = np.empty(count)
+    tried = np.empty(count)
+    log_factor = total(path) / count + point[SCALE]
+    for start in range(-int(rng.random() * STRETCH), count, STRETCH):
+        first = max(start, 0)
+        end = min(start + STRETCH, count)
+        from_before = path[first - 1] - level if first else 0.0
+        taken_up = 0.0
+        for row in range(first, end):
+            is_inner = 0 < row < count - 1
+            variance = 1 / (
+                curvatures[row] + (1 + is_inner * persistence**2) * precision - taken_up
+            )
+            variances[row] = variance
+            pulls[row] = slopes[row] - curvatures[row] * level + coupling * from_before
+            from_before = variance * pulls[row]
+            taken_up = coupling**2 * variance
+        after = path[end] - level if end < count else 0.0
+        for row in range(end - 1, first - 1, -1):
+            noise = math.sqrt(variances[row]) * rng.standard_normal()
+            after = variances[row] * (pulls[row] + coupling * after) + noise
+            tried[row] = level + after
+
+        log_ratio = 0.0
+        tried_factor = log_factor
+        for row in range(first, end):
+            old = path[row]
+            new = tried[row]
+            distance = work[DISTANCES, row] / scale
+            exact = (nu + size) / 2 * (misfit(distance, old) - misfit(distance, new))
+            exact -= size * (new - old) / 2
+            log_ratio += exact - (new - old) * (slopes[row] - curvatures[row] * (new + old) / 2)
+            tried_factor += (new - old) / count
+        log_ratio += log_prior_of_scale(given, tried_factor) - log_prior_of_scale(given, log_factor)
+        if rng.random() < math.exp(log_ratio):
+            log_factor = tried_factor
+            for row in range(first, end):
+                path[row] = tried[row]
 
 
 @needed_by("volatility", "rng d2 d2 d2 d2 d2 d2 d2 l0 ?0 d0")
@@ -216,12 +144,13 @@ def step_volatility(
         for row in range(count):
             work[DISTANCES, row] = max(distances[chain, row], 1e-12)
         if given[VOLATILE]:
-            _expand(typicals[chain], given, work, centres[chain], 20 if first else 2)
-            _approximate(point, point[TILT], given[SIZE], work)
+            expand(typicals[chain], given, work, centres[chain], 20 if first else 2)
+            approximate(point, point[TILT], given[SIZE], work)
             for row in range(count * first):
                 path[row] = work[CENTRE, row]
-            _fill_z(work, path, z)
-        height = _log_density(point, given, work, z, path)
+            _move_stretches(rng, point, given, work, path)
+            fill_z(work, path, z)
+        height = log_density(point, given, work, z, path)
         kinds = len(directions) + int(given[VOLATILE])
         for turn in range(rounds * kinds):
             kind, tried = turn % kinds, point.copy()
@@ -244,7 +173,7 @@ def step_volatility(
             for row in range(count):
                 tried_z[row] = keep * z[row] + (fresh * rng.standard_normal() if angle else 0.0)
             if dot(tried[:TILT], tried) < 30**2:
-                new_height = _log_density(tried, given, work, tried_z, tried_path)
+                new_height = log_density(tried, given, work, tried_z, tried_path)
                 taken = rng.random() < math.exp(new_height - height)
             if taken:
                 height, z, tried_z = new_height, tried_z, z

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import pm_bvecm as bv
-from pm_bvecm.posterior.errors import volatility_steps
+from pm_bvecm.posterior.errors import volatility_density
 from pm_bvecm.posterior.errors.covariance import Covariance
 from pm_bvecm.posterior.errors.row_scales import RowScales
 from pm_bvecm.posterior.errors.separate import SeparateErrors
@@ -92,7 +92,7 @@ def test_a_volatility_that_starts_flat_comes_to_vary():
     path = signal.lfilter([0.2], [1, -0.9], rng.standard_normal(400))
     distances = np.tile(np.exp(path) * rng.chisquare(size, 400), (4, 1))
     scales = RowScales(size, np.zeros(4), rng, volatile=True)
-    scales.points[:, volatility_steps.STEP] = np.log(1e-4)
+    scales.points[:, volatility_density.STEP] = np.log(1e-4)
     for sweep in range(300):
         distances = distances / scales.draw(distances, np.zeros(4), sweep < 200)[1][:, None]
         steps.append(scales.state["volatility_step"])
