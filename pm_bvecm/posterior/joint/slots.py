@@ -8,9 +8,6 @@ from map_em.arrays import Array
 from pm_bvecm.posterior.joint.specification import Joint
 from pm_bvecm.posterior.joint.sweep import MARK, ROW_SPEED, Layout, move_block
 
-#: A sweep makes about this many moves among the slots of a small system, and at least two for each
-#: of those. They are cheap beside the rest of a sweep. A shortlist's slots get one each.
-MOVES = 24
 
 
 class BlockState(NamedTuple):
@@ -66,7 +63,6 @@ class Slots:
     def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
         """See `Relations`."""
         spec, own = self.spec, self.spec.slots[block]
-        passes = max(2, MOVES // spec.n_slots) if spec.small else 1
         self.filled[:, own] = False
         others_by_size = self.filled @ self.has_size
         moved = move_block(
@@ -77,7 +73,7 @@ class Slots:
             self.blocks[block].rows,
             others_by_size,
             *spec.layouts[block],
-            passes,
+            spec.passes,
         )
         self.blocks[block] = state = BlockState(*moved)
         self.filled[:, own] = filled = state.rows[..., ROW_SPEED] > 0

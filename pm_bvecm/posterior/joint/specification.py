@@ -40,6 +40,8 @@ LAGS, ROWS_A_LAG = 4, 10
 FIRST_OF_ITS_SIZE = 0.3
 #: See `log_caution`.
 CAUTION = 0.7
+#: A sweep makes about this many moves among the slots, and at least so many passes over them.
+MOVES, FEWEST_PASSES = 24, 2
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Joint:
         By block, the numbers of its slots, and what they may hold.
     small
         Whether every slot may hold all series.
+    passes
+        The moves of each slot in a sweep. The more slots are filled, the fewer moves succeed.
     threads
         The most that the fit's options allow.
     """
@@ -71,6 +75,7 @@ class Joint:
     slots: list[Array]
     layouts: list[Layout]
     small: bool
+    passes: int
     threads: int | None
 
     @property
@@ -206,6 +211,7 @@ def specify_joint(
         slots=slots,
         layouts=layouts,
         small=small,
+        passes=max(MOVES // max(len(set_of_slot), 1), FEWEST_PASSES, least_rank * small),
         threads=start.record.settings.options.threads,
     )
 
