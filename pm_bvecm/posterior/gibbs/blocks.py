@@ -9,12 +9,34 @@ cross products, and drawn last. Levels and lags are so collinear that chains wou
 Arrays start with axes for the chain and the block, and then for the weighting if they have one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from map_em.arrays import Array
 from pm_bvecm.posterior.gibbs.scales import GroupLaw
 from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM
 from pm_bvecm.posterior.normals import Rng, inverse_of_lower
+
+
+class LevelLikelihood(NamedTuple):
+    """The log likelihood of the levels' coefficients E (level, series), by chain and block.
+
+        sum(slopes * E) - sum over the weightings of sum(E * (gram @ E @ precision)) / 2
+                        + sum over the overlaps of sum(overlap * E)^2 / 2
+
+    The ``overlaps`` (lag, level, series) are what own lags can do in the levels' place. There is
+    one for each own lag that has been integrated out.
+    """
+
+    grams: Array
+    slopes: Array
+    precisions: Array
+    overlaps: Array
+
+    def of_block(self, place: int) -> "LevelLikelihood":
+        """Return it for one block."""
+        return LevelLikelihood(*(part[:, place] for part in self))
 
 
 class Blocks:
@@ -119,11 +141,33 @@ class Blocks:
         rows = self._by_weighting(self.whiten)
         return rows.mT @ rows
 
-    def likelihood_of_levels(self) -> tuple[Array, Array, Array]:
-        """Return it as `Relations.draw` takes it, with the axis for the blocks."""
-        first = self.n_levels
-        slopes = self._slopes(self._to_errors(relations=False))[..., :first, :]
-        return self.gram[..., :first, :first], slopes, self._precisions()
+    def likelihood_of_levels(self, loosened: Array, own_sd: Array) -> LevelLikelihood:
+        """Return it with the own lags of the ``loosened`` series integrated out.
+
+        Those must be drawn anew before they are used. ``own_sd`` is the prior's, shaped like `own`.
+        """
+        first, precisions = self.n_levels, self._precisions()
+        grams = self.gram[..., :first, :first]
+        all_slopes = self._slopes(self._to_errors(relations=False))
+        slopes = all_slopes[..., :first, :]
+        if not loosened.size * self.n_lags:
+            return LevelLikelihood(grams, slopes, precisions, slopes[:, :, None][:, :, :0])
+
+        # The lags' coefficients are in units of their prior, which is 0 for a lag that is absent.
+        series, lags = np.repeat(loosened, self.n_lags), np.tile(range(self.n_lags), len(loosened))
+        columns = first + series * (self.n_lags + 1) + lags
+        sd = own_sd[..., series, lags]
+        rows = self.gram[..., columns, :] * sd[:, :, None, :, None]
+        pulls = precisions[..., series, :]
+        precision = (rows[..., columns] * pulls[..., series]).sum(axis=2) * sd[:, :, None]
+        whiten = inverse_of_lower(np.linalg.cholesky(precision + np.eye(len(columns))))
+        present = self.own[..., series, lags] / np.where(sd > 0, sd, 1)
+        scores = np.vecdot(whiten, (sd * all_slopes[..., columns, series] - present)[:, :, None])
+
+        cross = np.moveaxis(rows[..., :first], 2, -1) @ pulls.swapaxes(2, 3)
+        overlaps = (whiten @ cross.reshape(*sd.shape, -1)).reshape(cross.shape)
+        slopes = slopes - (scores[..., None, None] * overlaps).sum(axis=2)
+        return LevelLikelihood(grams, slopes, precisions, overlaps)
 
     def likelihood_of_own(self) -> tuple[Array, Array]:
         """Return the precision and the slope at zero of the own lags' flattened coefficients."""

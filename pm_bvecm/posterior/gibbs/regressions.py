@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from map_em.arrays import Array, svd
-from pm_bvecm.posterior.gibbs.blocks import Blocks
+from pm_bvecm.posterior.gibbs.blocks import Blocks, LevelLikelihood
 from pm_bvecm.posterior.gibbs.scales import GroupLaw, draw_scale_change
 from pm_bvecm.posterior.gibbs.short_run import DRIFT, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.normals import Rng, draw_normal
@@ -30,13 +30,11 @@ class Relations(Protocol):
     rows: list[Array]
     #: How much each series' level adds to each of them.
     from_levels: Array
+    #: The most series of a block whose own lags may be integrated out of a draw's likelihood.
+    most_loosened: int
 
-    def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
-        """Draw a block's anew, and return the regressors' coefficients E (regressor, series).
-
-        Their log likelihood is ``sum(slopes * E) - sum(E * (gram @ E @ precision)) / 2``, with the
-        second term summed over the weightings.
-        """
+    def draw(self, block: int, likelihood: LevelLikelihood) -> Array:
+        """Draw a block's anew, and return the regressors' coefficients (regressor, series)."""
 
     def state(self) -> dict[str, Array]:
         """Return what is to be kept of a draw."""
@@ -156,15 +154,21 @@ class Regressions:
         if self.factors is not None:
             self.factors.integrate(scales)
 
-    def _draw_relations(self) -> None:
-        for (blocks, _), numbers in zip(self.parts, self.numbers, strict=False):
-            if blocks.n_levels:
-                likelihood = blocks.likelihood_of_levels()
-                for place, number in enumerate(numbers):
-                    drawn = self.relations.draw(
-                        int(number), *(part[:, place] for part in likelihood)
-                    )
-                    blocks.effect[:, place] = drawn
+    def _own_sd(self) -> Array:
+        """Return the prior deviations of the own lags, (chain, series, lag). It is 0 for none."""
+        return np.exp(self.log_scales[:, None, self.spec.own_groups]) * self.spec.own.T
+
+    def _draw_relations(self, number: int) -> None:
+        """Draw them with the own lags of some series integrated out. All series take turns."""
+        own_sd = self._own_sd()
+        for (blocks, series), numbers in zip(self.parts, self.numbers, strict=False):
+            if not blocks.n_levels:
+                continue
+            count = min(self.relations.most_loosened, blocks.size)
+            loosened = (number * count + np.arange(count)) % blocks.size
+            likelihood = blocks.likelihood_of_levels(loosened, own_sd[:, series])
+            for place, block in enumerate(numbers.tolist()):
+                blocks.effect[:, place] = self.relations.draw(block, likelihood.of_block(place))
 
     def _draw_scale(self, group: int, laws: list[GroupLaw]) -> Array:
         """Draw a ``group``'s scale, and return the factor by which each chain's has changed."""
@@ -186,10 +190,10 @@ class Regressions:
         likelihoods = [blocks.likelihood_of_own() for blocks, _ in self.parts]
 
         def in_prior_units() -> Iterator[tuple[Array, Array, Array]]:
-            sizes = np.exp(self.log_scales[:, None, spec.own_groups]) * spec.own.T
+            sizes = self._own_sd()
             for (_, series), (joint, slopes) in zip(self.parts, likelihoods, strict=True):
                 sd = sizes[:, series].reshape(slopes.shape)  # 0 for a lag that is not there
-                yield sd, joint * sd[..., None] * sd[:, :, None] + np.eye(sd.shape[2]), slopes * sd
+                yield sd, joint * sd[..., None] * sd[:, :, None] + np.eye(sd.shape[-1]), slopes * sd
 
         if spec.log_scales.sd[group := spec.own_groups[lag]]:
             laws, rows = [], slice(lag, None, len(spec.own))
@@ -204,7 +208,7 @@ class Regressions:
         """Draw all but the weights and the factors."""
         if number % REFRESH == 0:
             self._integrate()
-        self._draw_relations()
+        self._draw_relations(number)
         if self.spec.own.any():
             self._draw_own(number % len(self.spec.own))
         for blocks in self.all_blocks:

@@ -62,6 +62,51 @@ def add_weighted(matrices: Array, others: Array, values: Array, target: Array) -
 
 
 @loop
+def subtract_squares(matrices: Array, values: Array, target: Array) -> None:
+    """Take ``v v'`` from ``target``'s lower triangle, for ``v = matrix @ values`` of each one."""
+    count, size, width = matrices.shape
+    products = np.zeros((size, count))
+    for one in range(count):
+        for row in range(size):
+            product = 0.0
+            for column in range(width):
+                product += matrices[one, row, column] * values[column]
+            products[row, one] = product
+    for row in range(size):
+        for column in range(row + 1):
+            product = 0.0
+            for one in range(count):
+                product += products[row, one] * products[column, one]
+            target[row, column] -= product
+
+
+@loop
+def transposed(matrices: Array) -> Array:
+    """Return each of the ``matrices`` with its rows as columns."""
+    count, size, width = matrices.shape
+    result = np.empty((count, width, size))
+    for one in range(count):
+        for row in range(size):
+            for column in range(width):
+                result[one, column, row] = matrices[one, row, column]
+    return result
+
+
+@loop
+def mixed_rows(weights: Array, matrices: Array) -> Array:
+    """Return ``weights @ matrix`` for each of the ``matrices``."""
+    result = np.zeros((len(matrices), len(weights), matrices.shape[2]))
+    for one in range(len(matrices)):
+        for row in range(len(weights)):
+            for inner in range(matrices.shape[1]):
+                weight = weights[row, inner]
+                if weight:
+                    for column in range(matrices.shape[2]):
+                        result[one, row, column] += weight * matrices[one, inner, column]
+    return result
+
+
+@loop
 def factorise(matrix: Array) -> float:
     """Overwrite the lower triangle with Cholesky's factor, and return its log determinant."""
     total = 0.0

@@ -26,10 +26,13 @@ from pm_bvecm.posterior.joint.algebra import (
     add_weighted,
     factorise,
     form,
+    mixed_rows,
     put,
     solve,
     solve_back,
+    subtract_squares,
     times,
+    transposed,
     within,
 )
 from pm_bvecm.posterior.joint.loadings import SIZE_SPREAD
@@ -146,6 +149,7 @@ def _draw_weights(
             ridge[row] *= term_precision(prior, row - n_series, mark[SPEED]) / 2
         root[row, row] = ridge[row]
     add_weighted(data.grams, data.precisions, loadings, root)
+    subtract_squares(transposed(data.overlaps), loadings, root)
     factorise(root)
 
     drawn = combination(data.slopes, loadings)
@@ -199,7 +203,7 @@ def _hand_over(shares: Array, slot: Relation, sign: float, weights: Array) -> Ar
 @loop
 def _beside(data: Likelihood, shares: Array, weights: Array, loadings: Array) -> Likelihood:
     """Return the likelihood of a relation beside others, which give way to it by their shares."""
-    left = Likelihood(data.grams, data.slopes.copy(), data.precisions)
+    left = Likelihood(data.grams, data.slopes.copy(), data.precisions, data.overlaps)
     for other in range(len(weights)):
         take_out(left, weights[other], loadings[other], 1.0)
 
@@ -211,7 +215,8 @@ def _beside(data: Likelihood, shares: Array, weights: Array, loadings: Array) ->
         for other in range(len(weights)):
             subtract(net_loadings[series], shares[series, other], loadings[other])
         put(combination(left.slopes, net_loadings[series]), slopes[series])
-    return Likelihood(data.grams, slopes, within(data.precisions, net_loadings))
+    precisions = within(data.precisions, net_loadings)
+    return Likelihood(data.grams, slopes, precisions, mixed_rows(net_loadings, data.overlaps))
 
 
 @loop

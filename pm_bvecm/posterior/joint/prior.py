@@ -14,6 +14,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.errors import InputError
 from map_em.parallel import single_threaded_blas
+from pm_bvecm.posterior.gibbs.blocks import LevelLikelihood
 from pm_bvecm.posterior.gibbs.keeping import Kept, require_memory
 from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM, FACTOR_VARIANCE, ShortRun
 from pm_bvecm.posterior.joint import sampling
@@ -77,10 +78,12 @@ def _states(spec: Joint, tune: int, chains: int, rng: Rng) -> Iterator[dict[str,
         regressors = spec.regressors[:, rows]  # their cross products only shape the proposals
         grams = np.tile(regressors.T @ regressors, (chains, 1, 1, 1))
         slopes = np.zeros((chains, len(rows), len(block)))
-        flat_likelihoods.append((grams, slopes, np.zeros((chains, 1, len(block), len(block)))))
+        precisions = np.zeros((chains, 1, len(block), len(block)))
+        overlaps = np.zeros((chains, 0, len(rows), len(block)))
+        flat_likelihoods.append(LevelLikelihood(grams, slopes, precisions, overlaps))
     for number in itertools.count():
         for place, likelihood in enumerate(flat_likelihoods):
-            slots.draw(place, *likelihood)
+            slots.draw(place, likelihood)
         if number >= tune:
             yield slots.state() | _short_run(spec.short, chains, rng)
 

@@ -17,7 +17,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.compiled import loop
 from map_em.loops import combination, dot, subtract, total
-from pm_bvecm.posterior.joint.algebra import add_weighted, factorise, form, solve
+from pm_bvecm.posterior.joint.algebra import add_weighted, factorise, form, solve, subtract_squares
 
 #: The prior has a relation's squared sine to the others to these powers. The first angle is among
 #: the spreads' changes, and the second among the spreads themselves.
@@ -43,15 +43,20 @@ class Relations(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    """The log likelihood ``alpha' slopes b - sum of (b' gram b) (alpha' precision alpha) / 2``.
+    """The log likelihood of one relation.
 
-    ``slopes`` is (series, regressor). The sum is over the weightings of the rows, each of which has
-    the regressors' cross products in ``grams`` and the errors' precision in ``precisions``.
+        alpha' slopes b - sum of (b' gram b) (alpha' precision alpha) / 2
+                        + sum of (alpha' overlap b)^2 / 2
+
+    ``slopes`` is (series, regressor). The first sum is over the weightings of the rows, each of
+    which has the regressors' cross products in ``grams`` and the errors' precision in
+    ``precisions``. The ``overlaps`` (lag, series, regressor) come from integrating own lags out.
     """
 
     grams: Array
     slopes: Array
     precisions: Array
+    overlaps: Array
 
 
 class Lengths(NamedTuple):
@@ -169,6 +174,7 @@ def log_bayes_factor(
             root[row, column] = tightening * weights[row] * weights[column]
         root[row, row] += across
     add_weighted(data.precisions, data.grams, weights, root)
+    subtract_squares(data.overlaps, weights, root)
     log_det_root = factorise(root)
     solve(root, white_mean)
 
@@ -194,6 +200,11 @@ def pooled(data: Likelihood) -> tuple[Array, Array]:
         subtract(gram.ravel(), -share, grams[weighting].ravel())
         size = gram_traces[weighting] / mean_gram_trace
         subtract(precision.ravel(), -size, precisions[weighting].ravel())
+    for lag in range(len(data.overlaps)):
+        for series in range(len(precision)):
+            overlap = data.overlaps[lag, series]
+            for row in range(len(gram)):
+                subtract(gram[row], overlap[row] / total(precision_traces), overlap)
     return gram, precision
 
 
@@ -205,6 +216,10 @@ def take_out(data: Likelihood, weights: Array, loadings: Array, sign: float) -> 
         for series in range(len(data.slopes)):
             pull = dot(data.precisions[weighting, series], loadings)
             subtract(data.slopes[series], sign * pull, with_spread)
+    for lag in range(len(data.overlaps)):
+        overlap = data.overlaps[lag]
+        taken_up = dot(combination(overlap, loadings), weights)
+        subtract(data.slopes.ravel(), -sign * taken_up, overlap.ravel())
 
 
 @loop

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from map_em.arrays import Array
+from pm_bvecm.posterior.gibbs.blocks import LevelLikelihood
 from pm_bvecm.posterior.joint.specification import Joint
 from pm_bvecm.posterior.joint.sweep import MARK, ROW_SPEED, Layout, move_block
-
 
 
 class BlockState(NamedTuple):
@@ -31,6 +31,9 @@ class BlockState(NamedTuple):
 
 class Slots:
     """The `Relations` of the joint posterior: each block's state, and the ``filled`` slots."""
+
+    #: A series' own lags can stand in for a relation, which then could not come or go alone.
+    most_loosened = 4
 
     def __init__(self, spec: Joint, chains: int, rng: np.random.Generator) -> None:
         self.spec, self.rng, self.regressors, self.chains = spec, rng, spec.regressors, chains
@@ -60,16 +63,17 @@ class Slots:
             "terms": weights[:, self.size :],
         }
 
-    def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
+    def draw(self, block: int, likelihood: LevelLikelihood) -> Array:
         """See `Relations`."""
         spec, own = self.spec, self.spec.slots[block]
         self.filled[:, own] = False
         others_by_size = self.filled @ self.has_size
         moved = move_block(
             self.rng,
-            grams,
-            slopes.mT,
-            precisions,
+            likelihood.grams,
+            likelihood.slopes.mT,
+            likelihood.precisions,
+            likelihood.overlaps.mT,
             self.blocks[block].rows,
             others_by_size,
             *spec.layouts[block],

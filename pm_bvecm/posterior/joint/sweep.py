@@ -12,7 +12,7 @@ import numpy as np
 from map_em.arrays import Array
 from map_em.compiled import kernel, loop, needed_by
 from map_em.loops import combination, dot, orthogonalise
-from pm_bvecm.posterior.joint.algebra import put, within
+from pm_bvecm.posterior.joint.algebra import mixed_rows, put, transposed, within
 from pm_bvecm.posterior.joint.moves import choose, move
 from pm_bvecm.posterior.joint.relation import (
     SPEED,
@@ -157,7 +157,10 @@ def _view_of(data: Likelihood, chain: _Chain, layout: Layout, number: int) -> _S
         on_block = combination(data.slopes, lift[series])
         for column in range(len(basis)):
             slopes[series, column] = dot(on_block, basis[column])
-    own_data = Likelihood(within(data.grams, basis), slopes, within(data.precisions, lift))
+    overlaps = transposed(mixed_rows(basis, transposed(mixed_rows(lift, data.overlaps))))
+    own_data = Likelihood(
+        within(data.grams, basis), slopes, within(data.precisions, lift), overlaps
+    )
 
     apart = layout.metrics
     for slot in range(len(chain.rows)):
@@ -246,13 +249,14 @@ def _swap(
     _lay(data, chain, layout, holder)
 
 
-@needed_by("ranks", "rng d4 d3 d4 d3 l2 l1 l1 d3 d3 d2 d2 d3 d2 l0")
+@needed_by("ranks", "rng d4 d3 d4 d4 d3 l2 l1 l1 d3 d3 d2 d2 d3 d2 l0")
 @kernel
 def move_block(
     rng: np.random.Generator,
     grams: Array,
     slopes: Array,
     precisions: Array,
+    overlaps: Array,
     rows: Array,
     counts: Array,
     firsts: Array,
@@ -267,7 +271,7 @@ def move_block(
 ) -> tuple[Array, Array, Array]:
     """Return the slots' new ``rows``, and their weights and loadings in the block's coordinates.
 
-    The first three arrays are a `Likelihood` for each chain. ``counts`` (chain, size) are the
+    The first four arrays are a `Likelihood` for each chain. ``counts`` (chain, size) are the
     filled slots of the other blocks. The rest are the fields of a `Layout`.
     """
     layout = Layout(firsts, sizes, bases, lifts, priors, log_odds, metrics, patterns)
@@ -276,7 +280,7 @@ def move_block(
     weights = np.empty((n_chains, n_slots, bases.shape[1]))
     loadings = np.empty((n_chains, n_slots, lifts.shape[1]))
     for index in range(n_chains):
-        data = Likelihood(grams[index], slopes[index].copy(), precisions[index])
+        data = Likelihood(grams[index], slopes[index].copy(), precisions[index], overlaps[index])
         none = np.zeros(n_slots, np.bool_)
         chain = _Chain(rows[index], weights[index], loadings[index], none, counts[index])
         for number in range(len(sizes)):

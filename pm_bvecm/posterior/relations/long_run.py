@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from map_em.arrays import Array
+from pm_bvecm.posterior.gibbs.blocks import LevelLikelihood
 from pm_bvecm.posterior.normals import Rng, draw_normal
 from pm_bvecm.posterior.relations.specification import Specification
 
@@ -23,7 +24,7 @@ CHEAP_RANK = 6
 
 
 class _Likelihood(NamedTuple):
-    """The likelihood as `Relations.draw` takes it, with the series in the order of the core.
+    """A `LevelLikelihood` without overlaps, with the series in the order of the core.
 
     ``grams`` is (chain, weighting, regressor, regressor), ``slopes`` is (chain, regressor, series),
     and ``precisions`` is (chain, weighting, series, series).
@@ -75,6 +76,8 @@ class LongRun:
     relation).
     """
 
+    most_loosened = 0
+
     def __init__(self, spec: Specification, chains: int, rng: Rng) -> None:
         self.spec, self.rng, self.rank = spec, rng, spec.beta.shape[1]
         self.regressors = np.c_[spec.levels @ spec.beta, spec.levels]
@@ -107,10 +110,11 @@ class LongRun:
         """See `Relations`."""
         return {"shift": self.shift.copy(), "core_alpha": self.alpha.copy()}
 
-    def draw(self, block: int, grams: Array, slopes: Array, precisions: Array) -> Array:
+    def draw(self, block: int, likelihood: LevelLikelihood) -> Array:
         """Draw alpha given beta, beta given alpha, and then both along their common ridge."""
         shock_order = self.spec.short.blocks[block]
         back = np.argsort(shock_order)
+        grams, slopes, precisions, _ = likelihood
         data = _Likelihood(grams, slopes[..., back], precisions[..., back[:, None], back])
         together = max(1, JOINT_LOADINGS // max(len(self.spec.adjusts), 1))
         for _ in range(self.passes):
