@@ -156,6 +156,30 @@ def panel_windows() -> None:
     print(found[["root", "widest band"]].max().round(2).to_dict())
 
 
+def _converged(panels: list[np.ndarray], seed: int) -> dict[str, float]:
+    fit = bv.fit(_window(panels, np.random.default_rng([seed, 6])), clean=True)
+    try:
+        attrs = fit.sample_joint().posterior.attrs
+    except bv.InputError:  # hardly any draw was stable
+        attrs = {"max_r_hat": np.inf, "seconds": np.nan}
+    return {
+        "has factors": fit.factors is not None,
+        "R-hat": attrs["max_r_hat"],
+        "seconds": attrs["seconds"],
+    }
+
+
+def panel_convergence() -> None:
+    """the largest R-hat of the default sample_joint in 40 windows of the real panels"""
+    found = pd.DataFrame(trials(_converged, 40, [panel(name).to_numpy() for name in PANELS]))
+    for has_factors, part in found.groupby("has factors"):
+        counts = {bound: int((part["R-hat"] < bound).sum()) for bound in (1.02, 1.05, 1.1, 1.5)}
+        print(
+            f"{len(part)} {'with' if has_factors else 'without'} factors: R-hat under {counts}, "
+            f"median {part['seconds'].median():.0f} s"
+        )
+
+
 def _sampled(seed: int) -> str:
     name = list(PANELS)[seed - SEED]
     fit = bv.fit(data := panel(name))
@@ -209,6 +233,7 @@ BENCHMARKS = [
     panels_with_signs,
     panels,
     panel_windows,
+    panel_convergence,
     panel_forecasts,
     followers_scaling,
 ]

@@ -26,7 +26,7 @@ from pm_bvecm.posterior.draws.variables import (
     SHOCK_ORDER,
     variables_of,
 )
-from pm_bvecm.posterior.errors.choice import warn_of_sticky_series
+from pm_bvecm.posterior.errors.choice import warn_of_sticky_series, warn_of_vanishing_shocks
 from pm_bvecm.posterior.errors.model import Variables
 from pm_bvecm.posterior.gibbs import units
 from pm_bvecm.posterior.gibbs.keeping import stride_of_cells
@@ -92,6 +92,8 @@ class Results:
             groups[LATENT] = latent
         if spec.law.cells and not self.is_prior:
             groups[CELLS] = self._cells()
+            volatility = self.values["own_volatility"].mean(axis=(0, 1))
+            warn_of_vanishing_shocks(self.record.series.to_numpy(), volatility)
         if predictive_rng is not None and (log_prior := self._log_prior(posterior)):
             groups["log_prior"] = log_prior
         if predictive_rng is not None and self.record.all_rows.is_complete:

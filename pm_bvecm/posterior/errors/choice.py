@@ -28,6 +28,8 @@ STILL, OFTEN = 0.1, 0.45
 CLEARLY_PREDICTED = (5, 3)
 #: Sticky series decide the size of a row unless they are at most this share of all.
 FEW_STICKY = 0.2
+#: A shock has vanished where its volatility is below this share of its upper quartile.
+VANISHED = 0.005
 
 
 def count_factors(residuals: Array) -> int:
@@ -150,6 +152,18 @@ def warn_of_sticky_series(names: Iterable[Any]) -> None:
         note(
             f"The values of {listed(names)} adjust in rare jumps. These errors take those for "
             "outliers, which can erase a relation. Use errors='auto'.",
+            ModelWarning,
+        )
+
+
+def warn_of_vanishing_shocks(names: Array, volatility: Array) -> None:
+    """Name the series that are exactly predictable in some rows, by their (row, series) sizes."""
+    vanishes = volatility.min(axis=0) < VANISHED * np.quantile(volatility, 0.75, axis=0)
+    if vanishes.any():
+        note(
+            f"The shocks of {listed(list(names[vanishes]))} all but vanish in some rows, as where "
+            "values were interpolated or copied from another series. Those rows then decide the "
+            "coefficients, and the chains mix slowly. Drop them, or use errors='volatile'.",
             ModelWarning,
         )
 

@@ -24,8 +24,8 @@ from pm_bvecm.posterior.followers.specification import (
     SpeedLaw,
     speeds_at,
 )
-from pm_bvecm.posterior.gibbs.chains import FIRST_SWEEPS, WORTH_A_THREAD
-from pm_bvecm.posterior.gibbs.keeping import RAREST
+from pm_bvecm.posterior.gibbs.chains import WORTH_A_THREAD
+from pm_bvecm.posterior.gibbs.keeping import is_turn_of_weights, sweeps_for_weights
 from pm_bvecm.posterior.gibbs.unobserved import step_of_one_series
 from pm_bvecm.posterior.normals import Rng
 
@@ -33,8 +33,6 @@ from pm_bvecm.posterior.normals import Rng
 CANDIDATES = 3
 #: Every other sweep takes them near the present one, with this deviation in their log odds.
 STEP = 0.25
-#: A sweep draws the weights of about this many cells. A series in doubt mixes only as fast as they.
-CELLS_A_SWEEP = 12_000
 #: The kinds, and the Dirichlet prior of their shares. The followers' share is uniform.
 WALK, DRIFTING_WALK, FOLLOWER = range(3)
 SHARES_PRIOR = np.array([0.5, 0.5, 1.0])
@@ -95,8 +93,8 @@ class EquationChains:
         """Make the sweep with that ``number``, and return the state unless it is still tuning."""
         self._draw_equations(nearby=number % 2 == 1)
         self._draw_law(self.law.mean)
-        is_their_turn = number < FIRST_SWEEPS or number % rows_every == 0
-        if is_their_turn and (self.rows is not None or self.is_gappy):
+        has_row_values = self.rows is not None or self.is_gappy
+        if has_row_values and is_turn_of_weights(number, tune, rows_every):
             if self.rows is not None:
                 self._draw_weights(self.rows, tuning=number < tune)
             if self.is_gappy:
@@ -247,7 +245,7 @@ def states(
     ]
     threads = model.record.settings.options.threads or available_threads()
     for number in itertools.count():
-        sweep = methodcaller("sweep", number, tune, min(1 + n_cells // CELLS_A_SWEEP, RAREST))
+        sweep = methodcaller("sweep", number, tune, sweeps_for_weights(n_cells))
         parts = list(thread_map(sweep, teams, threads))
         if number >= tune:
             yield {name: np.concatenate([one[name] for one in parts]) for name in parts[0]}

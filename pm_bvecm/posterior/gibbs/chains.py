@@ -15,13 +15,12 @@ from map_em.arrays import Array
 from map_em.parallel import available_threads, thread_map
 from pm_bvecm.posterior.errors.row_scales import RowScales, exchange
 from pm_bvecm.posterior.gibbs.blocks import Blocks
+from pm_bvecm.posterior.gibbs.keeping import is_turn_of_weights
 from pm_bvecm.posterior.gibbs.regressions import Regressions, Relations
 from pm_bvecm.posterior.gibbs.short_run import EXTRA_FREEDOM, ShortRun
 from pm_bvecm.posterior.gibbs.unobserved import redraw, shifted
 from pm_bvecm.posterior.normals import Rng
 
-#: The weights are drawn in each of this many first sweeps, however seldom they are later.
-FIRST_SWEEPS = 20
 #: In a smaller panel a sweep is mostly Python's work, which threads cannot share. The first size is
 #: for cells that each have their own weight.
 WORTH_A_THREAD, SHARED_WORTH_A_THREAD = 3000, 30_000
@@ -84,8 +83,7 @@ class Chains(Regressions):
         self._draw_regressions(number)
         has_row_values = self.rows is not None or self.factors is not None
         has_gaps = self.spec.gaps is not None
-        is_their_turn = number < FIRST_SWEEPS or number % rows_every == 0
-        if is_their_turn and (has_row_values or has_gaps):
+        if is_turn_of_weights(number, tune, rows_every) and (has_row_values or has_gaps):
             if self.own_rows is not None:
                 self._draw_own_weights(self.own_rows, tuning=tuning)
             if has_row_values:

@@ -11,16 +11,26 @@ from pm_bvecm.support import memory
 
 #: A sweep can afford to draw the weights of about this many cells, if each has its own, and this
 #: many if a row shares one. They are drawn at least once in so many sweeps.
-CELLS_A_SWEEP, SHARED_CELLS_A_SWEEP, RAREST = 3000, 60_000, 5
+CELLS_A_SWEEP, SHARED_CELLS_A_SWEEP, RAREST = 12_000, 60_000, 5
 
 
-def rows_every(spec: ShortRun) -> int:
+def sweeps_for_weights(n_cells: int, *, by_series: bool = True) -> int:
     """Return the sweeps for each draw of the weights.
 
     Where volatility varies much, the relations can move only as fast as the weights do.
     """
-    affordable = CELLS_A_SWEEP if spec.law.by_series else SHARED_CELLS_A_SWEEP
-    return min(1 + spec.system.changes.size // affordable, RAREST)
+    affordable = CELLS_A_SWEEP if by_series else SHARED_CELLS_A_SWEEP
+    return min(1 + n_cells // affordable, RAREST)
+
+
+def rows_every(spec: ShortRun) -> int:
+    """Return `sweeps_for_weights` for a model."""
+    return sweeps_for_weights(spec.system.changes.size, by_series=spec.law.by_series)
+
+
+def is_turn_of_weights(number: int, tune: int, rows_every: int) -> bool:
+    """Say whether a sweep draws them. They start far off, so all in the first half of tuning do."""
+    return number < tune // 2 or number % rows_every == 0
 
 
 def require_memory(spec: ShortRun, rank: int, count: int) -> None:

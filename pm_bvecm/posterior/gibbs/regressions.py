@@ -193,7 +193,8 @@ class Regressions:
             sizes = self._own_sd()
             for (_, series), (joint, slopes) in zip(self.parts, likelihoods, strict=True):
                 sd = sizes[:, series].reshape(slopes.shape)  # 0 for a lag that is not there
-                yield sd, joint * sd[..., None] * sd[:, :, None] + np.eye(sd.shape[-1]), slopes * sd
+                precision = joint * sd[..., None] * sd[:, :, None] + np.eye(joint.shape[2])
+                yield sd, precision, slopes * sd
 
         if spec.log_scales.sd[group := spec.own_groups[lag]]:
             laws, rows = [], slice(lag, None, len(spec.own))

@@ -33,7 +33,7 @@ class Slots:
     """The `Relations` of the joint posterior: each block's state, and the ``filled`` slots."""
 
     #: A series' own lags can stand in for a relation, which then could not come or go alone.
-    most_loosened = 4
+    most_loosened = 6
 
     def __init__(self, spec: Joint, chains: int, rng: np.random.Generator) -> None:
         self.spec, self.rng, self.regressors, self.chains = spec, rng, spec.regressors, chains

@@ -210,3 +210,14 @@ def test_responses_with_long_lags_are_those_of_the_lags_written_out(wandering):
     np.testing.assert_allclose(found, np.cumsum(changes, axis=0), atol=1e-10)
     shares = fit.fevd(10, kind="orthogonalised", posterior=one)
     np.testing.assert_allclose(shares.sum("shock"), 1)
+
+
+@short_chains
+def test_a_series_with_interpolated_rows_is_named():
+    data = bv.simulate("pairs", n_series=4, rank=1, n_obs=240, random_seed=1).data
+    name = data.columns[2]
+    data.iloc[:100, 2] = data[name][:100].where(np.arange(100) % 33 == 0).interpolate()
+    fit = bv.fit(data)
+    with pytest.warns(bv.ModelWarning, match=f"The shocks of '{name}' all but vanish"):
+        fit.sample_joint(draws=100, chains=2)
+    assert fit.sample_joint(draws=20, tune=20, errors="volatile").posterior.sizes["draw"] == 20
