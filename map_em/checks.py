@@ -142,8 +142,9 @@ def determined_series(panel: Array) -> Array:
 
 def determined(names: Sequence[Any]) -> str:
     """Say what `determined_series` has found."""
+    what = f"a combination of {listed(names)}" if len(names) > 1 else listed(names)
     return (
-        f"Earlier rows determine {'a combination of ' * (len(names) > 1)}{listed(names)} exactly, "
+        f"Earlier rows determine {what} exactly, "
         "as they do a lag or a difference of another series. No likelihood can count the relations "
         "then, so drop the derived series."
     )

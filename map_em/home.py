@@ -23,10 +23,13 @@ def _is_writable(folder: Path) -> bool:
 def _private_folder() -> Path:
     """Return one that no other user can write to, and that lasts if it can: it will hold code."""
     with contextlib.suppress(OSError, AttributeError):
-        (path := Path(tempfile.gettempdir(), f"pm_bvecm-{os.getuid()}")).mkdir(0o700, exist_ok=True)
-        if (facts := path.lstat()).st_uid == os.getuid() and not facts.st_mode & 0o077:
+        path = Path(tempfile.gettempdir(), f"pm_bvecm-{os.getuid()}")
+        path.mkdir(0o700, exist_ok=True)
+        facts = path.lstat()
+        if facts.st_uid == os.getuid() and not facts.st_mode & 0o077:
             return path
-    atexit.register(shutil.rmtree, path := Path(tempfile.mkdtemp()), ignore_errors=True)
+    path = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
     return path
 
 

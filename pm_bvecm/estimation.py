@@ -27,12 +27,13 @@ from map_em.vecm.terms import Terms
 from map_em.vecm.trace import TraceTest
 from pm_bvecm.change.breaks import AUTO, given_breaks, paying_for_dates, searched_breaks
 from pm_bvecm.data.averaging import Averaging
-from pm_bvecm.data.cleaning import cleaning_record, dropped_rows
+from pm_bvecm.data.cleaning import advice_for_the_caller, cleaning_record, dropped_rows
 from pm_bvecm.data.cycles import Cycles
 from pm_bvecm.data.exog import aligned_exog
 from pm_bvecm.data.gaps import with_gaps, without_gaps
 from pm_bvecm.data.grouping import group_columns, group_members
 from pm_bvecm.data.logs import chosen_logs, is_logged, with_logs
+from pm_bvecm.data.losses import remedies
 from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.record import Break, Record, Settings, rows_to_fit
 from pm_bvecm.result import Fit
@@ -370,7 +371,8 @@ def _given(
     if unused := [name for name, value in defaults.items() if getattr(settings, name) != value]:
         raise InputError(f"With beta there is no search, so {listed(unused)} cannot apply.")
     check_seed(settings.random_seed)
-    check_panel(panel := levels.to_numpy(), list(levels.columns))
+    panel = levels.to_numpy()
+    check_panel(panel, list(levels.columns))
     names = hypotheses.Names(list(levels.columns), list(terms.inside_columns(np.arange(1))))
     relations = hypotheses.as_relations(beta, names, "beta")
     if not relations or settings.rank not in (None, len(relations)):
@@ -378,9 +380,8 @@ def _given(
         raise InputError(f"beta must list every relation. It has {len(relations)}{rank}.")
     used = {name for relation in relations for term in relation for name in term if term[name]}
     if gone := {name: why for name, why in cleaning.get("dropped", {}).items() if name in used}:
-        is_stale = {"stale", "pegged"} & set(gone.values())
-        remedy = " To keep them, set clean={'max_stale': 1}." if is_stale else ""
-        raise TooLittleData(f"beta names series that cleaning dropped: {gone}.{remedy}")
+        with advice_for_the_caller():
+            raise TooLittleData(f"beta names series that cleaning dropped: {gone}.{remedies(gone)}")
     system = laid_out(panel, terms, settings.k_ar_diff, settings.sparse, names.all)
     hypothesis = hypotheses.hypothesis_of(
         names, theory.level_sizes(system), len(relations), relations, "beta"

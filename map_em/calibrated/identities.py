@@ -41,7 +41,8 @@ def identities(search: Search) -> list[tuple[Array, float]]:
     shortlists = search.run(kinds=(PAIR, CLOSE, BASKET)).values()
     sets = [row[row >= 0] for one in shortlists for row in one.sets]
     sets += [group.series for group in search.data.groups if len(group.series) <= group.width]
-    verdicts = search.judge(rows := padded(sets))
+    rows = padded(sets)
+    verdicts = search.judge(rows)
     scored = Scored(verdicts.own_scores, rows, verdicts.weights)
     scored, exact = with_identities(search.system, paths.levels, scored)
     moves, kept = paths.moves(search.data.weights), []

@@ -39,14 +39,13 @@ def with_stand_ins(panel: Array, terms: Terms) -> Array:
     for levels in filled.T:
         if terms.seasons:
             levels -= _cycle(levels, terms)
-        seen, changes = ~np.isnan(levels), np.diff(levels)
-        if not seen.all() and len(changes := changes[~np.isnan(changes)]):
+        seen = ~np.isnan(levels)
+        changes = np.diff(levels)[seen[1:] & seen[:-1]]
+        walk = np.zeros(len(panel))
+        if len(changes):
             walk = np.resize(changes - changes.mean(), len(panel)).cumsum()
-        else:
-            walk = np.zeros(len(panel))
-        levels[:] = np.where(
-            seen, levels, walk + np.interp(rows, rows[seen], (levels - walk)[seen])
-        )
+        bridged = walk + np.interp(rows, rows[seen], (levels - walk)[seen])
+        levels[~seen] = bridged[~seen]
     return filled
 
 
@@ -78,12 +77,12 @@ class Overlaps:
 
     def split(self, pairs: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the places of those ``pairs`` that have the same two patterns, and their rows."""
+        if not len(pairs):
+            return
         patterns = np.sort(self.of_series[pairs], axis=1)
         keys = patterns[:, 0] * len(self.patterns) + patterns[:, -1]
         order = np.argsort(keys, kind="stable")
-        for places in (
-            np.split(order, 1 + np.flatnonzero(np.diff(keys[order]))) if len(keys) else ()
-        ):
+        for places in np.split(order, 1 + np.flatnonzero(np.diff(keys[order]))):
             first, second = patterns[places[0], [0, -1]]
             yield places, np.flatnonzero(self.patterns[first] & self.patterns[second])
 
@@ -121,7 +120,8 @@ class OverlapGroup(Group):
 
     @cached_property
     def _is_long_enough(self) -> Array:
-        return (self.overlaps.counts >= self.overlaps.least)[np.ix_(*2 * [self._patterns])]
+        counts = self.overlaps.counts[np.ix_(self._patterns, self._patterns)]
+        return counts >= self.overlaps.least
 
     @cached_property
     def _of_changes(self) -> tuple[Array, Array]:
@@ -221,7 +221,8 @@ class OverlapSearch(Search):
     def _by_overlap(self, sets: Array, tested: Array, drawn: Drawn | None) -> Verdicts:
         """Test the sets ``tested`` (pair, set, member), each on the rows of one of the ``sets``."""
         panel = self.system.panel if drawn is None else drawn.rows()
-        shapes = 2 * [tested.shape[:2]] + 2 * [tested.shape]
+        by_set, by_member = tested.shape[:2], tested.shape
+        shapes = by_set, by_set, by_member, by_member
         found = Verdicts(*(np.full(shape, np.nan) for shape in shapes))
         orders = self._orders[tested].max(axis=2)
         for places, rows in self.data.overlaps.split(sets):

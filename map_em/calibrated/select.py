@@ -140,6 +140,70 @@ def _strengths_needed(found: list[Candidate], fdr: float) -> Array:
         return np.maximum(-np.log(_counts_by_kind(found)), strengths + np.log(own)) - np.log(fdr)
 
 
+def _q_values(found: list[Candidate]) -> Array:
+    """Return the least false discovery rate at which each candidate would be accepted."""
+    return np.minimum.accumulate(_false_shares(found)[::-1])[::-1]
+
+
+def _is_worth_going_on(steps: list[Step], level: float, fdr: float | None) -> bool:
+    """Say whether a later step could still pass, or carry the last one."""
+    if steps[-1].candidate.p_value <= max(level, LOOK_AHEAD):
+        return True
+    # Later steps can carry an earlier one over a false discovery rate, so look to twice that.
+    found = [step.candidate for step in steps]
+    return fdr is not None and bool(_false_shares(found)[-1] <= min(2 * fdr, 0.99))
+
+
+def _passed(steps: list[Step], level: float, fdr: float | None) -> int:
+    """Count the first steps that pass at the ``level``, or else at the false discovery rate."""
+    found = [step.candidate for step in steps]
+    if fdr is not None:
+        return leading(_q_values(found) <= fdr)
+    return leading(pooled(np.array([one.p_value for one in found])) <= level)
+
+
+def _in_data_units(system: System, weights: list[Array]) -> Array:
+    """Return standardised ``weights`` as columns on the series as they are."""
+    columns = np.column_stack([np.empty((system.n_series, 0)), *weights])
+    return columns / system.typical_change[:, None]
+
+
+def _evidence(
+    system: System, steps: list[Step], rank: int, level: float, fdr: float | None
+) -> Evidence:
+    """Return the record of all ``steps``, of which the first ``rank`` are accepted."""
+    found = [step.candidate for step in steps]
+    p_values = np.array([one.p_value for one in found])
+    strengths = np.array([one.strength for one in found])
+
+    if fdr is None:
+        needed = np.full(len(steps), critical_strength(level))
+    else:
+        needed = _strengths_needed(found, fdr)
+    passed = _passed(steps, level, fdr)
+    needed[:passed] = np.minimum(needed, strengths)[:passed]  # a carried step needs what it has
+
+    most_draws = max((len(step.maxima) for step in steps), default=0)
+    null = np.full((len(steps), most_draws), np.nan)
+    for row, step in zip(null, steps, strict=True):
+        row[: len(step.maxima)] = step.maxima
+
+    near = steps[rank].others if rank < len(steps) else []
+    return Evidence(
+        p_values=p_values[:rank],
+        step_score=strengths,
+        step_critical=needed,
+        step_p_value=p_values,
+        step_pooled_p_value=pooled(p_values),
+        step_q_value=_q_values(found),
+        step_kind=np.array([KINDS[one.kind] for one in found], dtype=str),
+        step_accepted=np.arange(len(steps)) < rank,
+        step_null=null,
+        near_weights=_in_data_units(system, [weights for weights, _ in near]),
+        near_p_values=np.array([p_value for _, p_value in near]),
+    )
+
+
 def find_relations(
     system: System,
     options: Options,
@@ -156,40 +220,27 @@ def find_relations(
     """Return the system with its final lags, the relations as columns of beta, and the evidence.
 
     With ``rank``, the best candidates are accepted until there are that many, significant or not.
-    The search works in standardised units, and all weights leave it through ``in_data_units``.
+    The search works in standardised units, and all weights leave it through `_in_data_units`.
     """
-
-    def in_data_units(weights: list[Array]) -> Array:
-        columns = np.column_stack([np.empty((system.n_series, 0)), *weights])
-        return columns / system.typical_change[:, None]
-
     rng = np.random.default_rng(random_seed)
     scaled = system.standardised()
     bootstrap = partial(Null, rng=rng, max_draws=options.max_null_draws, progress=progress)
-    levels, limit = [level, *USUAL_LEVELS], system.n_obs // 3
+    levels = [level, *USUAL_LEVELS]
     if fdr is not None:  # its cut-off lies where p-values are large, and needs the draws too
         levels += [0.3, 0.9]
-    steps: list[Step] = []
-    found: list[Candidate] = []
     trends = Trends(scaled.without_lags(), groups, options, has_factors)
+    limit = system.n_obs // 3
+
+    steps: list[Step] = []
     for step in _steps(scaled, trends, auto_lags, levels, bootstrap):
         steps.append(step)
-        found.append(step.candidate)
         progress("relations")
-        going = step.candidate.p_value <= max(level, LOOK_AHEAD)
-        # Later steps can carry an earlier one over a false discovery rate, so look to twice that.
-        going |= fdr is not None and bool(_false_shares(found)[-1] <= min(2 * fdr, 0.99))
-        if len(steps) > (limit if rank is None else rank) or (rank is None and not going):
+        if len(steps) > (limit if rank is None else rank):
             break
-    p_values = np.array([one.p_value for one in found])
-    q_values = np.minimum.accumulate(_false_shares(found)[::-1])[::-1]
-    passed = leading(pooled(p_values) <= level if fdr is None else q_values <= fdr)
-    strengths = np.array([one.strength for one in found])
-    if fdr is None:
-        needed = np.full(len(steps), critical_strength(level))
-    else:
-        needed = _strengths_needed(found, fdr)
-    needed[:passed] = np.minimum(needed, strengths)[:passed]  # a carried step needs what it has
+        if rank is None and not _is_worth_going_on(steps, level, fdr):
+            break
+
+    passed = _passed(steps, level, fdr)
     if rank is None and passed > limit:
         note(
             f"The search stopped at {limit} relations, all that {system.n_obs} rows allow.",
@@ -198,24 +249,9 @@ def find_relations(
     if rank is not None and len(steps) < rank:
         raise InputError(f"rank={rank} is more than the {len(steps)} candidates here.")
     rank = min(passed, limit) if rank is None else rank
-    beta = in_data_units([step.relation.weights for step in steps[:rank]])
-    near = steps[rank].others if rank < len(steps) else []
-    null = np.full((len(steps), max((len(step.maxima) for step in steps), default=0)), np.nan)
-    for row, step in zip(null, steps, strict=True):
-        row[: len(step.maxima)] = step.maxima
-    evidence = Evidence(
-        p_values=p_values[:rank],
-        step_score=strengths,
-        step_critical=needed,
-        step_p_value=p_values,
-        step_pooled_p_value=pooled(p_values),
-        step_q_value=q_values,
-        step_kind=np.array([KINDS[one.kind] for one in found], dtype=str),
-        step_accepted=np.arange(len(steps)) < rank,
-        step_null=null,
-        near_weights=in_data_units([weights for weights, _ in near]),
-        near_p_values=np.array([p_value for _, p_value in near]),
-    )
+
+    beta = _in_data_units(system, [step.relation.weights for step in steps[:rank]])
+    evidence = _evidence(system, steps, rank, level, fdr)
     if auto_lags:  # those of a dense relation come last, and a short panel's need the spreads
         settled = [step.lags for step in steps[: max(rank, 1)] if step.lags]
         lags = settled[-1] if settled else robust_lags(system.panel, system.terms, beta)

@@ -97,7 +97,8 @@ class Kernel:
 
     def compiled(self, signature: tuple[Any, ...]) -> Any:
         """Return Numba's result for these types, from the cache if it is there."""
-        wait_for(path := cache.path_of(self.function, signature))
+        path = cache.path_of(self.function, signature)
+        wait_for(path)
         if (result := cache.load(path)) is not None:
             return result
         _announce()
@@ -108,7 +109,8 @@ class Kernel:
             function = linked_graph(loop(function), signature, self._results)
         with linked_once():
             (dispatcher := numba.njit(function, **_OPTIONS)).compile(signature)
-        cache.store(path, result := dispatcher.overloads[signature])
+        result = dispatcher.overloads[signature]
+        cache.store(path, result)
         return result
 
 

@@ -72,7 +72,7 @@ def _searched(system: System, found: Followers, search: Search, rank: int | None
     """Search the factors and the series that do not follow."""
     components = _of_followers(system, found)
     left = np.flatnonzero(~found.follows)
-    q, plain = found.n_factors, system.without_lags()
+    q = found.n_factors
     panel = np.c_[system.panel @ components.weights, system.panel[:, left]]
     rest = System(panel, system.terms, Lags.uniform(0, panel.shape[1]))
     beta, evidence = search(rest, rank, found.share_left)
@@ -82,14 +82,16 @@ def _searched(system: System, found: Followers, search: Search, rank: int | None
     on_series = np.zeros((system.n_series, beta.shape[1]))
     on_factors = beta[:q].copy()
     on_series[left] = beta[q:]
+
+    # Once a series has joined the followers, another relation may be left with a single one.
     joins = np.full(beta.shape[1], -1)
     loadings = components.loadings.copy()
+    levels = system.without_lags().net_levels
     while (single := (np.count_nonzero(on_series, axis=0) == 1) & (joins < 0)).any():
         relation = single.argmax()
-        joins[relation] = series = np.flatnonzero(on_series[:, relation])[0]
-        loadings[series] = least_squares(rest.net_levels[:, :q], plain.net_levels[:, [series]])[
-            :, 0
-        ]
+        series = np.flatnonzero(on_series[:, relation])[0]
+        joins[relation] = series
+        loadings[series] = least_squares(rest.net_levels[:, :q], levels[:, [series]]).ravel()
         on_factors += np.outer(loadings[series], on_series[series])  # its part in the factors
         on_series[series] = 0
     components = Components(components.weights, loadings)
@@ -127,21 +129,28 @@ def fit_with_followers(
         found = _for_rank(system, found, search, rank)
     rest = _searched(system, found, search, None if rank is None else rank - found.n_relations)
     weights, loadings = rest.components
-    implied = independent_columns(
-        (weights * column_norms(_changes_of_gaps(system, rest))[:, None]).T
-    )
+
+    # The factors' weights sum the gaps to zero, so the others imply one gap a factor.
+    gap_sizes = column_norms(_changes_of_gaps(system, rest))
+    implied = independent_columns((weights * gap_sizes[:, None]).T)
     best_first = np.argsort(-found.scores, kind="stable")
     tested = best_first[found.follows[best_first] & ~np.isin(best_first, implied)]
-    gap_of = np.r_[tested, rest.joins]  # by relation
-    is_gap, kept = gap_of >= 0, gap_of[gap_of >= 0]
+
+    # The relations are the tested gaps, and then those of the search.
+    gap_of = np.r_[tested, rest.joins]
+    is_gap = gap_of >= 0
+    kept = gap_of[is_gap]
     on_series = np.c_[np.zeros((system.n_series, len(tested))), rest.on_series]
     on_factors = np.c_[np.zeros((found.n_factors, len(tested))), rest.on_factors]
-    on_series[kept, is_gap], on_factors[:, is_gap] = 1, -loadings[kept].T
+    on_series[kept, is_gap] = 1
+    on_factors[:, is_gap] = -loadings[kept].T
 
+    # Each is normalised on the series that weighs most in it.
     beta = on_series + weights @ on_factors
     sizes = np.abs(np.where(on_series.any(axis=0), on_series, beta)) * system.level_norms[:, None]
     pivots = sizes.argmax(axis=0)
     unit = beta[pivots, np.arange(len(pivots))]
+
     follows = np.isin(np.arange(system.n_series), np.r_[kept, implied])
     gaps = _Gaps.of(system, rest.components, follows)
     factors = Factors(

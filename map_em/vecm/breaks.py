@@ -64,7 +64,8 @@ class Scan:
         """Set it up."""
         sizes = (orthonormal_basis(project_out(system.controls, system.changes)) ** 2).sum(axis=1)
         weights = (ndimage.median_filter(sizes, WINDOW) / sizes.mean() + 0.02) ** -0.5
-        inner = slice(margin := max(int(SHORTEST * system.n_obs), 3), -margin)
+        margin = max(int(SHORTEST * system.n_obs), 3)
+        inner = slice(margin, -margin)
         every = system.rows[inner]
         squares = (sizes * weights**2 / sizes.mean())[inner] * system.n_series
         largest = highest(squares, JUMPS)
@@ -202,12 +203,15 @@ def find_breaks(
 
     The last result is the row and the p-value of the first break that was not.
     """
-    scan, tests = Scan.of(system := system.standardised()), []
+    system = system.standardised()
+    scan = Scan.of(system)
+    tests = []
     moduli: dict[int, float] = {}
 
     def tested(statistic: partial[Array], rank: int, rows: list[int]) -> tuple[float, float]:
         """Test against the model of a ``rank`` with breaks at some ``rows``."""
-        reduced = Reduced.of(null := with_breaks(system, rows))
+        null = with_breaks(system, rows)
+        reduced = Reduced.of(null)
         observed = statistic(system.panel[None])[0]
         model, modulus = null_model(null, reduced, reduced.unrestricted()[1][0, :, :rank])
         moduli[rank] = max(modulus, moduli.get(rank, 0.0))

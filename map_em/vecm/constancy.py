@@ -72,7 +72,8 @@ def constancy_tests(
 ) -> tuple[Array, Array, Array]:
     """Return the statistics, their rows and their p-values, with one more for any change at all."""
     system = system.standardised()
-    scores = _scores(system, panel := system.panel[None])[0]
+    panel = system.panel[None]
+    scores = _scores(system, panel)[0]
     model = Models.of(system, panel, *_relation(system, panel), inflate=False)
     observed = scores.max(axis=1)
     drawn = model.statistics(partial(_largest, system), observed, draws, ENOUGH, rng, threads)

@@ -49,7 +49,9 @@ class Hypothesis:
     def blocks(self) -> list[tuple[Array, slice]]:
         """Each space, and the relations that lie in it."""
         listed = [(space, slice(n, n + 1)) for n, space in enumerate(self.spaces)]
-        return listed + [(self.common, slice(len(listed), self.rank))] * (self.others > 0)
+        if self.others > 0:
+            listed.append((self.common, slice(len(listed), self.rank)))
+        return listed
 
     def random(self, rng: np.random.Generator, sizes: Array) -> Array:
         """Draw relations that obey the restrictions, for levels of the given ``sizes``."""

@@ -205,15 +205,17 @@ class Inputs:
         )
         prices = self.unlogged(saved)
         settings = stored | self.settings(saved.record.series)
-        note(caution := _look_ahead(saved), DataWarning)
-        shown = [caution] * bool(saved.cleaning.get("dropped"))
+        caution = _look_ahead(saved)
+        note(caution, DataWarning)
+        shown = [caution] if saved.cleaning.get("dropped") else []
         return self.panel(prices), settings | {"log": self._log(prices, settings)}, shown
 
 
 def _look_ahead(saved: Fit) -> str:
     dropped, rows = saved.cleaning.get("dropped", {}), saved.cleaning.get("rows_dropped", {})
-    lost = [f"the series {listed(list(dropped), 12)}"] * bool(dropped)
-    lost += [f"{sum(rows.values())} rows"] * any(rows.values())
+    lost = [f"the series {listed(list(dropped), 12)}"] if dropped else []
+    if any(rows.values()):
+        lost.append(f"{sum(rows.values())} rows")
     return (
         "This backtest cannot avoid looking ahead: a saved fit holds only the data that was kept "
         f"with the test period in view{', which lost ' + ' and '.join(lost) if lost else ''}. A "

@@ -59,8 +59,9 @@ def pairs(
     from pm_bvecm.cli import output
     from pm_bvecm.cli.inputs import Inputs, split_names
     from pm_bvecm.cli.wording import in_command_terms
-    from pm_bvecm.data.cleaning import NOTES, cleaning_record, losses_of
+    from pm_bvecm.data.cleaning import NOTES, cleaning_record
     from pm_bvecm.data.logs import with_logs
+    from pm_bvecm.data.losses import losses_of
     from pm_bvecm.pairs import find_pairs
     from pm_bvecm.views.layout import aligned
 

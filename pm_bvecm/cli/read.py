@@ -95,7 +95,7 @@ def _time(panel: pd.DataFrame, full: bool) -> list[str]:
     if axis.spacing is None:
         frequency = "Frequency: unknown"
     else:
-        uneven = "uneven, mostly " * axis.is_uneven
+        uneven = "uneven, mostly " if axis.is_uneven else ""
         frequency = (
             f"Frequency: {uneven}{axis.spacing.name}; rows a year: {round(axis.rows_a_year, 1):,g}"
         )

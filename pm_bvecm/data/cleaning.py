@@ -22,8 +22,9 @@ from map_em.errors import (
 from map_em.notes import collecting, release
 from pm_bvecm.data.frozen import frozen_series
 from pm_bvecm.data.logs import chosen_logs, with_logs
+from pm_bvecm.data.losses import OTHER_DAYS, RESAMPLE_OTHER_DAYS, check_enough, losses
 from pm_bvecm.data.panel import as_panel, check_not_infinite
-from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, in_words, instants
+from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, instants
 from pm_bvecm.data.timetable import PERIODS, closed, paces, resampled
 from pm_bvecm.data.window import best_window, costly
 from pm_bvecm.support import memory
@@ -36,15 +37,6 @@ FROM_FILE, RECORD, NOTES = "pm_bvecm_read", "pm_bvecm_cleaning", "pm_bvecm_notes
 DROPPED_ROWS = "pm_bvecm_dropped_rows"
 #: How a message names a setting of `clean`, with any value.
 _SETTING = re.compile(r"\b(resample|max_hole|max_stale|max_missing)=(\d*)")
-OTHER_DAYS = "dated on other days"
-#: What keeps the series that were dropped for some reasons.
-_REMEDIES = {
-    ("starts late", "ends early", "too many gaps"): (
-        "To keep series with gaps, fit with gaps='model', or give find_pairs overlap=."
-    ),
-    (OTHER_DAYS,): "Series that are dated on other days need resample= to stay.",
-    ("stale", "pegged"): "To keep stale and pegged series, set max_stale=1.",
-}
 
 
 def cleaning_record(panel: pd.DataFrame) -> dict[str, Any]:
@@ -61,7 +53,8 @@ def cleaning_arguments(wanted: Any, panel: pd.DataFrame) -> dict[str, Any] | Non
     """Return those of `clean` that an argument ``clean=`` asks for, or None for no cleaning."""
     if not isinstance(wanted, Mapping):
         check_flags(clean=wanted)
-        return {} if (panel.attrs.get(FROM_FILE) if wanted is None else wanted) else None
+        is_wanted = panel.attrs.get(FROM_FILE) if wanted is None else wanted
+        return {} if is_wanted else None
     known = list(inspect.signature(clean).parameters)[1:]
     if unknown := [name for name in wanted if name not in known]:
         raise InputError(f"clean has no {listed(unknown)}. It has: {', '.join(known)}.")
@@ -150,85 +143,133 @@ def clean(
     original = as_panel(data)
     check_not_infinite(original, "values")
     dropped: dict[str, str] = {}
-    panel = _drop(original, dict.fromkeys(np.flatnonzero(original.isna().all()), "empty"), dropped)
-    filled = np.flatnonzero(original.notna().any(axis=1))
-    _check_enough(panel := panel.iloc[filled], dropped)
-    _check_enough(panel := _drop(panel, frozen_series(panel.to_numpy(), 1), dropped), dropped)
-    axis = TimeAxis(panel.index, filled)
-    empty = np.ptp(filled) + 1 - len(filled)
-    unsampled = panel
+
+    unsampled, filled_rows = _without_empty(original, dropped)
+    panel, axis = unsampled, TimeAxis(unsampled.index, filled_rows)
     if resample is not None:
-        check_choice("resample", resample, tuple(PERIODS))
-        if axis.spacing is None:
-            raise InputError("resample needs dates, and the data has none.")
-        _check_enough(panel := resampled(panel, resample, together=False), dropped)
+        _check_resample(resample, axis)
+        panel = resampled(unsampled, resample, together=False)
+        check_enough(panel, dropped)
         axis = TimeAxis(panel.index)
-    longest = axis.hole_length(max_hole)
-    holes, observed = axis.gaps(longest), len(panel)
-    shut = pd.DataFrame(closed(panel, axis), panel.index, panel.columns)
-    try:
-        panel = _common_window(
-            panel, shut, axis.periods, (max_hole, longest), max_missing, max_stale, dropped
-        )
-    except TooLittleData as error:
-        advice = _of_frequencies(panel, axis)
-        if not advice and not panel.notna().sum(axis=1).gt(1).any() and axis.spacing is not None:
-            advice = f" {_REMEDIES[(OTHER_DAYS,)]}"
-        raise TooLittleData(f"{error}{advice}") from None
-    window = len(panel)
+
+    window = _window(panel, axis, max_hole, max_missing, max_stale, dropped)
     advice = "" if resample or not dropped else _of_frequencies(unsampled, axis)
     if resample is not None:  # which series stay is known now, and so are their complete rows
-        places = axis.index.get_indexer(panel.index)
-        panel = resampled(unsampled[panel.columns], resample).iloc[places]
-    is_partial = panel.isna().any(axis=1) & panel.notna().any(axis=1)
-    partial_rows = [*dropped_rows(original), *instants(panel.index[is_partial])]
-    panel = panel.dropna()
-    _check_enough(panel, dropped)
-    if gaps := window - len(panel):  # otherwise the window has seen these very rows
-        panel = _drop(panel, _frozen(panel, max_stale), dropped)
-    panel = _drop(panel, _dependent(panel), dropped)
-    if screen:
-        from pm_bvecm.data import adf
+        places = axis.index.get_indexer(window.index)
+        window = resampled(unsampled[window.columns], resample).iloc[places]
 
-        log: Any = screen
-        if isinstance(screen, str):
-            check_choice("screen", screen, ("levels", "logs", "auto"))
-            log = {"levels": False, "logs": True}.get(screen, screen)
-        levels = with_logs(panel, chosen_logs(panel, log, dropped))
-        failed = np.flatnonzero(~adf.dickey_fuller(levels)["is_i1"])
-        panel = _drop(panel, dict.fromkeys(failed, "not I(1)"), dropped)
-    _check_enough(panel, dropped)
+    kept = _complete_rows(window, max_stale, dropped)
+    kept = _drop(kept, _dependent(kept), dropped)
+    if screen:
+        kept = _drop(kept, _not_integrated(kept, screen, dropped), dropped)
+    check_enough(kept, dropped)
     if resample is None:
-        dropped |= dict.fromkeys(_on_other_days(original, panel.index, dropped), OTHER_DAYS)
-    rows = {"outside the common window": observed - window, "with gaps": gaps}
-    rows |= {"that are empty": int(empty)} if empty else {}
-    said = [text + advice for text in _losses(dropped, rows, holes, panel)]
+        dropped |= dict.fromkeys(_on_other_days(original, kept.index, dropped), OTHER_DAYS)
+
+    rows = {
+        "outside the common window": len(panel) - len(window),
+        "with gaps": len(window) - len(kept),
+    }
+    if n_empty := int(np.ptp(filled_rows)) + 1 - len(filled_rows):
+        rows["that are empty"] = n_empty
+    holes = axis.gaps(axis.hole_length(max_hole))
+    said = [text + advice for text in losses(dropped, rows, holes, kept)]
+    kept.attrs = _reported(original, said, resample, dropped, rows, holes)
+    is_partial = window.isna().any(axis=1) & window.notna().any(axis=1)
+    if partial_rows := [*dropped_rows(original), *instants(window.index[is_partial])]:
+        kept.attrs[DROPPED_ROWS] = " ".join(map(str, partial_rows))
+    return kept
+
+
+def _without_empty(panel: pd.DataFrame, dropped: dict[str, str]) -> tuple[pd.DataFrame, Array]:
+    """Drop empty rows, and empty or constant series. Return the other rows' places too."""
+    filled_rows = np.flatnonzero(panel.notna().any(axis=1))
+    empty_series = np.flatnonzero(panel.isna().all())
+    panel = _drop(panel, dict.fromkeys(empty_series, "empty"), dropped).iloc[filled_rows]
+    check_enough(panel, dropped)
+    panel = _drop(panel, frozen_series(panel.to_numpy(), 1), dropped)
+    check_enough(panel, dropped)
+    return panel, filled_rows
+
+
+def _window(
+    panel: pd.DataFrame,
+    axis: TimeAxis,
+    max_hole: int,
+    max_missing: float,
+    max_stale: float,
+    dropped: dict[str, str],
+) -> pd.DataFrame:
+    """Return the `_common_window`. Where there is none, say if resampling would give one."""
+    shut = pd.DataFrame(closed(panel, axis), panel.index, panel.columns)
+    longest = max_hole, axis.hole_length(max_hole)
+    try:
+        return _common_window(panel, shut, axis.periods, longest, max_missing, max_stale, dropped)
+    except TooLittleData as error:
+        advice = _of_frequencies(panel, axis)
+        share_a_row = panel.notna().sum(axis=1).gt(1).any()
+        if not advice and not share_a_row and axis.spacing is not None:
+            advice = f" {RESAMPLE_OTHER_DAYS}"
+        raise TooLittleData(f"{error}{advice}") from None
+
+
+def _complete_rows(window: pd.DataFrame, max_stale: float, dropped: dict[str, str]) -> pd.DataFrame:
+    """Drop the rows with a gap, and then any series that is frozen in the others."""
+    panel = window.dropna()
+    check_enough(panel, dropped)
+    if len(panel) == len(window):  # the window was checked on these very rows
+        return panel
+    return _drop(panel, _frozen(panel, max_stale), dropped)
+
+
+def _not_integrated(
+    panel: pd.DataFrame, screen: str | list[Any], dropped: dict[str, str]
+) -> dict[Any, str]:
+    """Return the places of the series that fail the ``screen``, with that reason."""
+    from pm_bvecm.data import adf
+
+    log: Any = screen
+    if isinstance(screen, str):
+        check_choice("screen", screen, ("levels", "logs", "auto"))
+        log = {"levels": False, "logs": True}.get(screen, screen)
+    levels = with_logs(panel, chosen_logs(panel, log, dropped))
+    return dict.fromkeys(np.flatnonzero(~adf.dickey_fuller(levels)["is_i1"]), "not I(1)")
+
+
+def _reported(
+    original: pd.DataFrame,
+    said: list[str],
+    resample: str | None,
+    dropped: dict[str, str],
+    rows: dict[str, int],
+    holes: list[Gap],
+) -> dict[Any, Any]:
+    """Raise what is to be ``said``, and return ``attrs`` that add to those of the ``original``."""
     release(dict.fromkeys(said, DataWarning))
     before = cleaning_record(original)
     earlier = before.get("rows_dropped", {})
-    panel.attrs = {
-        RECORD: {
-            "dropped": before.get("dropped", {}) | dropped,
-            "rows_dropped": {k: earlier.get(k, 0) + rows.get(k, 0) for k in rows | earlier},
-            "rows_read": before.get("rows_read", len(original)),
-            "resample": resample or before.get("resample"),
-        },
-        NOTES: [*original.attrs.get(NOTES, ()), *said],
+    record = {
+        "dropped": before.get("dropped", {}) | dropped,
+        "rows_dropped": {why: earlier.get(why, 0) + rows.get(why, 0) for why in rows | earlier},
+        "rows_read": before.get("rows_read", len(original)),
+        "resample": resample or before.get("resample"),
     }
-    if partial_rows:
-        panel.attrs[DROPPED_ROWS] = " ".join(map(str, partial_rows))
     named = [Gap(when(gap.after), when(gap.before), gap.periods)._asdict() for gap in holes]
-    if named := before.get("holes", []) + named:
-        panel.attrs[RECORD]["holes"] = named
-    return panel
+    if all_holes := before.get("holes", []) + named:
+        record["holes"] = all_holes
+    return {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
+
+
+def _check_resample(resample: str, axis: TimeAxis) -> None:
+    check_choice("resample", resample, tuple(PERIODS))
+    if axis.spacing is None:
+        raise InputError("resample needs dates, and the data has none.")
 
 
 def as_resampled(panel: pd.DataFrame, resample: str | None) -> pd.DataFrame:
     """Check the setting ``resample``, and apply it to a panel that keeps its gaps."""
     if resample is not None:
-        check_choice("resample", resample, tuple(PERIODS))
-        if TimeAxis(panel.index).spacing is None:
-            raise InputError("resample needs dates, and the data has none.")
+        _check_resample(resample, TimeAxis(panel.index))
     return resampled(panel, resample)
 
 
@@ -252,19 +293,15 @@ def ragged(data: Any, overlap: int, wanted: Any) -> pd.DataFrame:
             f"overlap is {overlap}, but no two series have that many rows. The second longest has "
             f"{counts.nlargest(2).min()}."
         )
+
     dropped: dict[str, str] = {}
     short = dict.fromkeys(np.flatnonzero(counts < overlap), f"under {overlap} rows")
     panel = _drop(panel, short, dropped)
     panel = _drop(panel, _frozen(panel, arguments.get("max_stale", 0.5)), dropped)
-    _check_enough(panel := panel.dropna(how="all"), dropped)
-    said = _losses(dropped, {}, [], panel)
-    release(dict.fromkeys(said, DataWarning))
-    before = cleaning_record(original)
-    record = {"rows_dropped": {}, "rows_read": len(original)} | before
-    record["resample"] = arguments.get("resample") or before.get("resample")
-    record["dropped"] = before.get("dropped", {}) | dropped
-    panel = panel.copy()
-    panel.attrs = {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
+    panel = panel.dropna(how="all").copy()
+    check_enough(panel, dropped)
+    said = losses(dropped, {}, [], panel)
+    panel.attrs = _reported(original, said, arguments.get("resample"), dropped, {}, [])
     return panel
 
 
@@ -275,7 +312,10 @@ def screen_for(log: Any) -> str | list[Any]:
 
 def _of_frequencies(panel: pd.DataFrame, axis: TimeAxis) -> str:
     """Advise resampling, if the series differ in frequency."""
-    if axis.spacing is None or np.ptp(kinds := paces(panel)) == 0:
+    if axis.spacing is None:
+        return ""
+    kinds = paces(panel)
+    if kinds.min() == kinds.max():
         return ""
     slow = listed(list(panel.columns[kinds > kinds.min()]))
     return f" Series of a lower frequency than the rest, {slow}, need resample= to stay."
@@ -310,13 +350,6 @@ def _drop(panel: pd.DataFrame, reasons: dict[Any, str], dropped: dict[str, str])
     return panel.drop(columns=panel.columns[list(reasons)]) if reasons else panel
 
 
-def _by_reason(dropped: dict[str, str]) -> str:
-    reasons: dict[str, list[str]] = {}
-    for name, reason in dropped.items():
-        reasons.setdefault(reason, []).append(name)
-    return "; ".join(f"{reason}: {listed(names, 12)}" for reason, names in reasons.items())
-
-
 def _on_other_days(original: pd.DataFrame, kept: pd.Index, dropped: dict[str, str]) -> list[str]:
     """Name the series that went for their gaps, and have no value in any row that was ``kept``."""
     gappy = [name for name in original if dropped.get(str(name)) == "too many gaps"]
@@ -324,52 +357,10 @@ def _on_other_days(original: pd.DataFrame, kept: pd.Index, dropped: dict[str, st
     return [str(name) for name in gappy if in_kept_rows[name].isna().all()]
 
 
-def _remedies(dropped: dict[str, str]) -> str:
-    reasons = set(dropped.values())
-    return "".join(f" {remedy}" for some, remedy in _REMEDIES.items() if reasons & set(some))
-
-
 def _frozen(panel: pd.DataFrame, max_stale: float) -> dict[Any, str]:
     spacing = TimeAxis(panel.index).spacing
     is_slow = spacing is not None and spacing.per_year <= 4
     return frozen_series(panel.to_numpy(), max_stale, is_slow=is_slow)
-
-
-def _check_enough(panel: pd.DataFrame, dropped: dict[str, str]) -> None:
-    after = f" after dropping ({_by_reason(dropped)})" if dropped else ""
-    if panel.shape[1] < 2:
-        raise TooLittleData(
-            f"Cointegration needs at least 2 series; there are {panel.shape[1]}{after}."
-            + _remedies(dropped)
-        )
-    if len(panel) < MIN_ROWS:
-        raise TooLittleData(
-            f"At least {MIN_ROWS} complete rows are needed; there are {len(panel)}{after}."
-            + " If the series are dated on different days, set resample=." * panel.empty
-        )
-
-
-def losses_of(cleaning: dict[str, Any], panel: pd.DataFrame) -> list[str]:
-    """Say again, from its record, what cleaning dropped to leave ``panel``."""
-    holes = [Gap(**hole) for hole in cleaning.get("holes", ())]
-    return _losses(cleaning.get("dropped", {}), cleaning.get("rows_dropped", {}), holes, panel)
-
-
-def _losses(
-    dropped: dict[str, str], rows: dict[str, int], holes: list[Gap], panel: pd.DataFrame
-) -> list[str]:
-    parts = [f"{len(dropped)} series ({_by_reason(dropped)})"] if dropped else []
-    parts += [f"{count} rows {reason}" for reason, count in rows.items() if count]
-    cut = (
-        f" No series has values for {in_words(holes)}, and no change is taken across such a hole "
-        "unless you raise max_hole=."
-    )
-    kept = (
-        f"Kept {panel.shape[1]} series and {len(panel)} rows, "
-        f"{when(panel.index[0])} to {when(panel.index[-1])}."
-    )
-    kept += _remedies(dropped)
-    return [f"Dropped {', '.join(parts)}. {kept}{cut if holes else ''}"] if parts else []
 
 
 def _dependent(panel: pd.DataFrame) -> dict[int, str]:

@@ -47,6 +47,20 @@ def with_gaps(
         )
     seen = np.flatnonzero(whole.notna().any(axis=1))
     whole = whole.iloc[seen[0] : seen[-1] + 1]
+
+    complete = _complete_periods(whole, names)
+    if arguments is not None:
+        arguments.setdefault("max_hole", len(whole))
+        with advice_for_the_caller():
+            complete = clean(complete, **arguments)
+        whole = whole[complete.columns]
+    names = [name for name in names if name in whole]
+    _note_what_is_drawn(complete, whole, names)
+    return complete, whole, names
+
+
+def _complete_periods(whole: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    """Return the complete rows, or all series' means in the periods of the averaged ``names``."""
     complete = whole.dropna()
     if names:
         averaging = Averaging.of(whole, names)
@@ -59,12 +73,11 @@ def with_gaps(
             f"{len(complete)}. Leave out series with many gaps, such as {listed(list(most.index))}."
             " find_pairs with overlap= needs no such rows."
         )
-    if arguments is not None:
-        arguments.setdefault("max_hole", len(whole))
-        with advice_for_the_caller():
-            complete = clean(complete, **arguments)
-        whole = whole[complete.columns]
-    names = [name for name in names if name in whole]
+    return complete
+
+
+def _note_what_is_drawn(complete: pd.DataFrame, whole: pd.DataFrame, names: list[Any]) -> None:
+    """Say which rows the point estimates rest on. ``names`` are the averaged series."""
     if names:
         note(
             "The posterior draws the single rows of the averaged series, and any other unobserved "
@@ -85,7 +98,6 @@ def with_gaps(
             "long a stretch mixes slowly. If its chains disagree, start the sample later.",
             DataWarning,
         )
-    return complete, whole, names
 
 
 def bridged(levels: pd.DataFrame, seed: int = 0) -> pd.DataFrame:

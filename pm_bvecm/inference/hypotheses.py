@@ -28,7 +28,8 @@ class Names:
 
     def row(self, name: Any, what: str) -> int:
         """Return a name's row, or say why it has none."""
-        if self.all.count(name := str(name)) == 1:
+        name = str(name)
+        if self.all.count(name) == 1:
             return self.all.index(name)
         if name in self.all:
             raise InputError(
@@ -77,7 +78,8 @@ def _relation(given: Any, what: str) -> Relation:
         return [as_term(term, what) for term in as_list(given)]
     free = [name for name, weight in given.items() if pd.isna(weight) is True]
     fixed = as_term({name: weight for name, weight in given.items() if name not in free}, what)
-    return [fixed] * bool(fixed) + [as_term(name, what) for name in free]
+    terms = [as_term(name, what) for name in free]
+    return [fixed, *terms] if fixed else terms
 
 
 def as_relations(given: Any, names: Names, what: str) -> list[Relation]:

@@ -53,14 +53,11 @@ def test_restrictions(
     with collecting() as said:
         tested = theory.test_hypothesis(system, hypothesis, settings.options, draws, rng)
     sums = " and ".join(f"{hypotheses.written(term)} = 0" for term in zero)
-    words = [
-        *[f"in every relation, the weights obey {sums}"] * bool(zero),
-        *(
-            f"{hypotheses.relation_in_words(one, record.inside_names)} is a relation"
-            for one in listed
-        ),
-        *[f"no relation moves {', '.join(map(str, exogenous))}"] * bool(exogenous),
-    ]
+    words = [f"in every relation, the weights obey {sums}"] if zero else []
+    for one in listed:
+        words.append(f"{hypotheses.relation_in_words(one, record.inside_names)} is a relation")
+    if exogenous:
+        words.append(f"no relation moves {', '.join(map(str, exogenous))}")
     settings = replace(
         settings,
         rank=record.rank,

@@ -112,6 +112,8 @@ def _equation(record: Record, dependent: int, relation: int | None) -> _Equation
     is_small = record.n_series <= FEW_SERIES
     if relation is None and not is_small:
         raise InputError(f"{name} is in no relation. Fit it with the series that matter alone.")
+
+    # The fit's own weights, on the series, any factors, and the inside terms.
     levels, names = system.panel, list(record.series)
     own = errors = np.full(record.n_series + len(vecm.inside), np.nan)
     if relation is not None and vecm.factors is None:
@@ -130,9 +132,10 @@ def _equation(record: Record, dependent: int, relation: int | None) -> _Equation
     kept = others + [n for n, term in terms if term not in ("constant", "trend")]
     if len(kept) >= FEW_SERIES:
         raise InputError(f"These methods take up to {FEW_SERIES} series and regressors together.")
+
     x = np.c_[levels, system.spread_terms][:, kept]
     names = names + record.inside_names
-    own = -own[kept] / own[dependent] + 0.0
+    own = -own[kept] / own[dependent] + 0.0  # never a negative zero
     return _Equation(levels[:, dependent], x, [names[n] for n in kept], own, errors[kept])
 
 
@@ -157,6 +160,8 @@ def _static_estimates(y: Array, x: Array, trend: Any) -> Iterator[tuple[str, Arr
     size = x.shape[1]
     ols = OLS(y, add_trend(x, trend)).fit()
     yield "OLS", ols.params[:size], ols.bse[:size]
+
+    # Dynamic OLS keeps three rows for each of its regressors.
     most = int(np.clip((len(y) // (3 * size) - 2) // 2, 0, MOST_LEADS))
     models: dict[str, Any] = {
         "FMOLS": cointegration.FullyModifiedOLS(y, x, trend),
@@ -209,8 +214,9 @@ def _bounds_test(record: Record, ardl: Any, size: int) -> dict[str, tuple[float,
     code = record.settings.deterministic
     cases = {"lo": 5, "li": 4, "co": 3, "ci": 2, "n": 1}
     case = next(number for part, number in cases.items() if part in code)
-    n_terms = case // 2
-    tested = np.arange(n_terms - (case in (2, 4)), n_terms + size + 1)
+    n_terms = {1: 0, 2: 1, 3: 1, 4: 2, 5: 2}[case]
+    n_restricted = 1 if case in (2, 4) else 0  # the last term then belongs to the relation
+    tested = np.arange(n_terms - n_restricted, n_terms + size + 1)
     statistic = float(ardl.f_test(np.eye(len(ardl.params))[tested]).fvalue)
     rows = {}
     for order, integrated in enumerate([False, True]):
@@ -257,7 +263,8 @@ def _notes(record: Record, dependent: int, relation: int | None, names: list[Any
 
 def single_equation(record: Record, dependent: Any) -> SingleEquation:
     """See `Fit.single_equation`."""
-    if dependent is None or len(places := positions(dependent, record.series, "dependent")) != 1:
+    places = [] if dependent is None else list(positions(dependent, record.series, "dependent"))
+    if len(places) != 1:
         raise InputError("dependent must name one series.")
     place, code = int(places[0]), record.settings.deterministic
     relation = _relation_of(record, place)

@@ -28,7 +28,7 @@ from pm_bvecm.plots.common import (
 from pm_bvecm.result import Fit
 from pm_bvecm.sample import Sample
 from pm_bvecm.support import dims
-from pm_bvecm.support.text import plot_label, when
+from pm_bvecm.support.text import count_of, plot_label, when
 
 MOST_IN_GRID = 12
 #: How each kind of shock is named to the reader.
@@ -198,7 +198,7 @@ def fan_chart(
     _fan(ax, after, paths)
     if units.growth:
         kind = "percent growth" if record.logged[column] else "change"
-        ax.set_ylabel(f"{kind} over {units.growth} row{'s' * (units.growth > 1)}")
+        ax.set_ylabel(f"{kind} over {count_of(units.growth, 'row')}")
     ax.set_title(plot_label(f"Forecast of {name}"))
     legend_below(ax, 6, columnspacing=1, handlelength=1.2, handletextpad=0.4)
     return ax
@@ -238,7 +238,9 @@ def monitoring(result: Monitoring, *, most: int = 6, ax: Any = None) -> Array:
         title = f"{name}: {shortened(result.equations[name], 55)}"
         panel.axhspan(-2, 2, color="0.92")
         panel.axhline(0, color="0.5", lw=0.8)
-        panel.plot(places, result.z[name].to_numpy(), lw=0.9, marker="." * (len(places) < 30))
+        panel.plot(
+            places, result.z[name].to_numpy(), lw=0.9, marker="." if len(places) < 30 else ""
+        )
         if pd.notna(alarm := result.alarms[name]):
             first = places[result.z.index.get_loc(alarm)]
             panel.axvspan(first, places[-1], facecolor=("C3", 0.15), edgecolor="C3")
@@ -400,10 +402,11 @@ def variance_shares(
     steps = draws[dims.STEP].to_numpy()
     shown = np.argsort(-means.mean(dims.STEP).to_numpy())[:most]
     for number, shock in enumerate(shown):
-        paths = _paths(one := draws.isel({dims.SHOCK: shock}))
+        one = draws.isel({dims.SHOCK: shock})
+        paths = _paths(one)
         number = shock if fevd.attrs.get("kind") == "structural" else number  # as in its history
         label = plot_label(one[dims.SHOCK].item())
-        marker = "." * (len(steps) < 10)
+        marker = "." if len(steps) < 10 else ""
         ax.plot(steps, np.median(paths, axis=0), color=f"C{number}", marker=marker, label=label)
         _band(ax, steps, paths, 0.9, color=f"C{number}", alpha=0.2)
     title = plot_label(f"Forecast error variance of {draws[dims.RESPONSE].item()}")
@@ -413,7 +416,8 @@ def variance_shares(
         title += "\nOrthogonalised shares depend on the order of the series"
     elif fevd.attrs.get("kind") != "structural":
         title += "\nGeneralised shares overlap"
-        title += f": {count} shocks sum to {total:.2f} at step {steps[-1]}" * (count > 1)
+        if count > 1:
+            title += f": {count} shocks sum to {total:.2f} at step {steps[-1]}"
     ax.set_title(title, size=11)
     ax.set(xlabel="periods ahead", ylabel="share: median, 90% interval", ylim=(0, 1.02))
     legend_below(ax, 5, title="shock" + part_of(len(shown), count, "shown, the largest"))

@@ -12,7 +12,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from map_em.errors import InputError
 from pm_bvecm.plots.common import axes, check_most, legend_below, part_of
 from pm_bvecm.result import Fit
-from pm_bvecm.support.text import plot_label
+from pm_bvecm.support.text import count_of, plot_label
 from pm_bvecm.views import tables
 
 #: In inches: the height of a row, the width of a relation's lane, and that of a letter.
@@ -118,16 +118,17 @@ def ties(fit: Fit, *, most: int = 60, ax: Axes | None = None) -> Axes:
                 faces = [colour if record.series[i] in adjusts else "white" for i in members[j]]
                 ax.vlines(x, min(ys), max(ys), colour)
                 ax.scatter([x] * len(ys), ys, 28, faces, edgecolors=colour, zorder=3)
-                label = relations.index[j] + "+" * (len(whole[j]) > len(ys))
+                label = relations.index[j] + ("+" if len(whole[j]) > len(ys) else "")
                 ax.text(x, min(ys) - 0.4, label, ha="center", size=6.5, color=colour)
     keys = [Line2D([], [], color=_COLOURS[kind], label=kind) for kind in dict.fromkeys(kinds)]
     for face, label in (("black", "clearly adjusts"), ("white", "does not clearly adjust")):
         keys.append(Line2D([], [], color="black", ls="", marker="o", mfc=face, label=label))
     if whole != members:
         keys.append(Line2D([], [], color="black", ls="", marker="+", label="has more series"))
-    tied, plural = np.count_nonzero(beta.any(axis=1)), "s" * (fit.rank > 1)
-    title = f"{tied} of {fit.n_series} series are in {fit.rank} relation{plural}"
-    title += ", at a fixed rank" * (fit.settings.rank is not None)
+    tied = np.count_nonzero(beta.any(axis=1))
+    title = f"{tied} of {fit.n_series} series are in {count_of(fit.rank, 'relation')}"
+    if fit.settings.rank is not None:
+        title += ", at a fixed rank"
     spare = (width - edges[-1]) / 2
     ax.set(title=title + part_of(len(members), fit.rank, "shown"), ylim=(rows - 0.4, -0.3))
     ax.set_xlim(-spare, width - spare)

@@ -48,13 +48,15 @@ def spreads(fit: Fit, *, most: int = 6, ax: Any = None) -> Array:
     shown = np.sort(np.argsort((relations["kind"] == IDENTITY).to_numpy(), kind="stable")[:most])
     means = spread_means(record, record.latest.terms, record.current_rows)
     values.columns = [f"{name}: {equation}" for name, equation in relations["equation"].items()]
-    note = ", in logs" * (fit.settings.log is True) + part_of(len(shown), fit.rank, "relations")
+    note = ", in logs" if fit.settings.log is True else ""
+    note += part_of(len(shown), fit.rank, "relations")
     for one in record.breaks:  # the steps go back into the means, where they can be seen
         term = record.inside_names.index(one.name)
         steps = record.current.terms.inside(np.arange(len(values)) + 1)
         shift = np.outer(steps[:, term], record.vecm.inside[term])
         values, means = values - shift, means - shift
-    note += "; red: breaks, whose steps are in the mean" * bool(record.breaks)
+    if record.breaks:
+        note += "; red: breaks, whose steps are in the mean"
     grid = draw_spreads(values.iloc[:, shown], means[:, shown], len(record.levels), note, ax=ax)
     for panel, one in itertools.product(grid[: len(shown)], record.breaks):
         places = along(panel, record.levels.index)

@@ -63,7 +63,8 @@ def train(prices: pd.DataFrame, screen: bool, settings: dict[str, Any]) -> tuple
     """Rebase and fit the `screened` prices. Returns those too."""
     if isinstance(settings.get("clean"), Mapping):
         raise InputError("A backtest cleans each window by the defaults, so clean cannot apply.")
-    training = screened(prices, screen, log := settings.get("log"))
+    log = settings.get("log")
+    training = screened(prices, screen, log)
     rebased = training / training.iloc[0]
     rebased.attrs = training.attrs
     settings = settings | {"clean": False}

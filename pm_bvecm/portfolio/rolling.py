@@ -68,11 +68,13 @@ class WalkForward:
         """State the windows, and in how many there was anything to hold."""
         first, last, ranks = self.values.index[0], self.values.index[-1], self.windows["rank"]
         cash = (self.windows["n_series"] == 0).sum()
-        return [
+        lines = [
             f"{len(ranks)} refits, out of sample from {when(first)} to {when(last)}",
             f"Relations were found in {(ranks > 0).sum()} of the {len(ranks)} windows.",
-            *[f"In {cash} of them cleaning left too little to fit, so cash was held."] * bool(cash),
         ]
+        if cash:
+            lines.append(f"In {cash} of them cleaning left too little to fit, so cash was held.")
+        return lines
 
     def summary(self) -> Summary:
         """Describe the walk in words and tables."""

@@ -191,7 +191,7 @@ def backtest(
     rows["held_vol"] = held["held_vol"].reindex(rows.index).to_numpy()
     rows = rows.assign(
         drawdown=market.drawdown(after.to_numpy()),
-        net_exposure=np.r_[weights.sum(), [1.0] * (index is not None)],
+        net_exposure=np.r_[weights.sum(), [] if index is None else [1.0]],
     )
     if index is not None:
         centred = (after - after.mean()).to_numpy()

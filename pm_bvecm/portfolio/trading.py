@@ -151,7 +151,7 @@ def _written(spread: Spread, log: bool) -> str:
     lead = weights == 1 if (weights == 1).any() else weights > 0
     weights = weights / abs(weights.iloc[int(lead.argmax())])
     terms = sorted(weights.items(), key=lambda item: item[1] != 1)
-    return weighted_sum((f"{'log ' * log}{name}", weight) for name, weight in terms)
+    return weighted_sum((f"log {name}" if log else str(name), weight) for name, weight in terms)
 
 
 def sharpe_ratios(net: Array, year: float, rng: np.random.Generator) -> Array:

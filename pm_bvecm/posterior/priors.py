@@ -70,8 +70,11 @@ class Priors:
 
     def __post_init__(self) -> None:
         scales = ["hedge_ratio_scale", "loading_scale", "spillover", "drift_scale"]
-        for name in scales + ["lag_scale"] * (self.lag_scale is not None):
-            if not (_is_number(value := getattr(self, name)) and value > 0):
+        if self.lag_scale is not None:
+            scales.append("lag_scale")
+        for name in scales:
+            value = getattr(self, name)
+            if not (_is_number(value) and value > 0):
                 raise InputError(f"{name} must be a positive number, not {value!r}.")
         if not (_is_number(self.lag_decay) and self.lag_decay >= 0):
             raise InputError(f"lag_decay must be 0 or a positive number, not {self.lag_decay!r}.")

@@ -14,8 +14,8 @@ import xarray as xr
 from map_em.errors import InputError
 from map_em.methods import note_exact_fit
 from map_em.notes import collecting
-from pm_bvecm.data.cleaning import losses_of
 from pm_bvecm.data.cycles import Cycles
+from pm_bvecm.data.losses import losses_of
 from pm_bvecm.data.suspects import warn_of_doubts
 from pm_bvecm.record import Record
 from pm_bvecm.storage.groups import FORMAT, FORMAT_VERSION, from_groups, to_groups

@@ -78,7 +78,11 @@ def read(series: pd.Index, rank: int, horizon: int, **given: Any) -> Restriction
         raise InputError("There are too few restrictions: every entry is free.")
     if not tables:
         kinds = {"permanent": size - rank, "transitory": rank}
-        names = [kind + f" {n + 1}" * (k > 1) for kind, k in kinds.items() for n in range(k)]
+        names = [
+            f"{kind} {number}" if count > 1 else kind
+            for kind, count in kinds.items()
+            for number in range(1, count + 1)
+        ]
     names += [f"other {number + 1}" for number in range(size - len(names))]
     impact, long_run, signs = (
         tables.get(what, pd.DataFrame()).reindex(range(size), columns=names).to_numpy(float)

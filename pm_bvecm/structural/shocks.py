@@ -299,7 +299,6 @@ def _tested(statistic: float, spare: int) -> LikelihoodRatio | None:
     note(
         f"There are more zeros than needed. Their likelihood ratio is {statistic:.4f}, chi-square("
         f"{spare}), with a p-value of {small_share(test.p_value)}."
-        + " The data speak against them."
-        * (test.p_value < 0.05)
+        + (" The data speak against them." if test.p_value < 0.05 else "")
     )
     return test

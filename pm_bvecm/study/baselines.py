@@ -49,7 +49,8 @@ class Autoregression:
         changes, order = np.diff(levels), len(self.slopes) - 1
         shocks = self.size * rng.standard_normal((count, steps))
         if self.persistence:
-            scales = self.scales(residuals := self.residuals(changes))
+            residuals = self.residuals(changes)
+            scales = self.scales(residuals)
             shocks, scale = rng.choice(residuals / scales[:-1], shocks.shape), scales[-1]
             for step in shocks.T:
                 step *= scale

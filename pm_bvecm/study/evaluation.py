@@ -1,5 +1,6 @@
 """`evaluate_forecasts`: score forecasts from rolling origins, beside those of simple models."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -185,36 +186,29 @@ def evaluate_forecasts(
     if growth is not None:
         check_count("growth", growth, 1)
     check_run_length(draws, TUNE, chains, random_seed)
-    if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
-        raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
-    if isinstance(cleaning := fit_options.get("clean"), Mapping) and cleaning.get("resample"):
-        raise InputError("Steps count the data's rows, so resample it first, with clean().")
-    if str(fit_options.get("breaks")) not in ("None", "auto"):
-        raise InputError("Given breaks lie in the future of early origins. Use breaks='auto'.")
+    _check_fit_options(fit_options)
+
     first = len(panel) // 2 if start is None else row_at(panel.index, start, "left") or 0
-    if not MIN_ROWS <= first < (end := len(panel) - max(horizons)):
-        raise InputError(
-            f"The first origin needs {MIN_ROWS} rows before it and {max(horizons)} after it, but "
-            f"it has {first} and {max(len(panel) - first - 1, 0)}. Change start or steps."
-        )
-    if growth is not None and growth > first:
-        raise InputError(
-            f"growth is {growth}, but the first origin has only {first} rows before it."
-        )
-    every = -((first - end) // ORIGINS) if every is None else every
+    _check_first_origin(first, len(panel), max(horizons), growth)
+    n_rows = len(panel) - max(horizons) - first
+    every = math.ceil(n_rows / ORIGINS) if every is None else every
     check_count("every", every, 1)
-    refit = every * -((first - end) // (FITS * every)) if refit is None else refit
+    refit = every * math.ceil(n_rows / (FITS * every)) if refit is None else refit
     check_count("refit", refit, 1)
     origins = np.arange(first, len(panel) - min(horizons), every)
     groups = np.split(origins, np.flatnonzero(np.diff((origins - first) // refit)) + 1)
+
     sampling: dict[str, Any] = {"draws": draws, "chains": chains, "errors": errors, "tune": TUNE}
     sampling["priors"] = checked(priors)
-    if isinstance(log := fit_options.get("log"), str) and log == "auto":
+    log = fit_options.get("log")
+    if isinstance(log, str) and log == "auto":
         fit_options["log"] = _logs_of_first_window(panel.iloc[: first + 1])
     design = _Design(sorted(set(horizons)), growth, prob, random_seed, sampling, fit_options)
     jobs = [(panel, group, design) for group in groups]
     found = run_jobs(_scores, jobs, title="Fits", n_jobs=n_jobs, progressbar=progressbar)
-    if (scores := pd.concat(found)).empty:
+
+    scores = pd.concat(found)
+    if scores.empty:
         raise InputError("No origin is a complete row. Pass gaps='model', or clean the data first.")
     unscored = panel.columns.difference(scores[dims.SERIES], sort=False)
     if fit_options.get("gaps") == "model" and len(unscored):
@@ -225,6 +219,29 @@ def evaluate_forecasts(
         )
     scores = scores.set_index([dims.SERIES, dims.STEP, MODEL, ORIGIN]).astype(float)
     return Evaluation(_table(scores, every), scores, prob, growth)
+
+
+def _check_fit_options(fit_options: dict[str, Any]) -> None:
+    """Refuse those that an early origin cannot have."""
+    if any(fit_options.get(name) is not None for name in ("exog", "exog_coint")):
+        raise InputError("Forecasts with exog need its later rows, so they cannot be evaluated.")
+    cleaning = fit_options.get("clean")
+    if isinstance(cleaning, Mapping) and cleaning.get("resample"):
+        raise InputError("Steps count the data's rows, so resample it first, with clean().")
+    if str(fit_options.get("breaks")) not in ("None", "auto"):
+        raise InputError("Given breaks lie in the future of early origins. Use breaks='auto'.")
+
+
+def _check_first_origin(first: int, n_rows: int, longest: int, growth: int | None) -> None:
+    if not MIN_ROWS <= first < n_rows - longest:
+        raise InputError(
+            f"The first origin needs {MIN_ROWS} rows before it and {longest} after it, but it has "
+            f"{first} and {max(n_rows - first - 1, 0)}. Change start or steps."
+        )
+    if growth is not None and growth > first:
+        raise InputError(
+            f"growth is {growth}, but the first origin has only {first} rows before it."
+        )
 
 
 def _logs_of_first_window(window: pd.DataFrame) -> list[Any]:

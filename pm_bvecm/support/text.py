@@ -50,6 +50,11 @@ def table(frame: pd.DataFrame, digits: int = 3) -> str:
     )
 
 
+def count_of(count: int, noun: str) -> str:
+    """Return, say, "1 row" or "2 rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def when(label: object) -> str:
     """Write a row label briefly: a timestamp at midnight as its date."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():

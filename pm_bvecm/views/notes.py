@@ -91,10 +91,12 @@ def _breaks(record: Record) -> list[str]:
         for _, row, _, low, high, p_value in record.breaks
         if p_value is not None
     ]
-    return said + [
-        "The trace test pays for choosing the dates. Posteriors and all other tests take them as "
-        "known."
-    ] * bool(said)
+    if said:
+        said.append(
+            "The trace test pays for choosing the dates. Posteriors and all other tests take them "
+            "as known."
+        )
+    return said
 
 
 def _explosive(record: Record) -> list[str]:

@@ -167,7 +167,8 @@ def period_of_year(text: str, quarters: bool = False) -> str | None:
         return f"-{text}" if roman or month_number(text) else None
     if not (found := _PERIOD.fullmatch(text)):
         return None
-    letter, number = found["letter"].upper() or "Q" * quarters, int(found["number"])
+    letter = found["letter"].upper() or ("Q" if quarters else "")
+    number = int(found["number"])
     if (letter, number) in (("M", 13), ("Q", 5), ("S", 3), ("A", 1)):
         return ""
     suffix = f"-{letter}{number}"

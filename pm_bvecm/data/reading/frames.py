@@ -80,7 +80,8 @@ def _text_bytes(file: Any, chunks: list[Any]) -> int:
         check_bytes(min(most, MAX_BYTES + 1))  # one row of lists can hold all of it
     rows = max(_BATCH_BYTES // (longest * len(names)), 1)
     for batch in file.iter_batches(rows, columns=names, use_threads=False):
-        check_bytes(size := size + sum(map(size_of, batch.columns)))
+        size = size + sum(map(size_of, batch.columns))
+        check_bytes(size)
     return size
 
 

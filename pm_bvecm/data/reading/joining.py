@@ -94,7 +94,7 @@ def joined(frames: list[pd.DataFrame], names: list[str], request: Request) -> pd
     if len(twice := columns[columns.duplicated()].unique()):
         said = f"More than one of {listed(names)} has a series named {listed(twice)}"
         frames = [
-            frame.rename(columns={x: stem + f" {x}" * (frame.shape[1] > 1) for x in twice})
+            frame.rename(columns={x: f"{stem} {x}" if frame.shape[1] > 1 else stem for x in twice})
             for frame, stem in zip(frames, map(stem_of, names), strict=True)
         ]
         if pd.Index([column for frame in frames for column in frame]).has_duplicates:

@@ -160,9 +160,11 @@ def _chosen_column(frame: pd.DataFrame, request: Request, lone: str, headed: boo
     elif bars:
         role = ranked_fields(list(bars), request.field)[0]
         steady = (others.diff().var() < 0.3 * others.var()).any()  # volumes are erratic
-        (request.warn if headed and steady else request.note)(
+        say = request.warn if headed and steady else request.note
+        adjusted = ", an adjusted close" if role == "adjclose" else ""
+        say(
             f"By their values, {listed(list(bars.values())[:4])} are an open, a high, a low and a "
-            f"close. Took {bars[role]!r}{', an adjusted close' * (role == 'adjclose')}"
+            f"close. Took {bars[role]!r}{adjusted}"
             + (f", and skipped {listed(list(others), 12)} too" if others.size else "")
             + f". {_OR_ALL}"
         )

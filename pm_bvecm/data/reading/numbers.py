@@ -111,7 +111,7 @@ def parse_numbers(
 def _objection(text: str, decimal: str, request: Request, words: list[str]) -> str:
     """Say what is wrong with a cell, and advise only what cannot make it a wrong number."""
     if not re.search(r"\d", text):
-        more = f", and nor is {listed(words[1:], 12)}" * (len(words) > 1)
+        more = f", and nor is {listed(words[1:], 12)}" if len(words) > 1 else ""
         return f"is not a number{more}. Correct it, or list in missing= what stands for a gap."
     if not any(grammar.fullmatch(text) for grammar in _GRAMMARS.values()):
         return "is not a number. Correct it."

@@ -25,7 +25,7 @@ from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.codes import coded_dates
 from pm_bvecm.data.time.parsing import looks_like_clock, looks_like_date
 from pm_bvecm.data.time.spacing import wall_clock
-from pm_bvecm.support.text import when
+from pm_bvecm.support.text import count_of, when
 
 _LEFTOVER = re.compile(r"unnamed: ?\d+(\.\d+)?|level_\d|rownames", re.IGNORECASE)
 _COUNTER = re.compile(r"index|id|row|obs|no\.?|#|n|t|x", re.IGNORECASE)
@@ -172,7 +172,7 @@ def _dated_rows(grid: Grid, column: int, request: Request) -> Array:
         if row > rows[-1] or (0 < row < rows[0] and re.search(r"\d", label)):
             lost.append(problem)
     if lost:
-        request.warn(f"Skipped {len(lost)} row{'s' * (len(lost) > 1)} without a date: {lost[0]}.")
+        request.warn(f"Skipped {count_of(len(lost), 'row')} without a date: {lost[0]}.")
     return rows
 
 

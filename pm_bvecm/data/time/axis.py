@@ -21,7 +21,7 @@ from pm_bvecm.data.time.spacing import (
     spacing_of,
     wall_clock,
 )
-from pm_bvecm.support.text import when
+from pm_bvecm.support.text import count_of, when
 
 #: A gap of more periods than this is a hole: too long to step over as if it were one period.
 MAX_HOLE = 10
@@ -40,7 +40,7 @@ class Gap(NamedTuple):
     periods: int
 
     def __str__(self) -> str:
-        count = f"{self.periods:,} period{'s' * (self.periods > 1)}"
+        count = count_of(self.periods, "period")
         return f"{count} between {when(self.after)} and {when(self.before)}"
 
 

@@ -167,9 +167,8 @@ def _parse_days(days: list[str], dayfirst: bool | None, place: Place) -> pd.Date
         years, numbers = (
             np.array([int(text[n]) for text in plain]) for n in (slice(4), slice(-2, None))
         )
-        readings += [numbered_periods(years, numbers)] * bool(
-            numbers.max() > 50 and numbers.min() > 0
-        )
+        if numbers.max() > 50 and numbers.min() > 0:
+            readings.append(numbered_periods(years, numbers))
     whole = [dates for dates in readings if not dates.hasnans]
     if not whole:
         closest = min(readings, key=lambda dates: dates.isna().sum(), default=None)
