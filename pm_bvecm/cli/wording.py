@@ -7,10 +7,6 @@ _FLAGS = {
     "dayfirst=True or dayfirst=False": "--dayfirst or --monthfirst",
     " clean=True keeps the longest stretch without a long hole.": "",  # commands always clean
     "find_pairs": "pm-bvecm pairs",
-    "breaks='auto'": "--breaks auto",
-    "gaps='model'": "--gaps model",
-    "errors='normal'": "--errors normal",
-    "errors='auto'": "--errors auto",
     "max_stale=1": "--max-stale 1",
     "log=True": "--log",
     "log='auto'": "--log-series auto",
@@ -22,7 +18,7 @@ _FLAGS = {
 }
 _SETTING = re.compile(
     r"\b(field|date_format|decimal|sep|encoding|sheet|table|missing|duplicates|max_hole|resample"
-    r"|header_line|date_column|averaged|overlap)=(?=[\s.,]|$)"
+    r"|header_line|date_column|averaged|overlap|max_missing)=(?=[\s.,]|$)"
 )
 
 
@@ -33,6 +29,7 @@ def for_terminal(message: object) -> str:
     for setting, flag in _FLAGS.items():
         text = text.replace(setting, flag)
     text = re.sub(r"\b(seasons|rank|draws)=(?=\d)", r"--\1 ", text)
+    text = re.sub(r"\b(breaks|gaps|errors)='(\w+)'", r"--\1 \2", text)
     text = _SETTING.sub(lambda found: "--" + found[1].replace("_", "-"), text)
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 

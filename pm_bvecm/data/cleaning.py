@@ -25,8 +25,8 @@ from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.losses import OTHER_DAYS, RESAMPLE_OTHER_DAYS, check_enough, losses
 from pm_bvecm.data.panel import as_panel, check_not_infinite
 from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, instants
-from pm_bvecm.data.timetable import PERIODS, closed, paces, resampled
-from pm_bvecm.data.window import best_window, costly
+from pm_bvecm.data.timetable import PERIODS, are_dated_apart, closed, resampled, resampling_advice
+from pm_bvecm.data.window import LongHoles, best_window, costly
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
@@ -106,7 +106,7 @@ def clean(
         Levels, as for `fit`, with NaN for gaps.
     resample
         "weekly", "monthly", "quarterly" or "yearly": first keep each period's last complete row.
-        Series of a lower frequency, such as GDP, add their last value in the period.
+        Series of a lower frequency, such as GDP, add their last value in it. Weeks end on Sunday.
     max_missing
         Drop a series that lacks more than this share of the window's rows. Days of the week and
         times of day at which it never has values do not count, and those rows go.
@@ -153,7 +153,6 @@ def clean(
         axis = TimeAxis(panel.index)
 
     window = _window(panel, axis, max_hole, max_missing, max_stale, dropped)
-    advice = "" if resample or not dropped else _of_frequencies(unsampled, axis)
     if resample is not None:  # which series stay is known now, and so are their complete rows
         places = axis.index.get_indexer(window.index)
         window = resampled(unsampled[window.columns], resample).iloc[places]
@@ -173,7 +172,10 @@ def clean(
     if n_empty := int(np.ptp(filled_rows)) + 1 - len(filled_rows):
         rows["that are empty"] = n_empty
     holes = axis.gaps(axis.hole_length(max_hole))
-    said = [text + advice for text in losses(dropped, rows, holes, kept)]
+    said = losses(dropped, rows, holes, kept)
+    if said and resample is None and (dropped or 2 * len(kept) < len(window)):
+        advice = resampling_advice(unsampled)
+        said[0] += "" if advice in said[0] else advice
     kept.attrs = _reported(original, said, resample, dropped, rows, holes)
     is_partial = window.isna().any(axis=1) & window.notna().any(axis=1)
     if partial_rows := [*dropped_rows(original), *instants(window.index[is_partial])]:
@@ -204,13 +206,14 @@ def _window(
     shut = pd.DataFrame(closed(panel, axis), panel.index, panel.columns)
     longest = max_hole, axis.hole_length(max_hole)
     try:
-        return _common_window(panel, shut, axis.periods, longest, max_missing, max_stale, dropped)
+        window = _common_window(panel, shut, axis.periods, longest, max_missing, max_stale, dropped)
+        check_enough(window, dropped)
     except TooLittleData as error:
-        advice = _of_frequencies(panel, axis)
-        share_a_row = panel.notna().sum(axis=1).gt(1).any()
-        if not advice and not share_a_row and axis.spacing is not None:
-            advice = f" {RESAMPLE_OTHER_DAYS}"
+        advice = resampling_advice(panel)
+        if isinstance(error, LongHoles) and not advice:
+            advice = " To step over longer holes, raise max_hole=."
         raise TooLittleData(f"{error}{advice}") from None
+    return window
 
 
 def _complete_rows(window: pd.DataFrame, max_stale: float, dropped: dict[str, str]) -> pd.DataFrame:
@@ -293,6 +296,8 @@ def ragged(data: Any, overlap: int, wanted: Any) -> pd.DataFrame:
             f"overlap is {overlap}, but no two series have that many rows. The second longest has "
             f"{counts.nlargest(2).min()}."
         )
+    if are_dated_apart(panel) and panel.notna().sum(axis=1).gt(1).sum() < overlap:
+        raise TooLittleData(f"No two series share {overlap} rows. {RESAMPLE_OTHER_DAYS}")
 
     dropped: dict[str, str] = {}
     short = dict.fromkeys(np.flatnonzero(counts < overlap), f"under {overlap} rows")
@@ -308,17 +313,6 @@ def ragged(data: Any, overlap: int, wanted: Any) -> pd.DataFrame:
 def screen_for(log: Any) -> str | list[Any]:
     """Return the ``screen`` of `clean` that tests series on the scale that ``log`` gives them."""
     return log if isinstance(log, str | list) else "logs" if log else "levels"
-
-
-def _of_frequencies(panel: pd.DataFrame, axis: TimeAxis) -> str:
-    """Advise resampling, if the series differ in frequency."""
-    if axis.spacing is None:
-        return ""
-    kinds = paces(panel)
-    if kinds.min() == kinds.max():
-        return ""
-    slow = listed(list(panel.columns[kinds > kinds.min()]))
-    return f" Series of a lower frequency than the rest, {slow}, need resample= to stay."
 
 
 def _common_window(

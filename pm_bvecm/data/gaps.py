@@ -17,7 +17,9 @@ from pm_bvecm.data.cleaning import (
     cleaning_arguments,
     prepare,
 )
+from pm_bvecm.data.losses import RESAMPLE_OTHER_DAYS
 from pm_bvecm.data.panel import as_panel, check_not_infinite
+from pm_bvecm.data.timetable import are_dated_apart
 
 
 def without_gaps(data: Any, cleaned: Any) -> pd.DataFrame:
@@ -67,12 +69,18 @@ def _complete_periods(whole: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
         means = averaging.like_with_like(averaging.at_closing_rows(whole.to_numpy()))
         complete = pd.DataFrame(means, *whole.axes).dropna()
     if len(complete) < MIN_ROWS:
-        most = whole.isna().sum().nlargest(3)
-        raise TooLittleData(
-            f"The search needs {MIN_ROWS} rows in which every series is observed, and there are "
-            f"{len(complete)}. Leave out series with many gaps, such as {listed(list(most.index))}."
-            " find_pairs with overlap= needs no such rows."
+        gappiest = listed(list(whole.isna().sum().nlargest(3).index))
+        advice = (
+            f"Leave out series with many gaps, such as {gappiest}. find_pairs with overlap= needs "
+            "no such rows."
         )
+        if are_dated_apart(whole):
+            advice = RESAMPLE_OTHER_DAYS
+        with advice_for_the_caller():
+            raise TooLittleData(
+                f"The search needs {MIN_ROWS} rows in which every series is observed, and there "
+                f"are {len(complete)}. {advice}"
+            )
     return complete
 
 

@@ -19,6 +19,7 @@ _REMEDIES = {
     ("starts late", "ends early", "too many gaps"): (
         "To keep series with gaps, fit with gaps='model', or give find_pairs overlap=."
     ),
+    ("too many gaps",): "To drop their empty rows instead, raise max_missing=.",
     (OTHER_DAYS,): RESAMPLE_OTHER_DAYS,
     ("stale", "pegged"): "To keep stale and pegged series, set max_stale=1.",
 }

@@ -4,12 +4,16 @@ import numpy as np
 import pandas as pd
 
 from map_em.arrays import Array
+from map_em.checks import listed
+from pm_bvecm.data.losses import RESAMPLE_OTHER_DAYS
 from pm_bvecm.data.time.axis import TimeAxis
 from pm_bvecm.data.time.index import dates_of
 from pm_bvecm.data.time.spacing import DAY, wall_clock
 
 #: For each choice of ``resample``, pandas' name for the period.
 PERIODS = {"weekly": "W", "monthly": "M", "quarterly": "Q", "yearly": "Y"}
+#: The first of them among the `paces`.
+WEEKLY = 2
 
 
 def paces(panel: pd.DataFrame) -> Array:
@@ -37,6 +41,32 @@ def resampled(panel: pd.DataFrame, resample: str | None, together: bool = True) 
         seen[:, kinds == kind] &= kept[:, None]
     rows = pd.Series(np.arange(len(panel)))[kept].groupby(periods[kept]).last()
     return panel.where(seen).groupby(periods).last().set_axis(panel.index[rows])
+
+
+def are_dated_apart(panel: pd.DataFrame) -> bool:
+    """Say whether series of one frequency have their values in the same periods, on other days."""
+    if TimeAxis(panel.index).spacing is None:
+        return False
+    kinds = paces(panel)
+    if kinds.min() < kinds.max():
+        return False
+    if kinds[0] < WEEKLY:
+        return not panel.notna().sum(axis=1).gt(1).any()
+    own_period = list(PERIODS)[min(int(kinds[0]) - WEEKLY, len(PERIODS) - 1)]
+    return len(resampled(panel, own_period).dropna()) > 2 * len(panel.dropna())
+
+
+def resampling_advice(panel: pd.DataFrame) -> str:
+    """Return a sentence after a space, if the series' timetables keep their rows apart."""
+    if are_dated_apart(panel):
+        return f" {RESAMPLE_OTHER_DAYS}"
+    if TimeAxis(panel.index).spacing is None:
+        return ""
+    kinds = paces(panel)
+    if slow := list(panel.columns[kinds > kinds.min()]):
+        names = listed(slow)
+        return f" Series of a lower frequency than the rest, {names}, need resample= to stay."
+    return ""
 
 
 def closed(panel: pd.DataFrame, axis: TimeAxis) -> Array:

@@ -26,18 +26,28 @@ def encoding_of(raw: bytes, request: Request) -> str:
     return min(matches, key=lambda match: match.encoding != "utf_8").encoding
 
 
+def undecodable(encoding: str, reason: object) -> InputError:
+    """Return the error for text that does not have this ``encoding``."""
+    return InputError(
+        f"it cannot be decoded as {encoding!r} ({reason}). Set encoding= to another, such as "
+        "'utf-8', 'utf-16' or 'cp1252', which is Western Windows' ANSI."
+    )
+
+
 def decode(raw: bytes, request: Request) -> str:
     """Decode text, warning when the code page had to be guessed."""
     encoding = encoding_of(raw, request)
     try:
         text = raw.decode(encoding)
-    except (LookupError, UnicodeDecodeError) as error:
-        raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
+    except (LookupError, UnicodeError) as error:
+        raise undecodable(encoding, error) from None
     if request.encoding is None and encoding not in UNICODE:
         request.warn(
             f"It is not UTF-8 and was read as {encoding}. If names look wrong, set encoding=."
         )
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text and request.encoding is not None:
+        raise undecodable(encoding, "it has null characters")
     if "\0" in text:
         raise InputError("it is not text, Excel, Parquet or Stata.")
     return text

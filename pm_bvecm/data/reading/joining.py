@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -15,6 +16,8 @@ from pm_bvecm.support.text import when
 
 #: Between them, these zones have the usual hours and dates for putting the clocks back.
 _ZONES = "Europe/Berlin Europe/London Europe/Athens America/New_York Australia/Sydney"
+#: The key of ``DataFrame.attrs`` that marks times whose zone only stands for a local clock.
+LOCAL_CLOCK = "pm_bvecm_local_clock"
 
 
 def stem_of(name: str) -> str:
@@ -22,20 +25,60 @@ def stem_of(name: str) -> str:
     return re.sub(r"(\.[a-z]{2,7}\d?){1,2}$", "", Path(name).name)
 
 
-def _in_local_time(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
-    """Give times a zone, if all that repeat are in the hour that its clocks go back.
+def _on_clock_of(frame: pd.DataFrame, zone: Any) -> pd.DataFrame | None:
+    """Give times a ``zone``, if all that repeat are in the hour that its clocks go back.
 
     The hour that its clocks skip may have an empty row, which goes.
     """
     dates = frame.index
-    is_empty = frame.isna().all(axis=1).to_numpy()
     summer = ~dates.duplicated("first" if dates[0] < dates[-1] else "last")
-    for zone in _ZONES.split() if dates.tz is None and request.duplicates == "error" else ():
-        zoned = dates.tz_localize(zone, summer, "NaT")
-        if zoned.dropna().is_unique and is_empty[zoned.isna()].all():
-            request.note(f"An hour repeats as the clocks go back in {zone}, so that is its zone.")
-            return frame.set_axis(zoned)[zoned.notna()]
+    zoned = dates.tz_localize(zone, summer, "NaT")
+    if not zoned.dropna().is_unique or frame[zoned.isna()].notna().any(axis=None):
+        return None
+    frame = frame.set_axis(zoned)[zoned.notna()]
+    frame.attrs[LOCAL_CLOCK] = True
     return frame
+
+
+def _in_local_time(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
+    """Give times that repeat the first zone that explains it, if any does."""
+    if frame.index.tz is not None or request.duplicates != "error":
+        return frame
+    for zone in _ZONES.split():
+        if (zoned := _on_clock_of(frame, zone)) is not None:
+            request.note(
+                f"An hour repeats when the clocks go back in {zone}, so the times get that zone. "
+                "Their true zone may be hours away from it."
+            )
+            return zoned
+    return frame
+
+
+def _on_one_clock(frames: list[pd.DataFrame], names: list[str]) -> list[pd.DataFrame]:
+    """Let times that were written without a zone share the one that any of them was given.
+
+    They cannot be joined to times with a zone, since their own may be hours from the given one.
+    """
+    is_local = [frame.index.tz is None or LOCAL_CLOCK in frame.attrs for frame in frames]
+    if any(is_local) and not all(is_local):
+        zoned, local = names[is_local.index(False)], names[is_local.index(True)]
+        raise InputError(
+            f"{zoned!r} has times with a zone, but {local!r} has none. Write both with their "
+            "offsets from UTC, or both on one clock."
+        )
+    leader = next((n for n, frame in enumerate(frames) if LOCAL_CLOCK in frame.attrs), None)
+    if leader is None:
+        return frames
+    zone, shared = frames[leader].index.tz, []
+    for frame, name in zip(frames, names, strict=True):
+        moved = _on_clock_of(frame.tz_localize(None), zone)
+        if moved is None:
+            raise InputError(
+                f"The clocks of {names[leader]!r} and {name!r} do not change at the same times. "
+                "Write both with their offsets from UTC, or both on one clock."
+            )
+        shared.append(moved)
+    return shared
 
 
 def ordered(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -88,8 +131,7 @@ def joined(frames: list[pd.DataFrame], names: list[str], request: Request) -> pd
     for frame, name in zip(frames, names, strict=True):
         if not isinstance(frame.index, pd.DatetimeIndex):
             raise InputError(f"Files are joined on their dates, and {name!r} has none.")
-        if (frame.index.tz is None) != (frames[0].index.tz is None):
-            raise InputError(f"Only one of {listed([names[0], name])} has times with a zone.")
+    frames = _on_one_clock(frames, names)
     columns = pd.Index([column for frame in frames for column in frame.columns])
     if len(twice := columns[columns.duplicated()].unique()):
         said = f"More than one of {listed(names)} has a series named {listed(twice)}"

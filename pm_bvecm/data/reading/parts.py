@@ -75,7 +75,10 @@ def _without_preamble(grid: Grid, request: Request) -> Grid:
         return has_numbers(row) or (len(others) == 1 and looks_like_date(others[0]))
 
     some = list(filter(has_numbers, sample(np.arange(len(grid.cells)))))
-    full = np.flatnonzero(grid.lengths == np.bincount(grid.lengths[some], minlength=1).argmax())
+    is_full = grid.lengths == np.bincount(grid.lengths[some], minlength=1).argmax()
+    for row in np.flatnonzero(grid.lengths == 1):  # a writer may leave out the last separators
+        is_full[row] |= looks_like_date(grid.cells[row, 0])
+    full = np.flatnonzero(is_full)
     runs = (n for n, last in zip(full, full[_FEWEST:], strict=False) if last - n == _FEWEST)
     start = next((n for n in runs if all(map(is_data, range(n, n + _FEWEST)))), 0) - TOP // 2
     if start <= 0 or grid.headers:

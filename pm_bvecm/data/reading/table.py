@@ -202,6 +202,12 @@ def _numeric_rows(grid: Grid) -> Array:
         return np.arange(grid.headers, len(cells))
     tail = below_headings(cells)
     numeric = [*islice((c for c, one in enumerate(tail.T) if mostly(looks_like_number, one)), 20)]
+    is_one_column = not numeric and cells.shape[1] == 1
+    if is_one_column and (grid.separator or ",") in as_text(cells[-1, 0]):
+        raise InputError(
+            "each of its lines is a single cell. Split that into columns in a spreadsheet, or "
+            "remove the quotes around the lines."
+        )
     if not numeric:
         raise InputError("it has no columns of numbers. If they are there, set sep=.")
     block = cells[:, numeric]

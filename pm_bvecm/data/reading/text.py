@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from map_em.errors import InputError
-from pm_bvecm.data.reading.encodings import decode, encoding_of
+from pm_bvecm.data.reading.encodings import decode, encoding_of, undecodable
 from pm_bvecm.data.reading.grid import (
     HEAD,
     Grid,
@@ -39,10 +39,12 @@ _MARKUP = {
 def measure(stream: IO[bytes], request: Request, vet: Vet) -> None:
     """Count a stream's cells without keeping it, and refuse it as soon as it is too large."""
     chunk = stream.read(_CHUNK)
+    encoding = encoding_of(chunk, request)
     try:
-        codec = codecs.lookup(encoding_of(chunk, request))
-    except LookupError as error:
-        raise InputError(f"it cannot be decoded ({error}). Set encoding=.") from None
+        codec = codecs.lookup(encoding)
+        codec.incrementaldecoder("replace").decode(chunk[:4])  # UTF-16 needs its mark
+    except (LookupError, UnicodeError) as error:
+        raise undecodable(encoding, error) from None
     head, separator = _prepared(chunk.decode(codec.name, "replace"), request)
     wide = codec.incrementaldecoder("replace") if codec.name[:6] in ("utf-16", "utf-32") else None
     size, lines, cells, last = 0, 0, 0, b"\n"

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -66,6 +67,12 @@ def weekly():
     return pd.concat([data[["y6", "y14"]], data[["y1"]].shift(4, "D")], axis=1, sort=True)
 
 
+def with_some_days_shared():
+    monday, friday = (weekly()[name].dropna() for name in ("y6", "y1"))
+    monday.index += pd.to_timedelta(4 * (np.arange(150) % 5 == 0), "D")
+    return pd.concat([monday, friday], axis=1, sort=True)
+
+
 def with_a_hole():
     return pd.concat([PAIR[:15], PAIR[40:55], PAIR[80:95]])
 
@@ -78,8 +85,10 @@ def with_a_hole():
         (weekly()[["y6", "y1"]], "weekly"),
         (PAIR.assign(y6=PAIR["y6"][::4], y14=PAIR["y14"][::5]).ffill(), None),
         (with_a_hole(), 30),
+        (PAIR.assign(y6=PAIR["y6"].mask(np.arange(len(PAIR)) % 8 == 3)), 0.2),
+        (with_some_days_shared(), "weekly"),
     ],
-    ids=["one on other days", "no day shared", "all stale", "holes"],
+    ids=["one on other days", "no day shared", "all stale", "holes", "gaps", "few days shared"],
 )
 def test_following_the_advice_keeps_every_series(call, data, value):
     with pytest.raises((bv.InputError, bv.DataWarning)) as raised:
@@ -87,9 +96,70 @@ def test_following_the_advice_keeps_every_series(call, data, value):
     name, advised = re.search(r"clean=\{'(\w+)': (\S+)\}", str(raised.value)).groups()
     with warnings.catch_warnings(record=True, action="always") as said:
         result = call(data, clean={name: value or int(advised)})
-    assert not any("Dropped" in str(one.message) for one in said)
+    lost = [str(one.message) for one in said if "Dropped" in str(one.message)]
+    assert all(name == "max_missing" and "rows with gaps" in text for text in lost)
     kept = result.data.columns if call is bv.fit else result[["first", "second"]].values.ravel()
     assert set(kept) == set(data)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [partial(bv.fit, gaps="model"), partial(bv.find_pairs, overlap=30)],
+    ids=["fit", "pairs"],
+)
+def test_series_on_other_days_are_resampled_where_gaps_are_kept(call):
+    data = weekly()[["y6", "y1"]]
+    with pytest.raises(bv.InputError, match=r"other days need clean=\{'resample'"):
+        call(data, clean=True)
+    found = call(data, clean={"resample": "weekly"})
+    assert (len(found.data) if call.func is bv.fit else found["n_rows"].item()) == 150
+
+
+def test_a_series_too_short_to_model_gets_no_advice_to_model_it():
+    with pytest.warns(bv.DataWarning, match=r"under 20 rows: 'new'\)\. Kept [^.]*\.$"):
+        bv.clean(PAIR.assign(new=PAIR["y6"][-10:] ** 2))
+
+
+def hourly(zone):
+    return PAIR.set_axis(pd.date_range("2023-10-25", periods=len(PAIR), freq="h", tz=zone))
+
+
+def read_all(*frames):
+    return bv.read_panel([io.StringIO(frame.rename_axis("time").to_csv()) for frame in frames])
+
+
+def test_a_local_clock_is_never_joined_to_times_with_a_zone():
+    data = hourly("America/Chicago")
+    with pytest.raises(bv.InputError, match="has times with a zone, but 'input' has none"):
+        read_all(data[["y6"]].tz_convert("UTC"), data[["y14"]].tz_localize(None))
+    with pytest.raises(bv.InputError, match="do not change at the same times"):
+        read_all(hourly("Europe/Paris")[["y6"]].tz_localize(None), data[["y14"]].tz_localize(None))
+
+
+def test_files_on_one_clock_are_joined_though_one_misses_its_change():
+    data = hourly("America/Chicago").tz_localize(None)
+    found = read_all(data[["y6"]][300:], data[["y14"]])
+    np.testing.assert_allclose(found.dropna(), data[300:])
+
+
+def test_the_header_stays_above_rows_that_end_after_their_date():
+    text = PAIR[60:].reindex(PAIR.index).to_csv().replace(",,", "")
+    found = bv.read_panel(io.StringIO(text))
+    assert list(found) == ["y6", "y14"] and len(found) == len(PAIR)
+
+
+def test_lines_that_are_quoted_whole_are_named_as_the_cause():
+    text = "".join(f'"{line}"\n' for line in PAIR.to_csv().splitlines())
+    with pytest.raises(bv.InputError, match="each of its lines is a single cell"):
+        bv.read_panel(io.StringIO(text))
+
+
+@pytest.mark.parametrize(
+    ("true", "given"), [("cp1252", "utf-16"), ("utf-16", "cp1252"), ("cp1252", "no such")]
+)
+def test_a_wrong_encoding_is_named_as_the_cause(true, given):
+    with pytest.raises(bv.InputError, match=f"cannot be decoded as '{given}'.* Set encoding="):
+        bv.read_panel(io.BytesIO(PAIR.to_csv().encode(true)), encoding=given)
 
 
 def test_a_setting_that_clean_lacks_is_named():
