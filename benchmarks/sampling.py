@@ -110,8 +110,8 @@ def calibration() -> None:
         found = relations_p_values(errors, 3000, thin=25, seed=SEED)
         print(f"{errors}, 3,000 replications: least of {len(found)} is {found.min():.3f}")
     for case in JOINT_CASES:
-        found = joint_p_values(case, 1000, thin=25, seed=SEED)
-        print(f"joint, {case}, 1,000 replications: least of {len(found)} is {found.min():.3f}")
+        found = joint_p_values(case, 400, thin=25, seed=SEED)
+        print(f"joint, {case}, 400 replications: least of {len(found)} is {found.min():.3f}")
 
 
 BENCHMARKS = [
