@@ -1,5 +1,6 @@
 """Wild-bootstrap panels: the data's shocks with a random sign a row, passed through its lags."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,7 @@ def simulate(
     Only every ``stride``-th row is returned.
     """
     first, size = start.shape
-    panel = np.empty((-(-(first + len(shocks)) // stride), size))
+    panel = np.empty((math.ceil((first + len(shocks)) / stride), size))
     # The changes go round in a ring. It is flat, since a view of a row costs more than its sums.
     ring = max(len(own), len(full)) + 1
     level = start[0].copy()

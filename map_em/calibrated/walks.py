@@ -79,7 +79,8 @@ def _missed_lags(changes: Array, levels: Array, clear: Array, shocks: Array) -> 
     tightest, there are none. The slopes are estimated beside the ``clear`` spreads, or they would
     rebuild those relations in every bootstrap panel.
     """
-    (n_obs, size), whitener = shocks.shape, whitening(changes)
+    n_obs, size = shocks.shape
+    whitener = whitening(changes)
     order = max(lag_order(len(changes), size), 1)
     white = np.vstack([np.zeros((order, size)), changes @ whitener])
     lags = np.hstack([white[order - lag : -lag] for lag in range(1, order + 1)])[-n_obs:]
@@ -106,15 +107,20 @@ def _own_short_run(changes: Array, lags: Lags, ties: list[Array]) -> tuple[Array
     orders = np.array(lags.orders)
     noisy = (shocks[1:] * shocks[:-1]).mean(axis=0) < NOISY
     orders[noisy] = np.maximum(orders, np.minimum(LONGER * orders, len(changes) // 12))[noisy]
-    uniform, windows = (_windows(x, orders.max()) for x in (shocks, changes))
-    grams = np.einsum("tsi,tsj->sij", uniform, uniform)
+    windows = _windows(changes, orders.max())
+    of_one_size = _windows(shocks, orders.max())
+    grams = np.einsum("tsi,tsj->sij", of_one_size, of_one_size)
+
+    # Tied series get one label, and pool their cross products.
     labels = np.arange(n_series)
-    gamma = np.zeros((orders.max(), n_series))
     for tie in ties:
         labels[np.isin(labels, labels[tie])] = labels[tie[0]]
-    pooled, longest = np.zeros_like(grams), np.zeros_like(orders)
+    pooled = np.zeros_like(grams)
     np.add.at(pooled, labels, grams)
+    longest = np.zeros_like(orders)
     np.maximum.at(longest, labels, orders)
+
+    gamma = np.zeros((orders.max(), n_series))
     for used in np.unique(longest[longest > 0]):
         series = longest[labels] == used
         gram = pooled[labels[series], 1 : used + 1, : used + 1]
@@ -129,7 +135,8 @@ def _full_short_run(changes: Array, levels: Array, order: int) -> tuple[Array, A
     Lags alone can rebuild a relation, as between a series and its copy dated a row late. Every
     bootstrap panel would then have it. If they do, they are fitted again beside the ``levels``.
     """
-    windows, size = _windows(changes, order), changes.shape[1]
+    size = changes.shape[1]
+    windows = _windows(changes, order)
     rows = sliding_window_view(common_weights(changes), order + 1).min(axis=1, keepdims=True)
     now = windows[:, :, 0]
     lagged = windows[:, :, 1:].transpose(0, 2, 1).reshape(len(windows), -1)

@@ -1,5 +1,6 @@
 """Test which series follow the common factors."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -122,10 +123,13 @@ def _by_chance(equations: Equations, weights: Array, rng: np.random.Generator) -
     changes = np.diff(equations.gaps)
     changes -= changes.mean(axis=1, keepdims=True)  # a drift would only lower the scores
     scores = []
-    for _ in range(-(-NULL_WALKS // len(changes))):
+    for _ in range(math.ceil(NULL_WALKS / len(changes))):
         steps = changes * rng.choice([-1.0, 1.0], changes.shape)
         walks = np.c_[np.zeros(len(steps)), steps].cumsum(axis=1)
-        walks -= walks[:, [equations.order]] if equations.has_mean else -equations.gaps[:, :1]
+        if equations.has_mean:  # as the gaps are, from the first level that is a regressor
+            walks -= walks[:, [equations.order]]
+        else:
+            walks += equations.gaps[:, :1]
         scores.append(_scores(equations.with_gaps(walks), weights))
     pooled = np.concatenate(scores)
     return Tail(pooled, len(pooled), short=True)

@@ -9,6 +9,7 @@ The threshold comes from simulated futures in which nothing breaks, but the true
 weights differ from their estimates as far as the training rows leave open.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,7 +98,7 @@ class Watch:
 
     def threshold(self, rows: int, level: float, rng: np.random.Generator) -> float:
         """Return what the `evidence` passes within so many ``rows`` with the chance ``level``."""
-        each = -(-max(FUTURES, int(BEYOND / level)) // PARAMETER_DRAWS)
+        each = math.ceil(max(FUTURES, int(BEYOND / level)) / PARAMETER_DRAWS)
         draws = self._plausible_slopes(rng)
         batches = np.array_split(draws, min(len(draws), 1 + len(draws) * each * rows // 10**6))
         highest = [self.evidence(self._futures(x, each, rows, rng)).max(axis=-1) for x in batches]
@@ -127,7 +128,7 @@ class Watch:
         errors = long_run * rng.standard_normal((*shape, 1 + size))
         weights = errors[..., 1:] @ np.linalg.pinv(triangular_factor(self.others)).T
         offsets = errors[..., :1] / np.sqrt(n_obs) + weights @ self.others[-first:].T
-        starts = rng.integers(len(self.shocks), size=(*shape, -(-rows // BLOCK), 1))
+        starts = rng.integers(len(self.shocks), size=(*shape, math.ceil(rows / BLOCK), 1))
         picks = ((starts + np.arange(BLOCK)) % len(self.shocks)).reshape(*shape, -1)[..., :rows]
         signs = 2.0 * rng.integers(2, size=(2, *shape, rows), dtype=np.int8) - 1
         paths, pasts = signs[0] * self.shocks[picks], self.gaps[-first:] - offsets

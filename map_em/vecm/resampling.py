@@ -6,6 +6,7 @@ then estimated again. If it has zeros or restrictions, that is by switching betw
 for the loadings and lags, and generalised least squares for the relations' free weights.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def resampled_panels(system: System, vecm: Vecm, count: int, rng: np.random.Gene
     order = system.lags.order
     n_obs = system.n_obs
     length = max(round(BLOCK * n_obs ** (1 / 3)), 1)
-    starts = rng.integers(n_obs, size=(-(-n_obs // length), 1, count))
+    starts = rng.integers(n_obs, size=(math.ceil(n_obs / length), 1, count))
     rows = (starts + np.arange(length)[:, None]).reshape(-1, count)[:n_obs] % n_obs
     of_terms = system.terms.outside(system.rows) @ vecm.outside
     of_terms += system.terms.inside(system.rows) @ vecm.inside @ vecm.alpha.T

@@ -1,5 +1,6 @@
 """Tests of unit roots: the augmented Dickey-Fuller test for many series at once, and two others."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ def adf(values: Array) -> Adf:
     longest = min(int(np.ceil(12 * (len(values) / 100) ** 0.25)), len(values) // 2 - 2)
     width = max(1, _BATCH_VALUES // (len(values) * (longest + 2)))
     if values.shape[1] > width:
-        batches = np.array_split(values, -(-values.shape[1] // width), axis=1)
+        batches = np.array_split(values, math.ceil(values.shape[1] / width), axis=1)
         return Adf(*map(np.concatenate, zip(*map(adf, batches), strict=True)))
     triangle, n_obs = _triangle(values, longest, level_last=False)
     squares = np.cumsum(triangle[:, :0:-1, -1] ** 2, axis=1)[:, ::-1]

@@ -94,13 +94,17 @@ def _simulate(
         "Ask for fewer steps, or pass a posterior with fewer draws.",
     )
     free = np.full((horizon.steps, record.n_series), np.nan)
-    given_past, given = np.split(free if given is None else given, [-horizon.steps])
+    if given is None:
+        given = free
+    given_past, given = np.split(given, [-horizon.steps])
     fixed = ~np.isnan(given)
     require_room(fixed, expected_count(posterior))
 
     draws = draws_for(record, posterior, random_seed, call=call, fixed_rank=fixed_rank, check=False)
     rng = np.random.default_rng(random_seed)
     draws = carried_to(draws, record.latest, rng)
+
+    # A scenario tells about the unobserved cells too, be its values past or future.
     past_p_value = joint_p_value = 1.0
     if not np.isnan(given_past).all():
         sample, past_p_value = with_given_cells(draws, given_past)

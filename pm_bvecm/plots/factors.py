@@ -1,5 +1,6 @@
 """The plot of a fit's common factors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def _draw_half_lives(ax: Axes, record: Record, found: Factors) -> None:
 
 
 def _name_series(ax: Axes, record: Record) -> None:
-    places = np.arange(0, record.n_series, -(-record.n_series // MOST_NAMES))
+    places = np.arange(0, record.n_series, math.ceil(record.n_series / MOST_NAMES))
     names = [plot_label(name) for name in record.series[places]]
     ax.set_xticks(places, names, rotation=90, fontsize="x-small")
     ax.set_xlim(-1, record.n_series)

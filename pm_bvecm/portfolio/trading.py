@@ -1,5 +1,6 @@
 """Run a trading rule over the windows of a walk, and keep the books."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ class Book:
                 rows = np.arange(trade.opened, trade.closed + 1)
                 hedges = weights[np.maximum(rows - rule.delay, trade.signal)]
                 gain, cost = self._hold(hedges, held[rows], trade.side * size, refit + trade.opened)
-                barred = -(-(trade.closed + 1) // step) * step  # until the next refit
+                barred = math.ceil((trade.closed + 1) / step) * step  # until the next refit
                 self._busy[legs] = refit + (barred if trade.reason == "alarm" else trade.closed)
                 dates = prices.index[list(trade[:3])]
                 side = "long" if trade.side > 0 else "short"

@@ -1,5 +1,6 @@
 """The groups that ArviZ compares, and how many draws of a large array can be kept."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ THINNED = 100
 def thinning(size: int, chains: int, draws: int) -> int:
     """Return the step between the draws that are kept of an array with ``size`` values."""
     affordable = int(BUDGET // (chains * size))
-    return -(-draws // min(max(affordable, 1), THINNED))
+    return math.ceil(draws / min(max(affordable, 1), THINNED))
 
 
 def kept_draws(first: int, count: int, stride: int) -> tuple[Array, Array]:

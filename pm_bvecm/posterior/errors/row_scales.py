@@ -50,16 +50,19 @@ class RowScales:
         ``distances`` are the rows' squared lengths under S. ``prior_squares`` is what the priors
         of S and C have in their exponents, times -2.
         """
-        if not self.sweeps:
-            self.path, self.centre = (
-                np.zeros(distances.shape),
-                np.full(distances.shape, -np.log(self.size)),
-            )
+        is_first = self.sweeps == 0
+        is_adapting = tuning or is_first
+        if is_first:
+            self.path = np.zeros(distances.shape)
+            self.centre = np.full(distances.shape, -np.log(self.size))
         self.points[:, SCALE] = 0
-        given = np.broadcast_arrays(self.size, self.volatile, self.freedom, prior_squares)
-        if tuning or not self.sweeps:
+        if is_adapting:
             self.points[:, TILT] = (self.freedom - prior_squares) / distances.shape[1]
-            self.typical += (self.points - self.typical) * max(0.2, not self.sweeps)
+            self.typical += (self.points - self.typical) * (1.0 if is_first else 0.2)
+
+        given = np.broadcast_arrays(self.size, self.volatile, self.freedom, prior_squares)
+        rounds = 2 if self.volatile and distances.size <= FEW else 1
+        learning = (1 + self.sweeps / 10) ** -0.7 if tuning else 0.0
         self.points, centre, self.path = step_volatility(
             self.rng,
             self.points,
@@ -69,19 +72,23 @@ class RowScales:
             distances,
             np.column_stack(given),
             VARYING if self.volatile else STEADY,
-            1 + (self.volatile and distances.size <= FEW),
-            not self.sweeps,
-            tuning / (1 + self.sweeps / 10) ** 0.7,
+            rounds,
+            is_first,
+            learning,
         )
-        self.centre = centre if tuning or not self.sweeps else self.centre
+        if is_adapting:
+            self.centre = centre
         self.sweeps += 1
-        nu, level = self.nu, self.path.mean(axis=1, keepdims=True)
+
+        # The level of g moves into S, and a Student-t row is a normal one with a random weight.
+        level = self.path.mean(axis=1, keepdims=True)
         self.path -= level
-        factor, variances = np.exp(self.points[:, [SCALE]] + level), np.exp(self.path)
+        factor = np.exp(self.points[:, [SCALE]] + level)
+        nu = self.nu
         mixing = self.rng.chisquare(nu + self.size, distances.shape)
         #: The parameters, under the names of the PyMC model.
         self.state = {"nu": nu[:, 0]} | (self._process() if self.volatile else {})
-        return mixing / (nu * variances + distances / factor), factor[:, 0]
+        return mixing / (nu * np.exp(self.path) + distances / factor), factor[:, 0]
 
     def _process(self) -> dict[str, Array]:
         """Draw the long-run level of g, and return it with the rest of the volatility's law."""

@@ -1,6 +1,7 @@
 """`Fit.sample_joint` and `Fit.sample_relations`, where many series follow a few factors."""
 
 import itertools
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -147,7 +148,7 @@ def _stride(model: FollowerModel, core: _Core, run: Run) -> int:
     own = 1 if is_small else thinning(size, run.chains, run.draws)
     kept = core.cells.indexes.get(dims.DRAW, [0, 1])
     of_core = int(kept[1]) if len(kept) > 1 else run.draws
-    return -(-own // of_core) * of_core
+    return math.ceil(own / of_core) * of_core
 
 
 def _run_gibbs(

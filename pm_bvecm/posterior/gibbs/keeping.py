@@ -1,5 +1,6 @@
 """Gather the chains' states into arrays shaped (chain, draw, ...)."""
 
+import math
 from collections.abc import Collection
 
 import numpy as np
@@ -71,7 +72,7 @@ class Kept:
         for name, values in state.items():
             stride = self.stride if name in self.thinned else 1
             if name not in self.raw:
-                shape = len(values), -(-self.draws // stride), *values.shape[1:]
+                shape = len(values), math.ceil(self.draws / stride), *values.shape[1:]
                 self.raw[name] = np.empty(shape, values.dtype)
             chosen = wanted & (self.counts % stride == 0)
             self.raw[name][chosen, self.counts[chosen] // stride] = values[chosen]

@@ -88,7 +88,8 @@ def _step(
     model has no ``shocks`` for the first rows, whose ``first_changes`` are standard normal. The
     cells of the very first row have the prior ``first_levels``.
     """
-    (rows, series), size = np.nonzero(free), free.shape[1]
+    rows, series = np.nonzero(free)
+    size = free.shape[1]
     walk = np.stack([np.eye(size), -np.eye(size)], axis=1)
     if paired.any():
         effects, walk = _with_paired(effects), _with_paired(walk)
@@ -149,9 +150,11 @@ def redraw(
     first_changes = np.diff(first_rows, axis=1) - gaps.drift / spec.scale
     for group in [np.arange(spec.system.n_series)] if lags.full else blocks:
         free = gaps.free[:, group]
+        if not free.any():
+            continue
         paired = gaps.paired[:, group]
         within = np.ix_(group, group)
-        for chain in range(len(shift)) if free.any() else ():
+        for chain in range(len(shift)):
             pi, slopes, whiten = (x[chain] for x in dynamics)
             slopes = slopes if lags.full else slopes[:, group] * np.eye(len(group))
             effects = _effects_on_errors(pi[within], slopes, lags.order) @ whiten[within]
@@ -176,7 +179,8 @@ def step_of_one_series(
     Its ``errors`` have these ``precisions``. If the first level is unobserved, its prior is normal
     with the given mean and deviation.
     """
-    order, (mean, sd) = len(own_lags), first_level
+    order = len(own_lags)
+    mean, sd = first_level
     effects = _effects_on_errors(np.full((1, 1), -speed), own_lags[:, None, None], order)
     first = levels[:1][unobserved[:1]]
     prior = Quadratic(np.eye(len(first)) / sd**2, (first - mean) / sd**2)
