@@ -290,14 +290,16 @@ def short_run(
 
 
 def _dither(changes: Array) -> Array:
-    """Return fixed noise for the changes that are exactly zero, the size of a rounding error.
+    """Return fixed noise, without which an own volatility could fall without end.
 
-    A series' own volatility would otherwise fall without end wherever it stands still.
+    A change that is exactly zero gets the size of a rounding error. All others get that of the
+    `VARIANCE_FLOOR`, for the rows in which some identity holds exactly.
     """
     smallest = np.where(changes == 0, np.inf, abs(changes)).min(axis=0)
+    of_rounding = np.clip(smallest / np.sqrt(12), *DITHER)
+    sizes = np.where(changes == 0, of_rounding, np.sqrt(VARIANCE_FLOOR * len(changes)))
     noise = np.random.default_rng(0).standard_normal(changes.shape)
-    size = np.clip(smallest / np.sqrt(12), *DITHER)
-    return (changes == 0) * size * noise[:, shock_order(changes).argsort()]
+    return sizes * noise[:, shock_order(changes).argsort()]
 
 
 def covariance(shocks: Array) -> Array:

@@ -275,18 +275,26 @@ def _uniform_rank(size: int) -> Array:
     return np.log((filled + 1) / (size - filled) / taken)
 
 
+def _has_identity(changes: Array, residuals: Array, floor: float) -> bool:
+    """Say whether a combination has no errors, or is unchanged in most rows, as after rounding."""
+    if np.linalg.eigvalsh(covariance(residuals))[0] < 2 * floor:
+        return True
+    calmest = np.linalg.eigh(covariance(changes))[1][:, 0]
+    return len(calmest) > 1 and bool(np.median((changes @ calmest) ** 2) < floor)
+
+
 def _blurred(
     system: System, residuals: Array, blocks: list[Array], rng: np.random.Generator
 ) -> tuple[System, Array]:
     """Add noise the size of a rounding error to the blocks in which an identity is exact.
 
-    Its spread would be zero in every row, and so could show no reversion.
+    Its spread would be zero in those rows, and so could show no reversion.
     """
     floor = VARIANCE_FLOOR * system.n_obs
     noise = np.zeros(system.panel.shape)
     for block in blocks:
         scale = system.typical_change[block]
-        if np.linalg.eigvalsh(covariance(residuals[:, block] / scale))[0] < 2 * floor:
+        if _has_identity(system.changes[:, block] / scale, residuals[:, block] / scale, floor):
             noise[:, block] = np.sqrt(floor) * scale * rng.standard_normal((len(noise), len(block)))
     return replace(system, panel=system.panel + noise), residuals + noise[system.rows]
 
