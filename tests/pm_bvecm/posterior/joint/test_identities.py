@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pm_bvecm as bv
 from tests.economies import monthly_sets
@@ -12,7 +13,8 @@ pytestmark = short_chains
 
 def test_every_draw_has_the_identity_of_a_published_spread(real_data):
     names = "AAA,S&P PE ratio,PPICMM,AAAFFM,WPSFD49207,DDURRG3M086SBEA,FEDFUNDS,IPMANSICS"
-    fit = bv.fit(monthly_sets(real_data)[names.split(",")][:661])
+    with pytest.warns(bv.DataWarning, match="Series that appear I"):  # the price of durables
+        fit = bv.fit(monthly_sets(real_data)[names.split(",")][:661])
     drawn = fit.sample_joint(draws=100, chains=2, tune=150).posterior
     assert drawn.attrs["errors"] == "separate"
     assert drawn["rank"].min() >= 1
