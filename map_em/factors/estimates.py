@@ -86,12 +86,13 @@ def _searched(system: System, found: Followers, search: Search, rank: int | None
     # Once a series has joined the followers, another relation may be left with a single one.
     joins = np.full(beta.shape[1], -1)
     loadings = components.loadings.copy()
-    levels = system.without_lags().net_levels
+    plain = system.without_lags()
     while (single := (np.count_nonzero(on_series, axis=0) == 1) & (joins < 0)).any():
         relation = single.argmax()
         series = np.flatnonzero(on_series[:, relation])[0]
         joins[relation] = series
-        loadings[series] = least_squares(rest.net_levels[:, :q], levels[:, [series]]).ravel()
+        levels = plain.net_levels[:, [series]]
+        loadings[series] = least_squares(rest.net_levels[:, :q], levels).ravel()
         on_factors += np.outer(loadings[series], on_series[series])  # its part in the factors
         on_series[series] = 0
     components = Components(components.weights, loadings)

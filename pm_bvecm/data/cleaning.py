@@ -296,7 +296,8 @@ def ragged(data: Any, overlap: int, wanted: Any) -> pd.DataFrame:
             f"overlap is {overlap}, but no two series have that many rows. The second longest has "
             f"{counts.nlargest(2).min()}."
         )
-    if are_dated_apart(panel) and panel.notna().sum(axis=1).gt(1).sum() < overlap:
+    shared_rows = panel.notna().sum(axis=1).gt(1).sum()
+    if shared_rows < overlap and are_dated_apart(panel):
         raise TooLittleData(f"No two series share {overlap} rows. {RESAMPLE_OTHER_DAYS}")
 
     dropped: dict[str, str] = {}

@@ -192,11 +192,12 @@ def pooled(data: Likelihood) -> tuple[Array, Array]:
         for series in range(precisions.shape[1]):
             precision_traces[weighting] += precisions[weighting, series, series] + 1e-300
             gram_traces[weighting] += grams[weighting, series, series]
-    mean_gram_trace = dot(gram_traces, precision_traces) / total(precision_traces)
+    all_traces = total(precision_traces)
+    mean_gram_trace = dot(gram_traces, precision_traces) / all_traces
 
     gram, precision = np.zeros(grams.shape[1:]), np.zeros(precisions.shape[1:])
     for weighting in range(len(grams)):
-        share = precision_traces[weighting] / total(precision_traces)
+        share = precision_traces[weighting] / all_traces
         subtract(gram.ravel(), -share, grams[weighting].ravel())
         size = gram_traces[weighting] / mean_gram_trace
         subtract(precision.ravel(), -size, precisions[weighting].ravel())
@@ -204,7 +205,7 @@ def pooled(data: Likelihood) -> tuple[Array, Array]:
         for series in range(len(precision)):
             overlap = data.overlaps[lag, series]
             for row in range(len(gram)):
-                subtract(gram[row], overlap[row] / total(precision_traces), overlap)
+                subtract(gram[row], overlap[row] / all_traces, overlap)
     return gram, precision
 
 

@@ -211,7 +211,7 @@ def specify_joint(
         slots=slots,
         layouts=layouts,
         small=small,
-        passes=max(MOVES // max(len(set_of_slot), 1), FEWEST_PASSES, least_rank * small),
+        passes=max(MOVES // max(len(set_of_slot), 1), FEWEST_PASSES, least_rank if small else 0),
         threads=start.record.settings.options.threads,
     )
 

@@ -1,4 +1,4 @@
-"""Single steps of the Gibbs sampler, against dense algebra and importance sampling."""
+"""Single steps of the Gibbs sampler, against dense algebra and a simulated volatility."""
 
 import numpy as np
 import pytest
