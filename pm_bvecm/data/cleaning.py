@@ -25,6 +25,7 @@ from pm_bvecm.data.logs import chosen_logs, with_logs
 from pm_bvecm.data.losses import OTHER_DAYS, RESAMPLE_OTHER_DAYS, check_enough, losses
 from pm_bvecm.data.panel import as_panel, check_not_infinite
 from pm_bvecm.data.time.axis import MAX_HOLE, Gap, TimeAxis, instants
+from pm_bvecm.data.time.clocks import GUESSED_ZONE
 from pm_bvecm.data.timetable import PERIODS, are_dated_apart, closed, resampled, resampling_advice
 from pm_bvecm.data.window import LongHoles, best_window, costly
 from pm_bvecm.support import memory
@@ -260,7 +261,8 @@ def _reported(
     named = [Gap(when(gap.after), when(gap.before), gap.periods)._asdict() for gap in holes]
     if all_holes := before.get("holes", []) + named:
         record["holes"] = all_holes
-    return {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
+    clock = {key: zone for key, zone in original.attrs.items() if key == GUESSED_ZONE}
+    return clock | {RECORD: record, NOTES: [*original.attrs.get(NOTES, ()), *said]}
 
 
 def _check_resample(resample: str, axis: TimeAxis) -> None:

@@ -11,6 +11,7 @@ from map_em.errors import InputError
 from map_em.notes import collecting
 from pm_bvecm.data.panel import as_frame, as_panel
 from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.time.clocks import check_one_clock, has_guessed_zone
 from pm_bvecm.data.time.index import row_labels
 from pm_bvecm.data.time.parsing import parse_dates
 from pm_bvecm.support.text import when
@@ -42,6 +43,9 @@ def aligned_exog(
                 f"{what} cannot be matched to the data: labels like {listed(undated[:1])} are not "
                 "understood as dates. Give both the same index, or pass it as an array."
             )
+    are_dated = all(isinstance(getattr(x, "index", None), pd.DatetimeIndex) for x in (data, exog))
+    if are_dated and (has_guessed_zone(data) or has_guessed_zone(exog)):
+        check_one_clock([data, exog], ["`data`", f"`{what}`"])
     if not by_label and len(frame) != len(original):
         raise InputError(f"{what} has {len(frame)} rows, but the data has {len(original)}.")
     rows = TimeAxis(panel.index).rows_in(theirs if by_label else ours, what)

@@ -15,6 +15,8 @@ from pm_bvecm.support.dims import CHAIN, DRAW
 MAX_R_HAT = 1.01
 #: R-hat may be higher where the rank is free, since a rare rank makes for long tails in Pi.
 MAX_JOINT_R_HAT = 1.02
+#: Beyond this, R-hat says only that each chain keeps to a value of its own.
+FAR_APART = 10
 MIN_ESS_A_CHAIN = 100
 #: The entries of each variable, at most, whose convergence is checked.
 MONITORED = 200
@@ -103,7 +105,7 @@ class Mixing(NamedTuple):
     def _remedy(self, rerun: str, most_r_hat: float) -> str:
         """The ESS grows with the draws, and R-hat squared less 1 falls with them."""
         of_ess = MIN_ESS_A_CHAIN * self.chains / self.ess
-        of_r_hat = (min(self.r_hat, 10) ** 2 - 1) / (most_r_hat**2 - 1)
+        of_r_hat = (min(self.r_hat, FAR_APART) ** 2 - 1) / (most_r_hat**2 - 1)
         needed = MARGIN * self.draws * np.fmax(np.fmax(of_ess, of_r_hat), 1)
         if self.draws < FEWEST_TO_JUDGE:
             needed = min(needed, MOST_DRAWS / 10)
@@ -129,7 +131,8 @@ class Mixing(NamedTuple):
         """
         problems = []
         if not self.r_hat <= most_r_hat:
-            problems.append(f"the largest R-hat is {self.r_hat:.3f}")
+            shown = f"above {FAR_APART}" if self.r_hat > FAR_APART else f"{self.r_hat:.3f}"
+            problems.append(f"the largest R-hat is {shown}")
         if not self.ess >= MIN_ESS_A_CHAIN * self.chains:
             problems.append(f"the smallest bulk ESS is {self.ess:.0f}")
         advice = [self._remedy(rerun, most_r_hat)] if problems else []

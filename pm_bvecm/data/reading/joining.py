@@ -10,14 +10,13 @@ from map_em.checks import check_size, listed
 from map_em.errors import InputError
 from pm_bvecm.data.reading.request import Request
 from pm_bvecm.data.time.axis import TimeAxis
+from pm_bvecm.data.time.clocks import GUESSED_ZONE, check_one_clock, has_guessed_zone
 from pm_bvecm.data.time.spacing import Months
 from pm_bvecm.support import memory
 from pm_bvecm.support.text import when
 
 #: Between them, these zones have the usual hours and dates for putting the clocks back.
 _ZONES = "Europe/Berlin Europe/London Europe/Athens America/New_York Australia/Sydney"
-#: The key of ``DataFrame.attrs`` that marks times whose zone only stands for a local clock.
-LOCAL_CLOCK = "pm_bvecm_local_clock"
 
 
 def stem_of(name: str) -> str:
@@ -36,7 +35,7 @@ def _on_clock_of(frame: pd.DataFrame, zone: Any) -> pd.DataFrame | None:
     if not zoned.dropna().is_unique or frame[zoned.isna()].notna().any(axis=None):
         return None
     frame = frame.set_axis(zoned)[zoned.notna()]
-    frame.attrs[LOCAL_CLOCK] = True
+    frame.attrs[GUESSED_ZONE] = str(zone)
     return frame
 
 
@@ -55,18 +54,9 @@ def _in_local_time(frame: pd.DataFrame, request: Request) -> pd.DataFrame:
 
 
 def _on_one_clock(frames: list[pd.DataFrame], names: list[str]) -> list[pd.DataFrame]:
-    """Let times that were written without a zone share the one that any of them was given.
-
-    They cannot be joined to times with a zone, since their own may be hours from the given one.
-    """
-    is_local = [frame.index.tz is None or LOCAL_CLOCK in frame.attrs for frame in frames]
-    if any(is_local) and not all(is_local):
-        zoned, local = names[is_local.index(False)], names[is_local.index(True)]
-        raise InputError(
-            f"{zoned!r} has times with a zone, but {local!r} has none. Write both with their "
-            "offsets from UTC, or both on one clock."
-        )
-    leader = next((n for n, frame in enumerate(frames) if LOCAL_CLOCK in frame.attrs), None)
+    """Let times that were written without a zone share the one that any of them was given."""
+    check_one_clock(frames, [repr(name) for name in names])
+    leader = next((n for n, frame in enumerate(frames) if has_guessed_zone(frame)), None)
     if leader is None:
         return frames
     zone, shared = frames[leader].index.tz, []

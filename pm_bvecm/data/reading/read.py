@@ -12,7 +12,7 @@ from map_em.checks import listed
 from map_em.errors import DataWarning, InputError, check_choice, check_count, check_flags
 from map_em.notes import note
 from pm_bvecm.data.cleaning import FROM_FILE, NOTES
-from pm_bvecm.data.reading.joining import LOCAL_CLOCK, joined, ordered, stem_of
+from pm_bvecm.data.reading.joining import joined, ordered, stem_of
 from pm_bvecm.data.reading.layout import title_of, to_frame, vet
 from pm_bvecm.data.reading.names import ADJUSTED, key
 from pm_bvecm.data.reading.parts import chosen_part, side_by_side
@@ -121,7 +121,6 @@ def read_with_notes(
     if len(sources) > 1 and len({key(field) in ADJUSTED for field in request.taken}) > 1:
         request.warn(f"The files mix the fields {listed(sorted(request.taken))}. field= picks one.")
     panel = joined(frames, names, request)
-    panel.attrs.pop(LOCAL_CLOCK, None)
     panel.attrs[FROM_FILE] = True
     return panel, request.notes
 

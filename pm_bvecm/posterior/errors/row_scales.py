@@ -91,7 +91,10 @@ class RowScales:
         return mixing / (nu * np.exp(self.path) + distances / factor), factor[:, 0]
 
     def _process(self) -> dict[str, Array]:
-        """Draw the long-run level of g, and return it with the rest of the volatility's law."""
+        """Draw the long-run level of g, and return it with the rest of the volatility's law.
+
+        Its law is `level_law`, here for all paths at once, each of which sums to zero.
+        """
         persistence = special.expit(self.points[:, PERSISTENCE])
         step = np.exp(self.points[:, STEP])
         ends = persistence * (1 - persistence) / step**2

@@ -136,6 +136,24 @@ def test_a_local_clock_is_never_joined_to_times_with_a_zone():
         read_all(hourly("Europe/Paris")[["y6"]].tz_localize(None), data[["y14"]].tz_localize(None))
 
 
+@pytest.mark.parametrize("local", ["data", "exog"])
+def test_a_local_clock_is_never_matched_to_exog_with_a_zone(local):
+    data = hourly("America/Chicago")
+    noise = np.random.default_rng(0).standard_normal((len(data), 2))
+    frames = {"data": data, "exog": pd.DataFrame(noise, data.index, ["x", "z"])}
+    on_one_clock = {  # a file for each series
+        name: read_all(*(frame[[series]].tz_localize(None) for series in frame))
+        for name, frame in frames.items()
+    }
+    in_utc = {name: read_all(frame.tz_convert("UTC")) for name, frame in frames.items()}
+
+    with pytest.raises(bv.InputError, match=f"`{local}` has none"):
+        bv.fit(**in_utc | {local: bv.clean(on_one_clock[local])}, rank=1)
+    expected = bv.fit(**frames, rank=1).residuals.to_numpy()
+    for advised in (on_one_clock, in_utc):
+        assert bv.fit(**advised, rank=1).residuals.to_numpy() == pytest.approx(expected)
+
+
 def test_files_on_one_clock_are_joined_though_one_misses_its_change():
     data = hourly("America/Chicago").tz_localize(None)
     found = read_all(data[["y6"]][300:], data[["y14"]])

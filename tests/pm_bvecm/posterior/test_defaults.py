@@ -94,3 +94,10 @@ def test_the_slowest_of_many_entries_is_found():
     noise[..., 123] = signal.lfilter([1], [1, -0.9], noise[..., 123])
     mixing = Mixing.of([noise])
     assert (mixing.r_hat, mixing.ess) == (az.rhat(noise[..., 123]), az.ess(noise[..., 123]))
+
+
+def test_chains_that_never_meet_get_a_bound_on_r_hat():
+    stuck = np.repeat([[0.0], [0.0], [0.0], [1.0]], 500, axis=1)
+    stuck[0, 7] = 1
+    with pytest.warns(bv.ConvergenceWarning, match="R-hat is above 10, .* too far apart"):
+        Mixing.of([stuck]).warn("sample_joint")
