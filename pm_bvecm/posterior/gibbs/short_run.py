@@ -24,6 +24,7 @@ from pm_bvecm.posterior.errors.choice import (
 )
 from pm_bvecm.posterior.errors.laws import AUTO, LAWS, check_errors
 from pm_bvecm.posterior.errors.model import ErrorModel
+from pm_bvecm.posterior.gibbs.dither import dither_of
 from pm_bvecm.posterior.gibbs.gaps import Gaps
 from pm_bvecm.posterior.priors import Priors
 
@@ -39,8 +40,6 @@ LAG_SCALE, SCALE_SPREAD = 0.15, 1.2
 #: their logs. Were these free, long averages would be relations under another name: they would
 #: forecast badly, and the chains would be slow to choose between the two.
 ACROSS, ACROSS_SPREAD = (1 / 3, 1, 1 / 15), 0.15
-#: The least and the most noise for a change of zero, in standard deviations of the changes.
-DITHER = (0.03, 0.3)
 #: The scales are numbered: the drift's, each lag's, each span's for own and then for all series'
 #: averages, and last a constant 1 for other terms.
 DRIFT, UNSCALED = 0, -1
@@ -245,7 +244,11 @@ def short_run(
         blocks = [np.sort(block) for block in blocks]
     tame = tamed_rows(shocks)[:, None] if law.is_robust else np.ones((system.n_obs, 1))
     shocks, net_changes = shocks * tame, net_changes * tame
-    dither = _dither(system.changes / scale) if law.by_series else np.zeros(shocks.shape)
+    dither = np.zeros(shocks.shape)
+    if law.by_series:
+        roots = [np.linalg.cholesky(covariance(observed[:, block])) for block in blocks]
+        floor = VARIANCE_FLOOR * system.n_obs
+        dither = dither_of(system.changes / scale, blocks, roots, floor)
 
     past = np.reshape(system.past(long), (-1, *shocks.shape))
     past = project_out(terms.flat, past / scale)
@@ -287,19 +290,6 @@ def short_run(
         n_factors=n_factors,
         gaps=gaps,
     )
-
-
-def _dither(changes: Array) -> Array:
-    """Return fixed noise, without which an own volatility could fall without end.
-
-    A change that is exactly zero gets the size of a rounding error. All others get that of the
-    `VARIANCE_FLOOR`, for the rows in which some identity holds exactly.
-    """
-    smallest = np.where(changes == 0, np.inf, abs(changes)).min(axis=0)
-    of_rounding = np.clip(smallest / np.sqrt(12), *DITHER)
-    sizes = np.where(changes == 0, of_rounding, np.sqrt(VARIANCE_FLOOR * len(changes)))
-    noise = np.random.default_rng(0).standard_normal(changes.shape)
-    return sizes * noise[:, shock_order(changes).argsort()]
 
 
 def covariance(shocks: Array) -> Array:

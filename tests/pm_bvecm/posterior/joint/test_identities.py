@@ -31,3 +31,22 @@ def test_its_volatility_has_a_floor():
     assert drawn["cells"]["own_volatility"].min() > 1e-3
     paths = fit.forecast(5, posterior=drawn).to_numpy()
     assert np.quantile(abs(paths[..., 0] - paths[..., 1] - paths[..., -1]), 0.9) < 0.02
+
+
+def test_the_default_seed_shares_no_numbers_with_the_fixed_noise(real_data):
+    fit = bv.fit(monthly_sets(real_data).loc["1960":"1994", ["AAA", "FEDFUNDS", "AAAFFM"]])
+    assert fit.sample_joint(draws=200, chains=2).posterior["rank"].mean() > 1.9
+
+
+def test_the_noise_of_a_rate_that_stands_still_hides_no_rounded_identity():
+    rng = np.random.default_rng(0)
+    sizes = np.exp(0.1 * rng.standard_normal((220, 2)).cumsum(axis=0))
+    moves = 0.2 * sizes / sizes.mean(axis=0) * rng.standard_normal(sizes.shape)
+    data = pd.DataFrame(moves.cumsum(axis=0), columns=["policy", "long"])
+    data["policy"] = (4 * data["policy"]).round() / 4
+    data["spread"] = (data["long"] - data["policy"]).round(1)
+    fit = bv.fit(data)
+    drawn = fit.sample_joint(draws=200, chains=2, errors="separate")
+    assert drawn.posterior["rank"].min() >= 1
+    paths = fit.forecast(60, posterior=drawn).sel(step=60).to_numpy()
+    assert np.quantile(abs(paths @ [1, -1, 1]), 0.9) < 0.08  # rounding leaves at most 0.05
