@@ -94,11 +94,12 @@ def check_panel(panel: Array, names: Sequence[object]) -> None:
     _refuse(
         (size > 1e70) | ((size < 1e-70) & (size > 0)), names, "Rescale the extreme values of {}."
     )
-    _refuse(without_variation(panel), names, "Constant, or a straight line: {}. " + advice)
+    drop = "Drop such series, or clean the data first (clean=True)."
+    _refuse(without_variation(panel), names, "Constant, or a straight line: {}. " + drop)
     for series, sources in dependent_series(panel).items():
         what = "a duplicate of" if len(sources) == 1 else "an exact linear combination of"
         others = listed([names[source] for source in sources])
-        raise InputError(f"Series {listed([names[series]])} is {what} {others}. {advice}")
+        raise InputError(f"Series {listed([names[series]])} is {what} {others}. {drop}")
 
 
 def check_unexplained(before: Array, after: Array, names: Sequence[object]) -> None:

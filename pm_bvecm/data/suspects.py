@@ -21,6 +21,8 @@ PERSISTENT, SPAN = 0.4, 24
 LATE = 0.3
 #: That check takes no more lags than give this many regressors, but at least one.
 MOST_LAGGED = 100
+#: A series is interpolated if it runs straight through this share of its rows, and through so many.
+STRAIGHT_SHARE, STRAIGHT_ROWS = 0.1, 6
 
 
 def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
@@ -44,11 +46,18 @@ def doubts(cycles: Cycles, logged: Array, seasons: int = 0) -> list[str]:
         changes = np.diff(values, axis=0)
         forgetful = changes.var(axis=0) > 1.4 * values.var(axis=0)
         explosive = _explosive(values)
-        smooth = _persistent(changes)
+        interpolated = _interpolated(levels.to_numpy(), logged)
+        smooth = _persistent(changes) & ~interpolated
     if forgetful.mean() > 0.5:
         said.append(
             f"{forgetful.sum()} of {len(forgetful)} series look like returns or changes. "
             "Cointegration is about levels, such as prices: accumulate them first."
+        )
+    if interpolated.any():
+        said.append(
+            f"Series that appear interpolated: {listed(list(levels.columns[interpolated]))}. Their "
+            "straight stretches have no shocks, so p-values and forecast intervals can be far off. "
+            "Blank the interpolated values and fit with gaps='model', or keep the other rows alone."
         )
     loggable = ~logged & (levels.to_numpy() > 0).all(axis=0)
     growing = loggable & (explosive | (smooth & (values[-1] > 2 * values[0])))
@@ -109,6 +118,31 @@ def _glaring_outliers(values: Array) -> list[tuple[int, int]]:
         if excess[row, series] > limit * np.abs(np.diff(around)).mean() > 0:
             found.append((row, series))
     return found
+
+
+def _interpolated(values: Array, logged: Array) -> Array:
+    """Flag series with many straight stretches, as they are modelled or before their logs."""
+    flags = _runs_straight(values)
+    flags[logged] |= _runs_straight(np.exp(values[:, logged]))
+    return flags
+
+
+def _runs_straight(values: Array) -> Array:
+    """Flag series that often repeat their last change, at a size that they have at no other time.
+
+    Rounded series and policy rates repeat their changes too, but the same few sizes keep returning.
+    """
+    changes, tolerance = np.diff(values, axis=0), 1e-9 * np.ptp(values, axis=0)
+    repeats = (abs(np.diff(changes, axis=0)) < tolerance) & (abs(changes[1:]) > tolerance)
+    needed = max(STRAIGHT_SHARE * len(changes), STRAIGHT_ROWS)
+    flags = repeats.sum(axis=0) >= needed
+    for series in np.flatnonzero(flags):
+        sizes = np.round(changes[:, series] / (1000 * tolerance[series]))
+        run_sizes = sizes[np.r_[True, sizes[1:] != sizes[:-1]]]
+        distinct, n_runs = np.unique(run_sizes, return_counts=True)
+        is_one_off = np.isin(sizes[1:], distinct[n_runs == 1])
+        flags[series] = (repeats[:, series] & is_one_off).sum() >= needed
+    return flags
 
 
 def _late(values: Array, changes: Array) -> Array:

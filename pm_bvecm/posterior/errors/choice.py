@@ -163,7 +163,8 @@ def warn_of_vanishing_shocks(names: Array, volatility: Array) -> None:
         note(
             f"The shocks of {listed(list(names[vanishes]))} all but vanish in some rows, as where "
             "values were interpolated or copied from another series. Those rows then decide the "
-            "coefficients, and the chains mix slowly. Drop them, or use errors='volatile'.",
+            "coefficients, so forecast intervals can be far off, and the chains mix slowly. Blank "
+            "those values and fit with gaps='model', or use errors='volatile'.",
             ModelWarning,
         )
 

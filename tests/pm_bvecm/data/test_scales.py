@@ -151,3 +151,22 @@ def test_walks_do_not_look_seasonal(rows, frequency):
     panel = np.random.default_rng(5).standard_t(3, (rows, 500)).cumsum(axis=0)
     panel = pd.DataFrame(panel, pd.date_range("1960", periods=rows, freq=frequency))
     assert not any("seasonal" in doubt for doubt in doubts(Cycles(panel), np.zeros(500, bool)))
+
+
+@pytest.mark.parametrize("log", [False, True])
+@pytest.mark.parametrize("every", [3, 12])
+def test_an_interpolated_series_is_named_until_those_values_are_blanked(log, every):
+    steps = np.random.default_rng(0).normal(0, 0.01, (241, 3))
+    data = pd.DataFrame(100 * np.exp(steps.cumsum(axis=0)), columns=list("abc"))
+    data["b"] = data["b"][::every]
+    with pytest.warns(bv.DataWarning, match=r"appear interpolated: 'b'\."):
+        bv.fit(data.interpolate(), log=log)
+    assert not any("interpolated" in said for said in bv.fit(data, log=log, gaps="model").notes)
+
+
+def test_rounded_series_and_policy_rates_are_not_called_interpolated():
+    rng = np.random.default_rng(0)
+    rounded = rng.normal(0.1, 0.05, (200, 20)).cumsum(axis=0).round(1)
+    cycles = np.repeat(rng.choice([-0.25, 0, 0.25], (20, 20)), 10, axis=0).cumsum(axis=0)
+    said = doubts(Cycles(pd.DataFrame(np.c_[rounded, cycles])), np.zeros(40, bool))
+    assert not any("interpolated" in doubt for doubt in said)

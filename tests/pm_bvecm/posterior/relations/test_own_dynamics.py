@@ -217,7 +217,8 @@ def test_a_series_with_interpolated_rows_is_named():
     data = bv.simulate("pairs", n_series=4, rank=1, n_obs=240, random_seed=1).data
     name = data.columns[2]
     data.iloc[:100, 2] = data[name][:100].where(np.arange(100) % 33 == 0).interpolate()
-    fit = bv.fit(data)
+    with pytest.warns(bv.DataWarning, match=f"appear interpolated: '{name}'"):
+        fit = bv.fit(data)
     with pytest.warns(bv.ModelWarning, match=f"The shocks of '{name}' all but vanish"):
         fit.sample_joint(draws=100, chains=2)
     assert fit.sample_joint(draws=20, tune=20, errors="volatile").posterior.sizes["draw"] == 20
