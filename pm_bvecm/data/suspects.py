@@ -135,7 +135,7 @@ def _runs_straight(values: Array) -> Array:
     changes, tolerance = np.diff(values, axis=0), 1e-9 * np.ptp(values, axis=0)
     repeats = (abs(np.diff(changes, axis=0)) < tolerance) & (abs(changes[1:]) > tolerance)
     needed = max(STRAIGHT_SHARE * len(changes), STRAIGHT_ROWS)
-    flags = repeats.sum(axis=0) >= needed
+    flags = (repeats.sum(axis=0) >= needed) & ~repeats.all(axis=0)  # one line has its own error
     for series in np.flatnonzero(flags):
         sizes = np.round(changes[:, series] / (1000 * tolerance[series]))
         run_sizes = sizes[np.r_[True, sizes[1:] != sizes[:-1]]]
