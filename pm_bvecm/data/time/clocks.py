@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from map_em.errors import InputError
+from pm_bvecm.data.time.spacing import wall_clock
 
 #: The key of ``DataFrame.attrs`` for such a zone's name. It lapses if the times get another zone.
 GUESSED_ZONE = "pm_bvecm_guessed_zone"
@@ -19,8 +20,8 @@ def has_guessed_zone(table: Any) -> bool:
     index = getattr(table, "index", None)
     if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
         return False
-    has_times_of_day = index.tz_localize(None).normalize().has_duplicates
-    return has_times_of_day and table.attrs.get(GUESSED_ZONE) == str(index.tz)
+    is_marked = table.attrs.get(GUESSED_ZONE) == str(index.tz)
+    return is_marked and wall_clock(index).normalize().has_duplicates
 
 
 def check_one_clock(tables: list[Any], names: list[str]) -> None:

@@ -25,11 +25,12 @@ def dither_of(changes: Array, blocks: list[Array], roots: list[Array], floor: fl
     noise = np.random.default_rng(SEED).standard_normal((2, *changes.shape))
     of_zeros, of_floor = noise[..., shock_order(changes).argsort()]  # whatever the columns' order
 
-    smallest = np.where(changes == 0, np.inf, abs(changes)).min(axis=0)
+    is_zero = changes == 0
+    smallest = np.where(is_zero, np.inf, abs(changes)).min(axis=0)
     rounding = np.clip(smallest / np.sqrt(12), LEAST, MOST)
-    dither = (changes == 0) * rounding * of_zeros
+    dither = is_zero * rounding * of_zeros
     for block, root in zip(blocks, roots, strict=True):
         in_own_shocks = np.minimum(rounding[block] / np.diag(root), MOST)
-        shocks = (changes[:, block] == 0) * in_own_shocks * of_zeros[:, block]
+        shocks = is_zero[:, block] * in_own_shocks * of_zeros[:, block]
         dither[:, block] = shocks @ root.T
     return dither + np.sqrt(floor) * of_floor
